@@ -17,7 +17,13 @@ from recservice.client.account_requests import (
 )
 from recservice.client.aio import AsyncClient
 from recservice.client.blocking import Client
-from recservice.client.requests import Event, Follow, recommend_query, social_proof_query
+from recservice.client.requests import (
+    Event,
+    Follow,
+    recommend_query,
+    similar_items_query,
+    social_proof_query,
+)
 from recservice.errors import (
     AlreadyExistsError,
     DeadlineError,
@@ -40,6 +46,7 @@ __all__ = [
     "UnavailableError",
     "circle_of_trust_query",
     "recommend_query",
+    "similar_items_query",
     "similar_users_query",
     "social_proof_query",
     "who_to_follow_query",

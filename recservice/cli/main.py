@@ -38,6 +38,7 @@ for command in (
     erase.erase,
     queries.recommend,
     queries.proof,
+    queries.similar_items,
     accounts.who_to_follow,
     accounts.similar_users,
     accounts.circle_of_trust,

@@ -1,14 +1,14 @@
-"""`recservice recommend` and `recservice proof`."""
+"""`recservice recommend`, `proof` and `similar-items`."""
 
 import contextlib
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from recservice.cli import options, output
+from recservice.cli import options, output, walk_options
 from recservice.client.blocking import Client
-from recservice.client.requests import Filters
+from recservice.client.requests import EventFilters
 from recservice.errors import InvalidInputError
 from recservice.times import parse_time
 from recservice.v1.queries_pb2 import ItemProof, Recommendation
@@ -29,13 +29,24 @@ Influencers = Annotated[
 ProofLimit = Annotated[
     int | None, Option(min=0, show_default="3", help="How many influencers to name for each item.")
 ]
+Limit = Annotated[int | None, Option(min=0, show_default="20", help="How many items.")]
+Exclude = Annotated[
+    list[str] | None, Option(metavar="ITEM", help="Leave this item out. Repeatable.")
+]
+IncludeSeen = Annotated[
+    bool, Option("--include-seen", help="Keep items that the user has acted on.")
+]
 
 
 def recommend(
     user: Annotated[
         str | None, Argument(help="The user who asks. Optional with --influencer or --fallback.")
     ] = None,
-    limit: Annotated[int | None, Option(min=0, show_default="20", help="How many items.")] = None,
+    limit: Limit = None,
+    algorithm: Annotated[
+        Literal["influencers", "salsa"] | None,
+        Option(show_default="influencers", help="How to find them."),
+    ] = None,
     min_influencers: Annotated[
         int | None, Option(min=0, help="Only items with at least this many influencers.")
     ] = None,
@@ -45,12 +56,8 @@ def recommend(
     half_life: Annotated[
         str | None, Option(metavar="SPAN", help="An event's worth halves in this time.")
     ] = None,
-    exclude: Annotated[
-        list[str] | None, Option(metavar="ITEM", help="Leave this item out. Repeatable.")
-    ] = None,
-    include_seen: Annotated[
-        bool, Option("--include-seen", help="Keep items that the user has acted on.")
-    ] = False,
+    exclude: Exclude = None,
+    include_seen: IncludeSeen = False,
     fallback: Annotated[
         bool, Option("--fallback", help="Fill a short list with what is popular.")
     ] = False,
@@ -71,14 +78,18 @@ def recommend(
     max_influencers: MaxInfluencers = None,
     proof_limit: ProofLimit = None,
     influencers: Influencers = None,
+    walks: walk_options.Walks = None,
+    length: walk_options.Length = None,
+    reset_probability: walk_options.ResetProbability = None,
+    context_share: walk_options.ContextShare = None,
+    settled_overlap: walk_options.SettledOverlap = None,
+    seed: walk_options.Seed = None,
     server: options.Server = None,
     as_json: options.Json = False,
 ) -> None:
-    """Show the items that a user's influencers are acting on."""
+    """Show the items that a user's influencers are acting on, or that walks come to."""
     if user is None and not (influencers or fallback):
         raise InvalidInputError("Name a USER, or pass --influencer or --fallback.")
-    filters = _filters(context, graph, actions, since, until, window, max_influencers, proof_limit)
-    filters["influencers"] = influencers
     with Client(server) as client:
         response = client.recommend(
             user,
@@ -92,16 +103,30 @@ def recommend(
             out_of_network=out_of_network,
             post_actions=post_actions,
             cursor=cursor,
-            **filters,
+            context=context,
+            max_influencers=max_influencers,
+            influencers=influencers,
+            algorithm=algorithm,
+            walks=walks,
+            length=length,
+            reset_probability=reset_probability,
+            context_share=context_share,
+            settled_overlap=settled_overlap,
+            seed=seed,
+            **_filters(graph, actions, since, until, window, proof_limit),
         )
     if as_json:
         output.print_json(response)
     elif response.results:
         print_recommendations(response.results)
+    elif response.walks and not fallback:
+        print("Nothing: the walks came to no item that is not left out. Try --context-share 0.5.")
     else:
         whom = f" for {user!r}" if user else ""
         why = "no one has" if fallback else "they have no influencers, or those have no"
         print(f"Nothing{whom}: {why} matching events{' left' * bool(cursor or fallback)}.")
+    if response.truncated and not as_json:
+        print("A bound cut this short.")
 
 
 def proof(
@@ -120,14 +145,72 @@ def proof(
     as_json: options.Json = False,
 ) -> None:
     """Show which of a user's influencers acted on some items."""
-    filters = _filters(context, graph, actions, since, until, window, max_influencers, proof_limit)
-    filters["influencers"] = influencers
     with Client(server) as client:
-        response = client.social_proof(user, items, **filters)
+        response = client.social_proof(
+            user,
+            items,
+            context=context,
+            max_influencers=max_influencers,
+            influencers=influencers,
+            **_filters(graph, actions, since, until, window, proof_limit),
+        )
     if as_json:
         output.print_json(response)
     else:
         print_proofs(response.results)
+
+
+def similar_items(
+    item: Annotated[str, Argument(help="The item to compare others with.")],
+    limit: Limit = None,
+    measure: Annotated[
+        Literal["cosine", "jaccard"] | None, Option(show_default="cosine", help="The score.")
+    ] = None,
+    min_users: Annotated[
+        int | None, Option(min=0, help="Only items that share at least this many users.")
+    ] = None,
+    max_users: Annotated[
+        int | None, Option(show_default="5,000", help="Sample the item's users beyond this.")
+    ] = None,
+    user: Annotated[
+        str | None, Option(metavar="ID", help="Heed this user's blocks, and what they have seen.")
+    ] = None,
+    exclude: Exclude = None,
+    include_seen: IncludeSeen = False,
+    cursor: options.Cursor = None,
+    graph: options.Graph = None,
+    actions: Actions = None,
+    since: Since = None,
+    until: Until = None,
+    window: Window = None,
+    proof_limit: ProofLimit = None,
+    seed: Annotated[int | None, Option(show_default="0", help="For the sample.")] = None,
+    server: options.Server = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show the items that have much the same users as an item has."""
+    with Client(server) as client:
+        response = client.similar_items(
+            item,
+            limit=limit,
+            measure=measure,
+            min_users=min_users,
+            max_users=max_users,
+            user=user,
+            exclude=exclude,
+            include_seen=include_seen,
+            cursor=cursor,
+            seed=seed,
+            **_filters(graph, actions, since, until, window, proof_limit),
+        )
+    if as_json:
+        output.print_json(response)
+    elif response.results:
+        print_recommendations(response.results)
+    else:
+        print(f"Nothing like {item!r}: it has no matching events, or its users have no others.")
+    if response.truncated and not as_json:
+        print("This rests on a sample, or a bound cut it short.")
 
 
 def print_recommendations(results: Sequence[Recommendation]) -> None:
@@ -149,23 +232,19 @@ def reason(result: ItemProof | Recommendation | Candidate) -> str:
 
 
 def _filters(
-    context: str | None,
     graph: str | None,
     actions: list[str] | None,
     since: str | None,
     until: str | None,
     window: str | None,
-    max_influencers: int | None,
     proof_limit: int | None,
-) -> Filters:
-    return Filters(
-        context=context,
+) -> EventFilters:
+    return EventFilters(
         graph=graph,
         actions=actions,
         since=parse_time(since) if since else None,
         until=parse_time(until) if until else None,
         window=window,
-        max_influencers=max_influencers,
         proof_limit=proof_limit,
     )
 

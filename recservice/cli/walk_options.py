@@ -1,4 +1,4 @@
-"""Flags of the commands that walk the follow graph."""
+"""Flags of the commands that walk."""
 
 from typing import Annotated, Any, Literal
 
@@ -17,6 +17,12 @@ MinVisits = Annotated[int | None, _walk("1", "Leave out accounts with fewer visi
 MaxFollows = Annotated[int | None, _walk("5,000", "An account that follows more is a dead end.")]
 Seed = Annotated[int | None, _walk("0", "The same seed gives the same answer.")]
 Hubs = Annotated[int | None, _walk("500", "How many accounts lead to the results.")]
+Walks = Annotated[int | None, _walk("10,000", "How many walks.")]
+Length = Annotated[int | None, _walk("5", "How many steps each takes.")]
+ContextShare = Annotated[float | None, _walk("0", "The share that starts at the influencers.")]
+SettledOverlap = Annotated[
+    float | None, _walk("never", "Stop once doubling the walks keeps this share of the results.")
+]
 Algorithm = Annotated[
     Literal["salsa", "pagerank", "similar-to-followings", "common-neighbours", "closure"] | None,
     Option(show_default="the best available", help="How to find them."),

@@ -3,13 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, TypedDict, Unpack
 
-from recservice.client.requests import Id, as_id, explaining, fields_of
-from recservice.errors import InvalidInputError
+from recservice.client.requests import Id, as_id, explaining, fields_of, nested
 from recservice.v1.accounts_pb2 import (
-    Algorithm,
     CircleOfTrustRequest,
     SimilarUsersRequest,
-    Source,
     Walk,
     WhoToFollowRequest,
 )
@@ -78,16 +75,4 @@ def similar_users_request(user: Id, options: Mapping[str, Any]) -> SimilarUsersR
 
 
 def _fields(options: Mapping[str, Any]) -> dict[str, Any]:
-    fields = fields_of(options)
-    walk = {name: fields.pop(name) for name in Walk.DESCRIPTOR.fields_by_name if name in fields}
-    for name, kind in (("algorithm", Algorithm), ("source", Source)):
-        if name in fields:
-            choices = {
-                key.partition("_")[2].lower().replace("_", "-"): key for key in kind.keys()[1:]
-            }
-            if fields[name] not in choices:
-                raise InvalidInputError(
-                    f"{name}: {fields[name]!r} is none of: {', '.join(choices)}."
-                )
-            fields[name] = choices[fields[name]]
-    return fields | {"walk": walk}
+    return nested(fields_of(options), "walk", Walk)

@@ -18,7 +18,14 @@ from recservice.client.connection import (
     READY_POLL_S,
 )
 from recservice.client.query_files import QuerySource, standing_query
-from recservice.client.requests import Event, Filters, Follow, Id, RecommendOptions
+from recservice.client.requests import (
+    Event,
+    Filters,
+    Follow,
+    Id,
+    RecommendOptions,
+    SimilarItemsOptions,
+)
 from recservice.v1.accounts_pb2 import (
     CircleOfTrustResponse,
     SimilarUsersResponse,
@@ -29,6 +36,7 @@ from recservice.v1.queries_pb2 import (
     Query,
     QueryResult,
     RecommendResponse,
+    SimilarItemsResponse,
     SocialProofResponse,
 )
 from recservice.v1.standing_pb2 import (
@@ -68,6 +76,12 @@ class AsyncClient:
     ) -> SocialProofResponse:
         request = requests.social_proof_request(user, items, filters)
         return cast(SocialProofResponse, await self.call("SocialProof", request))
+
+    async def similar_items(
+        self, item: Id, **options: Unpack[SimilarItemsOptions]
+    ) -> SimilarItemsResponse:
+        request = requests.similar_items_request(item, options)
+        return cast(SimilarItemsResponse, await self.call("SimilarItems", request))
 
     async def circle_of_trust(
         self, user: Id | None, **options: Unpack[CircleOptions]

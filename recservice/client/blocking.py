@@ -17,7 +17,14 @@ from recservice.client.connection import (
     READY_POLL_S,
 )
 from recservice.client.query_files import QuerySource, standing_query
-from recservice.client.requests import Event, Filters, Follow, Id, RecommendOptions
+from recservice.client.requests import (
+    Event,
+    Filters,
+    Follow,
+    Id,
+    RecommendOptions,
+    SimilarItemsOptions,
+)
 from recservice.v1.accounts_pb2 import (
     CircleOfTrustResponse,
     SimilarUsersResponse,
@@ -28,6 +35,7 @@ from recservice.v1.queries_pb2 import (
     Query,
     QueryResult,
     RecommendResponse,
+    SimilarItemsResponse,
     SocialProofResponse,
 )
 from recservice.v1.standing_pb2 import (
@@ -65,6 +73,10 @@ class Client:
         """The items that the user's influencers are acting on, best first.
 
         >>> client.recommend("grace", limit=5, window="1h", action_weights={"repost": 2})
+
+        Or those that random walks from the user come to:
+
+        >>> client.recommend("grace", algorithm="salsa", walks=2000)
         """
         request = requests.recommend_request(user, options)
         return cast(RecommendResponse, self.call("Recommend", request))
@@ -75,6 +87,16 @@ class Client:
         """For each item, in order, the user's influencers who acted on it."""
         request = requests.social_proof_request(user, items, filters)
         return cast(SocialProofResponse, self.call("SocialProof", request))
+
+    def similar_items(
+        self, item: Id, **options: Unpack[SimilarItemsOptions]
+    ) -> SimilarItemsResponse:
+        """Items with much the same users, and some of those.
+
+        >>> client.similar_items("post-17", measure="jaccard", min_users=2)
+        """
+        request = requests.similar_items_request(item, options)
+        return cast(SimilarItemsResponse, self.call("SimilarItems", request))
 
     def circle_of_trust(
         self, user: Id | None, **options: Unpack[CircleOptions]

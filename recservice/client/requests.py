@@ -8,12 +8,23 @@ from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple, TypedDict, TypeVar, Unpack, cast
 
+from google.protobuf.message import Message
+
 from recservice.errors import InvalidInputError
 from recservice.limits import DEFAULT_ACTION, DEFAULT_CONTEXT
 from recservice.times import now_ms, parse_span, timestamp, to_ms
 from recservice.v1 import events_pb2
+from recservice.v1.accounts_pb2 import Source
+from recservice.v1.answers_pb2 import Algorithm
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest
-from recservice.v1.queries_pb2 import Query, RecommendRequest, SocialProofRequest
+from recservice.v1.queries_pb2 import (
+    Measure,
+    Query,
+    RecommendRequest,
+    Salsa,
+    SimilarItemsRequest,
+    SocialProofRequest,
+)
 from recservice.v1.standing_pb2 import BacktestRequest, StandingQuery
 from recservice.v1.status_pb2 import ListBadRecordsRequest
 
@@ -25,6 +36,11 @@ Span = timedelta | str
 
 EVENTS_PER_CALL = 20_000
 """With the longest ids, this is a third of the largest request."""
+
+_CHOICES = {
+    name: {key.partition("_")[2].lower().replace("_", "-"): key for key in kind.keys()[1:]}
+    for name, kind in (("algorithm", Algorithm), ("measure", Measure), ("source", Source))
+}
 
 
 class Event(NamedTuple):
@@ -47,31 +63,51 @@ class Follow(NamedTuple):
     retract: bool = False
 
 
-class Filters(TypedDict, total=False):
-    """What every query takes. docs/api.md explains each; None is the same as leaving it out."""
+class EventFilters(TypedDict, total=False):
+    """docs/api.md explains each; None is the same as leaving it out."""
 
-    context: str | None
     graph: str | None
     actions: Iterable[str] | None
     since: datetime | None
     until: datetime | None
     window: Span | None
-    max_influencers: int | None
     proof_limit: int | None
+
+
+class Filters(EventFilters, total=False):
+    context: str | None
+    max_influencers: int | None
     influencers: Iterable[Id] | Mapping[Id, float] | None
 
 
-class RecommendOptions(Filters, total=False):
+class _Listing(TypedDict, total=False):
     limit: int | None
+    exclude: Iterable[Id] | None
+    include_seen: bool | None
+    cursor: str | None
+    seed: int | None
+
+
+class RecommendOptions(Filters, _Listing, total=False):
     min_influencers: int | None
     action_weights: Mapping[str, float] | None
     half_life: Span | None
-    exclude: Iterable[Id] | None
-    include_seen: bool | None
     fallback: bool | None
-    cursor: str | None
     out_of_network: bool | None
     post_actions: Iterable[str] | None
+    algorithm: str | None
+    walks: int | None
+    length: int | None
+    reset_probability: float | None
+    context_share: float | None
+    settled_overlap: float | None
+
+
+class SimilarItemsOptions(EventFilters, _Listing, total=False):
+    user: Id | None
+    measure: str | None
+    min_users: int | None
+    max_users: int | None
 
 
 def recommend_query(user: Id | None, **options: Unpack[RecommendOptions]) -> Query:
@@ -84,9 +120,20 @@ def social_proof_query(user: Id | None, items: Iterable[Id], **filters: Unpack[F
     return Query(social_proof=social_proof_request(user, items, filters))
 
 
+def similar_items_query(item: Id, **options: Unpack[SimilarItemsOptions]) -> Query:
+    """A query for `batch`, with the arguments of `similar_items`."""
+    return Query(similar_items=similar_items_request(item, options))
+
+
+def similar_items_request(item: Id, options: SimilarItemsOptions) -> SimilarItemsRequest:
+    with explaining():
+        return SimilarItemsRequest(**fields_of({**options, "item": item}))
+
+
 def recommend_request(user: Id | None, options: RecommendOptions) -> RecommendRequest:
     with explaining():
-        return RecommendRequest(user=_user(user, options), **fields_of(options))
+        fields = nested(fields_of(options), "salsa", Salsa)
+        return RecommendRequest(user=_user(user, options), **fields)
 
 
 def social_proof_request(
@@ -221,7 +268,20 @@ def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
             _time_ms(name, value)
         elif name in ("window", "half_life") and not isinstance(value, timedelta):
             fields[name] = parse_span(str(value))
+        elif name in ("user", "item"):
+            fields[name] = as_id(value)
+        elif name in _CHOICES:
+            if value not in _CHOICES[name]:
+                known = ", ".join(_CHOICES[name])
+                raise InvalidInputError(f"{name}: {value!r} is none of: {known}.")
+            fields[name] = _CHOICES[name][value]
     return fields
+
+
+def nested(fields: dict[str, Any], name: str, kind: type[Message]) -> dict[str, Any]:
+    """With those that belong in a message of this kind moved into one, if there are any."""
+    own = {key: fields.pop(key) for key in list(fields) if key in kind.DESCRIPTOR.fields_by_name}
+    return fields | {name: own} if own else fields
 
 
 @contextmanager

@@ -61,21 +61,32 @@ class Network:
         self, snapshot: Snapshot, contexts: Mapping[str, LiveContext], erased: Erased
     ) -> None:
         self.snapshot, self.contexts, self.erased = snapshot, contexts, erased
-        self._scopes: dict[tuple[str, str | None], Scope] = {}
+        self._scopes: dict[tuple[str | None, str | None], Scope] = {}
 
     @property
     def including(self) -> list[str]:
         """The contexts that can give a query its influencers."""
         return sorted(name for name, context in self.contexts.items() if not context.excluding)
 
-    def scope(self, context: str, accounts_of: str | None) -> Scope:
-        """`accounts_of` is the context whose accounts are the graph's items, if any."""
+    def scope(self, context: str | None, accounts_of: str | None) -> Scope:
+        """`accounts_of` is the context whose accounts are the graph's items, if any.
+
+        Without a `context`, no one has influencers.
+        """
         key = context, accounts_of
         if key not in self._scopes:
             self._scopes[key] = self._scope(*key)
         return self._scopes[key]
 
-    def _scope(self, name: str, accounts_of: str | None) -> Scope:
+    def _scope(self, name: str | None, accounts_of: str | None) -> Scope:
+        built = Context.empty(self.snapshot.held, self.snapshot.manifest.partitions)
+        nobody = LiveContext(built, Changes())
+        accounts = None if accounts_of is None else self.contexts.get(accounts_of, nobody)
+        excluding = [context for context in self.contexts.values() if context.excluding]
+        context = nobody if name is None else self._including(name)
+        return Scope(context, self.erased, excluding, accounts)
+
+    def _including(self, name: str) -> LiveContext:
         known = ", ".join(self.including)
         if name not in self.contexts:
             raise NotFoundError(f"There is no context {name[:80]!r}. The snapshot has: {known}.")
@@ -84,9 +95,4 @@ class Network:
                 f"context: {name} is excluding, so its accounts are no one's influencers. "
                 f"Build it with --not-excluding{f', or use one of: {known}' * bool(known)}."
             )
-        accounts = None
-        if accounts_of is not None:
-            nobody = Context({}, self.snapshot.manifest.partitions)
-            accounts = self.contexts.get(accounts_of) or LiveContext(nobody, Changes())
-        excluding = [context for context in self.contexts.values() if context.excluding]
-        return Scope(self.contexts[name], self.erased, excluding, accounts)
+        return self.contexts[name]

@@ -13,16 +13,18 @@ from recservice.network.viewpoint import Viewpoint, viewpoint_of
 from recservice.offline.derive import Derived
 from recservice.offline.partition import index_partition
 from recservice.queries.circle_of_trust import circle_around
+from recservice.queries.searches import no_deadline
 from recservice.queries.who_to_follow import suggest
 from recservice.snapshot import suggestions
 from recservice.snapshot.suggestions import NAMED, ROW, SuggestionPartition
 from recservice.storage.kernel import I64
 from recservice.storage.names import Names
+from recservice.storage.numbering import ranks_within
 from recservice.storage.table import build_table, table_entries, unhashed
 from recservice.storage.texts import texts_from_list
 from recservice.walks.algorithms import Search
 from recservice.walks.circle import Walking
-from recservice.walks.vertices import KEY, names_of, numbered, vertices_in
+from recservice.walks.vertices import KEY, distinct, names_of, vertices_in
 
 _NO_KEYS = np.zeros(0, np.int64)
 _NO_VERTICES = np.zeros((0, 3), np.int64)
@@ -37,13 +39,9 @@ def _users(scope: Scope, partition: int) -> Iterator[tuple[Viewpoint, I64]]:
         yield viewpoint_of(scope.layout, hashed, partition), vertices[row : row + 1]
 
 
-def _no_deadline() -> None:
-    pass
-
-
 def _id_column(vertices: I64) -> pa.Array:
-    distinct, places = numbered(vertices)
-    return pa.array(names_of(distinct), pa.large_string()).take(places)
+    unique, places = distinct(vertices)
+    return pa.array(names_of(unique), pa.large_string()).take(places)
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class CircleJob:
     def write(self, scope: Scope, partition: int, file: Path) -> Derived:
         users, members, weights = [_NO_VERTICES], [_NO_VERTICES], [np.zeros(0)]
         for viewpoint, user in _users(scope, partition):
-            circle, _ = circle_around(viewpoint, user, np.ones(1), self.walking, _no_deadline)
+            circle, _ = circle_around(viewpoint, user, np.ones(1), self.walking, no_deadline)
             scores = circle.scores[: self.limit]
             users.append(np.repeat(user, len(scores), axis=0))
             members.append(circle.vertices[: self.limit].copy())
@@ -79,7 +77,7 @@ class SuggestionJob:
         hashes, parts = list[int](), [np.zeros(0, ROW)]
         texts: dict[int, bytes] = {}
         for viewpoint, user in _users(scope, partition):
-            search = Search(scope, viewpoint, user, self.walking, self.hubs, _no_deadline)
+            search = Search(scope, viewpoint, user, self.walking, self.hubs, no_deadline)
             if len(rows := self._rows(search, texts)):
                 hashes.append(viewpoint.user)
                 parts.append(rows)
@@ -100,7 +98,7 @@ class SuggestionJob:
             found.counts,
             np.bincount(named_for, minlength=len(rows)),
         )
-        places = np.arange(len(named_for)) - np.searchsorted(named_for, named_for)
+        places = ranks_within(named_for)
         rows["named"][named_for, places] = found.named[:, KEY]
         mentioned = np.concatenate([found.accounts, found.named])
         mentioned = mentioned[mentioned[:, KEY] < 0]

@@ -12,6 +12,7 @@ from recservice.network.viewpoint import Viewpoint, viewpoint_of
 from recservice.queries.selection import PointRequest, checked_id
 from recservice.snapshot.context import Influencers
 from recservice.storage.ids import keys_of
+from recservice.storage.kernel import INT64_MAX
 from recservice.storage.table import hashes_of
 from recservice.storage.texts import texts_from_list
 
@@ -23,24 +24,22 @@ class Asker(NamedTuple):
     """Empty if the request names none. That is no id, so it is found nowhere."""
     home: int
     given: Influencers
+    max_influencers: int
 
 
 def asker_of(scope: Scope, request: PointRequest, may_be_nobody: bool = False) -> Asker:
     given = _in_order(request.influencers) if request.influencers else NOBODY
-    if not request.user and (may_be_nobody or given is not NOBODY or _wants_none(request)):
-        return Asker(b"", 0, given)
+    most = request.max_influencers if request.HasField("max_influencers") else INT64_MAX
+    if not request.user and (may_be_nobody or given is not NOBODY or not most):
+        return Asker(b"", 0, given, most)
     user = checked_id("user", request.user)
-    return Asker(user, scope.context.built.home_of(user), given)
+    return Asker(user, scope.context.built.home_of(user), given, most)
 
 
 def viewpoint_for(scope: Scope, user: bytes) -> Viewpoint:
     """For queries that are driven from Python."""
     [hashed] = hashes_of(keys_of(texts_from_list([user]))).tolist()
     return viewpoint_of(scope.layout, hashed, scope.context.built.home_of(user) if user else 0)
-
-
-def _wants_none(request: PointRequest) -> bool:
-    return request.HasField("max_influencers") and not request.max_influencers
 
 
 def _in_order(weights: Mapping[str, float]) -> Influencers:

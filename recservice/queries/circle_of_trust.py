@@ -19,10 +19,10 @@ from recservice.queries.selection import checked_id
 from recservice.storage.kernel import F64, I64
 from recservice.storage.texts import texts_from_list
 from recservice.v1.accounts_pb2 import (
-    ALGORITHM_PAGERANK,
     CircleOfTrustRequest,
     CircleOfTrustResponse,
 )
+from recservice.v1.answers_pb2 import ALGORITHM_PAGERANK
 from recservice.walks.circle import Circle, Walking, circle_of
 from recservice.walks.follows import follows_of
 from recservice.walks.vertices import KEY, names_of, vertices_of

@@ -10,7 +10,6 @@ from recservice.network.viewpoint import Viewpoint, is_erased_user
 from recservice.queries.asker import NOBODY
 from recservice.queries.ranking import best_entries
 from recservice.queries.results import Evidence, write_results
-from recservice.queries.selection import NO_MATCH, Selection
 from recservice.queries.tally import (
     ENTRY,
     HIT,
@@ -19,9 +18,9 @@ from recservice.queries.tally import (
     enter,
     prefetch_entry,
     prefetch_home,
-    worth_of,
 )
 from recservice.realtime.edges import is_marked, target_at
+from recservice.realtime.selection import NO_MATCH, Selection, worth_of
 from recservice.realtime.view import GraphView, segment_at, segment_count
 from recservice.storage.kernel import I64, INT64_MAX, ZERO, kernel, step
 from recservice.storage.memory import Bytes, allocate

@@ -1,6 +1,7 @@
-"""The fields that the queries about accounts share, checked and made ready."""
+"""The fields that the queries which walk share, checked and made ready."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from recservice.storage.ids import keys_of
 from recservice.storage.kernel import I64
 from recservice.storage.texts import Texts, texts_from_list
 from recservice.v1.accounts_pb2 import CircleOfTrustRequest, SimilarUsersRequest, WhoToFollowRequest
+from recservice.v1.answers_pb2 import Algorithm
+from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest
 from recservice.walks.algorithms import Search
 from recservice.walks.circle import Walking
 from recservice.walks.vertices import vertices_of
@@ -24,27 +27,41 @@ MAX_ACCOUNTS = 10_000
 _MAX_STEPS = 1_000_000
 _MAX_FOLLOWS = 100_000
 
+_Number = TypeVar("_Number", int, float)
+
 SuggestingRequest = WhoToFollowRequest | SimilarUsersRequest
 WalkRequest = SuggestingRequest | CircleOfTrustRequest
 Check = Callable[[], None]
 """It raises once the deadline has passed."""
 
 
-def _at_most(field: str, value: int, most: int, least: int = 0) -> int:
+def no_deadline() -> None:
+    pass
+
+
+def within(field: str, value: _Number, least: int, most: int) -> _Number:
     if not least <= value <= most:
         raise InvalidInputError(f"{field} must be from {least} to {most:,}.")
     return value
 
 
-def limit_of(request: WalkRequest) -> int:
+def algorithm_of(request: WhoToFollowRequest | RecommendRequest, choices: Collection[int]) -> int:
+    """0 if it is left unset."""
+    if request.algorithm and request.algorithm not in choices:
+        raise InvalidInputError(
+            f"algorithm must be one of: {', '.join(map(Algorithm.Name, choices))}."
+        )
+    return request.algorithm
+
+
+def limit_of(request: WalkRequest | SimilarItemsRequest) -> int:
     limit = request.limit if request.HasField("limit") else DEFAULT_LIMIT
-    return _at_most("limit", limit, MAX_ACCOUNTS)
+    return within("limit", limit, 0, MAX_ACCOUNTS)
 
 
 def hubs_of(request: SuggestingRequest) -> int:
-    return _at_most(
-        "hubs", request.hubs if request.HasField("hubs") else DEFAULT_HUBS, MAX_ACCOUNTS
-    )
+    hubs = request.hubs if request.HasField("hubs") else DEFAULT_HUBS
+    return within("hubs", hubs, 0, MAX_ACCOUNTS)
 
 
 def proof_limit_of(request: SuggestingRequest) -> int:
@@ -54,8 +71,8 @@ def proof_limit_of(request: SuggestingRequest) -> int:
 def walking_of(request: WalkRequest) -> Walking:
     given = {field.name: value for field, value in request.walk.ListFields()}
     walking = Walking(**given, seed=request.seed - 2**63)
-    _at_most("walk.steps", walking.steps, _MAX_STEPS, least=1)
-    _at_most("walk.max_follows", walking.max_follows, _MAX_FOLLOWS)
+    within("walk.steps", walking.steps, 1, _MAX_STEPS)
+    within("walk.max_follows", walking.max_follows, 0, _MAX_FOLLOWS)
     if not 0 < walking.reset_probability <= 1:
         raise InvalidInputError("walk.reset_probability must be above 0, and at most 1.")
     return walking

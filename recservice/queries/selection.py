@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from google.protobuf.duration_pb2 import Duration
@@ -10,37 +9,23 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from recservice.errors import InvalidInputError
 from recservice.limits import MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
+from recservice.realtime.selection import NO_MATCH, Selection
 from recservice.storage.ids import keys_of
 from recservice.storage.kernel import F64, I64, INT64_MAX, INT64_MIN
 from recservice.storage.texts import Texts, texts_from_list
-from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
+from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest, SocialProofRequest
 
 PointRequest = RecommendRequest | SocialProofRequest
 
 DEFAULT_LIMIT = 20
 DEFAULT_PROOF_LIMIT = 3
-NO_MATCH = -1.0
-
-
-class Selection(NamedTuple):
-    """Which events count, and what each is worth."""
-
-    max_influencers: int
-    proof_limit: int
-    since_ms: int
-    until_ms: int
-    actions: I64
-    action_worths: F64
-    other_worth: float
-    """Of an action not listed. An event worth `NO_MATCH` does not match."""
-    halvings_per_ms: float = 0.0
-    decay_from_ms: int = 0
-
 
 _NO_ACTIONS = np.zeros(0, np.int64), np.zeros(0, np.float64), 1.0
 
 
-def select(request: PointRequest, now_ms: int, action_weights: Mapping[str, float]) -> Selection:
+def select(
+    request: PointRequest | SimilarItemsRequest, now_ms: int, action_weights: Mapping[str, float]
+) -> Selection:
     has = request.HasField
     since_ms = _time_ms("since", request.since) if has("since") else INT64_MIN
     until_ms = _time_ms("until", request.until) if has("until") else INT64_MAX
@@ -51,7 +36,6 @@ def select(request: PointRequest, now_ms: int, action_weights: Mapping[str, floa
             raise InvalidInputError("window cannot be combined with since or until.")
         since_ms = now_ms - math.floor(span_ms("window", request.window))
     return Selection(
-        request.max_influencers if has("max_influencers") else INT64_MAX,
         request.proof_limit if has("proof_limit") else DEFAULT_PROOF_LIMIT,
         since_ms,
         until_ms,

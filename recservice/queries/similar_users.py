@@ -5,7 +5,8 @@ from recservice.queries.searches import Check, left_out_by, limit_of, proof_limi
 from recservice.queries.selection import checked_id
 from recservice.queries.suggestions import best_of, with_reasons, write_page
 from recservice.storage.texts import texts_from_list
-from recservice.v1.accounts_pb2 import ALGORITHM_SALSA, SimilarUsersRequest, SimilarUsersResponse
+from recservice.v1.accounts_pb2 import SimilarUsersRequest, SimilarUsersResponse
+from recservice.v1.answers_pb2 import ALGORITHM_SALSA
 from recservice.walks.algorithms import salsa_hubs
 
 

@@ -8,8 +8,9 @@ from recservice.network.viewpoint import is_erased_item, viewpoint_of
 from recservice.queries.asker import asker_of
 from recservice.queries.results import Evidence, write_results
 from recservice.queries.runs import locate_runs
-from recservice.queries.selection import Selection, select, user_and_items
+from recservice.queries.selection import select, user_and_items
 from recservice.queries.tally import count_events, edge_count, enter, new_tally
+from recservice.realtime.selection import Selection
 from recservice.realtime.view import GraphView
 from recservice.snapshot.context import Influencers
 from recservice.storage.ids import keys_of
@@ -22,19 +23,25 @@ from recservice.v1.queries_pb2 import SocialProofRequest
 
 def social_proof(scope: Scope, graph: GraphView, request: SocialProofRequest, now_ms: int) -> bytes:
     """A serialized SocialProofResponse, without its `basis`."""
-    user, home, given = asker_of(scope, request)
+    user, home, given, most = asker_of(scope, request)
     ids = user_and_items(user, "One of the items", request.items)
     selection = select(request, now_ms, {})
-    return _prove(scope.layout, graph.layout, ids, home, given, selection).tobytes()
+    return _prove(scope.layout, graph.layout, ids, home, given, most, selection).tobytes()
 
 
 @kernel
 def _prove(
-    scope: Bytes, graph: Bytes, ids: Texts, home: int, given: Influencers, selection: Selection
+    scope: Bytes,
+    graph: Bytes,
+    ids: Texts,
+    home: int,
+    given: Influencers,
+    most: int,
+    selection: Selection,
 ) -> U8:
     keys = keys_of(ids)
     viewpoint = viewpoint_of(scope, hash_of(keys[0]), home)
-    influencers = influencers_for(viewpoint, given, selection.max_influencers)
+    influencers = influencers_for(viewpoint, given, most)
     runs = locate_runs(graph, influencers.keys)
     entries = np.empty(len(keys) - 1, np.int64)
     tally = new_tally(len(entries), edge_count(runs))

@@ -1,6 +1,6 @@
 """Choosing the best accounts and their reasons, and writing them as a page."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from recservice.limits import FOLLOW_ACTION
 from recservice.network.viewpoint import Viewpoint, may_suggest
 from recservice.queries.paging import next_page
 from recservice.storage.kernel import F64, I64, kernel
-from recservice.v1.accounts_pb2 import Algorithm, WhoToFollowResponse
+from recservice.storage.numbering import ranks_within
+from recservice.v1.accounts_pb2 import WhoToFollowResponse
 from recservice.walks.algorithms import Scored
 from recservice.walks.vertices import KEY, names_of
 
@@ -59,15 +60,13 @@ def with_reasons(
     edges = edges[np.lexsort((other[edges], ranks[own[edges]]))]
     named_for, named = ranks[own[edges]], other[edges]
     counts = np.bincount(named_for[named <= scored.influencers], minlength=len(chosen))
-    shown = np.arange(len(edges)) - np.searchsorted(named_for, named_for) < proof_limit
+    shown = ranks_within(named_for) < proof_limit
     return Suggestions(
         vertices[chosen], scored.scores[chosen], counts, vertices[named[shown]], named_for[shown]
     )
 
 
-def write_page(
-    found: Suggestions, algorithm: Algorithm, user: bytes, served: I64, limit: int
-) -> bytes:
+def write_page(found: Suggestions, algorithm: Any, user: bytes, served: I64, limit: int) -> bytes:
     """The results and the cursor. Every response with accounts has the same numbers for them."""
     response = WhoToFollowResponse()
     rows = zip(names_of(found.accounts), found.scores.tolist(), found.counts.tolist(), strict=True)

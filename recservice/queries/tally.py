@@ -4,16 +4,15 @@ A tally is scratch memory for one query: a hash table of items, each with its co
 a chain of its matching events, so that proofs are chosen later, and only for the items shown.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from recservice.queries.runs import END, OWNER, SEGMENT, START
-from recservice.queries.selection import NO_MATCH, Selection
-from recservice.realtime.edges import EdgesLayout, action_at, is_marked, target_at, time_at
+from recservice.realtime.edges import is_marked, target_at
+from recservice.realtime.selection import NO_MATCH, Selection, is_plain, worth_of
 from recservice.realtime.view import segment_at
-from recservice.storage.kernel import F64, I64, INT64_MAX, INT64_MIN, kernel, step
+from recservice.storage.kernel import F64, I64, kernel, step
 from recservice.storage.memory import Bytes, prefetch
 
 ENTRY = np.dtype(
@@ -113,20 +112,6 @@ def score_of(tally: Tally, number: int) -> float:
 
 
 @step
-def worth_of(selection: Selection, events: EdgesLayout, edge: int) -> float:
-    time_ms = time_at(events, edge)
-    if not selection.since_ms <= time_ms < selection.until_ms:
-        return NO_MATCH
-    worth, action = selection.other_worth, action_at(events, edge)
-    for i in range(len(selection.actions)):
-        if selection.actions[i] == action:
-            worth = selection.action_worths[i]
-    if selection.halvings_per_ms and worth > 0:
-        worth *= math.exp2((time_ms - selection.decay_from_ms) * selection.halvings_per_ms)
-    return worth
-
-
-@step
 def add_worth(tally: Tally, number: int, worth: float, hit: int, others_hits: int) -> None:
     """Each influencer adds only their best. The hits up to `others_hits` are of those before."""
     entry = tally.entries[np.uint32(number)]
@@ -145,11 +130,7 @@ def count_events(
     If some items were `entered` beforehand, only those count. Scores add up in the order of the
     influencers, so not even their last bit depends on how events were split into segments.
     """
-    plain = (
-        (selection.since_ms, selection.until_ms) == (INT64_MIN, INT64_MAX)
-        and not len(selection.actions)
-        and not selection.halvings_per_ms
-    )
+    plain = is_plain(selection)
     size, hits, owner, others_hits = entered, 0, -1, 0
     for run in range(len(runs)):
         others_hits = others_hits if runs[run, OWNER] == owner else hits

@@ -10,6 +10,7 @@ from recservice.network.viewpoint import Viewpoint, may_hear
 from recservice.queries.asker import viewpoint_for
 from recservice.queries.searches import (
     Check,
+    algorithm_of,
     left_out_by,
     limit_of,
     proof_limit_of,
@@ -25,22 +26,25 @@ from recservice.queries.suggestions import (
 )
 from recservice.snapshot.suggestions import NAMED, SuggestionPartition
 from recservice.storage.kernel import I64
+from recservice.storage.numbering import ranks_within
 from recservice.storage.table import hashes_of
 from recservice.storage.texts import texts_from_list
 from recservice.v1 import accounts_pb2 as messages
-from recservice.v1.accounts_pb2 import Algorithm, WhoToFollowRequest, WhoToFollowResponse
+from recservice.v1 import answers_pb2 as answers
+from recservice.v1.accounts_pb2 import WhoToFollowRequest, WhoToFollowResponse
+from recservice.v1.answers_pb2 import Algorithm
 from recservice.walks import algorithms
 from recservice.walks.algorithms import Scored, Search
 from recservice.walks.vertices import vertices_in
 
-BEST = messages.ALGORITHM_SALSA
+BEST = answers.ALGORITHM_SALSA
 
-_ALGORITHMS: dict[int, Callable[[Search], Scored]] = {
-    messages.ALGORITHM_SALSA: algorithms.salsa,
-    messages.ALGORITHM_PAGERANK: algorithms.pagerank,
-    messages.ALGORITHM_SIMILAR_TO_FOLLOWINGS: algorithms.similar_to_followings,
-    messages.ALGORITHM_COMMON_NEIGHBOURS: algorithms.common_neighbours,
-    messages.ALGORITHM_CLOSURE: algorithms.closure,
+ALGORITHMS: dict[int, Callable[[Search], Scored]] = {
+    answers.ALGORITHM_SALSA: algorithms.salsa,
+    answers.ALGORITHM_PAGERANK: algorithms.pagerank,
+    answers.ALGORITHM_SIMILAR_TO_FOLLOWINGS: algorithms.similar_to_followings,
+    answers.ALGORITHM_COMMON_NEIGHBOURS: algorithms.common_neighbours,
+    answers.ALGORITHM_CLOSURE: algorithms.closure,
 }
 
 
@@ -53,11 +57,9 @@ def who_to_follow(
     """A serialized WhoToFollowResponse, without its `basis`. `precomputed` is by partition."""
     user, limit = checked_id("user", request.user), limit_of(request)
     ids, (served, left_out) = texts_from_list([user]), left_out_by(request)
-    if (
-        request.algorithm not in Algorithm.values()
-        or request.source not in messages.Source.values()
-    ):
-        raise InvalidInputError("algorithm or source is not one that this release has.")
+    algorithm = algorithm_of(request, ALGORITHMS) or BEST
+    if request.source not in messages.Source.values():
+        raise InvalidInputError("source is not one that this release has.")
     is_stored = request.source == messages.SOURCE_PRECOMPUTED or (
         precomputed is not None and not (request.source or scope.context.built.is_whole)
     )
@@ -66,7 +68,7 @@ def who_to_follow(
         found = _recall(viewpoint_for(scope, user), stored, request, left_out)
         algorithm, response = stored.algorithm, WhoToFollowResponse(source="SOURCE_PRECOMPUTED")
     else:
-        algorithm, search = request.algorithm or BEST, search_for(scope, request, ids, check)
+        search = search_for(scope, request, ids, check)
         found, is_cut = suggest(search, algorithm, left_out, limit, proof_limit_of(request))
         response = WhoToFollowResponse(source="SOURCE_ON_DEMAND", truncated=is_cut)
     return response.SerializeToString() + write_page(found, algorithm, user, served, limit)
@@ -76,7 +78,7 @@ def suggest(
     search: Search, algorithm: int, left_out: I64, limit: int, proof_limit: int
 ) -> tuple[Suggestions, bool]:
     """Also whether the bound on work cut the search short."""
-    scored = _ALGORITHMS[algorithm](search)
+    scored = ALGORITHMS[algorithm](search)
     chosen, follows = best_of(search.viewpoint, scored, left_out, limit), scored.follows
     found = with_reasons(scored, chosen, follows.targets, follows.sources, proof_limit)
     return found, follows.truncated
@@ -90,7 +92,7 @@ def _stored_for(
             "This context has no precomputed suggestions. Run `recservice derive who-to-follow`."
         )
     stored = precomputed[scope.context.built.home_of(request.user.encode())]
-    if request.algorithm not in (messages.ALGORITHM_UNSPECIFIED, stored.algorithm):
+    if request.algorithm not in (answers.ALGORITHM_UNSPECIFIED, stored.algorithm):
         raise NotFoundError(
             f"The precomputed suggestions are by {Algorithm.Name(stored.algorithm)}. Leave the "
             "algorithm out, or ask on demand."
@@ -110,7 +112,7 @@ def _recall(
     is_heard = np.array([may_hear(viewpoint, each) for each in hashes_of(named).tolist()], np.bool_)
     lost = named_for[~is_heard & (places < rows["count"][named_for])]
     named, named_for = named[is_heard], named_for[is_heard]
-    shown = np.arange(len(named)) - np.searchsorted(named_for, named_for) < proof_limit_of(request)
+    shown = ranks_within(named_for) < proof_limit_of(request)
     return Suggestions(
         vertices_in(stored.names.layout, rows["account"].copy()),
         rows["score"].astype(np.float64),

@@ -6,10 +6,11 @@ but the bitmap, so a query in progress sees no change.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -47,6 +48,8 @@ class Segment:
     newest_ms: int
     end: Positions
     """Where the log goes on after it."""
+    item_indexes: WeakValueDictionary[int | None, Any] = field(default_factory=WeakValueDictionary)
+    """By their reservoir, while anyone holds them, so that walks and standing queries share one."""
 
     @classmethod
     def of(cls, events: Events, end: Positions) -> Self:
@@ -92,7 +95,9 @@ class Segment:
 
     @property
     def size_bytes(self) -> int:
-        return sum(map(len, self._arrays().values())) + len(self.cancelled)
+        indexes = (each() for each in self.item_indexes.valuerefs())  # Safe while others add.
+        own = sum(map(len, self._arrays().values())) + len(self.cancelled)
+        return own + sum(index.size_bytes for index in indexes if index)
 
     def _arrays(self) -> dict[str, U8]:
         return (

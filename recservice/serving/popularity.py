@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from recservice.network.scope import Scope
 from recservice.queries.popular import Popular, count_popular
-from recservice.queries.selection import Selection
+from recservice.realtime.selection import Selection
 from recservice.realtime.view import GraphView
 from recservice.v1.queries_pb2 import RecommendRequest
 

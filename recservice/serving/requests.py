@@ -11,7 +11,12 @@ from recservice.errors import InvalidInputError, RecServiceError
 from recservice.internal.v1 import node_pb2
 from recservice.v1 import service_pb2
 from recservice.v1.accounts_pb2 import CircleOfTrustRequest, SimilarUsersRequest, WhoToFollowRequest
-from recservice.v1.queries_pb2 import QueryError, RecommendRequest, SocialProofRequest
+from recservice.v1.queries_pb2 import (
+    QueryError,
+    RecommendRequest,
+    SimilarItemsRequest,
+    SocialProofRequest,
+)
 
 PUBLIC = service_pb2.DESCRIPTOR.services_by_name["RecService"]
 INTERNAL = node_pb2.DESCRIPTOR.services_by_name["NodeService"]
@@ -19,12 +24,14 @@ INTERNAL = node_pb2.DESCRIPTOR.services_by_name["NodeService"]
 QUERIES: dict[str, Any] = {
     "SocialProof": SocialProofRequest,
     "Recommend": RecommendRequest,
+    "SimilarItems": SimilarItemsRequest,
     "CircleOfTrust": CircleOfTrustRequest,
     "WhoToFollow": WhoToFollowRequest,
     "SimilarUsers": SimilarUsersRequest,
 }
 """The request of each method that a Batch can carry too."""
 WALKS = ("CircleOfTrust", "WhoToFollow", "SimilarUsers")
+"""Those that need every partition."""
 
 Call = Callable[[bytes, float], bytes]
 """From a request, and the `time.monotonic()` by which it must be done, to the response."""

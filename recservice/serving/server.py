@@ -118,7 +118,7 @@ def _handlers(
     waiting, backtest = ThreadPoolExecutor(threads, "waiting"), ThreadPoolExecutor(1, "backtest")
     pools = {name: waiting for name in api.calls if "StandingQuer" in name}
     pools |= {"Publish": waiting, "Erase": waiting}
-    pools |= dict.fromkeys(WALKS, ThreadPoolExecutor(threads // 4, "walk"))
+    pools |= dict.fromkeys([*WALKS, "SimilarItems"], ThreadPoolExecutor(threads // 4, "walk"))
     pools |= {"Backtest": backtest, "BacktestShare": backtest}
     handlers = {name: _handler(call, pools.get(name)) for name, call in api.calls.items()}
     return handlers | {name: _stream_handler(stream) for name, stream in api.streams.items()}

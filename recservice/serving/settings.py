@@ -57,6 +57,8 @@ class GraphSettings(_Section):
     max_age: Annotated[Span, Field(ge=timedelta(milliseconds=1))] | None = None
     max_skew: Span = timedelta(minutes=5)
     context: Annotated[str, AfterValidator(partial(check_name, "context"))] | None = None
+    item_side: bool = False
+    reservoir: int | None = Field(default=None, ge=1)
     mapping: FieldMapping | None = None
 
 

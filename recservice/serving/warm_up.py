@@ -20,9 +20,11 @@ from recservice.network.scope import Scope
 from recservice.network.ties import LiveContext
 from recservice.network.viewpoint import may_hear, may_suggest, viewpoint_of
 from recservice.queries.recommend import recommend
+from recservice.queries.searches import no_deadline
+from recservice.queries.similar_items import similar_items
 from recservice.queries.social_proof import social_proof
 from recservice.queries.who_to_follow import who_to_follow
-from recservice.realtime.events import events_of
+from recservice.realtime.events import Events, events_of
 from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.realtime.item_side import ItemSides
 from recservice.snapshot.context import Context
@@ -35,7 +37,7 @@ from recservice.storage.kernel import CACHE_FOLDER
 from recservice.storage.table import build_table
 from recservice.storage.texts import texts_from_list
 from recservice.v1.accounts_pb2 import WhoToFollowRequest
-from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
+from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest, SocialProofRequest
 from recservice.v1.standing_pb2 import StandingQuery
 from recservice.walks.circle import Walking, circle_of
 from recservice.walks.followers import follow_the_user, sample_followers
@@ -52,6 +54,7 @@ def warm_up() -> None:
     helper = _start_helper()
     _graphs_and_queries()
     _walks()
+    _walks_on_events()
     if helper:
         helper.wait()
     _matching()  # Whatever became of the helper.
@@ -89,19 +92,31 @@ def _graphs_and_queries() -> None:
     recommend(scope, graph.view, RecommendRequest(user="a", fallback=True), 0)
     may_suggest(viewpoint_of(scope.layout, 0, 0), 0)
     social_proof(scope, graph.view, SocialProofRequest(user="a"), 0)
-    ItemSides().view([graph.view])
+    ItemSides(reservoir=1).view([graph.view])
     scope.context.changes.transposed  # noqa: B018
 
 
 def _walks() -> None:
     scope, none, zero = _scope(Changes()), np.zeros(0, np.int64), np.zeros(1, np.int64)
-    who_to_follow(scope, WhoToFollowRequest(user="a"), lambda: None)
+    who_to_follow(scope, WhoToFollowRequest(user="a"), no_deadline)
     loop = Follows(np.zeros((1, 3), np.int64), zero, zero, np.ones(1), False)
-    circle_of(viewpoint_of(scope.layout, 0, 0), loop, np.ones(1), Walking(steps=1), lambda: None)
+    circle_of(viewpoint_of(scope.layout, 0, 0), loop, np.ones(1), Walking(steps=1), no_deadline)
     arrays = defaultdict(lambda: build_table(none, zero)[0], rows=none.view(np.uint8))
     request = WhoToFollowRequest(user="a", source="SOURCE_PRECOMPUTED")
-    who_to_follow(scope, request, lambda: None, {0: SuggestionPartition(arrays, 1)})
+    who_to_follow(scope, request, no_deadline, {0: SuggestionPartition(arrays, 1)})
     may_hear(viewpoint_of(scope.layout, 0, 0), 0)
+
+
+def _walks_on_events() -> None:
+    scope, graph = _scope(Changes()), RealtimeGraph(Retention(), GraphState({}))
+    graph.add(_one_event(), {}, 0)
+    recommend(scope, graph.view, RecommendRequest(user="1", algorithm="ALGORITHM_SALSA"), 0)
+    sides, request = ItemSides().view([graph.view]), SimilarItemsRequest(user="2", item="1")
+    similar_items(scope, graph.view, sides, request, 0, no_deadline)
+
+
+def _one_event() -> Events:
+    return events_of(texts_from_list([b"1"] * 3), np.zeros(1, np.int64), np.zeros(1, np.bool_))
 
 
 def _samples() -> None:
@@ -113,9 +128,8 @@ def _samples() -> None:
 
 def _matching() -> None:
     pattern = pattern_of(StandingQuery(name="a", trigger={"who": "WHO_INFLUENCER"}))
-    events = events_of(texts_from_list([b"1"] * 3), np.zeros(1, np.int64), np.zeros(1, np.bool_))
     task = Task(pattern, _scope(Changes()), [0])
-    for chunk in Matcher().of_batch(task, ItemSides().view([]), 0, events):
+    for chunk in Matcher().of_batch(task, ItemSides().view([]), 0, _one_event()):
         as_json(chunk.values)
 
 

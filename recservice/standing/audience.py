@@ -11,7 +11,8 @@ from recservice.standing.history import LONG_AGO, NEVER, History
 from recservice.standing.pattern import SEEN, TRIGGER, Pattern
 from recservice.storage.kernel import I64, ZERO, kernel, step
 from recservice.storage.memory import Bytes
-from recservice.storage.table import contains, find, home_of, prefetch_probe, slot_for
+from recservice.storage.numbering import numbered
+from recservice.storage.table import contains, find, prefetch_probe, slot_for
 
 # Rough costs, in steps along a list of followers.
 _LOOK_UP_COST = 30
@@ -135,19 +136,6 @@ def _count_near(
 
 
 @kernel
-def _append_distinct(users: I64, listed: I64, size: int) -> int:
-    seen = np.zeros(2 * len(users) + 1, np.int64)  # A place in `listed`, plus one.
-    for user in users:
-        slot = home_of(user, len(seen))
-        while seen[slot] and listed[seen[slot] - 1] != user:
-            slot = (slot + 1) % len(seen)
-        if not seen[slot]:
-            listed[size], seen[slot] = user, size + 1
-            size += 1
-    return size
-
-
-@kernel
 def list_followers(
     pattern: Pattern, context: ContextLayout, home: int, actors: Actors, live: Live, to: Followers
 ) -> tuple[int, int]:
@@ -190,4 +178,7 @@ def list_followers(
         counts[slot] = 0
     if newcomers == len(listed):
         return kept, kept
-    return kept, _append_distinct(listed[newcomers:], listed, kept)
+    firsts, _ = numbered(listed[newcomers:])
+    for i in range(len(firsts)):
+        listed[kept + i] = listed[newcomers + firsts[i]]
+    return kept, kept + len(firsts)

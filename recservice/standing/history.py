@@ -111,7 +111,7 @@ def _add_retained(pattern: Pattern, work: Work, history: History, count: int) ->
             row.action, row.time_ms = action_at(segment.events, edge), time_at(segment.events, edge)
             row.roles = roles_of(pattern, graph, row.action)
             if row.roles and not is_marked(segment.cancelled, edge):
-                row.actor, row.graph, row.source = hash_of(actor_at(items, entry)), graph, source
+                row.actor, row.graph, row.source = actor_at(items, entry), graph, source
                 row.born, row.died = row.time_ms if work.kind == BACKTEST else LONG_AGO, NEVER
                 count += 1
                 _link(history, count)

@@ -12,7 +12,8 @@ import numpy as np
 from recservice.errors import InvalidInputError
 from recservice.storage.kernel import I64, U8, kernel, step
 from recservice.storage.memory import Bytes, bytes_of, load_u8
-from recservice.storage.table import build_table, find, hash_of, hashes_of, home_of, table_entries
+from recservice.storage.numbering import numbered
+from recservice.storage.table import build_table, find, hash_of, hashes_of, table_entries
 from recservice.storage.texts import Texts, concatenate, gather, spans_of, take, text_at
 
 
@@ -77,13 +78,14 @@ class Names:
 
 def distinct_rows(hashes: I64, ids: Texts, strict: bool) -> I64:
     """The first row with each hash."""
-    rows, one, other = _first_rows(hashes, ids, strict)
-    if one >= 0:
+    firsts, places = numbered(hashes)
+    if strict and (row := _first_unlike(ids, firsts, places)) >= 0:
+        one, other = (text_at(ids, each).decode() for each in (firsts[places[row]], row))
         raise InvalidInputError(
-            f"The ids {text_at(ids, one).decode()!r} and {text_at(ids, other).decode()!r} have the "
-            "same 63-bit hash, so they cannot be told apart. Rename one of them."
+            f"The ids {one!r} and {other!r} have the same 63-bit hash, so they cannot be told "
+            "apart. Rename one of them."
         )
-    return rows
+    return firsts
 
 
 @step
@@ -98,21 +100,12 @@ def _same_text(ids: Texts, one: int, other: int) -> bool:
 
 
 @kernel
-def _first_rows(hashes: I64, ids: Texts, compare: bool) -> tuple[I64, int, int]:
-    """Also returns two rows whose texts differ though their hashes do not, or -1 twice."""
-    size = 2 * len(hashes) + 1
-    seen = np.zeros(size, np.int64)  # A row plus one.
-    rows, count = np.empty(len(hashes), np.int64), 0
-    for row in range(len(hashes)):
-        slot = home_of(hashes[row], size)
-        while seen[slot] and hashes[seen[slot] - 1] != hashes[row]:
-            slot = slot + 1 if slot + 1 < size else 0
-        if not seen[slot]:
-            seen[slot], rows[count] = row + 1, row
-            count += 1
-        elif compare and not _same_text(ids, seen[slot] - 1, row):
-            return rows, seen[slot] - 1, row
-    return rows[:count], -1, -1
+def _first_unlike(ids: Texts, firsts: I64, places: I64) -> int:
+    """A row whose text differs from that of the first with its hash, or -1."""
+    for row in range(len(places)):
+        if not _same_text(ids, firsts[places[row]], row):
+            return row
+    return -1
 
 
 @step

@@ -27,6 +27,7 @@ MAX_RANGE_END = 2**32 - 1
 
 _SLOT_BYTES = 12
 _HEADER_BYTES = 8  # The number of homes.
+_GLANCE = 5
 _HALF = np.uint64(32)
 _ODD = np.uint64(0xD6E8FEB86659FD93)
 _ODD_INVERSE = np.uint64(pow(int(_ODD), -1, 2**64))
@@ -114,6 +115,10 @@ def prefetch_probe(table: Bytes, hashed: int) -> None:
 def slot_for(table: Bytes, hashed: int) -> int:
     """The slot of the key with this hash, if it is there."""
     slot = home_of(hashed, load_i64(table, 0))
+    if _offset(slot + _GLANCE) < table.size:  # Most probes end here, with no branch to mispredict.
+        home = slot
+        for i in range(_GLANCE):
+            slot += hash_at(table, home + i) < hashed
     while hash_at(table, slot) < hashed:
         slot += 1
     return slot

@@ -8,26 +8,11 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
-class Algorithm(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
-    __slots__ = ()
-    ALGORITHM_UNSPECIFIED: _ClassVar[Algorithm]
-    ALGORITHM_SALSA: _ClassVar[Algorithm]
-    ALGORITHM_PAGERANK: _ClassVar[Algorithm]
-    ALGORITHM_SIMILAR_TO_FOLLOWINGS: _ClassVar[Algorithm]
-    ALGORITHM_COMMON_NEIGHBOURS: _ClassVar[Algorithm]
-    ALGORITHM_CLOSURE: _ClassVar[Algorithm]
-
 class Source(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
     SOURCE_UNSPECIFIED: _ClassVar[Source]
     SOURCE_ON_DEMAND: _ClassVar[Source]
     SOURCE_PRECOMPUTED: _ClassVar[Source]
-ALGORITHM_UNSPECIFIED: Algorithm
-ALGORITHM_SALSA: Algorithm
-ALGORITHM_PAGERANK: Algorithm
-ALGORITHM_SIMILAR_TO_FOLLOWINGS: Algorithm
-ALGORITHM_COMMON_NEIGHBOURS: Algorithm
-ALGORITHM_CLOSURE: Algorithm
 SOURCE_UNSPECIFIED: Source
 SOURCE_ON_DEMAND: Source
 SOURCE_PRECOMPUTED: Source
@@ -55,8 +40,8 @@ class Account(_message.Message):
     count: int
     influencers: _containers.RepeatedCompositeFieldContainer[_answers_pb2.Proof]
     score: float
-    algorithm: Algorithm
-    def __init__(self, user: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., algorithm: _Optional[_Union[Algorithm, str]] = ...) -> None: ...
+    algorithm: _answers_pb2.Algorithm
+    def __init__(self, user: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ...) -> None: ...
 
 class CircleOfTrustRequest(_message.Message):
     __slots__ = ("user", "context", "limit", "seed", "walk", "users")
@@ -113,9 +98,9 @@ class WhoToFollowRequest(_message.Message):
     proof_limit: int
     exclude: _containers.RepeatedScalarFieldContainer[str]
     cursor: str
-    algorithm: Algorithm
+    algorithm: _answers_pb2.Algorithm
     source: Source
-    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., limit: _Optional[int] = ..., seed: _Optional[int] = ..., walk: _Optional[_Union[Walk, _Mapping]] = ..., hubs: _Optional[int] = ..., proof_limit: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[Algorithm, str]] = ..., source: _Optional[_Union[Source, str]] = ...) -> None: ...
+    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., limit: _Optional[int] = ..., seed: _Optional[int] = ..., walk: _Optional[_Union[Walk, _Mapping]] = ..., hubs: _Optional[int] = ..., proof_limit: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., source: _Optional[_Union[Source, str]] = ...) -> None: ...
 
 class WhoToFollowResponse(_message.Message):
     __slots__ = ("results", "basis", "next_cursor", "truncated", "source")

@@ -1,12 +1,30 @@
 import datetime
 
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from collections.abc import Mapping as _Mapping
 from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
+
+class Algorithm(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    ALGORITHM_UNSPECIFIED: _ClassVar[Algorithm]
+    ALGORITHM_SALSA: _ClassVar[Algorithm]
+    ALGORITHM_PAGERANK: _ClassVar[Algorithm]
+    ALGORITHM_SIMILAR_TO_FOLLOWINGS: _ClassVar[Algorithm]
+    ALGORITHM_COMMON_NEIGHBOURS: _ClassVar[Algorithm]
+    ALGORITHM_CLOSURE: _ClassVar[Algorithm]
+    ALGORITHM_INFLUENCERS: _ClassVar[Algorithm]
+ALGORITHM_UNSPECIFIED: Algorithm
+ALGORITHM_SALSA: Algorithm
+ALGORITHM_PAGERANK: Algorithm
+ALGORITHM_SIMILAR_TO_FOLLOWINGS: Algorithm
+ALGORITHM_COMMON_NEIGHBOURS: Algorithm
+ALGORITHM_CLOSURE: Algorithm
+ALGORITHM_INFLUENCERS: Algorithm
 
 class Proof(_message.Message):
     __slots__ = ("user", "action", "time")

@@ -5,12 +5,22 @@ from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from recservice.v1 import accounts_pb2 as _accounts_pb2
 from recservice.v1 import answers_pb2 as _answers_pb2
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from collections.abc import Iterable as _Iterable, Mapping as _Mapping
 from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
+
+class Measure(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    MEASURE_UNSPECIFIED: _ClassVar[Measure]
+    MEASURE_COSINE: _ClassVar[Measure]
+    MEASURE_JACCARD: _ClassVar[Measure]
+MEASURE_UNSPECIFIED: Measure
+MEASURE_COSINE: Measure
+MEASURE_JACCARD: Measure
 
 class SocialProofRequest(_message.Message):
     __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "items", "influencers")
@@ -64,7 +74,7 @@ class ItemProof(_message.Message):
     def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ...) -> None: ...
 
 class RecommendRequest(_message.Message):
-    __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "limit", "min_influencers", "action_weights", "half_life", "exclude", "include_seen", "influencers", "fallback", "cursor", "out_of_network", "post_actions")
+    __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "limit", "min_influencers", "action_weights", "half_life", "exclude", "include_seen", "influencers", "fallback", "cursor", "out_of_network", "post_actions", "algorithm", "seed", "salsa")
     class ActionWeightsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -99,6 +109,9 @@ class RecommendRequest(_message.Message):
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     OUT_OF_NETWORK_FIELD_NUMBER: _ClassVar[int]
     POST_ACTIONS_FIELD_NUMBER: _ClassVar[int]
+    ALGORITHM_FIELD_NUMBER: _ClassVar[int]
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    SALSA_FIELD_NUMBER: _ClassVar[int]
     user: str
     context: str
     graph: str
@@ -119,21 +132,40 @@ class RecommendRequest(_message.Message):
     cursor: str
     out_of_network: bool
     post_actions: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_influencers: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_influencers: _Optional[int] = ..., action_weights: _Optional[_Mapping[str, float]] = ..., half_life: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., influencers: _Optional[_Mapping[str, float]] = ..., fallback: _Optional[bool] = ..., cursor: _Optional[str] = ..., out_of_network: _Optional[bool] = ..., post_actions: _Optional[_Iterable[str]] = ...) -> None: ...
+    algorithm: _answers_pb2.Algorithm
+    seed: int
+    salsa: Salsa
+    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_influencers: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_influencers: _Optional[int] = ..., action_weights: _Optional[_Mapping[str, float]] = ..., half_life: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., influencers: _Optional[_Mapping[str, float]] = ..., fallback: _Optional[bool] = ..., cursor: _Optional[str] = ..., out_of_network: _Optional[bool] = ..., post_actions: _Optional[_Iterable[str]] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., seed: _Optional[int] = ..., salsa: _Optional[_Union[Salsa, _Mapping]] = ...) -> None: ...
+
+class Salsa(_message.Message):
+    __slots__ = ("walks", "length", "reset_probability", "context_share", "settled_overlap")
+    WALKS_FIELD_NUMBER: _ClassVar[int]
+    LENGTH_FIELD_NUMBER: _ClassVar[int]
+    RESET_PROBABILITY_FIELD_NUMBER: _ClassVar[int]
+    CONTEXT_SHARE_FIELD_NUMBER: _ClassVar[int]
+    SETTLED_OVERLAP_FIELD_NUMBER: _ClassVar[int]
+    walks: int
+    length: int
+    reset_probability: float
+    context_share: float
+    settled_overlap: float
+    def __init__(self, walks: _Optional[int] = ..., length: _Optional[int] = ..., reset_probability: _Optional[float] = ..., context_share: _Optional[float] = ..., settled_overlap: _Optional[float] = ...) -> None: ...
 
 class RecommendResponse(_message.Message):
-    __slots__ = ("results", "basis", "next_cursor", "truncated", "popular_as_of")
+    __slots__ = ("results", "basis", "next_cursor", "truncated", "popular_as_of", "walks")
     RESULTS_FIELD_NUMBER: _ClassVar[int]
     BASIS_FIELD_NUMBER: _ClassVar[int]
     NEXT_CURSOR_FIELD_NUMBER: _ClassVar[int]
     TRUNCATED_FIELD_NUMBER: _ClassVar[int]
     POPULAR_AS_OF_FIELD_NUMBER: _ClassVar[int]
+    WALKS_FIELD_NUMBER: _ClassVar[int]
     results: _containers.RepeatedCompositeFieldContainer[Recommendation]
     basis: _answers_pb2.Basis
     next_cursor: str
     truncated: bool
     popular_as_of: _timestamp_pb2.Timestamp
-    def __init__(self, results: _Optional[_Iterable[_Union[Recommendation, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., next_cursor: _Optional[str] = ..., truncated: _Optional[bool] = ..., popular_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ...) -> None: ...
+    walks: int
+    def __init__(self, results: _Optional[_Iterable[_Union[Recommendation, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., next_cursor: _Optional[str] = ..., truncated: _Optional[bool] = ..., popular_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., walks: _Optional[int] = ...) -> None: ...
 
 class Recommendation(_message.Message):
     __slots__ = ("item", "count", "influencers", "score", "popular")
@@ -149,6 +181,54 @@ class Recommendation(_message.Message):
     popular: bool
     def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., popular: _Optional[bool] = ...) -> None: ...
 
+class SimilarItemsRequest(_message.Message):
+    __slots__ = ("user", "item", "graph", "actions", "since", "until", "window", "max_users", "proof_limit", "limit", "min_users", "measure", "seed", "exclude", "include_seen", "cursor")
+    USER_FIELD_NUMBER: _ClassVar[int]
+    ITEM_FIELD_NUMBER: _ClassVar[int]
+    GRAPH_FIELD_NUMBER: _ClassVar[int]
+    ACTIONS_FIELD_NUMBER: _ClassVar[int]
+    SINCE_FIELD_NUMBER: _ClassVar[int]
+    UNTIL_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
+    MAX_USERS_FIELD_NUMBER: _ClassVar[int]
+    PROOF_LIMIT_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    MIN_USERS_FIELD_NUMBER: _ClassVar[int]
+    MEASURE_FIELD_NUMBER: _ClassVar[int]
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    EXCLUDE_FIELD_NUMBER: _ClassVar[int]
+    INCLUDE_SEEN_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    user: str
+    item: str
+    graph: str
+    actions: _containers.RepeatedScalarFieldContainer[str]
+    since: _timestamp_pb2.Timestamp
+    until: _timestamp_pb2.Timestamp
+    window: _duration_pb2.Duration
+    max_users: int
+    proof_limit: int
+    limit: int
+    min_users: int
+    measure: Measure
+    seed: int
+    exclude: _containers.RepeatedScalarFieldContainer[str]
+    include_seen: bool
+    cursor: str
+    def __init__(self, user: _Optional[str] = ..., item: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_users: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_users: _Optional[int] = ..., measure: _Optional[_Union[Measure, str]] = ..., seed: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., cursor: _Optional[str] = ...) -> None: ...
+
+class SimilarItemsResponse(_message.Message):
+    __slots__ = ("results", "basis", "next_cursor", "truncated")
+    RESULTS_FIELD_NUMBER: _ClassVar[int]
+    BASIS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_CURSOR_FIELD_NUMBER: _ClassVar[int]
+    TRUNCATED_FIELD_NUMBER: _ClassVar[int]
+    results: _containers.RepeatedCompositeFieldContainer[Recommendation]
+    basis: _answers_pb2.Basis
+    next_cursor: str
+    truncated: bool
+    def __init__(self, results: _Optional[_Iterable[_Union[Recommendation, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., next_cursor: _Optional[str] = ..., truncated: _Optional[bool] = ...) -> None: ...
+
 class BatchRequest(_message.Message):
     __slots__ = ("queries",)
     QUERIES_FIELD_NUMBER: _ClassVar[int]
@@ -156,18 +236,20 @@ class BatchRequest(_message.Message):
     def __init__(self, queries: _Optional[_Iterable[_Union[Query, _Mapping]]] = ...) -> None: ...
 
 class Query(_message.Message):
-    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users")
+    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users", "similar_items")
     SOCIAL_PROOF_FIELD_NUMBER: _ClassVar[int]
     RECOMMEND_FIELD_NUMBER: _ClassVar[int]
     CIRCLE_OF_TRUST_FIELD_NUMBER: _ClassVar[int]
     WHO_TO_FOLLOW_FIELD_NUMBER: _ClassVar[int]
     SIMILAR_USERS_FIELD_NUMBER: _ClassVar[int]
+    SIMILAR_ITEMS_FIELD_NUMBER: _ClassVar[int]
     social_proof: SocialProofRequest
     recommend: RecommendRequest
     circle_of_trust: _accounts_pb2.CircleOfTrustRequest
     who_to_follow: _accounts_pb2.WhoToFollowRequest
     similar_users: _accounts_pb2.SimilarUsersRequest
-    def __init__(self, social_proof: _Optional[_Union[SocialProofRequest, _Mapping]] = ..., recommend: _Optional[_Union[RecommendRequest, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustRequest, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowRequest, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersRequest, _Mapping]] = ...) -> None: ...
+    similar_items: SimilarItemsRequest
+    def __init__(self, social_proof: _Optional[_Union[SocialProofRequest, _Mapping]] = ..., recommend: _Optional[_Union[RecommendRequest, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustRequest, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowRequest, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersRequest, _Mapping]] = ..., similar_items: _Optional[_Union[SimilarItemsRequest, _Mapping]] = ...) -> None: ...
 
 class BatchResponse(_message.Message):
     __slots__ = ("results",)
@@ -176,12 +258,13 @@ class BatchResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[QueryResult, _Mapping]]] = ...) -> None: ...
 
 class QueryResult(_message.Message):
-    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users", "error", "index")
+    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users", "similar_items", "error", "index")
     SOCIAL_PROOF_FIELD_NUMBER: _ClassVar[int]
     RECOMMEND_FIELD_NUMBER: _ClassVar[int]
     CIRCLE_OF_TRUST_FIELD_NUMBER: _ClassVar[int]
     WHO_TO_FOLLOW_FIELD_NUMBER: _ClassVar[int]
     SIMILAR_USERS_FIELD_NUMBER: _ClassVar[int]
+    SIMILAR_ITEMS_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
     INDEX_FIELD_NUMBER: _ClassVar[int]
     social_proof: SocialProofResponse
@@ -189,9 +272,10 @@ class QueryResult(_message.Message):
     circle_of_trust: _accounts_pb2.CircleOfTrustResponse
     who_to_follow: _accounts_pb2.WhoToFollowResponse
     similar_users: _accounts_pb2.SimilarUsersResponse
+    similar_items: SimilarItemsResponse
     error: QueryError
     index: int
-    def __init__(self, social_proof: _Optional[_Union[SocialProofResponse, _Mapping]] = ..., recommend: _Optional[_Union[RecommendResponse, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustResponse, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowResponse, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersResponse, _Mapping]] = ..., error: _Optional[_Union[QueryError, _Mapping]] = ..., index: _Optional[int] = ...) -> None: ...
+    def __init__(self, social_proof: _Optional[_Union[SocialProofResponse, _Mapping]] = ..., recommend: _Optional[_Union[RecommendResponse, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustResponse, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowResponse, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersResponse, _Mapping]] = ..., similar_items: _Optional[_Union[SimilarItemsResponse, _Mapping]] = ..., error: _Optional[_Union[QueryError, _Mapping]] = ..., index: _Optional[int] = ...) -> None: ...
 
 class QueryError(_message.Message):
     __slots__ = ("code", "message")

@@ -11,7 +11,7 @@ from recservice.storage.kernel import F64, I64
 from recservice.walks.circle import Circle, Walking, circle_of
 from recservice.walks.followers import follow_the_user, sample_followers
 from recservice.walks.follows import Follows, follows_of
-from recservice.walks.vertices import numbered
+from recservice.walks.vertices import distinct
 
 SALSA_ROUNDS = 4
 SALSA_RESET = 0.7
@@ -45,7 +45,7 @@ def _around(search: Search, own: Follows, hubs: I64, others: I64) -> tuple[Follo
     """The follows of the user, their influencers and the hubs; and the two lists' places in it."""
     search.check()
     first, last = len(own.vertices), len(own.vertices) + len(hubs)
-    known, places = numbered(np.concatenate([own.vertices, hubs, others]))
+    known, places = distinct(np.concatenate([own.vertices, hubs, others]))
     # The hubs give the scores, so they come before influencers who give only reasons.
     listed = np.concatenate([places[:1], places[first:last], places[1:first]])
     rows = listed[np.sort(np.unique(listed, return_index=True)[1])]

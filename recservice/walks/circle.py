@@ -10,15 +10,15 @@ from recservice.network.influencers import change_count, current_influencers
 from recservice.network.ties import Ties, has_changes, id_among
 from recservice.network.viewpoint import Viewpoint
 from recservice.snapshot.context import influencer_at, weight_number_at
-from recservice.storage.kernel import F64, I64, kernel, step
+from recservice.storage.chance import by_weight, chance
+from recservice.storage.kernel import F64, I64, kernel
 from recservice.storage.memory import load_f64
-from recservice.storage.table import find, hash_at, hash_of, key_of
+from recservice.storage.table import find, hash_at, key_of
 from recservice.walks.follows import Follows, is_surely_over
-from recservice.walks.vertices import KEY, id_at, is_passable, numbered, put_vertex, ties_for
+from recservice.walks.vertices import KEY, distinct, id_at, is_passable, put_vertex, ties_for
 
 # Between two looks at the deadline, counted in follows that are listed.
 _WORK_AT_ONCE, _STEP_WORK = 500_000, 25
-_GOLDEN = -0x61C8864680B583EB
 
 
 class Walking(NamedTuple):
@@ -48,7 +48,7 @@ def circle_of(
     while done < walking.steps:
         check()
         done = _walk(viewpoint, openings, chances, walking, path, done)
-    vertices, places = numbered(path)
+    vertices, places = distinct(path)
     visits = np.bincount(places)
     order = np.lexsort((vertices[:, KEY], -visits))[
         : np.count_nonzero(visits >= walking.min_visits)
@@ -56,28 +56,8 @@ def circle_of(
     return Circle(vertices[order], visits[order] / walking.steps)
 
 
-@step
-def draw(seed: int, number: int) -> int:
-    """The random number at some place in a seed's endless series."""
-    return hash_of(hash_of(seed) + (number + 1) * _GOLDEN)
-
-
-@step
-def _chance(seed: int, number: int) -> float:
-    return (draw(seed, number) & (2**53 - 1)) / 2**53
-
-
-@step
-def _first_above(ascending: F64, value: float) -> int:
-    low, high = 0, len(ascending) - 1
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (low, middle) if ascending[middle] > value else (middle + 1, high)
-    return low
-
-
 @kernel
-def _next_account(ties: Ties, max_follows: int, chance: float) -> tuple[bool, int, int]:
+def _next_account(ties: Ties, max_follows: int, share: float) -> tuple[bool, int, int]:
     """Whether there is an influencer to go on to, one drawn by weight, and how many were listed."""
     context, (start, end) = ties.built, find(ties.built.users, ties.user)
     if is_surely_over(ties, max_follows) or (start == end and not has_changes(ties)):
@@ -85,7 +65,7 @@ def _next_account(ties: Ties, max_follows: int, chance: float) -> tuple[bool, in
     if not has_changes(ties):  # Weights fall, so the two ends tell whether they are all alike.
         number = weight_number_at(context, start)
         if number == weight_number_at(context, end - 1) and load_f64(context.weights, 8 * number):
-            slot = influencer_at(context, start + int(chance * (end - start)))
+            slot = influencer_at(context, start + int(share * (end - start)))
             return True, key_of(hash_at(context.influencers, slot)), 0
     keys, weights = current_influencers(ties, max_follows + 1)
     for i in range(1, len(weights)):
@@ -93,7 +73,7 @@ def _next_account(ties: Ties, max_follows: int, chance: float) -> tuple[bool, in
     listed = end - start + change_count(ties)
     if not 0 < len(keys) <= max_follows or not weights[-1] > 0:
         return False, 0, listed
-    return True, keys[_first_above(weights, chance * weights[-1])], listed
+    return True, keys[by_weight(weights, share)], listed
 
 
 @kernel
@@ -109,14 +89,14 @@ def _walk(
         if work > _WORK_AT_ONCE:
             return i
         work += _STEP_WORK
-        if i and _chance(walking.seed, 3 * i) >= walking.reset_probability:
+        if i and chance(walking.seed, 3 * i) >= walking.reset_probability:
             ties = ties_for(viewpoint.scope, id_at(path, i - 1), spelling)
-            chance = _chance(walking.seed, 3 * i + 1)
-            is_found, key, listed = _next_account(ties, walking.max_follows, chance)
+            share = chance(walking.seed, 3 * i + 1)
+            is_found, key, listed = _next_account(ties, walking.max_follows, share)
             work += listed
             if is_found and is_passable(viewpoint, key):
                 put_vertex(path, i, id_among(ties, key))
                 continue
-        opening = _first_above(chances, _chance(walking.seed, 3 * i + 2) * chances[-1])
+        opening = by_weight(chances, chance(walking.seed, 3 * i + 2))
         put_vertex(path, i, id_at(openings, opening))
     return len(path)

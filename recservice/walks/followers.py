@@ -12,11 +12,11 @@ from recservice.network.ties import is_among
 from recservice.network.viewpoint import Viewpoint, may_hear
 from recservice.realtime.edges import target_at
 from recservice.snapshot.context import follower_at, partition_at, partition_count
+from recservice.storage.chance import draw
 from recservice.storage.kernel import I64, Flags, kernel, step
 from recservice.storage.memory import Bytes
 from recservice.storage.names import Id, id_of
 from recservice.storage.table import Range, find, hash_at, hash_of, key_of
-from recservice.walks.circle import draw
 from recservice.walks.vertices import KEY, id_at, put_vertex, ties_for
 
 _MAX_PASSED = 8  # For each follower wanted, so many may turn out not to count.

@@ -10,7 +10,7 @@ from recservice.network.ties import Ties, id_among
 from recservice.network.viewpoint import Viewpoint
 from recservice.storage.kernel import F64, I64, kernel, step
 from recservice.storage.table import find
-from recservice.walks.vertices import id_at, is_passable, numbered, put_vertex, ties_for
+from recservice.walks.vertices import distinct, id_at, is_passable, put_vertex, ties_for
 
 MAX_EDGES = 500_000
 
@@ -43,7 +43,7 @@ def follows_of(
     One that follows more than `max_follows` has no edges, unless it is among the first `uncapped`.
     """
     found, sources, weights, is_cut = _list(viewpoint, known[rows], max_follows, uncapped)
-    vertices, places = numbered(np.concatenate([known, found]))
+    vertices, places = distinct(np.concatenate([known, found]))
     return Follows(vertices, rows[sources], places[len(known) :], weights, is_cut)
 
 

@@ -17,7 +17,8 @@ from recservice.storage.ids import keys_of
 from recservice.storage.kernel import I64, U8, kernel, step
 from recservice.storage.memory import Bytes, bytes_of
 from recservice.storage.names import Id, NamesLayout, id_of
-from recservice.storage.table import hash_of, home_of
+from recservice.storage.numbering import numbered
+from recservice.storage.table import hash_of
 from recservice.storage.texts import Texts
 
 KEY, _ADDRESS, _SIZE = range(3)
@@ -69,18 +70,7 @@ def is_passable(viewpoint: Viewpoint, key: int) -> bool:
     return is_own or may_hear(viewpoint, hash_of(key))
 
 
-@kernel
-def numbered(vertices: I64) -> tuple[I64, I64]:
-    """The distinct ones in order of first appearance, and each row's place among them."""
-    seen = np.zeros(2 * len(vertices) + 1, np.uint32)  # A place plus one.
-    distinct, size = np.empty((len(vertices), 3), np.int64), 0
-    places = np.empty(len(vertices), np.int64)
-    for row in range(len(vertices)):
-        slot = home_of(hash_of(vertices[row, KEY]), len(seen))
-        while seen[slot] and distinct[seen[slot] - 1, KEY] != vertices[row, KEY]:
-            slot = slot + 1 if slot + 1 < len(seen) else 0
-        if not seen[slot]:
-            put_vertex(distinct, size, id_at(vertices, row))
-            seen[slot] = size = size + 1
-        places[row] = seen[slot] - 1
-    return distinct[:size], places
+def distinct(vertices: I64) -> tuple[I64, I64]:
+    """In order of first appearance; and each row's place among them."""
+    firsts, places = numbered(vertices[:, KEY].copy())
+    return vertices.take(firsts, axis=0), places

@@ -20,7 +20,8 @@ from recservice import (
 )
 from recservice.snapshot.store import SnapshotStore
 from recservice.storage.ids import partition_of
-from recservice.v1.accounts_pb2 import ALGORITHM_SALSA, SOURCE_ON_DEMAND, SOURCE_PRECOMPUTED
+from recservice.v1.accounts_pb2 import SOURCE_ON_DEMAND, SOURCE_PRECOMPUTED
+from recservice.v1.answers_pb2 import ALGORITHM_SALSA
 from tests.support import build, eventually, own_topics, run
 
 RANDOM = random.Random(0)

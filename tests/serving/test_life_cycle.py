@@ -75,7 +75,7 @@ def compiled():
 
 from recservice.serving.warm_up import warm_up
 warm_up()
-before, graphs = compiled(), {"engagements": {"max_events": 100}}
+before, graphs = compiled(), {"engagements": {"max_events": 100, "reservoir": 1}}
 places = {"snapshots": sys.argv[1], "data": sys.argv[2]}
 for _ in range(2):  # The second time from mapped segments.
     settings = Settings(**places, listen="127.0.0.1:0", graphs=graphs)
@@ -100,6 +100,9 @@ for _ in range(2):  # The second time from mapped segments.
             client.who_to_follow("me", algorithm=algorithm, exclude=["x"], seed=2**63, limit=1)
         client.who_to_follow("me", source="precomputed")
         client.similar_users("me")
+        client.recommend("me", algorithm="salsa", seed=2**63, settled_overlap=1, half_life="1h")
+        client.recommend("a", algorithm="salsa", reset_probability=1, out_of_network=True)
+        client.similar_items(5, user="me", measure="jaccard", limit=1, seed=2**63)
         client.circle_of_trust(None, users=["me", 1], reset_probability=1)
 print(sorted(map(str, compiled() - before)), len(before) > 10)
 """

@@ -11,9 +11,11 @@ from recservice.network.erased import Erased
 from recservice.network.scope import Scope
 from recservice.network.ties import LiveContext
 from recservice.queries.circle_of_trust import circle_of_trust
+from recservice.queries.searches import no_deadline
 from recservice.queries.similar_users import similar_users
 from recservice.queries.who_to_follow import who_to_follow
 from recservice.v1 import accounts_pb2 as messages
+from recservice.v1.answers_pb2 import Algorithm
 from recservice.walks.algorithms import CIRCLE_SHARE, SALSA_RESET, SALSA_ROUNDS
 from recservice.walks.follows import MAX_EDGES
 from tests.networks import live_context, random_network
@@ -21,11 +23,7 @@ from tests.oracle import Changed, id_order
 from tests.support import context_of
 
 IDS = ["0", "7", "007", "é", str(2**63), "x" * 512, *map(str, range(100, 110)), *"abcdefgh"]
-ALGORITHMS = messages.Algorithm.keys()[1:]
-
-
-def no_deadline():
-    pass
+ALGORITHMS = Algorithm.keys()[1:6]
 
 
 def circle(scope, **fields):
@@ -136,7 +134,7 @@ def test_each_algorithm_gives_its_exact_scores_and_true_reasons(seed):
     for algorithm in ALGORITHMS:
         results = suggested(world.scope, algorithm=algorithm, **fields).results
         world.check(results, world.exact(algorithm), world.edges.T)
-        assert all(result.algorithm == messages.Algorithm.Value(algorithm) for result in results)
+        assert all(result.algorithm == Algorithm.Value(algorithm) for result in results)
     answer = similar_users(world.scope, messages.SimilarUsersRequest(**fields), no_deadline)
     world.check(
         messages.SimilarUsersResponse.FromString(answer).results, world.salsa()[1], world.edges

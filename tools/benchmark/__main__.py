@@ -10,12 +10,24 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tools import generate_workload
-from tools.benchmark import cluster, engine, kafka, live, peers, service, snapshots, standing, walks
+from tools.benchmark import (
+    cluster,
+    engine,
+    item_side,
+    kafka,
+    live,
+    peers,
+    service,
+    snapshots,
+    standing,
+    walks,
+)
 from tools.benchmark.bench import Bench, Figure
 
 CASES = (
     "snapshot",
     "engine",
+    "item-side",
     "live",
     "walks",
     "calls",
@@ -38,6 +50,13 @@ def _figures(bench: Bench, cases: list[str], graphjet_classpath: str | None) -> 
         graphjet = peers.run_graphjet(bench, graphjet_classpath) if graphjet_classpath else {}
         yield from engine.ingest(bench, graphjet)
         yield from engine.queries(bench, graphjet)
+    if "item-side" in cases:
+        graphjet = (
+            peers.run_graphjet(bench, graphjet_classpath, "salsa") if graphjet_classpath else {}
+        )
+        yield from item_side.queries(bench, graphjet)
+        yield from item_side.ingest(bench, graphjet)
+        yield from item_side.reservoirs(bench)
     for name, case in {
         "live": live.live,
         "walks": walks.walks,

@@ -12,6 +12,7 @@ import numpy as np
 
 from recservice.realtime.events import Events
 from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.realtime.item_side import ItemSides
 from recservice.serving.api import Api
 from recservice.serving.feeds.base import BATCH_RECORDS
 from recservice.serving.node import Node
@@ -31,11 +32,14 @@ def _resident_bytes() -> int:
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
-def _ingest(bench: Bench) -> tuple[float, float]:
+def ingest_columns(
+    bench: Bench, item_side: bool = False, reservoir: int | None = None
+) -> tuple[float, float]:
     """Events a second, and resident bytes an event, in the batches that a node uses."""
     users, items, action_numbers, times_ms = bench.events().T.copy()
     action_keys = keys_of(ACTION_TEXTS)
     actions, retracts = action_keys[action_numbers], np.full(len(users), False)
+    sides = ItemSides(reservoir)
     warm_up()
     before, started = _resident_bytes(), time.perf_counter()
     graph, at = RealtimeGraph(Retention(len(users)), GraphState({})), 0
@@ -46,13 +50,15 @@ def _ingest(bench: Bench) -> tuple[float, float]:
             users[rows], items[rows], actions[rows], times_ms[rows], retracts[rows], names
         )
         graph.add(batch, {}, 0)
+        if item_side:
+            sides.index(graph.view)
     rate = len(users) / (time.perf_counter() - started)
     return rate, (_resident_bytes() - before) / len(users)
 
 
 def ingest(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
     with own_process() as process:
-        rate, size = process.submit(_ingest, bench).result()
+        rate, size = process.submit(ingest_columns, bench).result()
     yield Figure("Ingest from columns", rate, "events/s")
     if theirs := graphjet.get("ingest"):
         yield Figure("Ingest, GraphJet", theirs["edges_per_s"], "events/s")
@@ -62,8 +68,8 @@ def ingest(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
 
 
 @contextmanager
-def ready_node(bench: Bench, data: Path) -> Iterator[Node]:
-    graphs = {"engagements": GraphSettings(max_events=bench.event_count)}
+def ready_node(bench: Bench, data: Path, reservoir: int | None = None) -> Iterator[Node]:
+    graphs = {"engagements": GraphSettings(max_events=bench.event_count, reservoir=reservoir)}
     with closing(Node(Settings(snapshots=str(bench.snapshots), data=data, graphs=graphs))) as node:
         ready = threading.Event()
         node.start("", ready.set)

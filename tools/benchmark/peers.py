@@ -17,10 +17,10 @@ from tools.processes import Process, free_port
 REDIS_QUERIES = 1000
 
 
-def run_graphjet(bench: Bench, classpath: str) -> dict[str, dict[str, float]]:
+def run_graphjet(bench: Bench, classpath: str, *mode: str) -> dict[str, dict[str, float]]:
     driver = Path(__file__).with_name("GraphJetDriver.java")
     command = ["java", "-Xmx8g", "-XX:+UseParallelGC", "-cp", classpath, driver, bench.workload]
-    lines = subprocess.check_output(list(map(str, command)), text=True).splitlines()
+    lines = subprocess.check_output([*map(str, command), *mode], text=True).splitlines()
     cases = [json.loads(line) for line in lines if line.startswith("{")]
     return {case["case"]: case for case in cases}
 

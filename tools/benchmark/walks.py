@@ -9,8 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow.parquet as pq
 
+from recservice.queries.who_to_follow import ALGORITHMS
 from recservice.serving.api import Api
-from recservice.v1.accounts_pb2 import Algorithm, WhoToFollowRequest
+from recservice.v1.accounts_pb2 import WhoToFollowRequest
+from recservice.v1.answers_pb2 import Algorithm
 from tools.benchmark.bench import Bench, Figure, time_each
 from tools.benchmark.engine import ready_node
 from tools.processes import RECSERVICE
@@ -22,7 +24,7 @@ _PRECOMPUTED_USERS = 10_000
 def on_demand(bench: Bench) -> Iterator[Figure]:
     with ready_node(bench, bench.data) as node:
         call, users = Api(node).calls["WhoToFollow"], bench.queries()[:_ASKERS, 0].tolist()
-        for name in Algorithm.keys()[1:]:
+        for name in map(Algorithm.Name, ALGORITHMS):
             requests = [
                 WhoToFollowRequest(user=str(user), limit=100, algorithm=name).SerializeToString()
                 for user in users

@@ -14,7 +14,9 @@ from recservice.log.window import gap_end_ms, read_between, records_for, window_
 from recservice.realtime.checkpoint import Checkpoint
 from recservice.realtime.events import Events, joined, no_events
 from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.realtime.item_side import ItemSides, TwoSidedView
 from recservice.realtime.segment import Positions
+from recservice.realtime.view import GraphView
 from recservice.serving.backlog import Backlog, Reached
 from recservice.serving.feeds.base import (
     BATCH_RECORDS,
@@ -52,6 +54,7 @@ class GraphFeed(Feed):
         self._saver: Saver | None = None
         self._submitted: tuple[GraphState, Positions] | None = None
         self.graph = RealtimeGraph(self._retention, GraphState({}))
+        self._item_sides, self._keeps_item_side = ItemSides(own.reservoir), own.item_side
         self._trimmer.claim(self.topic, self.subject)
         if own.context and self._decoder.follows:  # That feed may come only with a snapshot.
             self._trimmer.claim(self.topic, f"context {own.context}")
@@ -62,6 +65,11 @@ class GraphFeed(Feed):
         reader = self._reader
         at_end = self.fresh_ms > now_ms() - CAUGHT_UP_MS or bool(reader and reader.reached_end)
         return self._submitted is not None and at_end
+
+    def two_sided(self, view: GraphView) -> TwoSidedView:
+        """For walks, on any thread. From the first on, the feed indexes events as they come."""
+        self._keeps_item_side = True
+        return self._item_sides.view([view])
 
     def close(self) -> None:
         if self._saver:
@@ -89,6 +97,8 @@ class GraphFeed(Feed):
         # The graph as it was restored goes first, since standing queries may have stopped there.
         events = self._read(reader) if self._submitted else None
         state, count = self.graph.state, len(events.users) if events else 0
+        if self._keeps_item_side:
+            self._item_sides.index(self.graph.view)
         if (state, reader.positions) != self._submitted and self._saver:
             self._saver.offer(state, self._topic_id)
             end = Mark(self._source, self._topic_id, reader.positions)

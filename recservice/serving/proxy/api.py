@@ -29,12 +29,15 @@ from recservice.standing.backtest import backtest_of, example_limit
 from recservice.storage.ids import partition_of, partitions_of
 from recservice.storage.texts import texts_from_list
 from recservice.v1.accounts_pb2 import SOURCE_PRECOMPUTED, WhoToFollowRequest
+from recservice.v1.answers_pb2 import ALGORITHM_SALSA
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
 from recservice.v1.queries_pb2 import (
     BatchRequest,
     BatchResponse,
     Query,
     QueryResult,
+    RecommendRequest,
+    SimilarItemsRequest,
 )
 from recservice.v1.standing_pb2 import BacktestRequest, RemoveStandingQueryRequest, SubscribeRequest
 from recservice.v1.status_pb2 import StatusRequest
@@ -116,7 +119,8 @@ class ProxyApi:
                 return question.answer()
         user = request.user
         home = partition_of(user.encode(), count) if user else self._any_partition()
-        question = self._question(method, data, (home,), _QUERY_PATIENCE_S)
+        patience_s = _WALK_PATIENCE_S if _walks_events(request) else _QUERY_PATIENCE_S
+        question = self._question(method, data, (home,), patience_s)
         ask((question,), deadline)
         return question.answer()
 
@@ -161,7 +165,7 @@ class ProxyApi:
 
     def _shares(self, queries: Mapping[int, Query]) -> dict[Question, list[int]]:
         """For the users' own replicas."""
-        requests, count = map(_request_in, queries.values()), self._proxy.partitions()
+        requests, count = list(map(_request_in, queries.values())), self._proxy.partitions()
         users, by_home = (
             [each.user.encode() if each else b"" for each in requests],
             defaultdict(list),
@@ -169,7 +173,10 @@ class ProxyApi:
         homes = partitions_of(texts_from_list(users), count).tolist()
         for index, user, home in zip(queries, users, homes, strict=True):
             by_home[home if user else self._any_partition()].append(index)
-        shares, patience_s = {}, _QUERY_PATIENCE_S + _PATIENCE_PER_QUERY_S * len(queries)
+        shares = {}
+        patience_s = _QUERY_PATIENCE_S + sum(
+            _WALK_PATIENCE_S if _walks_events(each) else _PATIENCE_PER_QUERY_S for each in requests
+        )
         for group in self._groups(by_home):
             own = {index: queries[index] for home in group for index in by_home[home]}
             shares[self._question("BatchShare", _share(own), group, patience_s)] = list(own)
@@ -230,6 +237,11 @@ def _request_in(query: Query) -> Any:
     """An empty query goes to some node, which says what is wrong with it."""
     kind = query.WhichOneof("request")
     return getattr(query, kind) if kind else None
+
+
+def _walks_events(request: Message | None) -> bool:
+    is_salsa = isinstance(request, RecommendRequest) and request.algorithm == ALGORITHM_SALSA
+    return is_salsa or isinstance(request, SimilarItemsRequest)
 
 
 def _may_be_stored(request: Message) -> bool:

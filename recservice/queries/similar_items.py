@@ -1,0 +1,179 @@
+"""SimilarItems: which items have much the same users as this one?"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recservice.errors import InvalidInputError
+from recservice.network.scope import Scope
+from recservice.network.viewpoint import is_erased_item
+from recservice.queries.asker import viewpoint_for
+from recservice.queries.choosing import Page, leave_out, page_of, with_items_of
+from recservice.queries.paging import next_page, served_before
+from recservice.queries.paths import evidence_of
+from recservice.queries.searches import Check, limit_of, within
+from recservice.queries.selection import checked_id, select, user_and_items
+from recservice.queries.suggestions import first_suggestible
+from recservice.realtime.item_side import TwoSidedView
+from recservice.realtime.view import GraphView
+from recservice.storage.ids import keys_of
+from recservice.storage.kernel import F64, INT64_MAX, kernel
+from recservice.storage.memory import Bytes
+from recservice.storage.table import hashes_of
+from recservice.v1 import queries_pb2 as messages
+from recservice.v1.queries_pb2 import SimilarItemsRequest, SimilarItemsResponse
+from recservice.walks.neighbours import Terrain, neighbours_in_parts
+from recservice.walks.salsa import VISIT, joined_visits
+
+DEFAULT_MAX_USERS = 5000
+MAX_PAIRS = 500_000
+MAX_WORK = 100_000_000  # In ids that are read: a second or two.
+
+_MOST_USERS = 100_000
+_FIRST_BATCH, _LARGEST_BATCH = 256, 16_384
+
+
+class _Measure(NamedTuple):
+    """Functions of the users that two items share, and of those that the first has."""
+
+    score: Callable[[F64, float, F64], F64]
+    """Given the users of the second."""
+    most_users: Callable[[F64, float, float], F64]
+    """The most that the second can have, and still reach a score."""
+
+
+_COSINE = _Measure(
+    lambda shared, own, other: np.sqrt(shared**2 / (own * other)),
+    lambda shared, own, score: (shared / score) ** 2 / own,
+)
+_JACCARD = _Measure(
+    lambda shared, own, other: shared / (own + other - shared),
+    lambda shared, own, score: shared / score + shared - own,
+)
+_MEASURES = {
+    messages.MEASURE_UNSPECIFIED: _COSINE,
+    messages.MEASURE_COSINE: _COSINE,
+    messages.MEASURE_JACCARD: _JACCARD,
+}
+
+
+class _Audience(NamedTuple):
+    """An item's users, or a sample of them, with all their items."""
+
+    visits: Any
+    sampled: int
+    size: float
+
+
+def similar_items(
+    scope: Scope,
+    graph: GraphView,
+    sides: TwoSidedView,
+    request: SimilarItemsRequest,
+    now_ms: int,
+    check: Check,
+) -> bytes:
+    """A serialized SimilarItemsResponse, without its `basis`."""
+    item = checked_id("item", request.item)
+    user = checked_id("user", request.user) if request.user else b""
+    if request.measure not in _MEASURES:
+        raise InvalidInputError("measure is not one that this release has.")
+    keys = keys_of(
+        user_and_items(user, "One of the items to exclude", [request.item, *request.exclude])
+    )
+    served, selection = served_before(user + item, request.cursor), select(request, now_ms, {})
+    left_out = np.concatenate([keys[1:], served])
+    if not request.include_seen:
+        left_out = with_items_of(left_out, graph.layout, keys[:1], keys[:0])
+    page = Page(limit_of(request), max(request.min_users, 1), selection.proof_limit)
+    terrain = Terrain(sides.layout, viewpoint_for(scope, user), selection)
+
+    audience = _audience(terrain, int(keys[1]), request, check)
+    evidence, size = evidence_of(graph.layout, audience.visits, 1)
+    leave_out(evidence.tally, left_out)
+    entries = evidence.tally.entries[1 : size + 1]
+    is_exact = _score(terrain, entries, audience, _MEASURES[request.measure], page, check)
+    results, shown = page_of(terrain.viewpoint, evidence, size, page)
+    cut = SimilarItemsResponse(truncated=not is_exact or audience.sampled < audience.size)
+    return (
+        results.tobytes()
+        + cut.SerializeToString()
+        + next_page(user + item, served, shown, page.limit)
+    )
+
+
+@kernel
+def _is_erased(scope: Bytes, item: int) -> bool:
+    return is_erased_item(scope, item)
+
+
+def _audience(terrain: Terrain, item: int, request: SimilarItemsRequest, check: Check) -> _Audience:
+    most = request.max_users if request.HasField("max_users") else DEFAULT_MAX_USERS
+    within("max_users", most, 1, _MOST_USERS)
+    wanted = np.array([0 if _is_erased(terrain.viewpoint.scope, item) else INT64_MAX])
+    hashed, seed = hashes_of(np.array([item])), request.seed - 2**63
+    [everyone] = neighbours_in_parts(terrain, True, hashed, wanted, seed)
+    users, parts, sampled, pairs = everyone.rows["hash"][:most].copy(), [], 0, 0
+    for bounds, rows, *_ in neighbours_in_parts(
+        terrain, False, users, np.full(len(users), INT64_MAX), seed
+    ):
+        check()
+        count = int(np.count_nonzero(pairs + bounds[:-1] < MAX_PAIRS))
+        rows, visits = rows[: bounds[count]], np.empty(bounds[count], VISIT)
+        visits["user"] = np.repeat(users[sampled:][:count], np.diff(bounds[: count + 1]))
+        visits["item"], visits["segment"], visits["edge"] = (
+            rows["hash"],
+            rows["segment"],
+            rows["edge"],
+        )
+        visits["weight"] = 1
+        parts.append(visits)
+        sampled, pairs = sampled + count, pairs + len(visits)
+        if pairs >= MAX_PAIRS:
+            break
+    return _Audience(joined_visits(parts), sampled, len(everyone.rows) / everyone.coverage[0])
+
+
+def _score(
+    terrain: Terrain, entries: Any, audience: _Audience, measure: _Measure, page: Page, check: Check
+) -> bool:
+    """Score those that can reach the page, and drop the others. Returns whether that was exact.
+
+    Counting an item's users is the cost. So the items that share most go first, and the score of
+    the page's last tells how far the others need to be counted, if at all.
+    """
+    counts, own = entries["count"].copy(), audience.size
+    rows = np.flatnonzero(counts >= page.min_count)
+    rows = rows[first_suggestible(terrain.viewpoint, entries["item"][rows], len(rows))]
+    rows = rows[np.argsort(-counts[rows], kind="stable")]
+    entries["count"] = 0
+    best, batch, work, is_exact = np.zeros(0), _FIRST_BATCH, 0, True
+    while len(rows) and page.limit:
+        if work > MAX_WORK:
+            return False
+        these, rows, batch = rows[:batch], rows[batch:], min(2 * batch, _LARGEST_BATCH)
+        shared, wanted = counts[these] * (own / audience.sampled), np.full(len(these), INT64_MAX)
+        if len(best) == page.limit:
+            most = measure.most_users(shared, own, best[0] * (1 - 1e-9))  # Rounding loses no tie.
+            if not (is_possible := most >= shared).all():
+                these, shared, most, rows = (
+                    these[is_possible],
+                    shared[is_possible],
+                    most[is_possible],
+                    rows[:0],
+                )
+            wanted = most.astype(np.int64) + 1
+        sizes = [np.zeros(0)]
+        for part in neighbours_in_parts(
+            terrain, True, hashes_of(entries["item"][these]), wanted, 0
+        ):
+            check()
+            sizes.append(np.diff(part.bounds) / part.coverage)
+            work, is_exact = work + part.work, is_exact and bool(part.coverage.min() == 1)
+        other = np.maximum(np.concatenate(sizes), counts[these])
+        scores = measure.score(np.minimum(shared, other), own, other)
+        entries["score"][these], entries["best"][these] = scores, 0
+        entries["count"][these] = counts[these]
+        best = np.sort(np.append(best, scores))[-page.limit :]
+    return is_exact
