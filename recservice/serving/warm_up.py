@@ -1,7 +1,7 @@
 """Compiling every kernel that serving needs, so that no caller waits for the compiler.
 
 The compiler uses one core. So the first time, a second process fills the cache with the kernels of
-standing queries, which are about half of the work.
+standing queries and of some walks, which are about half of the work.
 """
 
 import os
@@ -54,11 +54,15 @@ def warm_up() -> None:
     helper = _start_helper()
     _graphs_and_queries()
     _walks()
-    _walks_on_events()
     if helper:
         helper.wait()
-    _matching()  # Whatever became of the helper.
+    _helpers_share()  # Whatever became of the helper.
+
+
+def _helpers_share() -> None:
+    _matching()
     _samples()
+    _walks_on_events()
 
 
 def _start_helper() -> "subprocess.Popen[bytes] | None":
@@ -140,5 +144,4 @@ def _end_with_parent() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    _matching()
-    _samples()
+    _helpers_share()
