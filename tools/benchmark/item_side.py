@@ -57,7 +57,10 @@ def queries(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
             salsa = {"walks": walks, "length": length, "context_share": 0.5}
             requests = _walks(askers, include_seen=True, salsa=salsa)
             micros, _ = time_each(lambda data: calls["Recommend"](data, math.inf), requests)
-            case, mean_ms = f"SALSA, {walks:,} walks of {length:,} steps", float(micros.mean()) / 1000
+            case, mean_ms = (
+                f"SALSA, {walks:,} walks of {length:,} steps",
+                float(micros.mean()) / 1000,
+            )
             yield Figure(f"{case}, mean", mean_ms, "ms")
             if name in graphjet:
                 their_ms = graphjet[name]["mean_us"] / 1000
