@@ -120,7 +120,7 @@ def recommend(
     elif response.results:
         print_recommendations(response.results)
     elif response.walks and not fallback:
-        print("Nothing: the walks came to no item that is not left out. Try --context-share 0.5.")
+        print("Nothing: the walks came to no item that is not left out.")
     else:
         whom = f" for {user!r}" if user else ""
         why = "no one has" if fallback else "they have no influencers, or those have no"

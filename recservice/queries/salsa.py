@@ -1,5 +1,6 @@
 """Recommend by SALSA: which items do walks from a user come to?"""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from recservice.walks.neighbours import Terrain, draw_neighbours
 from recservice.walks.salsa import Plan, Starts, joined_visits, walk
 
 MAX_STEPS = 2_000_000
-MAX_WORK = 2_000_000_000  # In ids that are read: a few seconds.
+MAX_WORK = 2_000_000_000  # As `Neighbours` counts it: a few seconds.
 
 _FIRST_WAVE = 16  # It has this part of the walks. Each later one doubles their number.
 
@@ -73,18 +74,37 @@ def by_salsa(
     check: Check,
 ) -> tuple[bytes, I64]:
     """Part of a serialized RecommendResponse, and the keys of its items."""
-    settings, shown = _settings(request), np.zeros(0, np.int64)
+    settings = _settings(request)
+    search = partial(_search, terrain, graph, asker, page, left_out, request.seed, check)
+    answer, shown = search(settings)
+    is_free = not (request.salsa.HasField("context_share") or settings.context_share)
+    if answer and page.limit and not len(shown) and is_free:  # As after a newcomer's first post.
+        return search(settings._replace(context_share=1.0))
+    return answer, shown
+
+
+def _search(
+    terrain: Terrain,
+    graph: GraphView,
+    asker: Asker,
+    page: Page,
+    left_out: I64,
+    first_seed: int,
+    check: Check,
+    settings: Settings,
+) -> tuple[bytes, I64]:
     starts, rounds = _starts(terrain, asker, settings.context_share), (settings.length + 1) // 2
+    parts, walks, work, shown = [], 0, 0, np.zeros(0, np.int64)
     if not len(starts.users):
         return b"", shown
-    parts, walks, work = [], 0, 0
     for wave, total in enumerate(_waves(settings)):
-        seed = (request.seed + wave * 2**59) % 2**64 - 2**63
+        seed = (first_seed + wave * 2**59) % 2**64 - 2**63
         plan = Plan(total - walks, rounds, settings.reset_probability, seed)
         walked = walk(terrain, starts, plan, MAX_WORK - work, check)
         parts.append(walked.visits)
         walks, work = total, work + walked.work
-        evidence, size = evidence_of(graph.layout, joined_visits(parts), walks * rounds)
+        planned = max(round(walks * rounds - walked.forgone), 1)
+        evidence, size = evidence_of(graph.layout, joined_visits(parts), planned)
         leave_out(evidence.tally, left_out)
         before, (results, shown) = shown, page_of(terrain.viewpoint, evidence, size, page)
         needed = (settings.settled_overlap or 0) * page.limit

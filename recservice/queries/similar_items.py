@@ -28,7 +28,7 @@ from recservice.walks.salsa import VISIT, joined_visits
 
 DEFAULT_MAX_USERS = 5000
 MAX_PAIRS = 500_000
-MAX_WORK = 100_000_000  # In ids that are read: a second or two.
+MAX_WORK = 2_000_000_000  # As `Neighbours` counts it: a few seconds.
 
 _MOST_USERS = 100_000
 _FIRST_BATCH, _LARGEST_BATCH = 256, 16_384
@@ -64,6 +64,7 @@ class _Audience(NamedTuple):
     visits: Any
     sampled: int
     size: float
+    is_whole: bool
 
 
 def similar_items(
@@ -95,7 +96,7 @@ def similar_items(
     entries = evidence.tally.entries[1 : size + 1]
     is_exact = _score(terrain, entries, audience, _MEASURES[request.measure], page, check)
     results, shown = page_of(terrain.viewpoint, evidence, size, page)
-    cut = SimilarItemsResponse(truncated=not is_exact or audience.sampled < audience.size)
+    cut = SimilarItemsResponse(truncated=not (is_exact and audience.is_whole))
     return (
         results.tobytes()
         + cut.SerializeToString()
@@ -132,7 +133,10 @@ def _audience(terrain: Terrain, item: int, request: SimilarItemsRequest, check: 
         sampled, pairs = sampled + count, pairs + len(visits)
         if pairs >= MAX_PAIRS:
             break
-    return _Audience(joined_visits(parts), sampled, len(everyone.rows) / everyone.coverage[0])
+    count, [coverage] = len(everyone.rows), everyone.coverage.tolist()
+    return _Audience(
+        joined_visits(parts), sampled, count / coverage, (sampled, 1) == (count, coverage)
+    )
 
 
 def _score(

@@ -41,7 +41,7 @@ from recservice.storage.table import (
     slot_count,
 )
 
-_LEFT_OUT = 2**32 - 1  # In place of an edge.
+LEFT_OUT = 2**32 - 1  # In place of an edge.
 _CROWDED = 8
 
 
@@ -85,7 +85,7 @@ class ItemIndex:
         self._arrays: list[Any] = [build_table(hashes, bounds)[0], _sieve_of(hashes), actors, edges]
         self.size_bytes = sum(array.nbytes for array in self._arrays)
         table, sieve, *lists = [bytes_of(array) for array in self._arrays]
-        is_sampled = reservoir is not None and _LEFT_OUT in edges
+        is_sampled = reservoir is not None and LEFT_OUT in edges
         self.layout = ItemsLayout(table, sieve, lists[0], lists[1], int(is_sampled))
 
 
@@ -154,9 +154,7 @@ def ticket_of(item: int, actor: int) -> int:
 def lowest_left_out(items: ItemsLayout, item: int, entries: Range) -> int:
     """The item's entries have every user with a lower ticket. There is at least one entry."""
     last = entries.end - 1
-    return (
-        ticket_of(item, actor_at(items, last)) if edge_at(items, last) == _LEFT_OUT else INT64_MAX
-    )
+    return ticket_of(item, actor_at(items, last)) if edge_at(items, last) == LEFT_OUT else INT64_MAX
 
 
 @step
@@ -241,7 +239,7 @@ def _sampled(entries: _Entries, reservoir: int) -> _Entries:
     is_new_user = (rows == entries.bounds[busy]) | (actors[rows] != actors[rows - 1])
     users = np.cumsum(is_new_user)
     ranks = users - users[np.searchsorted(busy, busy)]
-    edges[rows[ranks >= reservoir]] = _LEFT_OUT
+    edges[rows[ranks >= reservoir]] = LEFT_OUT
     is_kept = np.ones(len(actors), np.bool_)
     is_kept[rows] = ranks < reservoir + is_new_user
     bounds = np.append(0, np.cumsum(is_kept))[entries.bounds]

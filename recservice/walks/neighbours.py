@@ -15,6 +15,7 @@ import numpy as np
 from recservice.network.viewpoint import Viewpoint, is_erased_item
 from recservice.realtime.edges import action_at, is_marked, time_at
 from recservice.realtime.item_side import (
+    LEFT_OUT,
     edge_at,
     lowest_left_out,
     ticket_of,
@@ -25,6 +26,7 @@ from recservice.realtime.sorting import shell_sort, sort_rows
 from recservice.storage.chance import draw as random_bits
 from recservice.storage.kernel import F64, I64, INT64_MAX, ZERO, kernel, step
 from recservice.storage.memory import Bytes, load_i64
+from recservice.storage.names import Id, id_of, sorts_before
 from recservice.storage.table import Range, hash_of, key_of
 from recservice.walks.sides import END, SEGMENT, START, locate, prefetch_runs, side_at
 from recservice.walks.vertices import is_passable
@@ -39,6 +41,7 @@ _PRIORITIES, _SPREAD, _ODD, _ENTRY_MASK = 2**62, 1.8e19, 0x2545F4914F6CDD1D, 2**
 _BLOCK, _AHEAD = 512, 3
 _FEW_CONTENDERS, _FEW_ENTRIES = 16, 100
 _ROOM = 2**16
+_CONTENDER_WORK = 20
 
 
 class Terrain(NamedTuple):
@@ -57,7 +60,7 @@ class Neighbours(NamedTuple):
     coverage: F64
     """For each vertex, the share of its neighbours that a reservoir has left to draw from."""
     work: int
-    """How many ids were read."""
+    """In the time that it takes to read one id."""
 
 
 class _Draw(NamedTuple):
@@ -86,15 +89,18 @@ def _priority(id_: int, salt: int, is_hash: bool) -> int:
 
 
 @step
-def _contend(graph: Bytes, of_items: bool, draw: _Draw, scale: int, rows: I64) -> int:
-    """List the entries in the lowest `1 / scale` of priorities. Returns how many."""
-    count, bar, runs = 0, int(_PRIORITIES / scale), draw.runs
+def _contend(terrain: Terrain, of_items: bool, draw: _Draw, scale: int, rows: I64) -> int:
+    """List the matching entries in the lowest `1 / scale` of priorities. Returns how many."""
+    graph, count, bar, runs = terrain.graph, 0, int(_PRIORITIES / scale), draw.runs
+    is_filtered = not is_plain(terrain.selection)
     for run in range(len(runs)):
         number, (_, ids, stride) = runs[run, SEGMENT], side_at(graph, runs[run, SEGMENT], of_items)
         for entry in range(runs[run, START], runs[run, END]):
             id_ = load_i64(ids, entry * stride)
             priority = _priority(id_, draw.salt, of_items)
-            if priority < bar:
+            if priority < bar and not (
+                is_filtered and worth_at(terrain, of_items, number, entry) == NO_MATCH
+            ):
                 rows[count, 0] = int(priority * (_SPREAD / bar) - _SPREAD / 2)  # For `sort_rows`.
                 rows[count, _PRIORITY], rows[count, _ID] = priority, id_
                 rows[count, _PLACE] = number << 32 | entry
@@ -125,20 +131,25 @@ def _contender_at(rows: I64, i: int) -> tuple[int, int, int]:
 
 
 @step
-def _worth(terrain: Terrain, of_items: bool, number: int, entry: int) -> float:
+def worth_at(terrain: Terrain, of_items: bool, number: int, entry: int) -> float:
     segment, _, items, _ = two_sided_at(terrain.graph, number)
     if is_plain(terrain.selection) and not segment.cancelled.size:
         return 1.0
     edge = edge_at(items, entry) if of_items else entry
-    if is_marked(segment.cancelled, edge):
+    if edge == LEFT_OUT or is_marked(segment.cancelled, edge):
         return NO_MATCH
     return 1.0 if is_plain(terrain.selection) else worth_of(terrain.selection, segment.events, edge)
 
 
 @step
-def _recency(graph: Bytes, number: int, edge: int) -> tuple[int, int]:
-    events = two_sided_at(graph, number).segment.events
-    return time_at(events, edge), action_at(events, edge)
+def _deed(terrain: Terrain, number: int, edge: int) -> tuple[int, Id]:
+    events, _, names = two_sided_at(terrain.graph, number).segment
+    return time_at(events, edge), id_of(names, action_at(events, edge))
+
+
+@step
+def _speaks_first(one: tuple[int, Id], other: tuple[int, Id]) -> bool:
+    return one[0] > other[0] or (one[0] == other[0] and sorts_before(one[1], other[1]))
 
 
 @step
@@ -149,14 +160,14 @@ def _choose_items(terrain: Terrain, contenders: I64, chosen: Any) -> int:
         is_repeat = count > 0 and chosen[count - 1].hash == hash_of(item)
         if count == len(chosen) and not is_repeat:
             break
-        worth = _worth(terrain, False, number, edge)
+        worth = worth_at(terrain, False, number, edge)
         if worth == NO_MATCH or is_erased_item(terrain.viewpoint.scope, item):
             continue
         row = chosen[count - is_repeat]
         if not is_repeat:
             row.hash, row.segment, row.edge, row.worth = hash_of(item), number, edge, worth
             count += 1
-        elif _recency(terrain.graph, number, edge) > _recency(terrain.graph, row.segment, row.edge):
+        elif _speaks_first(_deed(terrain, number, edge), _deed(terrain, row.segment, row.edge)):
             row.segment, row.edge = number, edge
         row.worth = max(row.worth, worth)
     return count
@@ -172,7 +183,7 @@ def _choose_users(terrain: Terrain, draw: _Draw, contenders: I64, chosen: Any) -
         if (
             not (count > 0 and chosen[count - 1].hash == user)
             and (draw.left_out == INT64_MAX or ticket_of(draw.vertex, user) < draw.left_out)
-            and _worth(terrain, True, number, entry) != NO_MATCH
+            and worth_at(terrain, True, number, entry) != NO_MATCH
             and is_passable(terrain.viewpoint, key_of(user))
         ):
             chosen[count].hash = user
@@ -181,16 +192,22 @@ def _choose_users(terrain: Terrain, draw: _Draw, contenders: I64, chosen: Any) -
 
 
 @step
-def _choose(terrain: Terrain, of_items: bool, draw: _Draw, lists: I64, chosen: Any) -> int:
-    """Fill `chosen` as far as there are neighbours. `lists` is working memory."""
-    most, count = len(chosen), 0
+def _choose(
+    terrain: Terrain, of_items: bool, draw: _Draw, lists: I64, chosen: Any
+) -> tuple[int, int]:
+    """Fill `chosen` as far as there are neighbours. Returns how far, and the work.
+
+    `lists` is working memory.
+    """
+    most, count, work = len(chosen), 0, 0
     scale = max(int(draw.entries / (most + 1 + math.sqrt(most))), 1)
     is_quick = most == 1 and draw.entries < _FEW_ENTRIES
     while count < most and scale:
+        work += draw.entries + _CONTENDER_WORK * draw.entries // scale
         if is_quick:
             listed, is_quick = lists[0, : _lowest(terrain.graph, of_items, draw, lists[0])], False
         else:
-            listed = lists[0, : _contend(terrain.graph, of_items, draw, scale, lists[0])]
+            listed = lists[0, : _contend(terrain, of_items, draw, scale, lists[0])]
             scale = max(scale // 4, 1) * (scale > 1)  # If too few count, more will contend.
             if len(listed) > _FEW_CONTENDERS:
                 sort_rows(listed, lists[1])
@@ -201,7 +218,7 @@ def _choose(terrain: Terrain, of_items: bool, draw: _Draw, lists: I64, chosen: A
             count = _choose_users(terrain, draw, listed, chosen)
         else:
             count = _choose_items(terrain, listed, chosen)
-    return count
+    return count, work
 
 
 @kernel
@@ -226,10 +243,8 @@ def draw_neighbours(
                 return Neighbours(bounds[: v + 1], rows[: bounds[v]], coverage[:v], work)
             left_out = _left_out(graph, vertices[v], runs) if of_items else INT64_MAX
             draw = _Draw(vertices[v], runs, entries, random_bits(seed, vertices[v]), left_out)
-            bounds[v + 1] = bounds[v] + _choose(
-                terrain, of_items, draw, lists, rows[bounds[v] : end]
-            )
-            coverage[v], work = left_out / INT64_MAX, work + entries
+            count, more = _choose(terrain, of_items, draw, lists, rows[bounds[v] : end])
+            bounds[v + 1], coverage[v], work = bounds[v] + count, left_out / INT64_MAX, work + more
     return Neighbours(bounds, rows[: bounds[-1]], coverage, work)
 
 

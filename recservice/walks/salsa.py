@@ -52,6 +52,8 @@ class Starts(NamedTuple):
 class Walked(NamedTuple):
     visits: Any
     work: int
+    forgone: float
+    """How many of the planned visits were not made, for want of work."""
 
 
 class _Crowd(NamedTuple):
@@ -83,7 +85,8 @@ def walk(
             onward.append(part.onward)
             work += part.work
         crowd = _gathered(np.sort(np.concatenate(onward)))
-    return Walked(joined_visits(visits), work)
+    made = sum(map(plan.legs_at, range((number + 1) // 2))) if len(crowd.legs) else None
+    return Walked(joined_visits(visits), work, plan.walks * plan.rounds - made if made else 0)
 
 
 def joined_visits(parts: list[Any]) -> Any:

@@ -179,6 +179,18 @@ def test_a_newcomer_starts_from_their_context_and_a_seed_matters():
     assert one == same != other
 
 
+def test_a_first_event_that_leads_nowhere_does_not_empty_the_answer():
+    scope, view = scope_of([("new", "old")]), view_of([("old", "x"), ("new", "first-post")])
+    assert list(scores(walked(scope, view, user="new"))) == ["x"]
+    assert not walked(scope, view, user="new", salsa={"context_share": 0}).results
+
+
+def test_a_reservoir_that_has_lost_the_matching_users_says_so():
+    graph = RealtimeGraph(Retention(), GraphState({}))
+    add(graph, [Happened(str(n), "x", "view") for n in range(300)] + [Happened("p", "x", "like")])
+    assert alike(NO_ONE, graph.view, reservoir=1, item="x", actions=["like"]).truncated
+
+
 def test_walks_stop_early_only_once_the_results_settle():
     clear = view_of([(user, item) for user in range(30) for item in range(user % 3 + 1)])
     flat = view_of([("0", item) for item in range(20_000)])
@@ -202,7 +214,8 @@ def test_walks_are_bounded_and_heed_the_deadline(monkeypatch):
     with pytest.raises(DeadlineError):
         alike(NO_ONE, view, check=check, item="x")
     monkeypatch.setattr(salsa, "MAX_WORK", 10**7)
-    assert walked(NO_ONE, view, user="a", salsa=endless).truncated
+    cut = walked(NO_ONE, view, user="a", salsa=endless, include_seen=True)
+    assert (cut.truncated, sum(scores(cut).values())) == (True, pytest.approx(1))
     assert not walked(NO_ONE, view, user="a").truncated
     for bad in ({"walks": 0}, {"length": 0}, {"walks": 10**6}, {"reset_probability": math.nan}):
         with pytest.raises(InvalidInputError, match=f"salsa.{next(iter(bad))}"):
