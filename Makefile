@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(wildcard proto/recservice/v1/*.proto proto/recservice/internal/v1/*.proto)
-KERNEL_TESTS := tests/storage tests/realtime tests/queries tests/standing tests/walks tests/offline/test_build.py tests/log/test_decoding.py tests/log/test_mapping.py
+KERNEL_TESTS := tests/storage tests/realtime tests/queries tests/standing tests/walks tests/communities tests/offline/test_build.py tests/log/test_decoding.py tests/log/test_mapping.py
 
 .PHONY: demo test lint proto wheel-test benchmark
 

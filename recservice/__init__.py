@@ -17,6 +17,11 @@ from recservice.client.account_requests import (
 )
 from recservice.client.aio import AsyncClient
 from recservice.client.blocking import Client
+from recservice.client.community_requests import (
+    affinity_query,
+    community_vector_query,
+    describe_community_query,
+)
 from recservice.client.requests import (
     Event,
     Follow,
@@ -44,7 +49,10 @@ __all__ = [
     "NotFoundError",
     "RecServiceError",
     "UnavailableError",
+    "affinity_query",
     "circle_of_trust_query",
+    "community_vector_query",
+    "describe_community_query",
     "recommend_query",
     "similar_items_query",
     "similar_users_query",

@@ -10,6 +10,7 @@ DEFAULT_CLUSTER = "main"
 DEFAULT_CONTEXT = "follows"
 DEFAULT_GRAPH = "engagements"
 DEFAULT_KEPT_VERSIONS = 3
+DEFAULT_MODEL = "default"
 DEFAULT_PARTITIONS = 16
 DEFAULT_POST_ACTION = "post"
 DEFAULT_REPLICAS = 2
@@ -20,6 +21,8 @@ LIVENESS = "liveness"
 
 MAX_ID_BYTES = 512
 MAX_ACTION_BYTES = 64
+MAX_COMMUNITIES = 1_000_000
+MAX_MEMBERSHIPS = 8
 MAX_PARTITIONS = 4096
 MAX_REQUEST_BYTES = 64 * 2**20
 MAX_STANDING_QUERIES = (
@@ -32,7 +35,7 @@ MAX_TIME_MS = 253_402_300_799_999
 
 
 def check_name(kind: str, name: str) -> str:
-    """Names of graphs and contexts become parts of file and topic names."""
+    """Names of graphs, contexts and models become parts of file and topic names."""
     if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,63}", name):
         raise InvalidInputError(
             f"{name!r} cannot name a {kind}. Use up to 64 lower-case letters, digits, '-' and '_'."

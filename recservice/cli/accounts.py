@@ -9,6 +9,7 @@ from recservice.cli import options, output, walk_options
 from recservice.cli.queries import ProofLimit, User
 from recservice.cli.walk_options import Hubs, MaxFollows, MinVisits, ResetProbability, Seed, Steps
 from recservice.client.blocking import Client
+from recservice.errors import InvalidInputError
 from recservice.v1.accounts_pb2 import (
     SOURCE_PRECOMPUTED,
     Account,
@@ -47,7 +48,12 @@ def circle_of_trust(
 def who_to_follow(
     user: User,
     limit: Limit = None,
-    algorithm: walk_options.Algorithm = None,
+    algorithm: Annotated[
+        Literal[walk_options.WalkName, "communities"] | None,
+        Option(show_default="the best available", help="How to find them."),
+    ] = None,
+    model: options.Model = None,
+    measure: options.Measure = None,
     source: Annotated[
         Literal["on-demand", "precomputed"] | None,
         Option(show_default="on demand, if possible", help="Where they come from."),
@@ -71,6 +77,8 @@ def who_to_follow(
             user,
             limit=limit,
             algorithm=algorithm,
+            model=model,
+            measure=measure,
             source=source,
             context=context,
             exclude=exclude,
@@ -85,8 +93,20 @@ def who_to_follow(
 
 
 def similar_users(
-    user: User,
+    user: Annotated[
+        str | None, Argument(help="The user who asks. Optional with --account.")
+    ] = None,
     limit: Limit = None,
+    algorithm: Annotated[
+        Literal["salsa", "communities"] | None,
+        Option(show_default="salsa", help="How to find them."),
+    ] = None,
+    account: Annotated[
+        str | None,
+        Option(metavar="ID", help="For communities: compare with this one, not the user."),
+    ] = None,
+    model: options.Model = None,
+    measure: options.Measure = None,
     context: options.Context = None,
     exclude: Exclude = None,
     cursor: options.Cursor = None,
@@ -100,11 +120,17 @@ def similar_users(
     server: options.Server = None,
     as_json: options.Json = False,
 ) -> None:
-    """Show users who follow much the same accounts as a user does."""
+    """Show users who follow much the same accounts, or have influence in the same communities."""
+    if user is None and account is None:
+        raise InvalidInputError("Name a USER, or pass --account.")
     with Client(server) as client:
         response = client.similar_users(
             user,
             limit=limit,
+            algorithm=algorithm,
+            account=account,
+            model=model,
+            measure=measure,
             context=context,
             exclude=exclude,
             cursor=cursor,
@@ -125,7 +151,7 @@ def _print(
     elif response.results:
         print_accounts(response.results, relation)
     else:
-        print("No account was found: the user follows no one, or no one who leads further.")
+        print("No account was found: the follows lead to none that is not left out.")
     if response.truncated and not as_json:
         print("A bound on the work cut this short.")
 
@@ -136,6 +162,8 @@ def print_accounts(results: Sequence[Account], relation: str) -> None:
 
 
 def _reason(account: Account, relation: str) -> str:
+    if account.communities:
+        return output.communities(account.communities)
     names = [proof.user for proof in account.influencers]
     if names and account.count > len(names):
         names.append(f"{account.count - len(names)} more")

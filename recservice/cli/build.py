@@ -115,7 +115,7 @@ def build(
         f"in {time.monotonic() - started:.1f} s.\n"
         f"It {'excludes accounts, and ' * component.excluding}describes {format_time(as_of_ms)}; "
         "live follows from then on lie over it.\n"
-        f"Version {manifest.version} is in {store}. Servers that watch it will swap to it."
+        f"{output.swap_notice(manifest.version, store)}"
     )
     if pruned:
         print(f"Pruned version {', '.join(map(str, pruned))}.")

@@ -1,8 +1,10 @@
 """`recservice derive`."""
 
+import math
 import time
-from contextlib import ExitStack
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 from typer import Option, Typer
 
@@ -11,14 +13,21 @@ from recservice.cli.output import count
 from recservice.cli.snapshots import Location
 from recservice.cli.walk_options import Hubs, MaxFollows, MinVisits, ResetProbability, Seed, Steps
 from recservice.client.account_requests import circle_of_trust_request, who_to_follow_request
-from recservice.limits import DEFAULT_CONTEXT, DEFAULT_KEPT_VERSIONS
+from recservice.errors import InvalidInputError
+from recservice.limits import (
+    DEFAULT_CONTEXT,
+    DEFAULT_KEPT_VERSIONS,
+    DEFAULT_MODEL,
+    MAX_COMMUNITIES,
+    MAX_MEMBERSHIPS,
+)
 
 if TYPE_CHECKING:
-    from recservice.offline.derive import DeriveOptions, Job
+    from recservice.offline.derive import DeriveOptions, Job, Runner
 
 app = Typer(no_args_is_help=True, help="Compute something from a context, into the snapshot.")
 
-Source = Annotated[str, Option("--context", metavar="NAME", help="The context to walk.")]
+Source = Annotated[str, Option("--context", metavar="NAME", help="The context to derive it from.")]
 Limit = Annotated[int, Option(min=1, max=10_000, help="How many accounts for each user.")]
 Cores = Annotated[int | None, Option(min=1, show_default="all", help="How many, on this machine.")]
 
@@ -63,7 +72,10 @@ def who_to_follow(
     snapshots: Location = "snapshots",
     context: Source = DEFAULT_CONTEXT,
     limit: Limit = 50,
-    algorithm: walk_options.Algorithm = None,
+    algorithm: Annotated[
+        walk_options.WalkName | None,
+        Option(show_default="the best available", help="How to find them."),
+    ] = None,
     hubs: Hubs = None,
     steps: Steps = None,
     reset_probability: ResetProbability = None,
@@ -93,18 +105,87 @@ def who_to_follow(
     )
 
 
-def _run(job: "Job", deriving: "DeriveOptions", engine: _Engine, as_json: bool) -> None:
-    from recservice.offline.derive import derive, on_cores, on_spark
+def _comparing(help: str, **bounds: Any) -> Any:
+    return Option(help=help, rich_help_panel="Comparing accounts", **bounds)
+
+
+def _sampling(help: str, **bounds: Any) -> Any:
+    return Option(help=help, rich_help_panel="Finding communities", **bounds)
+
+
+@app.command()
+def communities(
+    snapshots: Location = "snapshots",
+    context: Source = DEFAULT_CONTEXT,
+    name: Annotated[str, Option(help="The model to write.")] = DEFAULT_MODEL,
+    communities: Annotated[
+        int | None, _sampling("How many.", min=1, max=MAX_COMMUNITIES, show_default="by size")
+    ] = None,
+    memberships: Annotated[
+        int, _sampling("The most that an account has.", min=1, max=MAX_MEMBERSHIPS)
+    ] = 4,
+    alpha: Annotated[float, _sampling("More gives larger communities.", min=0, max=10**6)] = 10,
+    epochs: Annotated[int, _sampling("Passes over the accounts.", min=1)] = 5,
+    seed: Annotated[int, _sampling("The same seed gives the same model.", min=0)] = 0,
+    afresh: Annotated[
+        bool, Option("--afresh", help="Do not go on from the model that has this name.")
+    ] = False,
+    accounts: Annotated[
+        int | None, _comparing("How many of the most followed.", min=2, show_default="by size")
+    ] = None,
+    threshold: Annotated[float, _comparing("The least cosine.", min=0, max=1)] = 0.02,
+    neighbours: Annotated[int, _comparing("The most for each.", min=1, max=10_000)] = 200,
+    max_followers: Annotated[
+        int, _comparing("Sample an account's followers beyond this.", min=1, max=10**9)
+    ] = 20_000,
+    max_follows: Annotated[
+        int, _comparing("Ignore users who follow more.", min=2, max=10**9)
+    ] = 5000,
+    engine: options.Engine = "local",
+    master: options.Master = None,
+    cores: Cores = None,
+    keep: options.Keep = DEFAULT_KEPT_VERSIONS,
+    as_json: options.Json = False,
+) -> None:
+    """Find communities of accounts, and where each user's interests and influence lie."""
+    from recservice.cli.community_report import print_report
+    from recservice.communities.discovery import Sampling
+    from recservice.communities.similarity import Likeness
+    from recservice.offline.community_job import CommunityJob, derive_communities
+    from recservice.offline.derive import DeriveOptions, on_threads
+
+    if math.isnan(alpha + threshold):
+        raise InvalidInputError("--alpha and --threshold must be numbers.")
+    likeness = Likeness(threshold, neighbours, max_followers, max_follows)
+    sampling = Sampling(0, memberships, alpha, epochs, seed)
+    job = CommunityJob(accounts, communities, likeness, sampling, afresh)
+    deriving, started = DeriveOptions(snapshots, context, name, keep), time.monotonic()
+    with (
+        _runner(_Engine(engine, master, cores), on_threads) as run,
+        output.progress_bars("Comparing", "Interests", "Influence") as progress,
+    ):
+        report, found = derive_communities(job, deriving, run, cores, progress)
+    print_report(report, found, time.monotonic() - started, as_json)
+
+
+@contextmanager
+def _runner(engine: _Engine, local: Callable[[int | None], "Runner"]) -> Iterator["Runner"]:
+    from recservice.offline.derive import on_spark
     from recservice.offline.spark_session import spark_context
 
     options.check_master(engine.master, engine.name)
+    if engine.name == "spark":
+        with spark_context("derivation", engine.master) as spark:
+            yield on_spark(spark)
+    else:
+        yield local(engine.cores)
+
+
+def _run(job: "Job", deriving: "DeriveOptions", engine: _Engine, as_json: bool) -> None:
+    from recservice.offline.derive import derive, on_cores
+
     started = time.monotonic()
-    with ExitStack() as held:
-        if engine.name == "spark":
-            run = on_spark(held.enter_context(spark_context("derivation", engine.master)))
-        else:
-            run = on_cores(engine.cores)
-        [on_done] = held.enter_context(output.progress_bars("Walking"))
+    with _runner(engine, on_cores) as run, output.progress_bars("Walking") as [on_done]:
         manifest, component, pruned = derive(job, deriving, run, on_done)
     if as_json:
         sizes = {"size_bytes": component.size_bytes, "pruned": pruned}
@@ -115,5 +196,5 @@ def _run(job: "Job", deriving: "DeriveOptions", engine: _Engine, as_json: bool) 
     print(
         f"Derived {what} from {deriving.context}: {count(accounts, 'account')} for {users}, "
         f"{output.size(component.size_bytes)}, in {time.monotonic() - started:.1f} s.\n"
-        f"Version {manifest.version} is in the snapshot. Servers that watch it will swap to it."
+        f"{output.swap_notice(manifest.version)}"
     )

@@ -12,6 +12,7 @@ import typer
 from recservice.cli import (
     accounts,
     build,
+    communities,
     demo,
     derive,
     erase,
@@ -42,6 +43,9 @@ for command in (
     accounts.who_to_follow,
     accounts.similar_users,
     accounts.circle_of_trust,
+    communities.affinity,
+    communities.community_vector,
+    communities.describe_community,
     status.status,
     status.bad_records,
 ):

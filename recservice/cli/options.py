@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from typer import Option
 
 from recservice.errors import InvalidInputError
-from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CONTEXT, DEFAULT_GRAPH
+from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CONTEXT, DEFAULT_GRAPH, DEFAULT_MODEL
 
 
 def _reading(*names: str, help: str, metavar: str | None = None) -> Any:
@@ -30,6 +30,12 @@ Graph = Annotated[
 Context = Annotated[
     str | None,
     Option(metavar="NAME", show_default=DEFAULT_CONTEXT, help="Whose influencers count."),
+]
+Model = Annotated[
+    str | None, Option(metavar="NAME", show_default=DEFAULT_MODEL, help="The model of communities.")
+]
+Measure = Annotated[
+    Literal["cosine", "dot"] | None, Option(help="How communities' vectors are compared.")
 ]
 Engine = Annotated[Literal["local", "spark"], Option(help="Run on this machine, or on Spark.")]
 Master = Annotated[

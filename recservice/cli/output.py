@@ -11,6 +11,7 @@ from google.protobuf.message import Message
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from recservice.times import format_span, format_time, now_ms
+from recservice.v1.answers_pb2 import CommunityWeight
 
 if TYPE_CHECKING:
     from recservice.inputs import ReadReport
@@ -60,6 +61,15 @@ def size(size_bytes: int) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def communities(shares: Sequence[CommunityWeight]) -> str:
+    listed = ", ".join(f"{each.community} ({each.weight:.0%})" for each in shares)
+    return f"{'community' if len(shares) == 1 else 'communities'} {listed}"
+
+
+def swap_notice(version: int, where: object = "the snapshot") -> str:
+    return f"Version {version} is in {where}. Servers that watch it will swap to it."
 
 
 def print_read_report(report: "ReadReport") -> None:

@@ -44,9 +44,11 @@ def recommend(
     ] = None,
     limit: Limit = None,
     algorithm: Annotated[
-        Literal["influencers", "salsa"] | None,
+        Literal["influencers", "salsa", "communities"] | None,
         Option(show_default="influencers", help="How to find them."),
     ] = None,
+    model: options.Model = None,
+    measure: options.Measure = None,
     min_influencers: Annotated[
         int | None, Option(min=0, help="Only items with at least this many influencers.")
     ] = None,
@@ -87,7 +89,7 @@ def recommend(
     server: options.Server = None,
     as_json: options.Json = False,
 ) -> None:
-    """Show the items that a user's influencers are acting on, or that walks come to."""
+    """Show the items that a user's influencers act on, or that walks or communities lead to."""
     if user is None and not (influencers or fallback):
         raise InvalidInputError("Name a USER, or pass --influencer or --fallback.")
     with Client(server) as client:
@@ -107,6 +109,8 @@ def recommend(
             max_influencers=max_influencers,
             influencers=influencers,
             algorithm=algorithm,
+            model=model,
+            measure=measure,
             walks=walks,
             length=length,
             reset_probability=reset_probability,
@@ -119,6 +123,8 @@ def recommend(
         output.print_json(response)
     elif response.results:
         print_recommendations(response.results)
+    elif algorithm == "communities" and not fallback:
+        print("Nothing: the user has no communities, or those have no item that is not left out.")
     elif response.walks and not fallback:
         print("Nothing: the walks came to no item that is not left out.")
     else:
@@ -161,10 +167,23 @@ def proof(
 
 
 def similar_items(
-    item: Annotated[str, Argument(help="The item to compare others with.")],
+    item: Annotated[
+        str | None, Argument(help="The item to compare others with. Not with --author.")
+    ] = None,
     limit: Limit = None,
+    algorithm: Annotated[
+        Literal["communities"] | None, Option(show_default="by their users", help="How to compare.")
+    ] = None,
+    author: Annotated[
+        str | None,
+        Option(metavar="ID", help="For communities: compare with this account's influence."),
+    ] = None,
+    item_graph: Annotated[
+        str | None, Option(metavar="NAME", help="For communities: the graph that ITEM is in.")
+    ] = None,
+    model: options.Model = None,
     measure: Annotated[
-        Literal["cosine", "jaccard"] | None, Option(show_default="cosine", help="The score.")
+        Literal["cosine", "jaccard", "dot"] | None, Option(show_default="cosine", help="The score.")
     ] = None,
     min_users: Annotated[
         int | None, Option(min=0, help="Only items that share at least this many users.")
@@ -188,12 +207,18 @@ def similar_items(
     server: options.Server = None,
     as_json: options.Json = False,
 ) -> None:
-    """Show the items that have much the same users as an item has."""
+    """Show the items that have much the same users, or communities, as an item has."""
+    if item is None and author is None:
+        raise InvalidInputError("Name an ITEM, or pass --author.")
     with Client(server) as client:
         response = client.similar_items(
             item,
             limit=limit,
             measure=measure,
+            algorithm=algorithm,
+            author=author,
+            item_graph=item_graph,
+            model=model,
             min_users=min_users,
             max_users=max_users,
             user=user,
@@ -207,6 +232,10 @@ def similar_items(
         output.print_json(response)
     elif response.results:
         print_recommendations(response.results)
+    elif algorithm:
+        print(
+            f"Nothing like {item or author!r}: it has no communities, or those have no other item."
+        )
     else:
         print(f"Nothing like {item!r}: it has no matching events, or its users have no others.")
     if response.truncated and not as_json:
@@ -228,7 +257,10 @@ def reason(result: ItemProof | Recommendation | Candidate) -> str:
         return f"popular, with {output.count(result.count, 'user')}"
     named = ", ".join(f"{p.user} ({p.action}, {output.when(p.time)})" for p in result.influencers)
     others = result.count - len(result.influencers)
-    return f"{named} and {others} more" if named and others else named
+    named = f"{named} and {others} more" if named and others else named
+    if isinstance(result, Recommendation) and result.communities:
+        return "; ".join(filter(None, [output.communities(result.communities), named]))
+    return named
 
 
 def _filters(

@@ -115,10 +115,11 @@ def _node_row(node: NodeStatus) -> list[object]:
 def _graph_row(graph: GraphStatus) -> list[str]:
     times = (graph.newest_event, graph.horizon, graph.fresh_as_of)
     known = map(graph.HasField, ("newest_event", "horizon", "fresh_as_of"))
+    vectors = output.size(graph.vectors_size_bytes)
     return [
         graph.name,
         f"{graph.events:,}",
-        output.size(graph.size_bytes),
+        output.size(graph.size_bytes) + f" + {vectors} of vectors" * bool(graph.vectors_size_bytes),
         *(when(time) if is_set else "-" for time, is_set in zip(times, known, strict=True)),
         f"{graph.lag:,}",
         f"{graph.bad_records:,}",

@@ -23,10 +23,7 @@ ContextShare = Annotated[float | None, _walk("0", "The share that starts at the 
 SettledOverlap = Annotated[
     float | None, _walk("never", "Stop once doubling the walks keeps this share of the results.")
 ]
-Algorithm = Annotated[
-    Literal["salsa", "pagerank", "similar-to-followings", "common-neighbours", "closure"] | None,
-    Option(show_default="the best available", help="How to find them."),
-]
+WalkName = Literal["salsa", "pagerank", "similar-to-followings", "common-neighbours", "closure"]
 
 
 def walk(

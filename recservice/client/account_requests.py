@@ -32,15 +32,21 @@ class CircleOptions(_Common, total=False):
     users: Iterable[Id] | Mapping[Id, float] | None
 
 
-class SimilarOptions(_Common, total=False):
+class _Suggesting(_Common, total=False):
     hubs: int | None
     proof_limit: int | None
     exclude: Iterable[Id] | None
     cursor: str | None
-
-
-class WhoToFollowOptions(SimilarOptions, total=False):
     algorithm: str | None
+    model: str | None
+    measure: str | None
+
+
+class SimilarOptions(_Suggesting, total=False):
+    account: Id | None
+
+
+class WhoToFollowOptions(_Suggesting, total=False):
     source: str | None
 
 
@@ -54,14 +60,14 @@ def who_to_follow_query(user: Id, **options: Unpack[WhoToFollowOptions]) -> Quer
     return Query(who_to_follow=who_to_follow_request(user, options))
 
 
-def similar_users_query(user: Id, **options: Unpack[SimilarOptions]) -> Query:
+def similar_users_query(user: Id | None, **options: Unpack[SimilarOptions]) -> Query:
     """A query for `batch`, with the arguments of `similar_users`."""
     return Query(similar_users=similar_users_request(user, options))
 
 
 def circle_of_trust_request(user: Id | None, options: Mapping[str, Any]) -> CircleOfTrustRequest:
     with explaining():
-        return CircleOfTrustRequest(user=None if user is None else as_id(user), **_fields(options))
+        return CircleOfTrustRequest(**_fields({**options, "user": user}))
 
 
 def who_to_follow_request(user: Id, options: Mapping[str, Any]) -> WhoToFollowRequest:
@@ -69,9 +75,9 @@ def who_to_follow_request(user: Id, options: Mapping[str, Any]) -> WhoToFollowRe
         return WhoToFollowRequest(user=as_id(user), **_fields(options))
 
 
-def similar_users_request(user: Id, options: Mapping[str, Any]) -> SimilarUsersRequest:
+def similar_users_request(user: Id | None, options: Mapping[str, Any]) -> SimilarUsersRequest:
     with explaining():
-        return SimilarUsersRequest(user=as_id(user), **_fields(options))
+        return SimilarUsersRequest(**_fields({**options, "user": user}))
 
 
 def _fields(options: Mapping[str, Any]) -> dict[str, Any]:

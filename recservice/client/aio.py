@@ -9,8 +9,9 @@ from typing import Any, Self, Unpack, cast
 import grpc
 from google.protobuf.message import Message
 
-from recservice.client import account_requests, connection, requests
+from recservice.client import account_requests, community_requests, connection, requests
 from recservice.client.account_requests import CircleOptions, SimilarOptions, WhoToFollowOptions
+from recservice.client.community_requests import AffinityOptions, DescribeOptions, VectorOptions
 from recservice.client.connection import (
     DEFAULT_TIMEOUT_S,
     DEFAULT_WAIT_S,
@@ -30,6 +31,11 @@ from recservice.v1.accounts_pb2 import (
     CircleOfTrustResponse,
     SimilarUsersResponse,
     WhoToFollowResponse,
+)
+from recservice.v1.communities_pb2 import (
+    AffinityResponse,
+    CommunityVectorResponse,
+    DescribeCommunityResponse,
 )
 from recservice.v1.queries_pb2 import (
     BatchRequest,
@@ -78,7 +84,7 @@ class AsyncClient:
         return cast(SocialProofResponse, await self.call("SocialProof", request))
 
     async def similar_items(
-        self, item: Id, **options: Unpack[SimilarItemsOptions]
+        self, item: Id | None, **options: Unpack[SimilarItemsOptions]
     ) -> SimilarItemsResponse:
         request = requests.similar_items_request(item, options)
         return cast(SimilarItemsResponse, await self.call("SimilarItems", request))
@@ -96,10 +102,27 @@ class AsyncClient:
         return cast(WhoToFollowResponse, await self.call("WhoToFollow", request))
 
     async def similar_users(
-        self, user: Id, **options: Unpack[SimilarOptions]
+        self, user: Id | None, **options: Unpack[SimilarOptions]
     ) -> SimilarUsersResponse:
         request = account_requests.similar_users_request(user, options)
         return cast(SimilarUsersResponse, await self.call("SimilarUsers", request))
+
+    async def affinity(self, user: Id, **options: Unpack[AffinityOptions]) -> AffinityResponse:
+        request = community_requests.affinity_query(user, **options).affinity
+        return cast(AffinityResponse, await self.call("Affinity", request))
+
+    async def community_vector(self, **options: Unpack[VectorOptions]) -> CommunityVectorResponse:
+        request = community_requests.community_vector_query(**options).community_vector
+        return cast(CommunityVectorResponse, await self.call("CommunityVector", request))
+
+    async def describe_community(
+        self, community: int, **options: Unpack[DescribeOptions]
+    ) -> DescribeCommunityResponse:
+        query = community_requests.describe_community_query(community, **options)
+        return cast(
+            DescribeCommunityResponse,
+            await self.call("DescribeCommunity", query.describe_community),
+        )
 
     async def batch(self, queries: Iterable[Query]) -> list[QueryResult]:
         response = await self.call("Batch", BatchRequest(queries=queries))

@@ -8,8 +8,9 @@ from typing import Any, Self, Unpack, cast
 import grpc
 from google.protobuf.message import Message
 
-from recservice.client import account_requests, connection, requests
+from recservice.client import account_requests, community_requests, connection, requests
 from recservice.client.account_requests import CircleOptions, SimilarOptions, WhoToFollowOptions
+from recservice.client.community_requests import AffinityOptions, DescribeOptions, VectorOptions
 from recservice.client.connection import (
     DEFAULT_TIMEOUT_S,
     DEFAULT_WAIT_S,
@@ -29,6 +30,11 @@ from recservice.v1.accounts_pb2 import (
     CircleOfTrustResponse,
     SimilarUsersResponse,
     WhoToFollowResponse,
+)
+from recservice.v1.communities_pb2 import (
+    AffinityResponse,
+    CommunityVectorResponse,
+    DescribeCommunityResponse,
 )
 from recservice.v1.queries_pb2 import (
     BatchRequest,
@@ -89,7 +95,7 @@ class Client:
         return cast(SocialProofResponse, self.call("SocialProof", request))
 
     def similar_items(
-        self, item: Id, **options: Unpack[SimilarItemsOptions]
+        self, item: Id | None, **options: Unpack[SimilarItemsOptions]
     ) -> SimilarItemsResponse:
         """Items with much the same users, and some of those.
 
@@ -113,10 +119,34 @@ class Client:
         request = account_requests.who_to_follow_request(user, options)
         return cast(WhoToFollowResponse, self.call("WhoToFollow", request))
 
-    def similar_users(self, user: Id, **options: Unpack[SimilarOptions]) -> SimilarUsersResponse:
+    def similar_users(
+        self, user: Id | None, **options: Unpack[SimilarOptions]
+    ) -> SimilarUsersResponse:
         """Users who follow much the same accounts, with some of those."""
         request = account_requests.similar_users_request(user, options)
         return cast(SimilarUsersResponse, self.call("SimilarUsers", request))
+
+    def affinity(self, user: Id, **options: Unpack[AffinityOptions]) -> AffinityResponse:
+        """How well each of some `accounts`, or `items`, suits the user's interests, in order.
+
+        >>> client.affinity("grace", items=["trend-1", "trend-2"], graph="trends").scores
+        """
+        request = community_requests.affinity_query(user, **options).affinity
+        return cast(AffinityResponse, self.call("Affinity", request))
+
+    def community_vector(self, **options: Unpack[VectorOptions]) -> CommunityVectorResponse:
+        """The communities of a `user`'s interests, of an `account`'s influence, or of an `item`."""
+        request = community_requests.community_vector_query(**options).community_vector
+        return cast(CommunityVectorResponse, self.call("CommunityVector", request))
+
+    def describe_community(
+        self, community: int, **options: Unpack[DescribeOptions]
+    ) -> DescribeCommunityResponse:
+        """The accounts and items that lead a community."""
+        query = community_requests.describe_community_query(community, **options)
+        return cast(
+            DescribeCommunityResponse, self.call("DescribeCommunity", query.describe_community)
+        )
 
     def batch(self, queries: Iterable[Query]) -> list[QueryResult]:
         """A result or an error for each query, in order. See `recommend_query`."""

@@ -15,10 +15,9 @@ from recservice.limits import DEFAULT_ACTION, DEFAULT_CONTEXT
 from recservice.times import now_ms, parse_span, timestamp, to_ms
 from recservice.v1 import events_pb2
 from recservice.v1.accounts_pb2 import Source
-from recservice.v1.answers_pb2 import Algorithm
+from recservice.v1.answers_pb2 import Algorithm, Measure
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest
 from recservice.v1.queries_pb2 import (
-    Measure,
     Query,
     RecommendRequest,
     Salsa,
@@ -86,6 +85,9 @@ class _Listing(TypedDict, total=False):
     include_seen: bool | None
     cursor: str | None
     seed: int | None
+    algorithm: str | None
+    model: str | None
+    measure: str | None
 
 
 class RecommendOptions(Filters, _Listing, total=False):
@@ -95,7 +97,6 @@ class RecommendOptions(Filters, _Listing, total=False):
     fallback: bool | None
     out_of_network: bool | None
     post_actions: Iterable[str] | None
-    algorithm: str | None
     walks: int | None
     length: int | None
     reset_probability: float | None
@@ -105,7 +106,8 @@ class RecommendOptions(Filters, _Listing, total=False):
 
 class SimilarItemsOptions(EventFilters, _Listing, total=False):
     user: Id | None
-    measure: str | None
+    author: Id | None
+    item_graph: str | None
     min_users: int | None
     max_users: int | None
 
@@ -120,12 +122,12 @@ def social_proof_query(user: Id | None, items: Iterable[Id], **filters: Unpack[F
     return Query(social_proof=social_proof_request(user, items, filters))
 
 
-def similar_items_query(item: Id, **options: Unpack[SimilarItemsOptions]) -> Query:
+def similar_items_query(item: Id | None, **options: Unpack[SimilarItemsOptions]) -> Query:
     """A query for `batch`, with the arguments of `similar_items`."""
     return Query(similar_items=similar_items_request(item, options))
 
 
-def similar_items_request(item: Id, options: SimilarItemsOptions) -> SimilarItemsRequest:
+def similar_items_request(item: Id | None, options: SimilarItemsOptions) -> SimilarItemsRequest:
     with explaining():
         return SimilarItemsRequest(**fields_of({**options, "item": item}))
 
@@ -257,7 +259,7 @@ def _user(user: Id | None, options: Mapping[str, Any]) -> str | None:
 def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
     fields = {name: value for name, value in options.items() if value is not None}
     for name, value in list(fields.items()):
-        if name in ("actions", "items", "exclude", "post_actions"):
+        if name in ("actions", "items", "accounts", "exclude", "post_actions"):
             fields[name] = _ids(name, value)
         elif name in ("influencers", "users"):
             weights = value.values() if isinstance(value, Mapping) else itertools.repeat(1.0)
@@ -268,7 +270,7 @@ def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
             _time_ms(name, value)
         elif name in ("window", "half_life") and not isinstance(value, timedelta):
             fields[name] = parse_span(str(value))
-        elif name in ("user", "item"):
+        elif name in ("user", "item", "account", "author"):
             fields[name] = as_id(value)
         elif name in _CHOICES:
             if value not in _CHOICES[name]:

@@ -29,6 +29,12 @@ class IdSet:
         after = np.searchsorted(self._hashes, hashes, side="right")
         return after > np.searchsorted(self._hashes, hashes)
 
+    def unlike(self, other: Self) -> I64:
+        """The hashes that only one of the two has."""
+        if other is self:
+            return self._hashes[:0]
+        return np.setxor1d(self._hashes, other._hashes, assume_unique=True)
+
     def with_ids(self, ids: Texts) -> Self:
         new = np.unique(hashes_of(keys_of(ids)))
         new = new[~self._has(new)]

@@ -7,13 +7,13 @@ job, so they are the same on any number of cores and on Spark.
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from recservice.errors import InvalidInputError, NotFoundError, UnavailableError
 from recservice.limits import DEFAULT_KEPT_VERSIONS, check_name
@@ -22,8 +22,9 @@ from recservice.network.erased import Erased
 from recservice.network.scope import Scope
 from recservice.network.ties import LiveContext
 from recservice.offline.build import BuildReport, add_component, as_of_for
-from recservice.snapshot.manifest import Component
-from recservice.snapshot.store import NewComponent, SnapshotStore, partition_name
+from recservice.snapshot.context import Context
+from recservice.snapshot.manifest import Component, Manifest
+from recservice.snapshot.store import NewComponent, SnapshotStore
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
@@ -46,8 +47,7 @@ class Job(Protocol):
     def write(self, scope: Scope, partition: int, file: Path) -> Derived: ...
 
 
-Task = Callable[[int], tuple[Derived, int]]
-Runner = Callable[[Task, range], Iterable[tuple[Derived, int]]]
+Runner = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Like `map`, but elsewhere."""
 
 
@@ -60,78 +60,112 @@ class DeriveOptions:
     keep: int = DEFAULT_KEPT_VERSIONS
 
 
+@dataclass(frozen=True)
+class Source:
+    """The context that something is derived from. It may be pickled, and opened anywhere."""
+
+    location: str
+    manifest: Manifest
+    component: Component
+
+    @property
+    def store(self) -> SnapshotStore:
+        return SnapshotStore(self.location)
+
+    @property
+    def context(self) -> Context:
+        with _opening:
+            return _open(self.location, self.component.folder)
+
+    @property
+    def made_from(self) -> dict[str, int]:
+        return {self.component.name: self.component.built_in}
+
+
+_opening = threading.Lock()
+
+
+@lru_cache(maxsize=1)
+def _open(location: str, folder: str) -> Context:
+    return SnapshotStore(location).open_context(folder)
+
+
+def source_for(options: DeriveOptions) -> Source:
+    store = SnapshotStore(options.snapshots)
+    if (latest := store.latest()) is None:
+        raise NotFoundError(f"{store} holds no snapshot. Say where it is with --snapshots.")
+    usable = {each.name: each for each in latest.contexts if not each.excluding}
+    if options.context not in usable:
+        known = ", ".join(usable)
+        raise NotFoundError(f"{store} has no context {options.context!r} to use. It has: {known}.")
+    # A task may have another working directory.
+    location = options.snapshots if store.is_remote else str(Path(str(store)).absolute())
+    return Source(location, latest, usable[options.context])
+
+
 def derive(
     job: Job,
     options: DeriveOptions,
     run: Runner,
     progress: Callable[[float], None] = lambda _: None,
 ) -> BuildReport:
-    store = SnapshotStore(options.snapshots)
-    if (latest := store.latest()) is None:
-        raise NotFoundError(f"{store} holds no snapshot. Say where it is with --snapshots.")
-    contexts = {each.name: each for each in latest.contexts}
-    if options.context not in contexts or contexts[options.context].excluding:
-        known = ", ".join(name for name, each in contexts.items() if not each.excluding)
-        raise NotFoundError(f"{store} has no context {options.context!r} to walk. It has: {known}.")
-    source, name = contexts[options.context], check_name("context", options.name)
-    if job.kind == "context" and name in contexts and not contexts[name].made_from:
+    source, name = source_for(options), check_name("context", options.name)
+    partitions, built = source.manifest.partitions, source.manifest.contexts
+    if job.kind == "context" and any(c.name == name and not c.made_from for c in built):
         raise InvalidInputError(f"{name} was built from a file. Choose another with --name.")
-
-    if job.kind == "context" and source.made_from:
-        raise InvalidInputError(f"{source.name} is itself derived. Name another with --context.")
-    # A task may have another working directory.
-    location = options.snapshots if store.is_remote else str(Path(str(store)).absolute())
+    if job.kind == "context" and source.component.made_from:
+        raise InvalidInputError(
+            f"{options.context} is itself derived. Name another with --context."
+        )
 
     def fill(new: NewComponent) -> Component:
-        task, files = partial(_task, job, location, source.folder, new), list[Derived]()
-        size_bytes = 0
-        for file, size in run(task, range(latest.partitions)):
+        files, size_bytes = list[Derived](), 0
+        for file, size in run(partial(_task, job, source, new), range(partitions)):
             files, size_bytes = [*files, file], size_bytes + size
-            progress(len(files) / latest.partitions)
+            progress(len(files) / partitions)
         counts = {"users": sum(f.users for f in files), "edges": sum(f.edges for f in files)}
-        checksums, made_from = [file.checksum for file in files], {source.name: source.built_in}
-        return Component(
-            job.kind,
-            name,
-            new.folder,
-            checksums,
-            size_bytes,
-            counts,
-            as_of_for(None),
-            made_from=made_from,
-        )
+        facts = new.folder, [file.checksum for file in files], size_bytes, counts, as_of_for(None)
+        return Component(job.kind, name, *facts, made_from=source.made_from)
 
-    return add_component(store, name, f"derivation of {name} {job.kind}", fill, options.keep)
+    return add_component(source.store, name, f"derivation of {name} {job.kind}", fill, options.keep)
 
 
-def _task(
-    job: Job, snapshots: str, folder: str, new: NewComponent, number: int
-) -> tuple[Derived, int]:
-    with new.scratch() as scratch:
-        file = scratch / partition_name(number)
-        derived, size_bytes = (
-            job.write(_scope(snapshots, folder), number, file),
-            file.stat().st_size,
-        )
-        new.move_in(file)
-    return derived, size_bytes
+def _task(job: Job, source: Source, new: NewComponent, number: int) -> tuple[Derived, int]:
+    return new.write(number, partial(job.write, plain_scope(source.context), number))
 
 
-@lru_cache(maxsize=1)
-def _scope(snapshots: str, folder: str) -> Scope:
+def plain_scope(built: Context) -> Scope:
     """A server applies the blocks and erasures of the moment, so none are applied here."""
-    context = LiveContext(SnapshotStore(snapshots).open_context(folder), Changes())
+    context = LiveContext(built, Changes())
     return Scope(context, Erased.nothing(), accounts=context)
+
+
+def add_shared(
+    source: Source,
+    options: DeriveOptions,
+    kind: str,
+    write: Callable[[Path], str],
+    counts: dict[str, int],
+) -> BuildReport:
+    """A component of one file. `write` returns its checksum."""
+
+    def fill(new: NewComponent) -> Component:
+        checksum, size_bytes = new.write(0, write)
+        facts = new.folder, [checksum], size_bytes, counts, as_of_for(None)
+        return Component(kind, options.name, *facts, made_from=source.made_from, shared=True)
+
+    note = f"derivation of {options.name} {kind}"
+    return add_component(source.store, options.name, note, fill, options.keep)
 
 
 def on_cores(cores: int | None) -> Runner:
     """Processes, since much of a task is NumPy calls too short to release the GIL for."""
 
-    def run(task: Task, numbers: range) -> Iterator[tuple[Derived, int]]:
+    def run(task: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
         spawning = multiprocessing.get_context("spawn")
         pool = ProcessPoolExecutor(cores or os.cpu_count(), spawning, _end_with_parent)
         try:
-            yield from pool.map(task, numbers)
+            yield from pool.map(task, parts)
         except BaseException as error:
             for child in multiprocessing.active_children():  # A task may have an hour to go.
                 child.terminate()
@@ -154,5 +188,15 @@ def _end_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def on_threads(cores: int | None) -> Runner:
+    """For tasks that are mostly kernels."""
+
+    def run(task: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
+        with ThreadPoolExecutor(cores or os.cpu_count()) as pool:
+            yield from pool.map(task, parts)
+
+    return run
+
+
 def on_spark(spark: "SparkContext") -> Runner:
-    return lambda task, numbers: spark.parallelize(numbers, len(numbers)).map(task).collect()
+    return lambda task, parts: spark.parallelize(parts, len(parts)).map(task).collect()

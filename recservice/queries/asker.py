@@ -9,7 +9,7 @@ import numpy as np
 from recservice.errors import InvalidInputError
 from recservice.network.scope import Scope
 from recservice.network.viewpoint import Viewpoint, viewpoint_of
-from recservice.queries.selection import PointRequest, checked_id
+from recservice.queries.selection import PointRequest, checked_id, keys_for
 from recservice.snapshot.context import Influencers
 from recservice.storage.ids import keys_of
 from recservice.storage.kernel import INT64_MAX
@@ -50,7 +50,7 @@ def _in_order(weights: Mapping[str, float]) -> Influencers:
                 f"influencers: {name[:80]!r} has {weight}. A weight is finite and not negative."
             )
     names = sorted(weights)  # The order of code points is that of UTF-8.
-    keys = keys_of(texts_from_list([checked_id("One of the influencers", name) for name in names]))
+    keys = keys_for("One of the influencers", names)
     values = np.array([weights[name] for name in names])
     order = np.lexsort((np.maximum(keys, -1), keys < 0, -values))
     return Influencers(keys[order], values[order])

@@ -5,15 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from recservice.network.viewpoint import Viewpoint
+from recservice.queries.paging import served_before
 from recservice.queries.ranking import best_entries
 from recservice.queries.results import Evidence, write_results
-from recservice.queries.runs import END, SEGMENT, START, locate_runs
-from recservice.queries.tally import Tally, edge_count, find_entry
-from recservice.realtime.edges import action_at, is_marked, target_at
-from recservice.realtime.view import segment_at
-from recservice.storage.kernel import I64, U8, kernel, step
-from recservice.storage.memory import Bytes
+from recservice.queries.selection import user_and_items
+from recservice.queries.tally import Tally, find_entry
+from recservice.realtime.runs import with_items_of
+from recservice.realtime.view import GraphView
+from recservice.storage.ids import keys_of
+from recservice.storage.kernel import I64, U8, kernel
 from recservice.storage.texts import texts_from_list
+from recservice.v1.queries_pb2 import SimilarItemsRequest
 
 _NONE_ASKED = texts_from_list([])
 
@@ -24,33 +26,23 @@ class Page(NamedTuple):
     proof_limit: int
 
 
-@step
-def _is_one_of(actions: I64, action: int) -> bool:
-    found = not len(actions)
-    for each in actions:
-        found |= each == action
-    return found
-
-
-@kernel
-def with_items_of(before: I64, graph: Bytes, users: I64, actions: I64) -> I64:
-    """`before`, then the items of these users' live events with one of the actions, or any."""
-    runs, count = locate_runs(graph, users), len(before)
-    items = np.empty(count + edge_count(runs), np.int64)
-    for i in range(count):
-        items[i] = before[i]
-    for run in range(len(runs)):
-        events, cancelled, _ = segment_at(graph, runs[run, SEGMENT])
-        for edge in range(runs[run, START], runs[run, END]):
-            items[count] = target_at(events, edge)
-            count += not is_marked(cancelled, edge) and _is_one_of(actions, action_at(events, edge))
-    return items[:count]
-
-
 @kernel
 def leave_out(tally: Tally, items: I64) -> None:
     for i in range(len(items)):
         tally.entries[find_entry(tally, items[i])].count = 0  # Entry 0 takes the absent ones.
+
+
+def left_out_for_item(
+    graph: GraphView, request: SimilarItemsRequest, subject: bytes, is_among_them: bool = True
+) -> tuple[I64, I64]:
+    """The keys that earlier pages had; and those along with all else that the request rules out."""
+    items = [request.item] * is_among_them + list(request.exclude)
+    keys = keys_of(user_and_items(request.user.encode(), "One of the items to exclude", items))
+    served = served_before(subject, request.cursor)
+    left_out = np.append(keys[1:], served)
+    if not request.include_seen:
+        left_out = with_items_of(left_out, graph.layout, keys[:1], keys[:0])
+    return served, left_out
 
 
 def page_of(viewpoint: Viewpoint, evidence: Evidence, size: int, page: Page) -> tuple[U8, I64]:

@@ -12,17 +12,27 @@ from recservice.network.influencers import influencers_for
 from recservice.network.scope import Scope
 from recservice.network.viewpoint import Viewpoint, may_suggest, viewpoint_of
 from recservice.queries.asker import Asker, asker_of, viewpoint_for
-from recservice.queries.choosing import Page, leave_out, with_items_of
+from recservice.queries.by_communities import items_for_user
+from recservice.queries.choosing import Page, leave_out
 from recservice.queries.paging import next_page, served_before
 from recservice.queries.popular import Popular, count_popular
 from recservice.queries.ranking import best_entries
 from recservice.queries.results import Evidence, write_results
-from recservice.queries.runs import locate_runs
 from recservice.queries.salsa import by_salsa
 from recservice.queries.searches import Check, algorithm_of, no_deadline
-from recservice.queries.selection import DEFAULT_LIMIT, action_keys, select, span_ms, user_and_items
-from recservice.queries.tally import count_events, edge_count, new_tally
+from recservice.queries.selection import (
+    DEFAULT_LIMIT,
+    NEEDS_COMMUNITIES,
+    action_keys,
+    refuse,
+    select,
+    span_ms,
+    user_and_items,
+)
+from recservice.queries.tally import count_events, new_tally
+from recservice.queries.vectors import Space
 from recservice.realtime.item_side import ItemSides, TwoSidedView
+from recservice.realtime.runs import edge_count, locate_runs, with_items_of
 from recservice.realtime.selection import Selection
 from recservice.realtime.view import GraphView
 from recservice.snapshot.context import Influencers
@@ -32,12 +42,12 @@ from recservice.storage.memory import Bytes
 from recservice.storage.table import hash_of
 from recservice.storage.texts import Texts
 from recservice.times import timestamp
-from recservice.v1.answers_pb2 import ALGORITHM_INFLUENCERS, ALGORITHM_SALSA
+from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, ALGORITHM_INFLUENCERS, ALGORITHM_SALSA
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
 from recservice.walks.neighbours import Terrain
 
 _NO_KEYS = np.zeros(0, np.int64)
-_ALGORITHMS = ALGORITHM_INFLUENCERS, ALGORITHM_SALSA
+_ALGORITHMS = ALGORITHM_INFLUENCERS, ALGORITHM_SALSA, ALGORITHM_COMMUNITIES
 
 
 class Extras(NamedTuple):
@@ -46,6 +56,7 @@ class Extras(NamedTuple):
     popular: Callable[[Scope, GraphView, Selection, int], Popular] = count_popular
     sides: Callable[[GraphView], TwoSidedView] = lambda graph: ItemSides().view([graph])
     check: Check = no_deadline
+    space: Space | None = None
 
 
 class _Hiding(NamedTuple):
@@ -69,12 +80,21 @@ def recommend(
     selection, hiding = _selection(request, graph, now_ms), _hiding(asker, request)
     limit = request.limit if request.HasField("limit") else DEFAULT_LIMIT
     page = Page(limit, max(request.min_influencers, 1), selection.proof_limit)
-    if algorithm_of(request, _ALGORITHMS) == ALGORITHM_SALSA:
+    algorithm = algorithm_of(request, _ALGORITHMS)
+    if (request.model or request.measure) and algorithm != ALGORITHM_COMMUNITIES:
+        refuse(request, ("model", "measure"), NEEDS_COMMUNITIES)
+    if algorithm in (ALGORITHM_SALSA, ALGORITHM_COMMUNITIES):
         viewpoint = viewpoint_for(scope, asker.user)
         left_out = _left_out(viewpoint, graph.layout, keys_of(ids), asker.given, hiding)
-        sides = extras.sides(graph)
-        terrain = Terrain(sides.layout, viewpoint, selection)
-        answer, shown = by_salsa(terrain, graph, request, asker, page, left_out, extras.check)
+        if algorithm == ALGORITHM_SALSA:
+            sides = extras.sides(graph)
+            terrain = Terrain(sides.layout, viewpoint, selection)
+            answer, shown = by_salsa(terrain, graph, request, asker, page, left_out, extras.check)
+        else:
+            assert extras.space
+            answer, shown = items_for_user(
+                extras.space, viewpoint, graph, request, asker, selection, page, left_out
+            )
     elif request.HasField("salsa"):
         raise InvalidInputError("The settings of the walks need the algorithm salsa.")
     else:

@@ -1,7 +1,7 @@
 """The fields that the queries which walk share, checked and made ready."""
 
 from collections.abc import Callable, Collection
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -9,13 +9,18 @@ from recservice.errors import InvalidInputError
 from recservice.network.scope import Scope
 from recservice.queries.asker import viewpoint_for
 from recservice.queries.paging import served_before
-from recservice.queries.selection import DEFAULT_LIMIT, DEFAULT_PROOF_LIMIT, checked_id
+from recservice.queries.selection import (
+    DEFAULT_LIMIT,
+    DEFAULT_PROOF_LIMIT,
+    NEEDS_COMMUNITIES,
+    keys_for,
+    refuse,
+)
 from recservice.snapshot.context import NotWholeError
-from recservice.storage.ids import keys_of
 from recservice.storage.kernel import I64
-from recservice.storage.texts import Texts, texts_from_list
+from recservice.storage.texts import Texts
 from recservice.v1.accounts_pb2 import CircleOfTrustRequest, SimilarUsersRequest, WhoToFollowRequest
-from recservice.v1.answers_pb2 import Algorithm
+from recservice.v1.answers_pb2 import MEASURE_COSINE, MEASURE_DOT, Algorithm, Measure
 from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest
 from recservice.walks.algorithms import Search
 from recservice.walks.circle import Walking
@@ -45,13 +50,23 @@ def within(field: str, value: _Number, least: int, most: int) -> _Number:
     return value
 
 
-def algorithm_of(request: WhoToFollowRequest | RecommendRequest, choices: Collection[int]) -> int:
+def algorithm_of(
+    request: SuggestingRequest | RecommendRequest | SimilarItemsRequest, choices: Collection[int]
+) -> int:
     """0 if it is left unset."""
     if request.algorithm and request.algorithm not in choices:
         raise InvalidInputError(
             f"algorithm must be one of: {', '.join(map(Algorithm.Name, choices))}."
         )
     return request.algorithm
+
+
+def measure_of(request: Any, default: int, other: int | None = None) -> int:
+    """For communities, unless `other` names the second choice."""
+    choices = (MEASURE_COSINE, other or MEASURE_DOT)
+    if request.measure and request.measure not in choices:
+        raise InvalidInputError(f"measure must be {' or '.join(map(Measure.Name, choices))}.")
+    return int(request.measure or default)
 
 
 def limit_of(request: WalkRequest | SimilarItemsRequest) -> int:
@@ -85,6 +100,7 @@ def need_whole(scope: Scope) -> None:
 
 def search_for(scope: Scope, request: SuggestingRequest, user: Texts, check: Check) -> Search:
     """Hold on to `user`, which has the request's."""
+    refuse(request, ("model", "measure"), NEEDS_COMMUNITIES)
     hubs, walking = hubs_of(request), walking_of(request)
     need_whole(scope)
     viewpoint = viewpoint_for(scope, request.user.encode())
@@ -94,5 +110,4 @@ def search_for(scope: Scope, request: SuggestingRequest, user: Texts, check: Che
 def left_out_by(request: SuggestingRequest) -> tuple[I64, I64]:
     """The keys that earlier pages had; and those along with the excluded ones."""
     served = served_before(request.user.encode(), request.cursor)
-    excluded = [checked_id("One of the accounts to exclude", id_) for id_ in request.exclude]
-    return served, np.concatenate([served, keys_of(texts_from_list(excluded))])
+    return served, np.append(served, keys_for("One of the accounts to exclude", request.exclude))

@@ -1,10 +1,11 @@
 """The fields that every point query shares, checked and made ready for kernels."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 from google.protobuf.duration_pb2 import Duration
+from google.protobuf.message import Message
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from recservice.errors import InvalidInputError
@@ -19,6 +20,7 @@ PointRequest = RecommendRequest | SocialProofRequest
 
 DEFAULT_LIMIT = 20
 DEFAULT_PROOF_LIMIT = 3
+NEEDS_COMMUNITIES = "needs the algorithm communities"
 
 _NO_ACTIONS = np.zeros(0, np.int64), np.zeros(0, np.float64), 1.0
 
@@ -78,6 +80,22 @@ def checked_id(field: str, id_: str) -> bytes:
     if not 0 < len(text) <= MAX_ID_BYTES:
         raise InvalidInputError(f"{field} has {len(text)} bytes. An id has 1 to {MAX_ID_BYTES}.")
     return text
+
+
+def keys_for(field: str, ids: Iterable[str]) -> I64:
+    return keys_of(texts_from_list([checked_id(field, id_) for id_ in ids]))
+
+
+def key_for(field: str, id_: str) -> I64:
+    """An array of one."""
+    return keys_for(field, [id_])
+
+
+def refuse(request: Message, fields: Collection[str], why: str) -> None:
+    """A field that would be ignored is more likely a mistake."""
+    for field, _ in request.ListFields():
+        if field.name in fields:
+            raise InvalidInputError(f"{field.name} {why}.")
 
 
 def user_and_items(user: bytes, field: str, items: Sequence[str]) -> Texts:

@@ -5,23 +5,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recservice.errors import InvalidInputError
 from recservice.network.scope import Scope
 from recservice.network.viewpoint import is_erased_item
 from recservice.queries.asker import viewpoint_for
-from recservice.queries.choosing import Page, leave_out, page_of, with_items_of
-from recservice.queries.paging import next_page, served_before
+from recservice.queries.choosing import Page, leave_out, left_out_for_item, page_of
+from recservice.queries.paging import next_page
 from recservice.queries.paths import evidence_of
-from recservice.queries.searches import Check, limit_of, within
-from recservice.queries.selection import checked_id, select, user_and_items
+from recservice.queries.searches import Check, algorithm_of, limit_of, measure_of, within
+from recservice.queries.selection import (
+    NEEDS_COMMUNITIES,
+    checked_id,
+    key_for,
+    refuse,
+    select,
+)
 from recservice.queries.suggestions import first_suggestible
 from recservice.realtime.item_side import TwoSidedView
 from recservice.realtime.view import GraphView
-from recservice.storage.ids import keys_of
 from recservice.storage.kernel import F64, INT64_MAX, kernel
 from recservice.storage.memory import Bytes
 from recservice.storage.table import hashes_of
-from recservice.v1 import queries_pb2 as messages
+from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, MEASURE_COSINE, MEASURE_JACCARD
 from recservice.v1.queries_pb2 import SimilarItemsRequest, SimilarItemsResponse
 from recservice.walks.neighbours import Terrain, neighbours_in_parts
 from recservice.walks.salsa import VISIT, joined_visits
@@ -51,11 +55,7 @@ _JACCARD = _Measure(
     lambda shared, own, other: shared / (own + other - shared),
     lambda shared, own, score: shared / score + shared - own,
 )
-_MEASURES = {
-    messages.MEASURE_UNSPECIFIED: _COSINE,
-    messages.MEASURE_COSINE: _COSINE,
-    messages.MEASURE_JACCARD: _JACCARD,
-}
+_MEASURES: dict[int, _Measure] = {MEASURE_COSINE: _COSINE, MEASURE_JACCARD: _JACCARD}
 
 
 class _Audience(NamedTuple):
@@ -76,25 +76,21 @@ def similar_items(
     check: Check,
 ) -> bytes:
     """A serialized SimilarItemsResponse, without its `basis`."""
+    refuse(request, ("model", "author", "item_graph"), NEEDS_COMMUNITIES)
     item = checked_id("item", request.item)
     user = checked_id("user", request.user) if request.user else b""
-    if request.measure not in _MEASURES:
-        raise InvalidInputError("measure is not one that this release has.")
-    keys = keys_of(
-        user_and_items(user, "One of the items to exclude", [request.item, *request.exclude])
-    )
-    served, selection = served_before(user + item, request.cursor), select(request, now_ms, {})
-    left_out = np.concatenate([keys[1:], served])
-    if not request.include_seen:
-        left_out = with_items_of(left_out, graph.layout, keys[:1], keys[:0])
+    algorithm_of(request, (ALGORITHM_COMMUNITIES,))
+    measure = _MEASURES[measure_of(request, MEASURE_COSINE, MEASURE_JACCARD)]
+    served, left_out = left_out_for_item(graph, request, user + item)
+    selection = select(request, now_ms, {})
     page = Page(limit_of(request), max(request.min_users, 1), selection.proof_limit)
     terrain = Terrain(sides.layout, viewpoint_for(scope, user), selection)
 
-    audience = _audience(terrain, int(keys[1]), request, check)
+    audience = _audience(terrain, int(key_for("item", request.item)[0]), request, check)
     evidence, size = evidence_of(graph.layout, audience.visits, 1)
     leave_out(evidence.tally, left_out)
     entries = evidence.tally.entries[1 : size + 1]
-    is_exact = _score(terrain, entries, audience, _MEASURES[request.measure], page, check)
+    is_exact = _score(terrain, entries, audience, measure, page, check)
     results, shown = page_of(terrain.viewpoint, evidence, size, page)
     cut = SimilarItemsResponse(truncated=not (is_exact and audience.is_whole))
     return (

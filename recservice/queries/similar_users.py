@@ -1,17 +1,26 @@
 """SimilarUsers: who follows much the same accounts as a user does?"""
 
 from recservice.network.scope import Scope
-from recservice.queries.searches import Check, left_out_by, limit_of, proof_limit_of, search_for
-from recservice.queries.selection import checked_id
+from recservice.queries.searches import (
+    Check,
+    algorithm_of,
+    left_out_by,
+    limit_of,
+    proof_limit_of,
+    search_for,
+)
+from recservice.queries.selection import NEEDS_COMMUNITIES, checked_id, refuse
 from recservice.queries.suggestions import best_of, with_reasons, write_page
 from recservice.storage.texts import texts_from_list
 from recservice.v1.accounts_pb2 import SimilarUsersRequest, SimilarUsersResponse
-from recservice.v1.answers_pb2 import ALGORITHM_SALSA
+from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, ALGORITHM_SALSA
 from recservice.walks.algorithms import salsa_hubs
 
 
 def similar_users(scope: Scope, request: SimilarUsersRequest, check: Check) -> bytes:
     """A serialized SimilarUsersResponse, without its `basis`."""
+    algorithm_of(request, (ALGORITHM_SALSA, ALGORITHM_COMMUNITIES))
+    refuse(request, ("account",), NEEDS_COMMUNITIES)
     user, limit = checked_id("user", request.user), limit_of(request)
     ids, (served, left_out) = texts_from_list([user]), left_out_by(request)
     search = search_for(scope, request, ids, check)

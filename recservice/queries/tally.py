@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recservice.queries.runs import END, OWNER, SEGMENT, START
 from recservice.realtime.edges import is_marked, target_at
+from recservice.realtime.runs import END, OWNER, SEGMENT, START
 from recservice.realtime.selection import NO_MATCH, Selection, is_plain, worth_of
 from recservice.realtime.view import segment_at
 from recservice.storage.kernel import F64, I64, kernel, step
@@ -38,14 +38,6 @@ class Tally(NamedTuple):
     slots: Any
     entries: Any
     hits: Any
-
-
-@step
-def edge_count(runs: I64) -> int:
-    count = 0
-    for run in range(len(runs)):
-        count += runs[run, END] - runs[run, START]
-    return count
 
 
 @kernel

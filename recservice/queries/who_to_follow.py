@@ -57,7 +57,7 @@ def who_to_follow(
     """A serialized WhoToFollowResponse, without its `basis`. `precomputed` is by partition."""
     user, limit = checked_id("user", request.user), limit_of(request)
     ids, (served, left_out) = texts_from_list([user]), left_out_by(request)
-    algorithm = algorithm_of(request, ALGORITHMS) or BEST
+    algorithm = algorithm_of(request, (*ALGORITHMS, answers.ALGORITHM_COMMUNITIES)) or BEST
     if request.source not in messages.Source.values():
         raise InvalidInputError("source is not one that this release has.")
     is_stored = request.source == messages.SOURCE_PRECOMPUTED or (

@@ -2,23 +2,37 @@
 
 import time
 from functools import lru_cache, partial
+from typing import Any
 
-from recservice.errors import DeadlineError
-from recservice.limits import DEFAULT_CONTEXT
-from recservice.network.scope import Network
+from recservice.communities.items import ItemVectors
+from recservice.errors import DeadlineError, NotFoundError, find
+from recservice.limits import DEFAULT_CONTEXT, DEFAULT_MODEL
+from recservice.network.scope import Network, Scope
+from recservice.queries.affinity import affinity
+from recservice.queries.by_communities import accounts_for_user, accounts_like, items_like
 from recservice.queries.circle_of_trust import circle_of_trust
+from recservice.queries.descriptions import community_vector, describe_community
 from recservice.queries.recommend import Extras, recommend
 from recservice.queries.searches import Check, WalkRequest
 from recservice.queries.selection import PointRequest
 from recservice.queries.similar_items import similar_items
 from recservice.queries.similar_users import similar_users
 from recservice.queries.social_proof import social_proof
+from recservice.queries.vectors import Space
 from recservice.queries.who_to_follow import who_to_follow
+from recservice.serving.item_keeper import Kept
 from recservice.serving.node import Node
 from recservice.serving.popularity import Popularity
+from recservice.serving.requests import uses_model
+from recservice.snapshot import model as model_file
 from recservice.times import now_ms, timestamp
-from recservice.v1.accounts_pb2 import CircleOfTrustRequest, SimilarUsersRequest
+from recservice.v1.accounts_pb2 import CircleOfTrustRequest, SimilarUsersRequest, WhoToFollowRequest
 from recservice.v1.answers_pb2 import Basis
+from recservice.v1.communities_pb2 import (
+    AffinityRequest,
+    CommunityVectorRequest,
+    DescribeCommunityRequest,
+)
 from recservice.v1.queries_pb2 import (
     RecommendResponse,
     SimilarItemsRequest,
@@ -34,8 +48,10 @@ class Answers:
     def __init__(self, node: Node) -> None:
         self._node, self._popularity = node, Popularity()
 
-    def to(self, network: Network, request: _ItemRequest | WalkRequest, deadline: float) -> bytes:
+    def to(self, network: Network, request: Any, deadline: float) -> bytes:
         check = partial(_check, deadline)
+        if uses_model(request):
+            return self._by_communities(network, request)
         if isinstance(request, _ItemRequest):
             return self._about_items(network, request, check)
         return self._about_accounts(network, request, check)
@@ -55,9 +71,7 @@ class Answers:
 
     def _about_accounts(self, network: Network, request: WalkRequest, check: Check) -> bytes:
         context = request.context or DEFAULT_CONTEXT
-        # Someone in a derived circle is not followed for that.
-        sources = (c.made_from for c in network.snapshot.manifest.contexts if c.name == context)
-        scope = network.scope(context, accounts_of=next(iter(next(sources, {})), context))
+        scope = _scope_of_accounts(network, context)
         basis = _basis(network.snapshot.manifest.version, None, None, None)
         if isinstance(request, CircleOfTrustRequest):
             return circle_of_trust(scope, request, check) + basis
@@ -66,6 +80,50 @@ class Answers:
         return (
             who_to_follow(scope, request, check, network.snapshot.suggestions.get(context)) + basis
         )
+
+    def _by_communities(self, network: Network, request: Any) -> bytes:
+        snapshot, name = network.snapshot, request.model or DEFAULT_MODEL
+        if not snapshot.models:
+            raise NotFoundError("The snapshot has no model. Run `recservice derive communities`.")
+        model, used = find("model", snapshot.models, name), dict[str, Kept]()
+
+        def items(graph: str) -> ItemVectors:
+            graph = self._node.graph(graph).name
+            return used.setdefault(graph, self._node.items.get(model, graph)).vectors
+
+        context = getattr(request, "context", "") or snapshot.source_of(model_file.KIND, name)
+        answer = self._in_space(Space(model, items), network, context or DEFAULT_CONTEXT, request)
+        if not used:
+            return answer + _basis(snapshot.manifest.version, None, None, None)
+        vectors, fresh_ms = used[self._node.graph(request.graph).name]
+        view = vectors.activity.graph
+        return answer + _basis(snapshot.manifest.version, fresh_ms, view.newest_ms, view.horizon_ms)
+
+    def _in_space(self, space: Space, network: Network, context: str, request: Any) -> bytes:
+        if isinstance(request, WhoToFollowRequest):
+            return accounts_for_user(space, _scope_of_accounts(network, context), request)
+        if isinstance(request, SimilarUsersRequest):
+            return accounts_like(space, _scope_of_accounts(network, context), request)
+        feed = self._node.graph(request.graph)
+        if isinstance(request, DescribeCommunityRequest):
+            items = space.items(feed.name) if self._node.items.keeps(feed.name) else None
+            scope = network.scope(None, feed.accounts_of)
+            return describe_community(space.model, items, scope, request)
+        if isinstance(request, SimilarItemsRequest):
+            scope = network.scope(None, feed.accounts_of)
+            return items_like(space, scope, feed.graph.view, request, now_ms())
+        scope = network.scope(context, feed.accounts_of)
+        if isinstance(request, AffinityRequest):
+            return affinity(space, scope, request)
+        if isinstance(request, CommunityVectorRequest):
+            return community_vector(space, scope, request)
+        extras = Extras(partial(self._popularity.get, request), space=space)
+        return recommend(scope, feed.graph.view, request, now_ms(), extras)
+
+
+def _scope_of_accounts(network: Network, context: str) -> Scope:
+    """Someone in a derived circle is not followed for that."""
+    return network.scope(context, network.snapshot.source_of("context", context) or context)
 
 
 def _check(deadline: float) -> None:

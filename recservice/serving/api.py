@@ -122,6 +122,8 @@ class Api:
         for feed in node.feeds if request.wait else ():
             if feed.topic == topic.name:
                 feed.wait_for_end(deadline - time.monotonic())
+        if request.wait and any(topic.name == each.name for each in self._graphs.values()):
+            node.items.wait_for_turn(deadline - time.monotonic())
         return PublishResponse(count=count).SerializeToString()
 
     def _erase(self, data: bytes, deadline: float) -> bytes:
@@ -130,6 +132,7 @@ class Api:
         erase(node.log, node.live.erasures.topic, request, deadline)
         if request.wait:
             node.live.erasures.wait_for_end(deadline - time.monotonic())
+            node.items.wait_for_turn(deadline - time.monotonic())
         return b""
 
     def _status(self, data: bytes, deadline: float) -> bytes:

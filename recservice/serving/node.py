@@ -17,6 +17,7 @@ from recservice.serving.emitter import Emitter
 from recservice.serving.feeds.base import Feed, Shared
 from recservice.serving.feeds.graph import GraphFeed
 from recservice.serving.feeds.trimmer import Trimmer
+from recservice.serving.item_keeper import ItemKeeper
 from recservice.serving.keeper import ClusterKeeper, Keeper, Vitals
 from recservice.serving.live_network import LiveNetwork
 from recservice.serving.outlet import Outlet
@@ -25,7 +26,7 @@ from recservice.serving.seams import open_log, open_zookeeper
 from recservice.serving.settings import Settings
 from recservice.serving.snapshot_watcher import SnapshotWatcher
 from recservice.serving.standing_queries import StandingQueries
-from recservice.serving.warm_up import warm_up
+from recservice.serving.warm_up import warm_up, warm_up_communities
 from recservice.serving.workers import Workers
 from recservice.snapshot.manifest import Manifest
 from recservice.snapshot.store import SnapshotStore
@@ -69,6 +70,7 @@ class Node:
                 )
                 for name in settings.graphs
             }
+            self.items = ItemKeeper(settings, self.graphs, self.live.erasures)
             self._snapshots, self.keeper = self._coordinate()
             held.callback(self.keeper.close)
             registry, problems = self.keeper.registry, self._problems
@@ -79,14 +81,12 @@ class Node:
 
     def _coordinate(self) -> tuple[SnapshotWatcher, Keeper]:
         settings, problems = self.settings, self._problems
+        watch = partial(SnapshotWatcher, self._store, self.live, self.items, problems)
         if not settings.zookeeper:
             local = LocalCoordinator(settings.data / "coordination.json")
-            snapshots = SnapshotWatcher(self._store, True, self.live, problems, local.wake)
-            return snapshots, Keeper(local, problems)
+            return watch(True, local.wake), Keeper(local, problems)
         zookeeper = open_zookeeper(settings)
-        snapshots = SnapshotWatcher(
-            self._store, settings.whole, self.live, problems, zookeeper.wake
-        )
+        snapshots = watch(settings.whole, zookeeper.wake)
         return snapshots, ClusterKeeper(zookeeper, problems, settings, snapshots)
 
     @property
@@ -116,6 +116,10 @@ class Node:
         # It may be stuck on an absent broker, so `close` waits for it only so long.
         self.workers.start("emit", partial(self._emitter.run, self.keeper.leases), abandon=True)
         self._held.callback(self._emitter.close, _DRAIN_S)
+        if not self.workers.wait_out(self._graphs_behind):
+            return
+        keep_items = partial(self.items.run, warm_up_communities, self.workers.stopping)
+        self.workers.start("item vectors", keep_items, abandon=True)
         self._answering = self.workers.wait_out(self._waiting_for)
         self._ready = self.workers.wait_out(lambda: self.keeper.waiting_for)
         if self._ready:
@@ -150,11 +154,16 @@ class Node:
 
     def _waiting_for(self) -> list[str]:
         reasons = [] if self._compiled else ["kernels to compile (slow only the first time)"]
-        if self._snapshots.current is None:
+        if (snapshot := self._snapshots.current) is None:
             reasons.append(f"a snapshot in {self._store}")
+        reasons += self._graphs_behind() + self.live.waiting_for()
+        if snapshot and not (reasons or self.items.prepare(snapshot.models.values())):
+            return ["item vectors to be computed"]
+        return reasons
+
+    def _graphs_behind(self) -> list[str]:
         behind = (name for name, feed in self.graphs.items() if not feed.caught_up)
-        reasons += [f"graph {name} to catch up with its log" for name in behind]
-        return reasons + self.live.waiting_for()
+        return [f"graph {name} to catch up with its log" for name in behind]
 
     def network(self) -> Network:
         """What to answer from. Raises UnavailableError until the node has caught up."""
@@ -170,13 +179,16 @@ class Node:
     def status(self) -> StatusResponse:
         ready, snapshot = self._ready, self._snapshots.current
         waiting_for = self._waiting_for() or self.keeper.waiting_for or ["the start to finish"]
+        graphs = [feed.status() for _, feed in sorted(self.graphs.items())]
+        for graph in graphs:
+            graph.vectors_size_bytes = self.items.size_bytes(graph.name)
         return StatusResponse(
             ready=ready,
             waiting_for=[] if ready else waiting_for,
             problems=self._problems.messages(),
             release=version("recservice"),
             snapshot=_snapshot_status(snapshot.manifest) if snapshot else None,
-            graphs=[feed.status() for _, feed in sorted(self.graphs.items())],
+            graphs=graphs,
             follows=self.live.status(),
             erasures=self.live.erasures.status(),
         )

@@ -11,6 +11,12 @@ from recservice.errors import InvalidInputError, RecServiceError
 from recservice.internal.v1 import node_pb2
 from recservice.v1 import service_pb2
 from recservice.v1.accounts_pb2 import CircleOfTrustRequest, SimilarUsersRequest, WhoToFollowRequest
+from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES
+from recservice.v1.communities_pb2 import (
+    AffinityRequest,
+    CommunityVectorRequest,
+    DescribeCommunityRequest,
+)
 from recservice.v1.queries_pb2 import (
     QueryError,
     RecommendRequest,
@@ -28,6 +34,9 @@ QUERIES: dict[str, Any] = {
     "CircleOfTrust": CircleOfTrustRequest,
     "WhoToFollow": WhoToFollowRequest,
     "SimilarUsers": SimilarUsersRequest,
+    "Affinity": AffinityRequest,
+    "CommunityVector": CommunityVectorRequest,
+    "DescribeCommunity": DescribeCommunityRequest,
 }
 """The request of each method that a Batch can carry too."""
 WALKS = ("CircleOfTrust", "WhoToFollow", "SimilarUsers")
@@ -49,6 +58,13 @@ def parse(kind: type[_M], data: bytes) -> _M:
         return kind.FromString(data)
     except DecodeError:
         raise InvalidInputError(f"The request is not a valid {kind.__name__}.") from None
+
+
+def uses_model(request: object) -> bool:
+    """Then any node that holds the user can answer, and nothing is walked."""
+    if hasattr(request, "algorithm"):
+        return bool(request.algorithm == ALGORITHM_COMMUNITIES)
+    return hasattr(request, "model")
 
 
 def sooner(deadline: float) -> float:

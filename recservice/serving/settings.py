@@ -59,6 +59,8 @@ class GraphSettings(_Section):
     context: Annotated[str, AfterValidator(partial(check_name, "context"))] | None = None
     item_side: bool = False
     reservoir: int | None = Field(default=None, ge=1)
+    item_vectors: bool = True
+    half_life: Annotated[Span, Field(ge=timedelta(seconds=1))] = timedelta(hours=8)
     mapping: FieldMapping | None = None
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError, UnavailableError
+from recservice.serving.item_keeper import ItemKeeper
 from recservice.serving.live_network import LiveNetwork
 from recservice.serving.problems import Problems
 from recservice.snapshot.manifest import Manifest
@@ -35,12 +36,13 @@ class SnapshotWatcher:
     def __init__(
         self,
         store: SnapshotStore,
-        whole: bool,
         network: LiveNetwork,
+        items: ItemKeeper,
         problems: Problems,
+        whole: bool,
         on_change: Callable[[], None],
     ) -> None:
-        self._store, self._network = store, network
+        self._store, self._network, self._items = store, network, items
         self._problems, self._on_change = problems, on_change
         self._coming: Snapshot | None = None
         self._wanted: _Partitions = None if whole else frozenset()
@@ -119,12 +121,13 @@ class SnapshotWatcher:
                 self._problems.report(f"snapshot version {version}", f"Refused. {error}")
 
     def _take_up(self, manifest: Manifest, partitions: _Partitions) -> bool:
-        """False while its live follows are being read, as after a rollback."""
+        """False while its item vectors are computed, or its live follows read after a rollback."""
         is_in_hand = self.current is not None and self.current.manifest == manifest
         mapped = self.current if is_in_hand else self._coming
         snapshot = self._store.open(manifest.version, partitions, mapped)
         if not is_in_hand:
-            self._coming = None if self._network.prepare(manifest) else snapshot
+            has_vectors = self._items.prepare(snapshot.models.values()) or self.current is None
+            self._coming = None if self._network.prepare(manifest) and has_vectors else snapshot
         if is_in_hand or self._coming is None:
             self._switch(snapshot)
         return self.current is snapshot

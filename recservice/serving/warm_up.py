@@ -12,6 +12,8 @@ from collections import defaultdict
 
 import numpy as np
 
+from recservice.communities.engagement import ITEM, Activity, Recipe
+from recservice.communities.items import ItemVectors
 from recservice.log.decoding import Decoder
 from recservice.log.event_encoding import records_in_request
 from recservice.network.changes import Changes
@@ -19,24 +21,30 @@ from recservice.network.erased import Erased
 from recservice.network.scope import Scope
 from recservice.network.ties import LiveContext
 from recservice.network.viewpoint import may_hear, may_suggest, viewpoint_of
-from recservice.queries.recommend import recommend
+from recservice.queries.by_communities import accounts_like
+from recservice.queries.recommend import Extras, recommend
 from recservice.queries.searches import no_deadline
 from recservice.queries.similar_items import similar_items
 from recservice.queries.social_proof import social_proof
+from recservice.queries.vectors import Space
 from recservice.queries.who_to_follow import who_to_follow
 from recservice.realtime.events import Events, events_of
 from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.realtime.item_side import ItemSides
 from recservice.snapshot.context import Context
+from recservice.snapshot.model import Model
 from recservice.snapshot.suggestions import SuggestionPartition
 from recservice.standing.candidate_json import as_json
 from recservice.standing.matching import Matcher, Task
 from recservice.standing.pattern import pattern_of
 from recservice.storage.ids import partition_of, partitions_of
 from recservice.storage.kernel import CACHE_FOLDER
-from recservice.storage.table import build_table
+from recservice.storage.leaders import Leaders
+from recservice.storage.sparse import sparse
+from recservice.storage.table import build_table, hashes_of
 from recservice.storage.texts import texts_from_list
-from recservice.v1.accounts_pb2 import WhoToFollowRequest
+from recservice.storage.vectors import VectorIndex, Vectors
+from recservice.v1.accounts_pb2 import SimilarUsersRequest, WhoToFollowRequest
 from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest, SocialProofRequest
 from recservice.v1.standing_pb2 import StandingQuery
 from recservice.walks.circle import Walking, circle_of
@@ -57,6 +65,20 @@ def warm_up() -> None:
     if helper:
         helper.wait()
     _helpers_share()  # Whatever became of the helper.
+
+
+def warm_up_communities() -> None:
+    scope, graph = _scope(Changes()), RealtimeGraph(Retention(), GraphState({}))
+    graph.add(_one_event(), {}, 0)
+    index = VectorIndex.of(Vectors.of(hashes_of(np.ones(1, np.int64)), sparse([0, 1], [0], [1])))
+    indexes = dict.fromkeys(("members", "interests", "influences"), index)
+    model = Model.of(indexes, Leaders.of(index.vectors, 1, 1), _one_event().names, ITEM)
+    activity = Activity(graph.view, ItemSides().view([graph.view]), *scope.erased)
+    items = ItemVectors.of(Recipe(index, 1, 1.0), activity).updated(activity, np.ones(1, np.int64))
+    space = Space(model, lambda _: items)
+    request = RecommendRequest(user="a", influencers={"1": 1}, algorithm="ALGORITHM_COMMUNITIES")
+    recommend(scope, graph.view, request, 0, Extras(space=space))
+    accounts_like(space, scope, SimilarUsersRequest(account="1"))
 
 
 def _helpers_share() -> None:

@@ -1,5 +1,6 @@
 """A version of a snapshot: the components that it is made of."""
 
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
 from typing import Self
 
@@ -27,6 +28,12 @@ class Component:
     built_ms: int = 0
     made_from: dict[str, int] = field(default_factory=dict)
     """For what is derived: the `built_in` of each context that it was computed from."""
+    shared: bool = False
+    """It has one file, which every node maps."""
+
+    def files(self, partitions: Collection[int]) -> Collection[int]:
+        """The numbers of those that the holder of these partitions needs."""
+        return [0] if self.shared else partitions
 
 
 @dataclass(frozen=True)

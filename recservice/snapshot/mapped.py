@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
-from recservice.snapshot import suggestions
+from recservice.snapshot import model, suggestions
 from recservice.snapshot.context import Context
 from recservice.snapshot.manifest import Component, Manifest
+from recservice.snapshot.model import Model
 from recservice.snapshot.partitions import Partition
 from recservice.snapshot.suggestions import SuggestionPartition
 
@@ -21,7 +22,7 @@ class Snapshot:
     ) -> None:
         self.manifest, self.held = manifest, frozenset(held)
         self._files: dict[str, dict[int, Any]] = {
-            component.folder: {number: read(component, number) for number in sorted(self.held)}
+            component.folder: {n: read(component, n) for n in component.files(sorted(self.held))}
             for component in manifest.components
         }
         self.contexts = {
@@ -34,6 +35,16 @@ class Snapshot:
             if each.kind == suggestions.KIND
         }
         """By context, and then by partition."""
+        self.models: dict[str, Model] = {
+            each.name: self._files[each.folder][0]
+            for each in manifest.components
+            if each.kind == model.KIND
+        }
+
+    def source_of(self, kind: str, name: str) -> str | None:
+        """The context that a component was derived from."""
+        found = (c.made_from for c in self.manifest.components if (c.kind, c.name) == (kind, name))
+        return next(iter(next(found, {})), None)
 
     def partition(self, component: Component, number: int) -> Partition:
         partition: Partition = self._files[component.folder][number]

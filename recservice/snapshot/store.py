@@ -6,10 +6,12 @@ side by side, and take turns only to add a manifest or to prune. Readers take no
 
 import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError, UnavailableError
 from recservice.snapshot.backend import PARTITION_SUFFIX, Backend, Confirm
@@ -22,6 +24,8 @@ from recservice.snapshot.partitions import Partition
 from recservice.snapshot.remote import RemoteBackend
 from recservice.snapshot.url import Url, locate
 from recservice.times import now_ms
+
+_T = TypeVar("_T")
 
 
 def partition_name(partition: int) -> str:
@@ -57,6 +61,14 @@ class NewComponent:
         """Doing it twice, even at once, is harmless so long as the bytes are the same."""
         self._backend.move_in(file, _folder(self.folder))
 
+    def write(self, number: int, write: Callable[[Path], _T]) -> tuple[_T, int]:
+        """Make one file and move it in. Returns what `write` does, and the file's size."""
+        with self.scratch() as scratch:
+            file = scratch / partition_name(number)
+            written = write(file), file.stat().st_size
+            self.move_in(file)
+        return written
+
 
 class SnapshotStore:
     """Any call but the constructor raises UnavailableError if the storage fails or refuses."""
@@ -69,6 +81,7 @@ class SnapshotStore:
             RemoteBackend(root) if isinstance(root, Url) else LocalBackend(root)
         )
         self._cache = Cache(cache) if cache and self.is_remote else None
+        self._shared: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
     def __str__(self) -> str:
         return str(self._root)
@@ -112,12 +125,21 @@ class SnapshotStore:
         manifest = self.manifest(version)
 
         def read(component: Component, number: int) -> Partition:
+            if component.shared:
+                shared: Partition = self.open_shared(component)
+                return shared
             if mapped and mapped.manifest == manifest and number in mapped.held:
                 return mapped.partition(component, number)
             return self._read(component, number)
 
         held = range(manifest.partitions) if partitions is None else partitions
         return Snapshot(manifest, held, read)
+
+    def open_shared(self, component: Component) -> Any:
+        """The same object for as long as it is held, so what rests on it outlasts a version."""
+        found = self._shared.get(component.folder) or self._read(component, 0)
+        self._shared[component.folder] = found
+        return found
 
     def open_context(self, folder: str) -> Context:
         """One whole context, from any version that names it."""
@@ -140,7 +162,8 @@ class SnapshotStore:
         """Delete the downloads that this snapshot does not hold. What is mapped stays usable."""
         if self._cache:
             components = snapshot.manifest.components
-            self._cache.keep_only({c.checksums[n] for c in components for n in snapshot.held})
+            held = {c.checksums[n] for c in components for n in c.files(snapshot.held)}
+            self._cache.keep_only(held)
 
     def verify(self, version: int, *, quick: bool = False) -> Manifest:
         """Check the stored files, one at a time. `quick` skips those known to be unchanged."""
@@ -205,7 +228,8 @@ class SnapshotStore:
                     f"{self._root / folder} holds {found:,} of the {component.size_bytes:,} bytes "
                     "that were written to it, so no version was added. Build again."
                 )
-            partitions = len(component.checksums)
+            latest = self.latest() if component.shared else None
+            partitions = latest.partitions if latest else len(component.checksums)
             others = self.check_partitions(
                 component.kind, component.name, partitions, bool(component.made_from)
             )

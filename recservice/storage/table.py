@@ -28,6 +28,7 @@ MAX_RANGE_END = 2**32 - 1
 _SLOT_BYTES = 12
 _HEADER_BYTES = 8  # The number of homes.
 _GLANCE = 5
+_AHEAD = 16
 _HALF = np.uint64(32)
 _ODD = np.uint64(0xD6E8FEB86659FD93)
 _ODD_INVERSE = np.uint64(pow(int(_ODD), -1, 2**64))
@@ -136,6 +137,17 @@ def find(table: Bytes, hashed: int) -> Range:
 def contains(table: Bytes, hashed: int) -> bool:
     found = find(table, hashed)
     return found.start < found.end
+
+
+@kernel
+def starts_in(table: Bytes, hashes: I64) -> I64:
+    """Where the range of each begins, or -1."""
+    starts = np.empty(len(hashes), np.int64)
+    for i in range(len(hashes)):
+        prefetch_probe(table, hashes[min(i + _AHEAD, len(hashes) - 1)])
+        start, end = find(table, hashes[i])
+        starts[i] = start if start < end else -1
+    return starts
 
 
 @kernel

@@ -30,18 +30,20 @@ class Walk(_message.Message):
     def __init__(self, steps: _Optional[int] = ..., reset_probability: _Optional[float] = ..., min_visits: _Optional[int] = ..., max_follows: _Optional[int] = ...) -> None: ...
 
 class Account(_message.Message):
-    __slots__ = ("user", "count", "influencers", "score", "algorithm")
+    __slots__ = ("user", "count", "influencers", "score", "algorithm", "communities")
     USER_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     INFLUENCERS_FIELD_NUMBER: _ClassVar[int]
     SCORE_FIELD_NUMBER: _ClassVar[int]
     ALGORITHM_FIELD_NUMBER: _ClassVar[int]
+    COMMUNITIES_FIELD_NUMBER: _ClassVar[int]
     user: str
     count: int
     influencers: _containers.RepeatedCompositeFieldContainer[_answers_pb2.Proof]
     score: float
     algorithm: _answers_pb2.Algorithm
-    def __init__(self, user: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ...) -> None: ...
+    communities: _containers.RepeatedCompositeFieldContainer[_answers_pb2.CommunityWeight]
+    def __init__(self, user: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., communities: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ...) -> None: ...
 
 class CircleOfTrustRequest(_message.Message):
     __slots__ = ("user", "context", "limit", "seed", "walk", "users")
@@ -77,7 +79,7 @@ class CircleOfTrustResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[Account, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., truncated: _Optional[bool] = ...) -> None: ...
 
 class WhoToFollowRequest(_message.Message):
-    __slots__ = ("user", "context", "limit", "seed", "walk", "hubs", "proof_limit", "exclude", "cursor", "algorithm", "source")
+    __slots__ = ("user", "context", "limit", "seed", "walk", "hubs", "proof_limit", "exclude", "cursor", "algorithm", "source", "model", "measure")
     USER_FIELD_NUMBER: _ClassVar[int]
     CONTEXT_FIELD_NUMBER: _ClassVar[int]
     LIMIT_FIELD_NUMBER: _ClassVar[int]
@@ -89,6 +91,8 @@ class WhoToFollowRequest(_message.Message):
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     ALGORITHM_FIELD_NUMBER: _ClassVar[int]
     SOURCE_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    MEASURE_FIELD_NUMBER: _ClassVar[int]
     user: str
     context: str
     limit: int
@@ -100,7 +104,9 @@ class WhoToFollowRequest(_message.Message):
     cursor: str
     algorithm: _answers_pb2.Algorithm
     source: Source
-    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., limit: _Optional[int] = ..., seed: _Optional[int] = ..., walk: _Optional[_Union[Walk, _Mapping]] = ..., hubs: _Optional[int] = ..., proof_limit: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., source: _Optional[_Union[Source, str]] = ...) -> None: ...
+    model: str
+    measure: _answers_pb2.Measure
+    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., limit: _Optional[int] = ..., seed: _Optional[int] = ..., walk: _Optional[_Union[Walk, _Mapping]] = ..., hubs: _Optional[int] = ..., proof_limit: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., source: _Optional[_Union[Source, str]] = ..., model: _Optional[str] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ...) -> None: ...
 
 class WhoToFollowResponse(_message.Message):
     __slots__ = ("results", "basis", "next_cursor", "truncated", "source")
@@ -117,7 +123,7 @@ class WhoToFollowResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[Account, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., next_cursor: _Optional[str] = ..., truncated: _Optional[bool] = ..., source: _Optional[_Union[Source, str]] = ...) -> None: ...
 
 class SimilarUsersRequest(_message.Message):
-    __slots__ = ("user", "context", "limit", "seed", "walk", "hubs", "proof_limit", "exclude", "cursor")
+    __slots__ = ("user", "context", "limit", "seed", "walk", "hubs", "proof_limit", "exclude", "cursor", "algorithm", "account", "model", "measure")
     USER_FIELD_NUMBER: _ClassVar[int]
     CONTEXT_FIELD_NUMBER: _ClassVar[int]
     LIMIT_FIELD_NUMBER: _ClassVar[int]
@@ -127,6 +133,10 @@ class SimilarUsersRequest(_message.Message):
     PROOF_LIMIT_FIELD_NUMBER: _ClassVar[int]
     EXCLUDE_FIELD_NUMBER: _ClassVar[int]
     CURSOR_FIELD_NUMBER: _ClassVar[int]
+    ALGORITHM_FIELD_NUMBER: _ClassVar[int]
+    ACCOUNT_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    MEASURE_FIELD_NUMBER: _ClassVar[int]
     user: str
     context: str
     limit: int
@@ -136,7 +146,11 @@ class SimilarUsersRequest(_message.Message):
     proof_limit: int
     exclude: _containers.RepeatedScalarFieldContainer[str]
     cursor: str
-    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., limit: _Optional[int] = ..., seed: _Optional[int] = ..., walk: _Optional[_Union[Walk, _Mapping]] = ..., hubs: _Optional[int] = ..., proof_limit: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., cursor: _Optional[str] = ...) -> None: ...
+    algorithm: _answers_pb2.Algorithm
+    account: str
+    model: str
+    measure: _answers_pb2.Measure
+    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., limit: _Optional[int] = ..., seed: _Optional[int] = ..., walk: _Optional[_Union[Walk, _Mapping]] = ..., hubs: _Optional[int] = ..., proof_limit: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., account: _Optional[str] = ..., model: _Optional[str] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ...) -> None: ...
 
 class SimilarUsersResponse(_message.Message):
     __slots__ = ("results", "basis", "next_cursor", "truncated")

@@ -18,6 +18,14 @@ class Algorithm(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     ALGORITHM_COMMON_NEIGHBOURS: _ClassVar[Algorithm]
     ALGORITHM_CLOSURE: _ClassVar[Algorithm]
     ALGORITHM_INFLUENCERS: _ClassVar[Algorithm]
+    ALGORITHM_COMMUNITIES: _ClassVar[Algorithm]
+
+class Measure(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    MEASURE_UNSPECIFIED: _ClassVar[Measure]
+    MEASURE_COSINE: _ClassVar[Measure]
+    MEASURE_JACCARD: _ClassVar[Measure]
+    MEASURE_DOT: _ClassVar[Measure]
 ALGORITHM_UNSPECIFIED: Algorithm
 ALGORITHM_SALSA: Algorithm
 ALGORITHM_PAGERANK: Algorithm
@@ -25,6 +33,19 @@ ALGORITHM_SIMILAR_TO_FOLLOWINGS: Algorithm
 ALGORITHM_COMMON_NEIGHBOURS: Algorithm
 ALGORITHM_CLOSURE: Algorithm
 ALGORITHM_INFLUENCERS: Algorithm
+ALGORITHM_COMMUNITIES: Algorithm
+MEASURE_UNSPECIFIED: Measure
+MEASURE_COSINE: Measure
+MEASURE_JACCARD: Measure
+MEASURE_DOT: Measure
+
+class CommunityWeight(_message.Message):
+    __slots__ = ("community", "weight")
+    COMMUNITY_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    community: int
+    weight: float
+    def __init__(self, community: _Optional[int] = ..., weight: _Optional[float] = ...) -> None: ...
 
 class Proof(_message.Message):
     __slots__ = ("user", "action", "time")

@@ -4,23 +4,14 @@ from google.protobuf import duration_pb2 as _duration_pb2
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from recservice.v1 import accounts_pb2 as _accounts_pb2
 from recservice.v1 import answers_pb2 as _answers_pb2
+from recservice.v1 import communities_pb2 as _communities_pb2
 from google.protobuf.internal import containers as _containers
-from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from collections.abc import Iterable as _Iterable, Mapping as _Mapping
 from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
-
-class Measure(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
-    __slots__ = ()
-    MEASURE_UNSPECIFIED: _ClassVar[Measure]
-    MEASURE_COSINE: _ClassVar[Measure]
-    MEASURE_JACCARD: _ClassVar[Measure]
-MEASURE_UNSPECIFIED: Measure
-MEASURE_COSINE: Measure
-MEASURE_JACCARD: Measure
 
 class SocialProofRequest(_message.Message):
     __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "items", "influencers")
@@ -74,7 +65,7 @@ class ItemProof(_message.Message):
     def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ...) -> None: ...
 
 class RecommendRequest(_message.Message):
-    __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "limit", "min_influencers", "action_weights", "half_life", "exclude", "include_seen", "influencers", "fallback", "cursor", "out_of_network", "post_actions", "algorithm", "seed", "salsa")
+    __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "limit", "min_influencers", "action_weights", "half_life", "exclude", "include_seen", "influencers", "fallback", "cursor", "out_of_network", "post_actions", "algorithm", "seed", "salsa", "model", "measure")
     class ActionWeightsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -112,6 +103,8 @@ class RecommendRequest(_message.Message):
     ALGORITHM_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
     SALSA_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    MEASURE_FIELD_NUMBER: _ClassVar[int]
     user: str
     context: str
     graph: str
@@ -135,7 +128,9 @@ class RecommendRequest(_message.Message):
     algorithm: _answers_pb2.Algorithm
     seed: int
     salsa: Salsa
-    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_influencers: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_influencers: _Optional[int] = ..., action_weights: _Optional[_Mapping[str, float]] = ..., half_life: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., influencers: _Optional[_Mapping[str, float]] = ..., fallback: _Optional[bool] = ..., cursor: _Optional[str] = ..., out_of_network: _Optional[bool] = ..., post_actions: _Optional[_Iterable[str]] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., seed: _Optional[int] = ..., salsa: _Optional[_Union[Salsa, _Mapping]] = ...) -> None: ...
+    model: str
+    measure: _answers_pb2.Measure
+    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_influencers: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_influencers: _Optional[int] = ..., action_weights: _Optional[_Mapping[str, float]] = ..., half_life: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., influencers: _Optional[_Mapping[str, float]] = ..., fallback: _Optional[bool] = ..., cursor: _Optional[str] = ..., out_of_network: _Optional[bool] = ..., post_actions: _Optional[_Iterable[str]] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., seed: _Optional[int] = ..., salsa: _Optional[_Union[Salsa, _Mapping]] = ..., model: _Optional[str] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ...) -> None: ...
 
 class Salsa(_message.Message):
     __slots__ = ("walks", "length", "reset_probability", "context_share", "settled_overlap")
@@ -168,21 +163,23 @@ class RecommendResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[Recommendation, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., next_cursor: _Optional[str] = ..., truncated: _Optional[bool] = ..., popular_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., walks: _Optional[int] = ...) -> None: ...
 
 class Recommendation(_message.Message):
-    __slots__ = ("item", "count", "influencers", "score", "popular")
+    __slots__ = ("item", "count", "influencers", "score", "popular", "communities")
     ITEM_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     INFLUENCERS_FIELD_NUMBER: _ClassVar[int]
     SCORE_FIELD_NUMBER: _ClassVar[int]
     POPULAR_FIELD_NUMBER: _ClassVar[int]
+    COMMUNITIES_FIELD_NUMBER: _ClassVar[int]
     item: str
     count: int
     influencers: _containers.RepeatedCompositeFieldContainer[_answers_pb2.Proof]
     score: float
     popular: bool
-    def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., popular: _Optional[bool] = ...) -> None: ...
+    communities: _containers.RepeatedCompositeFieldContainer[_answers_pb2.CommunityWeight]
+    def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., popular: _Optional[bool] = ..., communities: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ...) -> None: ...
 
 class SimilarItemsRequest(_message.Message):
-    __slots__ = ("user", "item", "graph", "actions", "since", "until", "window", "max_users", "proof_limit", "limit", "min_users", "measure", "seed", "exclude", "include_seen", "cursor")
+    __slots__ = ("user", "item", "graph", "actions", "since", "until", "window", "max_users", "proof_limit", "limit", "min_users", "measure", "seed", "exclude", "include_seen", "cursor", "algorithm", "model", "author", "item_graph")
     USER_FIELD_NUMBER: _ClassVar[int]
     ITEM_FIELD_NUMBER: _ClassVar[int]
     GRAPH_FIELD_NUMBER: _ClassVar[int]
@@ -199,6 +196,10 @@ class SimilarItemsRequest(_message.Message):
     EXCLUDE_FIELD_NUMBER: _ClassVar[int]
     INCLUDE_SEEN_FIELD_NUMBER: _ClassVar[int]
     CURSOR_FIELD_NUMBER: _ClassVar[int]
+    ALGORITHM_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    AUTHOR_FIELD_NUMBER: _ClassVar[int]
+    ITEM_GRAPH_FIELD_NUMBER: _ClassVar[int]
     user: str
     item: str
     graph: str
@@ -210,12 +211,16 @@ class SimilarItemsRequest(_message.Message):
     proof_limit: int
     limit: int
     min_users: int
-    measure: Measure
+    measure: _answers_pb2.Measure
     seed: int
     exclude: _containers.RepeatedScalarFieldContainer[str]
     include_seen: bool
     cursor: str
-    def __init__(self, user: _Optional[str] = ..., item: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_users: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_users: _Optional[int] = ..., measure: _Optional[_Union[Measure, str]] = ..., seed: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., cursor: _Optional[str] = ...) -> None: ...
+    algorithm: _answers_pb2.Algorithm
+    model: str
+    author: str
+    item_graph: str
+    def __init__(self, user: _Optional[str] = ..., item: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_users: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_users: _Optional[int] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ..., seed: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., model: _Optional[str] = ..., author: _Optional[str] = ..., item_graph: _Optional[str] = ...) -> None: ...
 
 class SimilarItemsResponse(_message.Message):
     __slots__ = ("results", "basis", "next_cursor", "truncated")
@@ -236,20 +241,26 @@ class BatchRequest(_message.Message):
     def __init__(self, queries: _Optional[_Iterable[_Union[Query, _Mapping]]] = ...) -> None: ...
 
 class Query(_message.Message):
-    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users", "similar_items")
+    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users", "similar_items", "affinity", "community_vector", "describe_community")
     SOCIAL_PROOF_FIELD_NUMBER: _ClassVar[int]
     RECOMMEND_FIELD_NUMBER: _ClassVar[int]
     CIRCLE_OF_TRUST_FIELD_NUMBER: _ClassVar[int]
     WHO_TO_FOLLOW_FIELD_NUMBER: _ClassVar[int]
     SIMILAR_USERS_FIELD_NUMBER: _ClassVar[int]
     SIMILAR_ITEMS_FIELD_NUMBER: _ClassVar[int]
+    AFFINITY_FIELD_NUMBER: _ClassVar[int]
+    COMMUNITY_VECTOR_FIELD_NUMBER: _ClassVar[int]
+    DESCRIBE_COMMUNITY_FIELD_NUMBER: _ClassVar[int]
     social_proof: SocialProofRequest
     recommend: RecommendRequest
     circle_of_trust: _accounts_pb2.CircleOfTrustRequest
     who_to_follow: _accounts_pb2.WhoToFollowRequest
     similar_users: _accounts_pb2.SimilarUsersRequest
     similar_items: SimilarItemsRequest
-    def __init__(self, social_proof: _Optional[_Union[SocialProofRequest, _Mapping]] = ..., recommend: _Optional[_Union[RecommendRequest, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustRequest, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowRequest, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersRequest, _Mapping]] = ..., similar_items: _Optional[_Union[SimilarItemsRequest, _Mapping]] = ...) -> None: ...
+    affinity: _communities_pb2.AffinityRequest
+    community_vector: _communities_pb2.CommunityVectorRequest
+    describe_community: _communities_pb2.DescribeCommunityRequest
+    def __init__(self, social_proof: _Optional[_Union[SocialProofRequest, _Mapping]] = ..., recommend: _Optional[_Union[RecommendRequest, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustRequest, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowRequest, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersRequest, _Mapping]] = ..., similar_items: _Optional[_Union[SimilarItemsRequest, _Mapping]] = ..., affinity: _Optional[_Union[_communities_pb2.AffinityRequest, _Mapping]] = ..., community_vector: _Optional[_Union[_communities_pb2.CommunityVectorRequest, _Mapping]] = ..., describe_community: _Optional[_Union[_communities_pb2.DescribeCommunityRequest, _Mapping]] = ...) -> None: ...
 
 class BatchResponse(_message.Message):
     __slots__ = ("results",)
@@ -258,13 +269,16 @@ class BatchResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[QueryResult, _Mapping]]] = ...) -> None: ...
 
 class QueryResult(_message.Message):
-    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users", "similar_items", "error", "index")
+    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users", "similar_items", "affinity", "community_vector", "describe_community", "error", "index")
     SOCIAL_PROOF_FIELD_NUMBER: _ClassVar[int]
     RECOMMEND_FIELD_NUMBER: _ClassVar[int]
     CIRCLE_OF_TRUST_FIELD_NUMBER: _ClassVar[int]
     WHO_TO_FOLLOW_FIELD_NUMBER: _ClassVar[int]
     SIMILAR_USERS_FIELD_NUMBER: _ClassVar[int]
     SIMILAR_ITEMS_FIELD_NUMBER: _ClassVar[int]
+    AFFINITY_FIELD_NUMBER: _ClassVar[int]
+    COMMUNITY_VECTOR_FIELD_NUMBER: _ClassVar[int]
+    DESCRIBE_COMMUNITY_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
     INDEX_FIELD_NUMBER: _ClassVar[int]
     social_proof: SocialProofResponse
@@ -273,9 +287,12 @@ class QueryResult(_message.Message):
     who_to_follow: _accounts_pb2.WhoToFollowResponse
     similar_users: _accounts_pb2.SimilarUsersResponse
     similar_items: SimilarItemsResponse
+    affinity: _communities_pb2.AffinityResponse
+    community_vector: _communities_pb2.CommunityVectorResponse
+    describe_community: _communities_pb2.DescribeCommunityResponse
     error: QueryError
     index: int
-    def __init__(self, social_proof: _Optional[_Union[SocialProofResponse, _Mapping]] = ..., recommend: _Optional[_Union[RecommendResponse, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustResponse, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowResponse, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersResponse, _Mapping]] = ..., similar_items: _Optional[_Union[SimilarItemsResponse, _Mapping]] = ..., error: _Optional[_Union[QueryError, _Mapping]] = ..., index: _Optional[int] = ...) -> None: ...
+    def __init__(self, social_proof: _Optional[_Union[SocialProofResponse, _Mapping]] = ..., recommend: _Optional[_Union[RecommendResponse, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustResponse, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowResponse, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersResponse, _Mapping]] = ..., similar_items: _Optional[_Union[SimilarItemsResponse, _Mapping]] = ..., affinity: _Optional[_Union[_communities_pb2.AffinityResponse, _Mapping]] = ..., community_vector: _Optional[_Union[_communities_pb2.CommunityVectorResponse, _Mapping]] = ..., describe_community: _Optional[_Union[_communities_pb2.DescribeCommunityResponse, _Mapping]] = ..., error: _Optional[_Union[QueryError, _Mapping]] = ..., index: _Optional[int] = ...) -> None: ...
 
 class QueryError(_message.Message):
     __slots__ = ("code", "message")

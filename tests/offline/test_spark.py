@@ -18,6 +18,7 @@ from recservice.errors import InvalidInputError, UnavailableError
 from recservice.inputs import ReadOptions, ReadReport, pieces, read_follows
 from recservice.offline import spark_build
 from recservice.offline.build import BuildOptions, build_context
+from recservice.offline.community_job import CommunityJob, derive_communities
 from recservice.offline.derive import DeriveOptions, derive, on_spark
 from recservice.offline.spark_build import build_on_spark
 from recservice.offline.spark_session import spark_context
@@ -27,6 +28,7 @@ from recservice.snapshot.store import SnapshotStore
 from recservice.snapshot.url import locate
 from recservice.storage.ids import keys_of, partition_of
 from recservice.walks.circle import Walking
+from tests.matrices import clubs
 from tests.support import build, run, texts
 
 MASTER = "local-cluster[2,1,1024]"
@@ -253,6 +255,14 @@ def test_the_command(tmp_path, s3):
     assert json.loads(printed) == local | {"version": 2}
     first, second = (SnapshotStore(s3).verify(version).components[0] for version in (1, 2))
     assert first.checksums == second.checksums
+
+
+def test_communities_on_spark_are_the_local_ones(spark, tmp_path):
+    build(tmp_path, clubs(4), partitions=3)
+    job, options = CommunityJob(afresh=True), DeriveOptions(str(tmp_path), "follows", "default")
+    here, there = (derive_communities(job, options, run)[0] for run in (map, on_spark(spark)))
+    assert here.component.checksums == there.component.checksums
+    assert here.component.counts["users"] == 80
 
 
 def test_a_derivation_on_spark_is_the_local_one(spark, tmp_path):

@@ -59,8 +59,9 @@ def test_a_server_is_not_ready_until_it_has_a_snapshot(serve, tmp_path):
 
 
 def test_serving_compiles_nothing_after_the_warm_up(snapshots, tmp_path):
-    build(snapshots, [("me", "a"), ("a", "b")])
+    build(snapshots, [("me", "a"), ("a", "b"), ("me", "c"), ("a", "c")])
     run("derive", "who-to-follow", "--snapshots", snapshots)
+    run("derive", "communities", "--snapshots", snapshots)
     script = """
 import sys
 from numba.core.dispatcher import Dispatcher
@@ -73,8 +74,9 @@ def compiled():
     found = (f for m in modules for f in vars(m).values() if isinstance(f, Dispatcher))
     return {(f.__name__, signature) for f in found for signature in f.signatures}
 
-from recservice.serving.warm_up import warm_up
+from recservice.serving.warm_up import warm_up, warm_up_communities
 warm_up()
+warm_up_communities()
 before, graphs = compiled(), {"engagements": {"max_events": 100, "reservoir": 1}}
 places = {"snapshots": sys.argv[1], "data": sys.argv[2]}
 for _ in range(2):  # The second time from mapped segments.
@@ -104,6 +106,17 @@ for _ in range(2):  # The second time from mapped segments.
         client.recommend("a", algorithm="salsa", reset_probability=1, out_of_network=True)
         client.similar_items(5, user="me", measure="jaccard", limit=1, seed=2**63)
         client.circle_of_trust(None, users=["me", 1], reset_probability=1)
+        by = {"algorithm": "communities"}
+        assert client.recommend("me", min_influencers=1, **by).results
+        client.recommend("nobody", measure="cosine", window="1h", **by)
+        client.similar_items("text", **by)
+        client.similar_items(None, author="c", **by)
+        client.who_to_follow("me", **by)
+        client.similar_users(None, account="c", **by)
+        client.affinity("me", items=[1, "nothing"])
+        client.affinity("me", accounts=["c"])
+        client.community_vector(item=1)
+        client.describe_community(0)
 print(sorted(map(str, compiled() - before)), len(before) > 10)
 """
     printed = subprocess.check_output(

@@ -232,7 +232,7 @@ def test_similar_items_equal_those_of_sets(seed):
         for actor, each in matching(world, user, **filters):
             users_of[each].add(actor)
         measure, limit, least = (
-            rng.choice(messages.Measure.keys()),
+            rng.choice(["MEASURE_UNSPECIFIED", "MEASURE_COSINE", "MEASURE_JACCARD"]),
             rng.choice([1, 99]),
             rng.randint(0, 2),
         )

@@ -12,9 +12,11 @@ from pathlib import Path
 from tools import generate_workload
 from tools.benchmark import (
     cluster,
+    communities,
     engine,
     item_side,
     kafka,
+    link_prediction,
     live,
     peers,
     service,
@@ -36,14 +38,21 @@ CASES = (
     "standing",
     "backtest",
     "cluster",
+    "citations",
+    "communities",
 )
 
 
-def _figures(bench: Bench, cases: list[str], graphjet_classpath: str | None) -> Iterator[Figure]:
+def _figures(bench: Bench, args: argparse.Namespace) -> Iterator[Figure]:
+    cases, graphjet_classpath = set(args.cases), args.graphjet
+    if "citations" in cases and args.citations:
+        yield from link_prediction.link_prediction(bench, args.citations, args.sbf)
+    if not (cases := cases - {"citations"}):
+        return
     yield from snapshots.build(bench)
     if "snapshot" in cases:
         yield from snapshots.against_hash_map(bench)
-    if set(cases) != {"snapshot"}:
+    if cases != {"snapshot"}:
         yield from service.publish(bench)
     os.sync()  # Or the writing would go on under the next case.
     if "engine" in cases:
@@ -71,6 +80,8 @@ def _figures(bench: Bench, cases: list[str], graphjet_classpath: str | None) -> 
     if "cluster" in cases:
         yield from cluster.proxy(bench)
         yield from cluster.assignment(bench)
+    if "communities" in cases:
+        yield from communities.communities(bench)
 
 
 def main() -> None:
@@ -80,18 +91,22 @@ def main() -> None:
     parser.add_argument(
         "--graphjet", metavar="CLASSPATH", default=os.environ.get("GRAPHJET_CLASSPATH")
     )
+    parser.add_argument("--sbf", metavar="CLASSPATH", default=os.environ.get("SBF_CLASSPATH"))
+    parser.add_argument("--citations", type=Path, metavar="FILE", help="SNAP's cit-HepPh.txt.gz")
     parser.add_argument("--load-seconds", type=float, default=65, help="long enough for a seal")
     args = parser.parse_args()
     if not args.workload.exists():
         subprocess.run([sys.executable, generate_workload.__file__, args.workload], check=True)
     if not args.graphjet:
         print("GraphJet is left out: --graphjet names its classes.", file=sys.stderr)
+    if not (args.citations and args.sbf):
+        print("sbf is left out: it needs --citations, and --sbf for its classes.", file=sys.stderr)
     if not shutil.which("redis-server"):
         print("Redis is left out: redis-server is not on the PATH.", file=sys.stderr)
     print("| Case | Figure | Target |\n|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(args.workload, Path(scratch), args.load_seconds)
-        for figure in _figures(bench, args.cases, args.graphjet):
+        for figure in _figures(bench, args):
             print(figure, flush=True)
 
 

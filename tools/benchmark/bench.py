@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from recservice.log.event_encoding import EventColumns, encode_events
+from recservice.storage.ids import keys_of
 from recservice.storage.kernel import F64, I64
 from recservice.storage.texts import Texts, take, texts_from_arrow, texts_from_list
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse, SocialProofRequest
@@ -65,6 +66,12 @@ class Bench:
     def events(self) -> I64:
         """User, item, action and time."""
         return self.rows("events", 4)
+
+    def event_columns(self) -> I64:
+        """The same by columns, with the actions' keys."""
+        columns = self.events().T.copy()
+        columns[2] = keys_of(ACTION_TEXTS)[columns[2]]
+        return columns
 
     def queries(self) -> I64:
         """The user, and ten items to find proof for."""

@@ -19,6 +19,7 @@ from recservice.serving.node import Node
 from recservice.serving.settings import GraphSettings, Settings
 from recservice.serving.warm_up import warm_up
 from recservice.storage.ids import keys_of
+from recservice.storage.kernel import I64
 from recservice.storage.names import Names
 from tools.benchmark.bench import ACTION_TEXTS, Bench, Figure, count_sum, own_process, time_each
 
@@ -32,28 +33,31 @@ def _resident_bytes() -> int:
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
+def add_in_batches(graph: RealtimeGraph, columns: I64, most: int) -> Iterator[Events]:
+    """Each batch is added to the graph as it is drawn."""
+    (users, items, actions, times_ms), action_keys = columns, keys_of(ACTION_TEXTS)
+    at = 0
+    while at < len(users):
+        rows = slice(at, at := at + min(graph.room, most))
+        names, retracts = Names.of(action_keys, ACTION_TEXTS), np.full(len(users[rows]), False)
+        batch = Events(users[rows], items[rows], actions[rows], times_ms[rows], retracts, names)
+        graph.add(batch, {}, 0)
+        yield batch
+
+
 def ingest_columns(
     bench: Bench, item_side: bool = False, reservoir: int | None = None
 ) -> tuple[float, float]:
     """Events a second, and resident bytes an event, in the batches that a node uses."""
-    users, items, action_numbers, times_ms = bench.events().T.copy()
-    action_keys = keys_of(ACTION_TEXTS)
-    actions, retracts = action_keys[action_numbers], np.full(len(users), False)
-    sides = ItemSides(reservoir)
+    columns, count, sides = bench.event_columns(), bench.event_count, ItemSides(reservoir)
     warm_up()
     before, started = _resident_bytes(), time.perf_counter()
-    graph, at = RealtimeGraph(Retention(len(users)), GraphState({})), 0
-    while at < len(users):
-        rows = slice(at, at := at + min(graph.room, BATCH_RECORDS))
-        names = Names.of(action_keys, ACTION_TEXTS)
-        batch = Events(
-            users[rows], items[rows], actions[rows], times_ms[rows], retracts[rows], names
-        )
-        graph.add(batch, {}, 0)
+    graph = RealtimeGraph(Retention(count), GraphState({}))
+    for _ in add_in_batches(graph, columns, BATCH_RECORDS):
         if item_side:
             sides.index(graph.view)
-    rate = len(users) / (time.perf_counter() - started)
-    return rate, (_resident_bytes() - before) / len(users)
+    rate = count / (time.perf_counter() - started)
+    return rate, (_resident_bytes() - before) / count
 
 
 def ingest(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:

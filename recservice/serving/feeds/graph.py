@@ -1,11 +1,14 @@
 """One real-time graph, kept up with its topic and saved as it goes."""
 
 import logging
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
+
+import numpy as np
 
 from recservice.cluster.progress import Mark
 from recservice.errors import UnavailableError
@@ -29,6 +32,7 @@ from recservice.serving.feeds.base import (
 from recservice.serving.feeds.saver import Saver
 from recservice.serving.live_network import LiveNetwork
 from recservice.serving.settings import Settings
+from recservice.storage.kernel import I64
 from recservice.times import now_ms, timestamp
 from recservice.v1.status_pb2 import GraphStatus
 
@@ -55,6 +59,7 @@ class GraphFeed(Feed):
         self._submitted: tuple[GraphState, Positions] | None = None
         self.graph = RealtimeGraph(self._retention, GraphState({}))
         self._item_sides, self._keeps_item_side = ItemSides(own.reservoir), own.item_side
+        self._items: deque[I64] | None = None
         self._trimmer.claim(self.topic, self.subject)
         if own.context and self._decoder.follows:  # That feed may come only with a snapshot.
             self._trimmer.claim(self.topic, f"context {own.context}")
@@ -70,6 +75,12 @@ class GraphFeed(Feed):
         """For walks, on any thread. From the first on, the feed indexes events as they come."""
         self._keeps_item_side = True
         return self._item_sides.view([view])
+
+    def take_items(self) -> I64:
+        """For one other thread: the keys in the events that have come since its last call."""
+        self._items = batches = deque() if self._items is None else self._items
+        taken = [batches.popleft() for _ in range(len(batches))]
+        return np.concatenate([np.zeros(0, np.int64), *taken])
 
     def close(self) -> None:
         if self._saver:
@@ -117,6 +128,8 @@ class GraphFeed(Feed):
         if len(records.logged_ms):
             events, _, _, reasons = self._decoder.decode(records.values, records.logged_ms)
             self.graph.add(events, reader.positions, now_ms())
+            if self._items is not None:
+                self._items.append(events.items)
         self.graph.expire(now_ms())
         self._set_aside(records, reasons)
         return events

@@ -23,7 +23,16 @@ from recservice.serving.proxy.proxy import Proxy
 from recservice.serving.proxy.status import cluster_status
 from recservice.serving.proxy.waiting import Wait, wait_for_nodes
 from recservice.serving.publishing import addressed, erase, publish, topic_for
-from recservice.serving.requests import QUERIES, WALKS, Call, Stream, failure, parse, sooner
+from recservice.serving.requests import (
+    QUERIES,
+    WALKS,
+    Call,
+    Stream,
+    failure,
+    parse,
+    sooner,
+    uses_model,
+)
 from recservice.serving.subscription import Subscribed, subscribe
 from recservice.standing.backtest import backtest_of, example_limit
 from recservice.storage.ids import partition_of, partitions_of
@@ -117,7 +126,7 @@ class ProxyApi:
             ask((question,), deadline)
             if not (isinstance(question.outcome, UnavailableError) and _may_be_stored(request)):
                 return question.answer()
-        user = request.user
+        user = _user_in(request)
         home = partition_of(user.encode(), count) if user else self._any_partition()
         patience_s = _WALK_PATIENCE_S if _walks_events(request) else _QUERY_PATIENCE_S
         question = self._question(method, data, (home,), patience_s)
@@ -128,7 +137,7 @@ class ProxyApi:
         """Without a whole node, the user's own says what is missing, or has it precomputed."""
         if isinstance(request, WhoToFollowRequest) and request.source == SOURCE_PRECOMPUTED:
             return False
-        return isinstance(request, _WALKS) and bool(self._walkers())
+        return isinstance(request, _WALKS) and not uses_model(request) and bool(self._walkers())
 
     def _ask_any_node(self, method: str, data: bytes, deadline: float) -> Question:
         proxy, patience_s = self._proxy, _TO_ANY_NODE[method]
@@ -167,7 +176,7 @@ class ProxyApi:
         """For the users' own replicas."""
         requests, count = list(map(_request_in, queries.values())), self._proxy.partitions()
         users, by_home = (
-            [each.user.encode() if each else b"" for each in requests],
+            [_user_in(each).encode() for each in requests],
             defaultdict(list),
         )
         homes = partitions_of(texts_from_list(users), count).tolist()
@@ -239,9 +248,13 @@ def _request_in(query: Query) -> Any:
     return getattr(query, kind) if kind else None
 
 
+def _user_in(request: Message | None) -> str:
+    return getattr(request, "user", "")
+
+
 def _walks_events(request: Message | None) -> bool:
     is_salsa = isinstance(request, RecommendRequest) and request.algorithm == ALGORITHM_SALSA
-    return is_salsa or isinstance(request, SimilarItemsRequest)
+    return is_salsa or (isinstance(request, SimilarItemsRequest) and not uses_model(request))
 
 
 def _may_be_stored(request: Message) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from recservice.realtime.edges import prefetch_run
+from recservice.realtime.edges import action_at, is_marked, prefetch_run, target_at
 from recservice.realtime.view import segment_at, segment_count
 from recservice.storage.kernel import I64, kernel, step
 from recservice.storage.memory import Bytes
@@ -43,3 +43,34 @@ def locate_runs(graph: Bytes, users: I64) -> I64:
             runs[count, START], runs[count, END] = run
             count += run.start < run.end
     return runs[:count]
+
+
+@step
+def edge_count(runs: I64) -> int:
+    count = 0
+    for run in range(len(runs)):
+        count += runs[run, END] - runs[run, START]
+    return count
+
+
+@step
+def _is_one_of(actions: I64, action: int) -> bool:
+    found = not len(actions)
+    for each in actions:
+        found |= each == action
+    return found
+
+
+@kernel
+def with_items_of(before: I64, graph: Bytes, users: I64, actions: I64) -> I64:
+    """`before`, then the items of these users' live events with one of the actions, or any."""
+    runs, count = locate_runs(graph, users), len(before)
+    items = np.empty(count + edge_count(runs), np.int64)
+    for i in range(count):
+        items[i] = before[i]
+    for run in range(len(runs)):
+        events, cancelled, _ = segment_at(graph, runs[run, SEGMENT])
+        for edge in range(runs[run, START], runs[run, END]):
+            items[count] = target_at(events, edge)
+            count += not is_marked(cancelled, edge) and _is_one_of(actions, action_at(events, edge))
+    return items[:count]

@@ -1,0 +1,141 @@
+"""Recommend, SimilarItems, WhoToFollow and SimilarUsers, with the algorithm `communities`."""
+
+import numpy as np
+
+from recservice.errors import InvalidInputError
+from recservice.network.influencers import influencers_for
+from recservice.network.scope import Scope
+from recservice.network.viewpoint import Viewpoint
+from recservice.queries.asker import Asker, viewpoint_for
+from recservice.queries.choosing import Page, left_out_for_item
+from recservice.queries.nearest import Ranked, first_items, nearest_accounts, rank_items
+from recservice.queries.paging import next_page
+from recservice.queries.results import write_results
+from recservice.queries.searches import SuggestingRequest, left_out_by, limit_of, measure_of
+from recservice.queries.selection import checked_id, key_for, refuse, select
+from recservice.queries.social_proof import evidence_for
+from recservice.queries.vectors import Space, Target, influences_of, interest_of
+from recservice.realtime.selection import Selection
+from recservice.realtime.view import GraphView
+from recservice.storage.kernel import I64
+from recservice.storage.table import hashes_of
+from recservice.storage.texts import texts_from_list
+from recservice.v1.accounts_pb2 import (
+    SOURCE_ON_DEMAND,
+    SimilarUsersRequest,
+    SimilarUsersResponse,
+    WhoToFollowRequest,
+    WhoToFollowResponse,
+)
+from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, MEASURE_COSINE, MEASURE_DOT
+from recservice.v1.queries_pb2 import (
+    RecommendRequest,
+    RecommendResponse,
+    SimilarItemsRequest,
+    SimilarItemsResponse,
+)
+from recservice.walks.vertices import names_of
+
+_FOREIGN = "does not go with the algorithm communities"
+
+
+def items_for_user(
+    space: Space,
+    viewpoint: Viewpoint,
+    graph: GraphView,
+    request: RecommendRequest,
+    asker: Asker,
+    selection: Selection,
+    page: Page,
+    left_out: I64,
+) -> tuple[bytes, I64]:
+    """Part of a serialized RecommendResponse, and the keys of its items."""
+    refuse(request, ("half_life", "action_weights", "salsa"), _FOREIGN)
+    items, whose = space.items(request.graph), (viewpoint, asker.given, asker.max_influencers)
+    interest, influencers = interest_of(space.model, *whose), influencers_for(*whose)
+    target = Target.of(interest, space.model, measure_of(request, MEASURE_DOT))
+    ranked = rank_items(target, items, left_out)
+    if request.min_influencers:
+        evidence, entries = evidence_for(graph.layout, influencers, ranked.keys, selection)
+        ranked = ranked.only(evidence.tally.entries["count"][entries] >= request.min_influencers)
+    places, vertices = first_items(ranked.keys, items, viewpoint, selection, page.limit)
+    ranked, names = ranked.only(places), [name.encode() for name in names_of(vertices)]
+    evidence, entries = evidence_for(graph.layout, influencers, ranked.keys, selection)
+    proven = write_results(evidence, entries, texts_from_list(names), page.proof_limit)
+    return _finished(
+        RecommendResponse.FromString(proven.tobytes()), ranked, page.limit
+    ), ranked.keys
+
+
+def items_like(
+    space: Space, scope: Scope, graph: GraphView, request: SimilarItemsRequest, now_ms: int
+) -> bytes:
+    """A serialized SimilarItemsResponse, without its `basis`."""
+    refuse(request, ("min_users", "max_users"), _FOREIGN)
+    user = checked_id("user", request.user) if request.user else b""
+    viewpoint, items, limit = (
+        viewpoint_for(scope, user),
+        space.items(request.graph),
+        limit_of(request),
+    )
+    if request.author:
+        refuse(request, ("item", "item_graph"), "cannot be combined with author")
+        vector = influences_of(space.model, viewpoint, key_for("author", request.author))
+    else:
+        source = space.items(request.item_graph or request.graph)
+        vector = source.get(hashes_of(key_for("item", request.item)))
+    subject = user + (request.item or request.author).encode()
+    is_among_them = not request.author and source is items
+    served, left_out = left_out_for_item(graph, request, subject, is_among_them)
+    target = Target.of(vector, space.model, measure_of(request, MEASURE_COSINE))
+    ranked, selection = rank_items(target, items, left_out), select(request, now_ms, {})
+    places, vertices = first_items(ranked.keys, items, viewpoint, selection, limit)
+    ranked, response = ranked.only(places), SimilarItemsResponse()
+    for name in names_of(vertices):
+        response.results.add(item=name)
+    return _finished(response, ranked, limit) + next_page(subject, served, ranked.keys, limit)
+
+
+def accounts_for_user(space: Space, scope: Scope, request: WhoToFollowRequest) -> bytes:
+    """A serialized WhoToFollowResponse, without its `basis`."""
+    if request.source not in (0, SOURCE_ON_DEMAND):
+        raise InvalidInputError("source: the algorithm communities always runs on demand.")
+    viewpoint = viewpoint_for(scope, checked_id("user", request.user))
+    interest = interest_of(space.model, viewpoint)
+    target = Target.of(interest, space.model, measure_of(request, MEASURE_DOT))
+    source = WhoToFollowResponse(source=SOURCE_ON_DEMAND).SerializeToString()
+    return source + _accounts(space, viewpoint, target, request, np.zeros(0, np.int64))
+
+
+def accounts_like(space: Space, scope: Scope, request: SimilarUsersRequest) -> bytes:
+    """A serialized SimilarUsersResponse, without its `basis`."""
+    user = checked_id("user", request.user) if request.user or not request.account else b""
+    viewpoint, key = viewpoint_for(scope, user), key_for("account", request.account or request.user)
+    influence = influences_of(space.model, viewpoint, key)
+    target = Target.of(influence, space.model, measure_of(request, MEASURE_COSINE))
+    return _accounts(space, viewpoint, target, request, key)
+
+
+def _accounts(
+    space: Space, viewpoint: Viewpoint, target: Target, request: SuggestingRequest, own: I64
+) -> bytes:
+    refuse(request, ("walk", "hubs"), _FOREIGN)
+    limit, (served, left_out) = limit_of(request), left_out_by(request)
+    ranked, vertices = nearest_accounts(
+        target, space.model, viewpoint, np.append(left_out, own), limit
+    )
+    response = SimilarUsersResponse()
+    for name in names_of(vertices):
+        response.results.add(user=name, algorithm=ALGORITHM_COMMUNITIES)
+    cursor = next_page(request.user.encode(), served, ranked.keys, limit)
+    return _finished(response, ranked, limit) + cursor
+
+
+def _finished(
+    response: RecommendResponse | SimilarItemsResponse | SimilarUsersResponse,
+    ranked: Ranked,
+    limit: int,
+) -> bytes:
+    ranked.explain(response.results)
+    response.truncated = ranked.is_cut and len(ranked.keys) < limit
+    return response.SerializeToString()

@@ -1,0 +1,108 @@
+"""Keeping every graph's item vectors up with its events, under every model that is in use."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Mapping
+from datetime import timedelta
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+from recservice.communities.engagement import Activity, Recipe
+from recservice.communities.items import ItemVectors
+from recservice.errors import DeadlineError, InvalidInputError, UnavailableError
+from recservice.network.erased import Erased
+from recservice.realtime.item_side import ItemSides
+from recservice.serving.feeds.erasures import ErasureFeed
+from recservice.serving.feeds.graph import GraphFeed
+from recservice.serving.settings import Settings
+from recservice.snapshot.model import Model
+
+_PAUSE_S = 0.1
+_RESTS = 3  # After a turn it rests so many times as long, which leaves the cores to queries.
+_MAX_REST_S = 1
+
+
+class Kept(NamedTuple):
+    vectors: ItemVectors
+    fresh_ms: int | None
+
+
+class ItemKeeper:
+    """One thread runs it, in turns. Any thread may call the rest.
+
+    A model's vectors go with the model, so a query that began before a swap still finds them.
+    """
+
+    def __init__(
+        self, settings: Settings, graphs: Mapping[str, GraphFeed], erasures: ErasureFeed
+    ) -> None:
+        self._settings, self._erasures, self._sides = settings.graphs, erasures, ItemSides()
+        self._graphs = {n: feed for n, feed in graphs.items() if settings.graphs[n].item_vectors}
+        self._kept: WeakKeyDictionary[Model, dict[str, Kept]] = WeakKeyDictionary()
+        self._is_compiled = False
+        self._asked = self._done = 0
+        self._changed = threading.Condition()
+
+    def prepare(self, models: Iterable[Model]) -> bool:
+        """Whether these can be served now. If not, their vectors are computed."""
+        with self._changed:
+            counts = [len(self._kept.setdefault(model, {})) for model in models]
+        return all(self._is_compiled and count == len(self._graphs) for count in counts)
+
+    def keeps(self, graph: str) -> bool:
+        return graph in self._graphs
+
+    def get(self, model: Model, graph: str) -> Kept:
+        if not self.keeps(graph):
+            raise InvalidInputError(f"The settings turn item_vectors off for the graph {graph}.")
+        if (kept := self._kept.get(model, {}).get(graph)) is None:
+            raise UnavailableError(f"The item vectors of graph {graph} are being computed.")
+        return kept
+
+    def size_bytes(self, graph: str) -> int:
+        with self._changed:
+            return sum(k[graph].vectors.size_bytes for k in self._kept.values() if graph in k)
+
+    def wait_for_turn(self, timeout_s: float) -> None:
+        """Until the vectors have all that the graphs and the erasures have now."""
+        with self._changed:
+            if not (self._is_compiled and self._kept):
+                return
+            self._asked = wanted = self._asked + 1
+            self._changed.notify_all()
+            if not self._changed.wait_for(lambda: self._done >= wanted, timeout_s):
+                raise DeadlineError("The records are durable, but the item vectors are behind.")
+
+    def run(self, compile_kernels: Callable[[], None], stopping: threading.Event) -> None:
+        """Once the feeds have caught up. Kernels are compiled only when a model comes."""
+        while not stopping.is_set():
+            if self._kept and not self._is_compiled:
+                compile_kernels()
+                self._is_compiled = True
+            asked, started = self._asked, time.monotonic()
+            for feed in self._graphs.values() if self._is_compiled else ():
+                if erased := self._erasures.erased:
+                    self._turn(feed, erased)
+            rest_s = _PAUSE_S + min(_RESTS * (time.monotonic() - started), _MAX_REST_S)
+            with self._changed:
+                self._done = asked
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: self._asked > self._done, rest_s)
+
+    def _turn(self, feed: GraphFeed, erased: Erased) -> None:
+        with self._changed:
+            models = list(self._kept.items())
+        # In this order, so that the view has all that the others tell of.
+        fresh_ms, keys, view = feed.freshness.as_of_ms, feed.take_items(), feed.graph.view
+        if not models:
+            return
+        items = erased.among_items(feed.accounts_of is not None)
+        activity = Activity(view, self._sides.view([view]), erased.users, items)
+        half_life_ms = self._settings[feed.name].half_life / timedelta(milliseconds=1)
+        for model, kept in models:
+            if feed.name in kept:
+                vectors = kept[feed.name].vectors.updated(activity, keys)
+            else:
+                recipe = Recipe(model.interests, model.count, half_life_ms)
+                vectors = ItemVectors.of(recipe, activity)
+            kept[feed.name] = Kept(vectors, fresh_ms)

@@ -1,0 +1,130 @@
+"""Both stages of SimClusters on the workload."""
+
+import math
+import os
+import subprocess
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import coo_array
+from sklearn.metrics import normalized_mutual_info_score
+from sklearn.preprocessing import normalize
+
+from recservice.communities.engagement import Activity, Recipe
+from recservice.communities.items import ItemVectors
+from recservice.network.erased import Erased
+from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.realtime.item_side import ItemSides
+from recservice.serving.api import Api
+from recservice.snapshot.model import Model
+from recservice.storage.table import hashes_of
+from recservice.v1.queries_pb2 import RecommendResponse
+from tools.benchmark.bench import Bench, Figure, time_each
+from tools.benchmark.engine import add_in_batches, ready_node
+from tools.benchmark.link_prediction import as_csr
+from tools.generate_workload import COMMUNITY, EVENTS_PER_USER, scatter
+from tools.processes import RECSERVICE
+
+_EVENTS_IN_A_TURN = 100_000  # A second's worth at the target.
+_COMPARED_USERS, _COMPARED_ITEMS = 200, 2000
+_PAGE = 20
+
+
+def _derive(bench: Bench) -> Iterator[Figure]:
+    command = [*RECSERVICE, "derive", "communities", "--snapshots", str(bench.snapshots)]
+    started = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as child:
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise RuntimeError("The derivation failed.")
+    yield Figure("Stage 1 on the workload", time.perf_counter() - started, "s", at_most=600)
+    yield Figure("Stage 1, peak memory", usage.ru_maxrss * 1024 / 1e9, "GB", at_most=8)
+
+
+def _recovery(bench: Bench, model: Model) -> Iterator[Figure]:
+    indexes = np.arange(bench.event_count // EVENTS_PER_USER)
+    planted = indexes % (len(indexes) // COMMUNITY)
+    members = as_csr(model.members, scatter(indexes), model.count)
+    truth = coo_array((np.ones(len(indexes)), (planted, indexes))).tocsr()
+    sizes = (truth @ (members.sum(axis=1) > 0))[:, None] + model.sizes
+    best_f1 = (2 * (truth @ members).toarray() / np.maximum(sizes, 1)).max(axis=1)
+    yield Figure("Planted communities, mean F1 of the best match", best_f1.mean(), "")
+    yield Figure("Planted communities with an F1 of 0.9 or more", (best_f1 >= 0.9).sum(), "")
+    strongest = as_csr(model.interests, scatter(indexes), model.count).argmax(axis=1)
+    shared = normalized_mutual_info_score(planted, strongest)
+    yield Figure("Users' strongest interest, mutual information with the planted", shared, "")
+
+
+def _ingest(bench: Bench, recipe: Recipe) -> Iterator[Figure]:
+    """With half the window, so that segments are dropped too."""
+    graph, sides = RealtimeGraph(Retention(bench.event_count // 2), GraphState({})), ItemSides()
+
+    def activity() -> Activity:
+        return Activity(graph.view, sides.view([graph.view]), *Erased.nothing())
+
+    vectors, turns_s, pending = ItemVectors.of(recipe, activity()), [], []
+    columns, started = bench.event_columns(), time.perf_counter()
+    for events in add_in_batches(graph, columns, _EVENTS_IN_A_TURN):
+        pending.append(events.items)
+        if sum(map(len, pending)) >= _EVENTS_IN_A_TURN:
+            before = time.perf_counter()
+            vectors, pending = vectors.updated(activity(), np.concatenate(pending)), []
+            turns_s.append(time.perf_counter() - before)
+    rate = (bench.event_count - sum(map(len, pending))) / (time.perf_counter() - started)
+    yield Figure("Stage 2, ingest", rate, "events/s", at_least=100_000)
+    yield Figure("Stage 2, a turn, median", float(np.median(turns_s)), "s")
+    yield Figure("Stage 2, the longest turn", max(turns_s), "s")
+
+
+def _exactness(
+    bench: Bench, model: Model, vectors: ItemVectors, responses: list[bytes]
+) -> Iterator[Figure]:
+    """Against whole vectors, and a search of every item."""
+    events = bench.events()[::-1]  # The first of a user's events on an item is the newest.
+    users, by = np.unique(events[:, 0], return_inverse=True)
+    items, on = np.unique(events[:, 1], return_inverse=True)
+    _, rows = np.unique(on * len(users) + by, return_index=True)
+    decays = np.exp2((events[rows, 3] - events[0, 3]) / vectors.recipe.half_life_ms)
+    engaged = coo_array((decays, (on[rows], by[rows]))).tocsr()
+    exact = engaged @ as_csr(model.interests, users, model.count)
+
+    sample = np.random.default_rng(0).choice(on, _COMPARED_ITEMS)
+    sample = sample[np.diff(exact.indptr)[sample] > 0]
+    bounds, columns, values = vectors.get(hashes_of(items[sample])).matrix
+    ours = type(exact)((values.copy(), columns.copy(), bounds.copy()), (len(sample), model.count))
+    cosines = (normalize(ours) * normalize(exact[sample])).sum(axis=1)
+    yield Figure("An item's vector, cosine with the whole one, median", np.median(cosines), "")
+    yield Figure("An item's vector, cosine with the whole one, mean", cosines.mean(), "")
+
+    askers, by_community = bench.queries()[:_COMPARED_USERS, 0].copy(), exact.T.tocsr()
+    interests, overlaps, worths = as_csr(model.interests, askers, model.count), [], []
+    for row, response in enumerate(map(RecommendResponse.FromString, responses[:_COMPARED_USERS])):
+        scores = (interests[[row]] @ by_community).toarray()[0]
+        found = np.searchsorted(items, [int(result.item) for result in response.results])
+        if scores.any():
+            best = np.argpartition(-scores, _PAGE)[:_PAGE]
+            overlaps.append(np.isin(best, found).mean())
+            worths.append(scores[found].sum() / scores[best].sum())
+    yield Figure("Items for a user, overlap with an exact search", np.mean(overlaps), "")
+    yield Figure("Items for a user, share of its exact scores", np.mean(worths), "")
+
+
+def communities(bench: Bench) -> Iterator[Figure]:
+    """It adds a model to the snapshot, so it goes last."""
+    yield from _derive(bench)
+    with ready_node(bench, bench.data) as node:
+        model, call = node.network().snapshot.models["default"], Api(node).calls["Recommend"]
+        vectors = node.items.get(model, "engagements").vectors
+        requests = bench.recommend_requests(algorithm="ALGORITHM_COMMUNITIES")
+        micros, responses = time_each(lambda data: call(data, math.inf), requests)
+    median, p99 = (np.percentile(micros, [50, 99]) / 1000).tolist()
+    yield Figure("Items for a user, median", median, "ms", at_most=2)
+    yield Figure("Items for a user, p99", p99, "ms")
+    started = time.perf_counter()
+    ItemVectors.of(vectors.recipe, vectors.activity)
+    yield Figure("Stage 2, the whole window afresh", time.perf_counter() - started, "s")
+    yield Figure("Stage 2, memory with the item side", vectors.size_bytes / 1e6, "MB")
+    yield from _ingest(bench, vectors.recipe)
+    yield from _recovery(bench, model)
+    yield from _exactness(bench, model, vectors, responses)
