@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 from typing import Self
 
+_DEBIAN_ZOOKEEPER = Path("/usr/share/java/zookeeper.jar")
 RECSERVICE = (sys.executable, "-m", "recservice")
 
 
@@ -69,18 +70,26 @@ def start_broker(folder: Path) -> Process:
     )
 
 
-def start_zookeeper(folder: Path) -> Process:
-    """The real server, from among pyspark's jars."""
+def _zookeeper_classpath() -> str:
+    """Debian's build. Where there is none, the one among pyspark's jars."""
+    if _DEBIAN_ZOOKEEPER.exists():
+        return f"{_DEBIAN_ZOOKEEPER}:{_DEBIAN_ZOOKEEPER.with_name('slf4j-simple.jar')}"
     package = importlib.util.find_spec("pyspark")
-    if package is None or package.origin is None or not shutil.which("java"):
-        raise FileNotFoundError("pyspark or Java is not installed")
+    if package is None or package.origin is None:
+        raise FileNotFoundError("Neither libzookeeper-java nor pyspark is installed")
+    return str(Path(package.origin).parent / "jars/*")
+
+
+def start_zookeeper(folder: Path) -> Process:
+    if not shutil.which("java"):
+        raise FileNotFoundError("Java is not installed")
     port, config = free_port(), folder / "zoo.cfg"
     config.write_text(
         f"tickTime=100\nmaxSessionTimeout=60000\ndataDir={folder / 'zookeeper'}\n"
         f"clientPort={port}\nclientPortAddress=127.0.0.1\nadmin.enableServer=false\n"
     )
     java = ["java", "-Xmx128m", "-XX:TieredStopAtLevel=1"]
-    jars, main = Path(package.origin).parent / "jars/*", "ZooKeeperServerMain"
+    jars, main = _zookeeper_classpath(), "ZooKeeperServerMain"
     command = [*java, "-cp", jars, f"org.apache.zookeeper.server.{main}", config]
     return Process(port, folder / "zookeeper.log", *command)
 

@@ -55,9 +55,9 @@ class ItemVectors:
 
     def _with(self, hashes: I64) -> Self:
         """Distinct ones, which are not among the leaders."""
-        leaders, layers = self.leaders, self.layers
-        for first in range(0, len(hashes), _ITEMS_AT_ONCE):
-            vectors = vectors_of(self.recipe, self.activity, hashes[first:][:_ITEMS_AT_ONCE])
+        leaders, layers, shares = self.leaders, self.layers, -(-len(hashes) // _ITEMS_AT_ONCE)
+        for share in range(shares):  # Not a range of hashes each: a table needs them spread out.
+            vectors = vectors_of(self.recipe, self.activity, hashes[share::shares])
             leaders = leaders.with_vectors(vectors, _KEPT)
             layers = _stacked(vectors, layers, leaders)
         return replace(self, leaders=leaders, layers=layers)

@@ -1,6 +1,8 @@
 """What the cases share: the workload, a scratch folder, and the table of figures."""
 
 import multiprocessing
+import resource
+import subprocess
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -112,6 +114,19 @@ def time_each(
             responses.append(call(request))
             micros.append((time.perf_counter() - start) * 1e6)
     return np.array(micros), responses
+
+
+def run_measured(*command: object) -> tuple[str, float, float]:
+    """A command's output, seconds and peak gigabytes. A child inherits its parent's peak."""
+    with own_process() as small_parent:
+        return small_parent.submit(_run, list(map(str, command))).result()
+
+
+def _run(command: list[str]) -> tuple[str, float, float]:
+    started = time.perf_counter()
+    output = subprocess.check_output(command, text=True)
+    peak_kib = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    return output, time.perf_counter() - started, peak_kib * 1024 / 1e9
 
 
 def own_process() -> ProcessPoolExecutor:

@@ -1,8 +1,6 @@
 """Both stages of SimClusters on the workload."""
 
 import math
-import os
-import subprocess
 import time
 from collections.abc import Iterator
 
@@ -20,7 +18,7 @@ from recservice.serving.api import Api
 from recservice.snapshot.model import Model
 from recservice.storage.table import hashes_of
 from recservice.v1.queries_pb2 import RecommendResponse
-from tools.benchmark.bench import Bench, Figure, time_each
+from tools.benchmark.bench import Bench, Figure, run_measured, time_each
 from tools.benchmark.engine import add_in_batches, ready_node
 from tools.benchmark.link_prediction import as_csr
 from tools.generate_workload import COMMUNITY, EVENTS_PER_USER, scatter
@@ -32,14 +30,11 @@ _PAGE = 20
 
 
 def _derive(bench: Bench) -> Iterator[Figure]:
-    command = [*RECSERVICE, "derive", "communities", "--snapshots", str(bench.snapshots)]
-    started = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as child:
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError("The derivation failed.")
-    yield Figure("Stage 1 on the workload", time.perf_counter() - started, "s", at_most=600)
-    yield Figure("Stage 1, peak memory", usage.ru_maxrss * 1024 / 1e9, "GB", at_most=8)
+    _, seconds, peak_gb = run_measured(
+        *RECSERVICE, "derive", "communities", "--snapshots", bench.snapshots
+    )
+    yield Figure("Stage 1 on the workload", seconds, "s", at_most=600)
+    yield Figure("Stage 1, peak memory", peak_gb, "GB", at_most=8)
 
 
 def _recovery(bench: Bench, model: Model) -> Iterator[Figure]:

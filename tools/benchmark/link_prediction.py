@@ -1,7 +1,6 @@
 """Communities on a citation graph, by section A.2 of the SimClusters paper, beside two peers."""
 
 import math
-import subprocess
 import time
 import warnings
 from collections.abc import Iterator
@@ -23,7 +22,7 @@ from recservice.storage.kernel import F64, I64
 from recservice.storage.table import hashes_of
 from recservice.storage.vectors import VectorIndex
 from recservice.v1.communities_pb2 import AffinityRequest, AffinityResponse
-from tools.benchmark.bench import Bench, Figure
+from tools.benchmark.bench import Bench, Figure, run_measured
 from tools.benchmark.engine import ready_node
 from tools.processes import RECSERVICE
 
@@ -57,7 +56,7 @@ class Split(NamedTuple):
         is_edge = np.arange(len(scores)) < len(scores) // 2
         values = np.corrcoef(scores, is_edge)[0, 1], roc_auc_score(is_edge, scores)
         rows = zip(("correlation", "AUC"), values, targets or (None, None), strict=True)
-        return [Figure(f"{case}, {name}", value, "", target) for name, value, target in rows]
+        return [Figure(f"{case}, {name}", float(value), "", target) for name, value, target in rows]
 
 
 def _split(file: Path) -> Split:
@@ -68,12 +67,6 @@ def _split(file: Path) -> Split:
     made_up = np.column_stack([rng.integers(len(side), size=len(hidden)) for side in ids])
     matrix = coo_array((np.ones(len(known)), tuple(known.T)), tuple(map(len, ids))).tocsr()
     return Split(list(ids), matrix, np.vstack([hidden, made_up]))
-
-
-def _seconds(*command: object) -> float:
-    started = time.perf_counter()
-    subprocess.run(list(map(str, command)), check=True, capture_output=True)
-    return time.perf_counter() - started
 
 
 def as_csr(index: VectorIndex, ids: I64, width: int) -> Any:
@@ -88,10 +81,10 @@ def _ours(bench: Bench, split: Split) -> tuple[float, list[Figure]]:
         split.known.nonzero(),
     )
     pq.write_table(pa.table({"user": users[rows], "influencer": accounts[columns]}), file)
-    _seconds(*RECSERVICE, "build", file, "--out", bench.snapshots)
+    run_measured(*RECSERVICE, "build", file, "--out", bench.snapshots)
     derive = *RECSERVICE, "derive", "communities", "--snapshots", bench.snapshots, "--afresh"
     for _ in range(2):  # The first compiles.
-        seconds = _seconds(*derive, "--communities", _COMMUNITIES)
+        _, seconds, _ = run_measured(*derive, "--communities", _COMMUNITIES)
     with ready_node(bench, bench.data) as node:
         model, call = node.network().snapshot.models["default"], Api(node).calls["Affinity"]
         requests = (
@@ -112,7 +105,8 @@ def _sbf(folder: Path, split: Split, classpath: str) -> tuple[float, F64]:
         split.known,
         {name: folder / name for name in ("in", "left", "right", "settings")},
     )
-    rows = (" ".join(map(str, row + 1)) for row in np.split(known.indices, known.indptr[1:-1]))
+    lists = (np.split(side.indices + 1, side.indptr[1:-1]) for side in (known, known.T.tocsr()))
+    rows = (" ".join(map(str, row)) for side in lists for row in side)
     files["in"].write_text("\n".join(["{} {} {}".format(*known.shape, known.nnz), *rows, ""]))
     settings = _SBF_SETTINGS | {
         "metisFile": files["in"],
@@ -121,7 +115,7 @@ def _sbf(folder: Path, split: Split, classpath: str) -> tuple[float, F64]:
     }
     files["settings"].write_text("".join(f"{key} {value}\n" for key, value in settings.items()))
     main = "com.twitter.sbf.simclusters_app.Main"
-    seconds = _seconds("java", "-Xmx8g", "-cp", classpath, main, files["settings"])
+    _, seconds, _ = run_measured("java", "-Xmx8g", "-cp", classpath, main, files["settings"])
 
     def read(file: Path) -> F64:
         header, *lines = file.read_text().splitlines()

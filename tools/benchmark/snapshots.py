@@ -2,8 +2,6 @@
 
 import itertools
 import json
-import resource
-import subprocess
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -21,7 +19,7 @@ from recservice.storage.kernel import I64, INT64_MAX
 from recservice.storage.memory import Bytes
 from recservice.storage.table import find, hash_of
 from recservice.storage.texts import texts_from_arrow
-from tools.benchmark.bench import Bench, Figure, own_process
+from tools.benchmark.bench import Bench, Figure, own_process, run_measured
 from tools.processes import RECSERVICE
 
 LOOK_UPS = 1_000_000
@@ -31,13 +29,9 @@ _T = TypeVar("_T")
 
 def build(bench: Bench) -> Iterator[Figure]:
     command = [*RECSERVICE, "build", bench.workload / "follows.parquet", "--out", bench.snapshots]
-    started = time.perf_counter()
-    with subprocess.Popen([*map(str, command), "--json"], stdout=subprocess.PIPE) as child:
-        report = json.loads(child.communicate()[0])
-    yield Figure(
-        f"Build of {report['edges']:,} follows", time.perf_counter() - started, "s", at_most=60
-    )
-    peak_gb = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
+    output, seconds, peak_gb = run_measured(*command, "--json")
+    report = json.loads(output)
+    yield Figure(f"Build of {report['edges']:,} follows", seconds, "s", at_most=60)
     yield Figure("Build, peak memory", peak_gb, "GB", at_most=4)
     size = report["size_bytes"] / report["edges"]
     yield Figure("Snapshot, both directions", size, "B an edge", at_most=16)
