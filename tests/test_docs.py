@@ -13,7 +13,7 @@ from recservice.client.query_files import standing_query
 from recservice.limits import DEFAULT_ADDRESS
 from recservice.serving.settings import load_settings
 from recservice.standing.form import Surroundings, normalized
-from tests.support import build
+from tests.support import build, run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -25,6 +25,7 @@ def blocks(page, language):
 
 def test_python_examples_run_and_print_something(serve, tmp_path):
     build(tmp_path / "snapshots", [(user, other) for user in FOLLOWS for other in FOLLOWS[user]])
+    run("derive", "communities", "--snapshots", tmp_path / "snapshots")
     server, _ = serve()
     examples = [block for page in PAGES for block in blocks(page, "python")]
     assert examples
