@@ -119,7 +119,8 @@ def communities(
     context: Source = DEFAULT_CONTEXT,
     name: Annotated[str, Option(help="The model to write.")] = DEFAULT_MODEL,
     communities: Annotated[
-        int | None, _sampling("How many.", min=1, max=MAX_COMMUNITIES, show_default="by size")
+        int | None,
+        _sampling("How many, at most.", min=1, max=MAX_COMMUNITIES, show_default="by size"),
     ] = None,
     memberships: Annotated[
         int, _sampling("The most that an account has.", min=1, max=MAX_MEMBERSHIPS)

@@ -37,6 +37,11 @@ class Activity(NamedTuple):
     erased_users: IdSet
     erased_items: IdSet
 
+    @property
+    def size_bytes(self) -> int:
+        """Of the item side."""
+        return sum(index.size_bytes for index in self.sides.indexes)
+
     def is_same(self, other: "Activity") -> bool:
         return self._replace(sides=other.sides) == other
 

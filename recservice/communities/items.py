@@ -71,7 +71,8 @@ class ItemVectors:
             places.append(missing[rows >= 0])
             missing = missing[rows < 0]
         if len(missing):
-            parts.append(vectors_of(self.recipe, self.activity, hashes[missing]))
+            distinct, rows = np.unique(hashes[missing], return_inverse=True)
+            parts.append(vectors_of(self.recipe, self.activity, distinct).take(rows))
         found = Vectors.joined(parts).take(np.argsort(np.concatenate([*places, missing])))
         return found._replace(exponents=found.exponents - self.now)
 
@@ -82,13 +83,8 @@ class ItemVectors:
 
     @property
     def size_bytes(self) -> int:
-        """With the item side."""
-        side = sum(index.size_bytes for index in self.activity.sides.indexes)
-        return (
-            side
-            + sum(layer.size_bytes for layer in self.layers)
-            + sum(each.nbytes for each in self.leaders)
-        )
+        """Without the item side, which models share."""
+        return sum(each.size_bytes for each in self.layers) + sum(a.nbytes for a in self.leaders)
 
 
 def _stacked(

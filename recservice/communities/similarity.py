@@ -36,6 +36,8 @@ from recservice.storage.sparse import (
 )
 from recservice.storage.table import find, hash_at, range_at
 
+_ABOVE_ZERO = 1e-30
+
 
 class Likeness(NamedTuple):
     threshold: float = 0.02
@@ -106,7 +108,7 @@ def _neighbours(
         sums.totals[own], scale = 0, scales[own] / min(share, 1.0)
         for other in sums.touched[:count]:
             sums.totals[other] = min(sums.totals[other] * scale * scales[other], 1.0)
-        finish_row(sums, count, row, likeness.threshold)
+        finish_row(sums, count, row, max(likeness.threshold, _ABOVE_ZERO))
     return result_of(sums)
 
 

@@ -83,6 +83,8 @@ def derive_communities(
         )
     members = VectorIndex.of(Vectors.of(accounts.hashes, chosen).filled())
     model = _model(source, members, count, run, progress[1:])
+    if not len(model.interests):
+        raise InvalidInputError("No user has an interest: all follows of members have weight 0.")
     counts = {"communities": count, "accounts": len(members), "users": len(model.interests)}
     report = add_shared(source, options, KIND, model.write, counts)
     sizes = len(accounts.hashes), len(graph.columns) // 2

@@ -5,7 +5,7 @@ from recservice.network.scope import Scope
 from recservice.queries.asker import viewpoint_for
 from recservice.queries.searches import measure_of, within
 from recservice.queries.selection import checked_id, keys_for
-from recservice.queries.vectors import Space, Target, influences_of, interest_of
+from recservice.queries.vectors import Space, Target, are_passable, influences_of, interest_of
 from recservice.storage.table import hashes_of
 from recservice.v1.answers_pb2 import MEASURE_COSINE
 from recservice.v1.communities_pb2 import AffinityRequest, AffinityResponse
@@ -21,8 +21,10 @@ def affinity(space: Space, scope: Scope, request: AffinityRequest) -> bytes:
     model, viewpoint = space.model, viewpoint_for(scope, checked_id("user", request.user))
     target = Target.of(interest_of(model, viewpoint), model, measure_of(request, MEASURE_COSINE))
     if request.items:
-        hashes = hashes_of(keys_for("One of the items", request.items))
-        others = space.items(request.graph).get(hashes)
+        keys = keys_for("One of the items", request.items)
+        scores = target.scores(space.items(request.graph).get(hashes_of(keys)))
+        scores *= are_passable(viewpoint, keys) if scope.of_accounts else 1
     else:
-        others = influences_of(model, viewpoint, keys_for("One of the accounts", request.accounts))
-    return AffinityResponse(scores=target.scores(others).tolist()).SerializeToString()
+        keys = keys_for("One of the accounts", request.accounts)
+        scores = target.scores(influences_of(model, viewpoint, keys))
+    return AffinityResponse(scores=scores.tolist()).SerializeToString()

@@ -120,14 +120,14 @@ def _accounts(
     space: Space, viewpoint: Viewpoint, target: Target, request: SuggestingRequest, own: I64
 ) -> bytes:
     refuse(request, ("walk", "hubs"), _FOREIGN)
-    limit, (served, left_out) = limit_of(request), left_out_by(request)
+    limit, (served, left_out) = limit_of(request), left_out_by(request, own.tobytes())
     ranked, vertices = nearest_accounts(
         target, space.model, viewpoint, np.append(left_out, own), limit
     )
     response = SimilarUsersResponse()
     for name in names_of(vertices):
         response.results.add(user=name, algorithm=ALGORITHM_COMMUNITIES)
-    cursor = next_page(request.user.encode(), served, ranked.keys, limit)
+    cursor = next_page(request.user.encode() + own.tobytes(), served, ranked.keys, limit)
     return _finished(response, ranked, limit) + cursor
 
 

@@ -107,7 +107,7 @@ def search_for(scope: Scope, request: SuggestingRequest, user: Texts, check: Che
     return Search(scope, viewpoint, vertices_of(user), walking, hubs, check)
 
 
-def left_out_by(request: SuggestingRequest) -> tuple[I64, I64]:
+def left_out_by(request: SuggestingRequest, subject: bytes = b"") -> tuple[I64, I64]:
     """The keys that earlier pages had; and those along with the excluded ones."""
-    served = served_before(request.user.encode(), request.cursor)
+    served = served_before(request.user.encode() + subject, request.cursor)
     return served, np.append(served, keys_for("One of the accounts to exclude", request.exclude))

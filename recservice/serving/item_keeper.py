@@ -3,9 +3,13 @@
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from datetime import timedelta
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from recservice.communities.engagement import Activity, Recipe
 from recservice.communities.items import ItemVectors
@@ -15,7 +19,9 @@ from recservice.realtime.item_side import ItemSides
 from recservice.serving.feeds.erasures import ErasureFeed
 from recservice.serving.feeds.graph import GraphFeed
 from recservice.serving.settings import Settings
+from recservice.serving.workers import Workers
 from recservice.snapshot.model import Model
+from recservice.storage.kernel import I64
 
 _PAUSE_S = 0.1
 _RESTS = 3  # After a turn it rests so many times as long, which leaves the cores to queries.
@@ -27,6 +33,17 @@ class Kept(NamedTuple):
     fresh_ms: int | None
 
 
+@dataclass
+class _Build:
+    """Another thread sets `vectors`. `keys` are those of the events since it began."""
+
+    vectors: ItemVectors | None = None
+    keys: list[I64] = field(default_factory=list)
+
+    def run(self, recipe: Recipe, activity: Activity) -> None:
+        self.vectors = ItemVectors.of(recipe, activity)
+
+
 class ItemKeeper:
     """One thread runs it, in turns. Any thread may call the rest.
 
@@ -34,12 +51,17 @@ class ItemKeeper:
     """
 
     def __init__(
-        self, settings: Settings, graphs: Mapping[str, GraphFeed], erasures: ErasureFeed
+        self,
+        settings: Settings,
+        graphs: Mapping[str, GraphFeed],
+        erasures: ErasureFeed,
+        workers: Workers,
     ) -> None:
         self._settings, self._erasures, self._sides = settings.graphs, erasures, ItemSides()
         self._graphs = {n: feed for n, feed in graphs.items() if settings.graphs[n].item_vectors}
         self._kept: WeakKeyDictionary[Model, dict[str, Kept]] = WeakKeyDictionary()
-        self._is_compiled = False
+        self._builds: WeakKeyDictionary[Model, dict[str, _Build]] = WeakKeyDictionary()
+        self._workers, self._is_compiled = workers, False
         self._asked = self._done = 0
         self._changed = threading.Condition()
 
@@ -61,7 +83,10 @@ class ItemKeeper:
 
     def size_bytes(self, graph: str) -> int:
         with self._changed:
-            return sum(k[graph].vectors.size_bytes for k in self._kept.values() if graph in k)
+            found = [kept[graph].vectors for kept in self._kept.values() if graph in kept]
+        return sum(each.size_bytes for each in found) + (
+            found[0].activity.size_bytes if found else 0
+        )
 
     def wait_for_turn(self, timeout_s: float) -> None:
         """Until the vectors have all that the graphs and the erasures have now."""
@@ -73,9 +98,9 @@ class ItemKeeper:
             if not self._changed.wait_for(lambda: self._done >= wanted, timeout_s):
                 raise DeadlineError("The records are durable, but the item vectors are behind.")
 
-    def run(self, compile_kernels: Callable[[], None], stopping: threading.Event) -> None:
+    def run(self, compile_kernels: Callable[[], None]) -> None:
         """Once the feeds have caught up. Kernels are compiled only when a model comes."""
-        while not stopping.is_set():
+        while not self._workers.stopping.is_set():
             if self._kept and not self._is_compiled:
                 compile_kernels()
                 self._is_compiled = True
@@ -98,11 +123,23 @@ class ItemKeeper:
             return
         items = erased.among_items(feed.accounts_of is not None)
         activity = Activity(view, self._sides.view([view]), erased.users, items)
-        half_life_ms = self._settings[feed.name].half_life / timedelta(milliseconds=1)
         for model, kept in models:
             if feed.name in kept:
-                vectors = kept[feed.name].vectors.updated(activity, keys)
-            else:
-                recipe = Recipe(model.interests, model.count, half_life_ms)
-                vectors = ItemVectors.of(recipe, activity)
-            kept[feed.name] = Kept(vectors, fresh_ms)
+                kept[feed.name] = Kept(kept[feed.name].vectors.updated(activity, keys), fresh_ms)
+            elif built := self._built(model, feed.name, activity, keys):
+                kept[feed.name] = Kept(built, fresh_ms)
+
+    def _built(self, model: Model, graph: str, activity: Activity, keys: I64) -> ItemVectors | None:
+        """A whole window takes seconds, in which the models that are served must go on."""
+        builds = self._builds.setdefault(model, {})
+        if graph not in builds:
+            half_life_ms = self._settings[graph].half_life / timedelta(milliseconds=1)
+            recipe, builds[graph] = Recipe(model.interests, model.count, half_life_ms), _Build()
+            run = partial(builds[graph].run, recipe, activity)
+            self._workers.start(f"item vectors of {graph}", run, abandon=True).join(_PAUSE_S)
+        build = builds[graph]
+        build.keys.append(keys)
+        if build.vectors is None:
+            return None
+        del builds[graph]
+        return build.vectors.updated(activity, np.concatenate(build.keys))

@@ -70,7 +70,7 @@ class Node:
                 )
                 for name in settings.graphs
             }
-            self.items = ItemKeeper(settings, self.graphs, self.live.erasures)
+            self.items = ItemKeeper(settings, self.graphs, self.live.erasures, self.workers)
             self._snapshots, self.keeper = self._coordinate()
             held.callback(self.keeper.close)
             registry, problems = self.keeper.registry, self._problems
@@ -118,7 +118,7 @@ class Node:
         self._held.callback(self._emitter.close, _DRAIN_S)
         if not self.workers.wait_out(self._graphs_behind):
             return
-        keep_items = partial(self.items.run, warm_up_communities, self.workers.stopping)
+        keep_items = partial(self.items.run, warm_up_communities)
         self.workers.start("item vectors", keep_items, abandon=True)
         self._answering = self.workers.wait_out(self._waiting_for)
         self._ready = self.workers.wait_out(lambda: self.keeper.waiting_for)

@@ -209,11 +209,12 @@ class SnapshotStore:
             return []
         others = [c for c in latest.components if (c.kind, c.name) != (kind, name)]
         if latest.partitions != partitions and not is_derived:
-            others = [each for each in others if not each.made_from]  # These can be made again.
-        if others and latest.partitions != partitions:
+            others = [c for c in others if c.shared or not c.made_from]  # Those can be made again.
+        divided = [each for each in others if not each.shared]
+        if divided and latest.partitions != partitions:
             raise InvalidInputError(
                 f"{self} has {latest.partitions} partitions, not {partitions}, and also holds "
-                f"{', '.join(c.name for c in others)}. Leave out --partitions, or build every "
+                f"{', '.join(c.name for c in divided)}. Leave out --partitions, or build every "
                 "context into a new folder."
             )
         return others

@@ -166,6 +166,13 @@ def test_communities_keep_their_numbers_from_one_version_to_the_next(tmp_path):
     assert numbers(1) == first != numbers(2, afresh=True)
 
 
+def test_a_threshold_of_zero_adds_no_pair_and_a_model_outlasts_the_partitions(tmp_path):
+    build(tmp_path, clubs(2), partitions=2)
+    assert derived(tmp_path, likeness=Likeness(threshold=0))[1].edges == 2 * 8 * 7 // 2
+    manifest = build(tmp_path, clubs(2), partitions=3).manifest
+    assert sorted(each.kind for each in manifest.components) == ["communities", "context"]
+
+
 def test_a_graph_without_shared_followers_says_so(tmp_path):
     build(tmp_path, [("a", "b"), ("c", "d")])
     with pytest.raises(InvalidInputError, match="has no communities"):

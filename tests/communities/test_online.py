@@ -162,9 +162,11 @@ def test_accounts_and_affinity(seed):
         results = read(accounts_like(space, scope, request)).results
         check_results(results, "user", world.influence(user, account), allowed, measure)
         accounts, listed = [*world.users, "nobody", account], [*world.items, "nothing"] * 2
+        blocked = {each for each in listed if each != user and not world.rules.hears(user, each)}
+        blocked = blocked if scope.of_accounts else set()
         for ids, vectors in (
             ({"accounts": accounts}, [world.influence(user, each) for each in accounts]),
-            ({"items": listed}, map(world.item, listed)),
+            ({"items": listed}, [world.item(each) * (each not in blocked) for each in listed]),
         ):
             answer = affinity(space, scope, communities_pb2.AffinityRequest(**ids, **fields))
             assert communities_pb2.AffinityResponse.FromString(answer).scores == pytest.approx(

@@ -119,7 +119,11 @@ def communities(bench: Bench) -> Iterator[Figure]:
     started = time.perf_counter()
     ItemVectors.of(vectors.recipe, vectors.activity)
     yield Figure("Stage 2, the whole window afresh", time.perf_counter() - started, "s")
-    yield Figure("Stage 2, memory with the item side", vectors.size_bytes / 1e6, "MB")
+    yield Figure(
+        "Stage 2, memory with the item side",
+        (vectors.size_bytes + vectors.activity.size_bytes) / 1e6,
+        "MB",
+    )
     yield from _ingest(bench, vectors.recipe)
     yield from _recovery(bench, model)
     yield from _exactness(bench, model, vectors, responses)
