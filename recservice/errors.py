@@ -60,7 +60,7 @@ def error_for(status: str, message: str) -> RecServiceError:
 
 def find(kind: str, known: Mapping[str, _T], name: str) -> _T:
     if name not in known:
-        names = ", ".join(sorted(known))
+        names = ", ".join(sorted(known)) or "none"
         raise NotFoundError(f"There is no {kind} {name[:80]!r}. The server has: {names}.")
     return known[name]
 

@@ -40,6 +40,12 @@ def test_the_settings_example_is_valid(tmp_path):
     assert "hashtags" in load_settings({}, {}, tmp_path / "settings.toml").graphs
 
 
+def test_the_blends_example_is_valid(tmp_path):
+    [example] = blocks(ROOT / "docs/evaluation.md", "toml")
+    (tmp_path / "settings.toml").write_text(example)
+    assert load_settings({}, {}, tmp_path / "settings.toml").experiments
+
+
 def test_the_patterns_taught_are_the_ones_shipped():
     around = Surroundings(["follows"], ["engagements"], "recservice.candidates.")
     for example in blocks(ROOT / "docs/standing-queries.md", "toml"):

@@ -54,6 +54,7 @@ def who_to_follow(
     ] = None,
     model: options.Model = None,
     measure: options.Measure = None,
+    blend: options.Blend = None,
     source: Annotated[
         Literal["on-demand", "precomputed"] | None,
         Option(show_default="on demand, if possible", help="Where they come from."),
@@ -80,6 +81,7 @@ def who_to_follow(
             model=model,
             measure=measure,
             source=source,
+            blend=blend,
             context=context,
             exclude=exclude,
             cursor=cursor,
@@ -90,6 +92,8 @@ def who_to_follow(
     _print(response, as_json, "followed by")
     if response.source == SOURCE_PRECOMPUTED and not as_json:
         print("These were precomputed.")
+    if not as_json:
+        output.print_blended(response.blended)
 
 
 def similar_users(

@@ -46,7 +46,7 @@ def build(
             help="How many parts to split the users into.",
         ),
     ] = None,
-    undirected: Annotated[bool, Option("--undirected", help="Each row counts both ways.")] = False,
+    undirected: options.Undirected = False,
     as_of: Annotated[
         str | None,
         Option(

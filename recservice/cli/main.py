@@ -16,6 +16,7 @@ from recservice.cli import (
     demo,
     derive,
     erase,
+    evaluate,
     preview,
     publish,
     queries,
@@ -46,6 +47,7 @@ for command in (
     communities.affinity,
     communities.community_vector,
     communities.describe_community,
+    evaluate.evaluate,
     status.status,
     status.bad_records,
 ):

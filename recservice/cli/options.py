@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+import contextlib
 from typing import Annotated, Any, Literal
 
 from typer import Option
@@ -37,6 +38,13 @@ Model = Annotated[
 Measure = Annotated[
     Literal["cosine", "dot"] | None, Option(help="How communities' vectors are compared.")
 ]
+Blend = Annotated[
+    str | None, Option(metavar="NAME", help="A blend or an experiment of the server's settings.")
+]
+ActionWeight = Annotated[
+    list[str] | None, Option(metavar="NAME=WEIGHT", help="What an action is worth. Repeatable.")
+]
+Undirected = Annotated[bool, Option("--undirected", help="Each follow counts both ways.")]
 Engine = Annotated[Literal["local", "spark"], Option(help="Run on this machine, or on Spark.")]
 Master = Annotated[
     str | None, Option(metavar="URL", show_default="as Spark is configured", help="Spark's master.")
@@ -58,6 +66,18 @@ SkipBadRows = Annotated[bool, _reading("--skip-bad-rows", help="Count bad rows a
 
 def split_columns(columns: str | None) -> list[str] | None:
     return None if columns is None else [name.strip() for name in columns.split(",")]
+
+
+def action_weights(texts: list[str] | None) -> dict[str, float]:
+    return dict(map(_parse_weight, texts or []))
+
+
+def _parse_weight(text: str) -> tuple[str, float]:
+    action, _, weight = text.rpartition("=")
+    if action:
+        with contextlib.suppress(ValueError):
+            return action, float(weight)
+    raise InvalidInputError(f"--action-weight {text!r} is not NAME=WEIGHT, such as repost=2.")
 
 
 def check_master(master: str | None, engine: str) -> None:

@@ -4,14 +4,14 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from google.protobuf.json_format import MessageToDict
 from google.protobuf.message import Message
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from recservice.times import format_span, format_time, now_ms
-from recservice.v1.answers_pb2 import CommunityWeight
+from recservice.v1.answers_pb2 import Blended, CommunityWeight
 
 if TYPE_CHECKING:
     from recservice.inputs import ReadReport
@@ -68,20 +68,23 @@ def communities(shares: Sequence[CommunityWeight]) -> str:
     return f"{'community' if len(shares) == 1 else 'communities'} {listed}"
 
 
+def print_blended(blended: Blended) -> None:
+    if blended.blend:
+        print(f"By the blend {blended.blend}.", *map(printable, blended.failures), sep="\n")
+
+
 def swap_notice(version: int, where: object = "the snapshot") -> str:
     return f"Version {version} is in {where}. Servers that watch it will swap to it."
 
 
-def print_read_report(report: "ReadReport") -> None:
-    print(f"Read {count(report.rows, 'row')} from {count(report.files, 'file')}.")
-    for note in report.notes:
-        print(f"  {printable(note)}")
+def print_read_report(report: "ReadReport", file: TextIO | None = None) -> None:
+    lines = [f"Read {count(report.rows, 'row')} from {count(report.files, 'file')}."]
+    lines += (f"  {note}" for note in report.notes)
     if report.skipped:
-        print(f"Skipped {count(report.skipped.total(), 'bad row')}:")
-        for cause, rows in report.skipped.most_common():
-            print(f"  {rows:,}: {printable(cause)}")
-        for message in report.first_skipped:
-            print(f"  {printable(message)}")
+        lines.append(f"Skipped {count(report.skipped.total(), 'bad row')}:")
+        lines += (f"  {rows:,}: {cause}" for cause, rows in report.skipped.most_common())
+        lines += (f"  {message}" for message in report.first_skipped)
+    print("\n".join(map(printable, lines)), file=file)
 
 
 @contextmanager

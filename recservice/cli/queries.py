@@ -1,6 +1,5 @@
 """`recservice recommend`, `proof` and `similar-items`."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Annotated, Literal
 
@@ -49,12 +48,11 @@ def recommend(
     ] = None,
     model: options.Model = None,
     measure: options.Measure = None,
+    blend: options.Blend = None,
     min_influencers: Annotated[
         int | None, Option(min=0, help="Only items with at least this many influencers.")
     ] = None,
-    action_weight: Annotated[
-        list[str] | None, Option(metavar="NAME=WEIGHT", help="What an action is worth. Repeatable.")
-    ] = None,
+    action_weight: options.ActionWeight = None,
     half_life: Annotated[
         str | None, Option(metavar="SPAN", help="An event's worth halves in this time.")
     ] = None,
@@ -96,8 +94,9 @@ def recommend(
         response = client.recommend(
             user,
             limit=limit,
+            blend=blend,
             min_influencers=min_influencers,
-            action_weights=dict(map(_parse_weight, action_weight or [])),
+            action_weights=options.action_weights(action_weight),
             half_life=half_life,
             exclude=exclude,
             include_seen=include_seen,
@@ -133,6 +132,8 @@ def recommend(
         print(f"Nothing{whom}: {why} matching events{' left' * bool(cursor or fallback)}.")
     if response.truncated and not as_json:
         print("A bound cut this short.")
+    if not as_json:
+        output.print_blended(response.blended)
 
 
 def proof(
@@ -279,11 +280,3 @@ def _filters(
         window=window,
         proof_limit=proof_limit,
     )
-
-
-def _parse_weight(text: str) -> tuple[str, float]:
-    action, _, weight = text.rpartition("=")
-    if action:
-        with contextlib.suppress(ValueError):
-            return action, float(weight)
-    raise InvalidInputError(f"--action-weight {text!r} is not NAME=WEIGHT, such as repost=2.")

@@ -23,7 +23,9 @@ ContextShare = Annotated[float | None, _walk("0", "The share that starts at the 
 SettledOverlap = Annotated[
     float | None, _walk("never", "Stop once doubling the walks keeps this share of the results.")
 ]
-WalkName = Literal["salsa", "pagerank", "similar-to-followings", "common-neighbours", "closure"]
+WalkName = Literal[
+    "salsa", "pagerank", "similar-to-followings", "common-neighbours", "closure", "ranker"
+]
 
 
 def walk(

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, TypedDict, Unpack
 
-from recservice.client.requests import Id, as_id, explaining, fields_of, nested
+from recservice.fields import Id, as_id, explaining, fields_of, nested
 from recservice.v1.accounts_pb2 import (
     CircleOfTrustRequest,
     SimilarUsersRequest,
@@ -48,6 +48,7 @@ class SimilarOptions(_Suggesting, total=False):
 
 class WhoToFollowOptions(_Suggesting, total=False):
     source: str | None
+    blend: str | None
 
 
 def circle_of_trust_query(user: Id | None, **options: Unpack[CircleOptions]) -> Query:

@@ -23,10 +23,10 @@ from recservice.client.requests import (
     Event,
     Filters,
     Follow,
-    Id,
     RecommendOptions,
     SimilarItemsOptions,
 )
+from recservice.fields import Id
 from recservice.v1.accounts_pb2 import (
     CircleOfTrustResponse,
     SimilarUsersResponse,

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import TypedDict, Unpack
 
-from recservice.client.requests import Id, explaining, fields_of
+from recservice.fields import Id, explaining, fields_of
 from recservice.v1.communities_pb2 import (
     AffinityRequest,
     CommunityVectorRequest,

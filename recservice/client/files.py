@@ -12,9 +12,8 @@ from recservice.client.requests import EVENTS_PER_CALL, Stamper
 from recservice.errors import InvalidInputError, RecServiceError, UnavailableError
 from recservice.inputs import Progress, Staged
 from recservice.limits import DEFAULT_GRAPH
-from recservice.log.event_encoding import EventColumns, FollowColumns, encode_events, encode_follows
+from recservice.log.event_encoding import encode_batch, id_columns
 from recservice.storage.kernel import I64
-from recservice.storage.texts import texts_from_arrow
 from recservice.times import now_ms
 from recservice.v1.events_pb2 import PublishRequest
 
@@ -54,7 +53,7 @@ class Sender:
         batches = _replayed(rows, speed) if speed else _stamped(rows)
         for batch, times_ms in batches:
             try:
-                self._client.call("Publish", header + _encode(batch, times_ms))
+                self._client.call("Publish", header + encode_batch(batch, times_ms))
             except RecServiceError as error:
                 raise type(error)(
                     f"{error} The first {sent:,} of {rows.count:,} rows were published. "
@@ -64,22 +63,6 @@ class Sender:
             progress(sent / rows.count)
         if wait:
             self._client.call("Publish", header + PublishRequest(wait=True).SerializeToString())
-
-
-def _names(batch: pa.RecordBatch) -> tuple[str, ...]:
-    """The columns that say what a retraction cancels."""
-    return ("user", "item", "action") if "item" in batch.schema.names else ("user", "influencer")
-
-
-def _encode(batch: pa.RecordBatch, times_ms: I64) -> bytes:
-    users, others, *actions = (texts_from_arrow(batch[name]) for name in _names(batch))
-    retracts = batch["retract"].to_numpy(zero_copy_only=False, writable=True)
-    if actions:
-        encoded = encode_events(EventColumns(users, others, actions[0], times_ms, retracts))
-    else:
-        weights = np.array(batch["weight"], np.float64)
-        encoded = encode_follows(FollowColumns(users, others, weights, times_ms, retracts))
-    return encoded.data.tobytes()
 
 
 def _times_ms(batch: pa.RecordBatch, default_ms: int) -> I64:
@@ -94,7 +77,7 @@ def _stamped(rows: Staged) -> Iterator[tuple[pa.RecordBatch, I64]]:
         if retracting and batch["time_ms"].null_count:
             for i, row in enumerate(batch.to_pylist()):
                 if row["time_ms"] is None:
-                    what = tuple(row[name] for name in _names(batch))
+                    what = tuple(row[name] for name in id_columns(batch))
                     times_ms[i] = stamper.stamp(what, row["retract"], started_ms)
         yield batch, times_ms
 
@@ -106,7 +89,7 @@ def _replayed(rows: Staged, speed: float) -> Iterator[tuple[pa.RecordBatch, I64]
     started_ms = None
     for batch in rows.batches(EVENTS_PER_CALL, by_time=True):
         if started_ms is None:
-            _encode(batch[:0], np.zeros(0, np.int64))  # Compile before the clock starts.
+            encode_batch(batch[:0], np.zeros(0, np.int64))  # Compile before the clock starts.
             started_ms = now_ms()
         elapsed_ms = (_times_ms(batch, rows.newest_ms) - rows.oldest_ms) / speed
         due_ms, sent = started_ms + np.minimum(elapsed_ms, 2**60).astype(np.int64), 0

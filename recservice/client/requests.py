@@ -2,20 +2,14 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from datetime import datetime, timedelta
 from functools import partial
-from numbers import Integral
 from typing import Any, NamedTuple, TypedDict, TypeVar, Unpack, cast
 
-from google.protobuf.message import Message
-
-from recservice.errors import InvalidInputError
+from recservice.fields import Id, as_id, explaining, fields_of, ids_of, nested, time_ms_of
 from recservice.limits import DEFAULT_ACTION, DEFAULT_CONTEXT
-from recservice.times import now_ms, parse_span, timestamp, to_ms
+from recservice.times import now_ms, timestamp
 from recservice.v1 import events_pb2
-from recservice.v1.accounts_pb2 import Source
-from recservice.v1.answers_pb2 import Algorithm, Measure
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest
 from recservice.v1.queries_pb2 import (
     Query,
@@ -29,17 +23,11 @@ from recservice.v1.status_pb2 import ListBadRecordsRequest
 
 _T = TypeVar("_T")
 
-Id = str | int
 Span = timedelta | str
 """A timedelta, or a text such as "10m"."""
 
 EVENTS_PER_CALL = 20_000
 """With the longest ids, this is a third of the largest request."""
-
-_CHOICES = {
-    name: {key.partition("_")[2].lower().replace("_", "-"): key for key in kind.keys()[1:]}
-    for name, kind in (("algorithm", Algorithm), ("measure", Measure), ("source", Source))
-}
 
 
 class Event(NamedTuple):
@@ -95,6 +83,7 @@ class RecommendOptions(Filters, _Listing, total=False):
     action_weights: Mapping[str, float] | None
     half_life: Span | None
     fallback: bool | None
+    blend: str | None
     out_of_network: bool | None
     post_actions: Iterable[str] | None
     walks: int | None
@@ -164,7 +153,7 @@ def follow_requests(
 
 def erase_requests(users: Iterable[Id], items: Iterable[Id], wait: bool) -> Iterator[EraseRequest]:
     with explaining():
-        whole = EraseRequest(users=_ids("users", users), items=_ids("items", items))
+        whole = EraseRequest(users=ids_of("users", users), items=ids_of("items", items))
     count = max(len(whole.users), len(whole.items), 1)
     for start in range(0, count, EVENTS_PER_CALL):
         part = slice(start, start + EVENTS_PER_CALL)
@@ -203,7 +192,7 @@ class Stamper:
 def _event(stamper: Stamper, event: Event) -> events_pb2.Event:
     user, item, action, time, retract = event
     user, item, action = what = as_id(user), as_id(item), action or DEFAULT_ACTION
-    time_ms = stamper.stamp(what, retract, now_ms()) if time is None else _time_ms("time", time)
+    time_ms = stamper.stamp(what, retract, now_ms()) if time is None else time_ms_of("time", time)
     return events_pb2.Event(
         user=user, item=item, action=action, time=timestamp(time_ms), retract=retract
     )
@@ -212,16 +201,10 @@ def _event(stamper: Stamper, event: Event) -> events_pb2.Event:
 def _follow(stamper: Stamper, follow: Follow) -> events_pb2.Follow:
     user, influencer, weight, time, retract = follow
     user, influencer = what = as_id(user), as_id(influencer)
-    time_ms = stamper.stamp(what, retract, now_ms()) if time is None else _time_ms("time", time)
+    time_ms = stamper.stamp(what, retract, now_ms()) if time is None else time_ms_of("time", time)
     return events_pb2.Follow(
         user=user, influencer=influencer, weight=weight, time=timestamp(time_ms), retract=retract
     )
-
-
-def _time_ms(name: str, time: object) -> int:
-    if not isinstance(time, datetime):
-        raise InvalidInputError(f"{name} must be a datetime, not {time!r}.")
-    return to_ms(time)
 
 
 def backtest_request(query: StandingQuery, limit: int | None) -> BacktestRequest:
@@ -236,61 +219,7 @@ def bad_records_request(
         return ListBadRecordsRequest(graph=graph, context=context, erasures=erasures, limit=limit)
 
 
-def as_id(value: Id) -> str:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise InvalidInputError(f"{value!r} is not an id. An id is a string or an integer.")
-    return str(value)
-
-
-def _ids(name: str, values: Iterable[Id]) -> list[str]:
-    if isinstance(values, str | bytes):
-        raise InvalidInputError(f"{name} takes a list, such as [{values!r}].")
-    return list(map(as_id, values))
-
-
 def _user(user: Id | None, options: Mapping[str, Any]) -> str | None:
     if user is None and (options.get("influencers") is not None or options.get("fallback")):
         return None
     return as_id(cast(Id, user))
-
-
-def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
-    fields = {name: value for name, value in options.items() if value is not None}
-    for name, value in list(fields.items()):
-        if name in ("actions", "items", "accounts", "exclude", "post_actions"):
-            fields[name] = _ids(name, value)
-        elif name in ("influencers", "users"):
-            weights = value.values() if isinstance(value, Mapping) else itertools.repeat(1.0)
-            fields[name] = dict(zip(_ids(name, value), weights, strict=False))
-            if name == "influencers" and not fields[name]:  # Or it would be as if left out.
-                fields["max_influencers"] = 0
-        elif name in ("since", "until"):
-            _time_ms(name, value)
-        elif name in ("window", "half_life") and not isinstance(value, timedelta):
-            fields[name] = parse_span(str(value))
-        elif name in ("user", "item", "account", "author"):
-            fields[name] = as_id(value)
-        elif name in _CHOICES:
-            if value not in _CHOICES[name]:
-                known = ", ".join(_CHOICES[name])
-                raise InvalidInputError(f"{name}: {value!r} is none of: {known}.")
-            fields[name] = _CHOICES[name][value]
-    return fields
-
-
-def nested(fields: dict[str, Any], name: str, kind: type[Message]) -> dict[str, Any]:
-    """With those that belong in a message of this kind moved into one, if there are any."""
-    own = {key: fields.pop(key) for key in list(fields) if key in kind.DESCRIPTOR.fields_by_name}
-    return fields | {name: own} if own else fields
-
-
-@contextmanager
-def explaining() -> Iterator[None]:
-    try:
-        yield
-    except InvalidInputError:
-        raise
-    except (ValueError, TypeError, OverflowError) as error:  # Such as a negative limit.
-        raise InvalidInputError(f"The request cannot be made: {error}") from error

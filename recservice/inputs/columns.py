@@ -133,7 +133,7 @@ def _by_place(layout: Layout, first: Row, sample: Sequence[Row]) -> dict[str, in
     ]
     while len(columns) > 2 and not columns[-1]:
         columns.pop()
-    fit = _fit_events if layout is EVENTS else _fit_follows
+    fit = _fit_follows if "weight" in layout.fields else _fit_events
     if len(columns) == 2 or fit(columns[2:]):
         return {field: at for at, field in enumerate(layout.fields[: len(columns)])}
     return {}

@@ -35,7 +35,7 @@ class Layout:
 
     def names_for(self, field: str, names: Sequence[str]) -> list[str]:
         """Those of a file's column names that spell the field, best first."""
-        rank = {spelling: index for index, spelling in enumerate(self.spellings[field])}
+        rank = {spelling: index for index, spelling in enumerate(self.spellings.get(field, []))}
         return sorted((name for name in names if plain(name) in rank), key=lambda n: rank[plain(n)])
 
     def match(self, names: Sequence[str]) -> dict[str, int]:
@@ -115,4 +115,29 @@ EVENTS = Layout(
         "retract": _RETRACTS,
     },
     may_be_cut=("retract",),
+)
+
+# What a user did to an account.
+_TARGETS = LIVE_FOLLOWS.spellings["influencer"][: -len(_ids("user"))] + _ids(
+    "account author recipient"
+)
+INTERACTIONS = replace(
+    EVENTS,
+    noun="interactions",
+    spellings=EVENTS.spellings
+    | {"user": _ids("user actor follower uid source src from"), "item": _TARGETS + _ids("item")},
+)
+
+# What became of a suggestion, which is an item or an account.
+OUTCOMES = replace(
+    INTERACTIONS,
+    noun="outcomes",
+    spellings=INTERACTIONS.spellings | {"item": EVENTS.spellings["item"] + _TARGETS},
+)
+
+IMPRESSIONS = Layout(
+    "impressions",
+    {field: OUTCOMES.spellings[field] for field in ("user", "item")}
+    | {"variant": _ids("variant algorithm"), "time": EVENTS.spellings["time"]},
+    may_be_cut=(),
 )

@@ -2,7 +2,7 @@
 
 import pickle
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from itertools import chain
@@ -18,10 +18,12 @@ from recservice.inputs.fields import EVENTS, LIVE_FOLLOWS, Layout
 from recservice.inputs.follows import weight_of
 from recservice.inputs.formats import read_raw
 from recservice.inputs.options import Progress, ReadOptions, ReadReport, no_progress
-from recservice.inputs.sources import find_sources
+from recservice.inputs.sources import Source, find_sources
 from recservice.inputs.time_values import EpochCensus, check_time_options, time_value
 from recservice.inputs.values import Value, action_value, id_value, retract_value
 from recservice.snapshot.url import Url
+
+_ROWS_AT_ONCE = 2**16
 
 
 class Staged:
@@ -37,6 +39,13 @@ class Staged:
             "SELECT count(*), min(time_ms), max(time_ms) FROM staged"
         )
         [(self.count, self.oldest_ms, self.newest_ms)] = summary.fetchall()
+
+    def query(self, sql: str, **tables: pa.Table) -> Iterator[pa.RecordBatch]:
+        """The rows are the table `staged`, in which `rowid` is their order."""
+        with self._connection.cursor() as cursor:
+            for name, table in tables.items():
+                cursor.register(name, table)
+            yield from cursor.sql(sql).to_arrow_reader(_ROWS_AT_ONCE)
 
     def count_before(self, time_ms: int) -> int:
         """How many rows have an earlier time. Rows without a time do not count."""
@@ -66,7 +75,7 @@ def stage_events(
 
     A time after `latest_ms` makes a bad row.
     """
-    return _stage(EVENTS, path, options, report, progress, latest_ms)
+    return stage(EVENTS, path, options, report, progress, latest_ms)
 
 
 def stage_follows(
@@ -81,43 +90,58 @@ def stage_follows(
 
     A time after `latest_ms` makes a bad row. Repeats and self-follows are passed through.
     """
-    return _stage(LIVE_FOLLOWS, path, options, report, progress, latest_ms)
+    return stage(LIVE_FOLLOWS, path, options, report, progress, latest_ms)
 
 
 @contextmanager
-def _stage(
+def stage(
     layout: Layout,
     path: Path | Url,
     options: ReadOptions,
     report: ReadReport,
-    progress: Progress,
-    latest_ms: int | None,
+    progress: Progress = no_progress,
+    latest_ms: int | None = None,
 ) -> Iterator[Staged]:
     with open_database() as database:
-        check_time_options(options, database)
-        has_rows = False
-        for source in find_sources(path, database.scratch):
-            reading = Reading(source, layout, options, report)
-            for batch in _with_time_unit(reading, database, progress):
-                rows = check(reading, database, batch, _values(reading, batch, latest_ms))
-                if rows.num_rows:
-                    relation = database.connection.from_arrow(rows)
-                    (relation.insert_into if has_rows else relation.create)("staged")
-                    has_rows = True
-                progress(source.input_done(batch.done))
+        sources, has_rows = find_sources(path, database.scratch), False
+        for rows in read_timed(layout, sources, options, report, database, progress, latest_ms):
+            relation = database.connection.from_arrow(rows)
+            (relation.insert_into if has_rows else relation.create)("staged")
+            has_rows = True
         if not has_rows:
             raise no_rows_error(path, layout.noun, report)
         progress(1.0)
         yield Staged(database)
 
 
+def read_timed(
+    layout: Layout,
+    sources: Iterable[Source],
+    options: ReadOptions,
+    report: ReadReport,
+    database: Database,
+    progress: Progress = no_progress,
+    latest_ms: int | None = None,
+) -> Iterator[pa.Table]:
+    """The good rows, some at a time. A bad one raises when it is reached."""
+    check_time_options(options, database)
+    for source in sources:
+        reading = Reading(source, layout, options, report)
+        for batch in _with_time_unit(reading, database, progress):
+            rows = check(reading, database, batch, _values(reading, batch, latest_ms))
+            if rows.num_rows:
+                yield rows
+            progress(source.input_done(batch.done))
+
+
 def _values(reading: Reading, batch: RawBatch, latest_ms: int | None) -> list[Value]:
     layout, date_format = reading.layout, reading.options.date_format
     # Under --date-format, an integer such as 20260131 is text, unless the file says otherwise.
     is_integer = has_type(batch, "time", pa.int64()) and batch.time_unit is not None
+    third = {"action": action_value(), "weight": weight_of(batch), "variant": id_value("variant")}
     return [
         *map(id_value, layout.ids),
-        action_value() if layout is EVENTS else weight_of(batch),
+        third[layout.fields[2]],
         time_value(batch.time_unit or "s", date_format, latest_ms, is_integer=is_integer),
         retract_value(),
     ]

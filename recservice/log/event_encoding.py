@@ -1,13 +1,16 @@
 """From columns to serialized `Event` and `Follow` messages, and those within a PublishRequest."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from recservice.storage import wire
 from recservice.storage.kernel import F64, I64, INT64_MIN, U8, Flags, kernel
-from recservice.storage.texts import Texts, spans_of
+from recservice.storage.texts import Texts, spans_of, texts_from_arrow
 from recservice.v1.events_pb2 import Event, Follow, PublishRequest
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 NO_TIME = INT64_MIN
 
@@ -32,6 +35,23 @@ class FollowColumns(NamedTuple):
     weights: F64
     times_ms: I64  # Or NO_TIME.
     retracts: Flags
+
+
+def id_columns(batch: "pa.RecordBatch") -> tuple[str, ...]:
+    """The columns that say what a retraction cancels."""
+    return ("user", "item", "action") if "item" in batch.schema.names else ("user", "influencer")
+
+
+def encode_batch(batch: "pa.RecordBatch", times_ms: I64) -> bytes:
+    """Events or follows, as files are staged, for a PublishRequest."""
+    users, others, *actions = (texts_from_arrow(batch[name]) for name in id_columns(batch))
+    retracts = batch["retract"].to_numpy(zero_copy_only=False, writable=True)
+    if actions:
+        encoded = encode_events(EventColumns(users, others, actions[0], times_ms, retracts))
+    else:
+        weights = np.array(batch["weight"], np.float64)
+        encoded = encode_follows(FollowColumns(users, others, weights, times_ms, retracts))
+    return encoded.data.tobytes()
 
 
 def encode_events(columns: EventColumns) -> Texts:

@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 from recservice.errors import DamagedFileError, InvalidInputError
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_KEPT_VERSIONS, DEFAULT_PARTITIONS, check_name
 from recservice.offline.partition import Counts, index_partition
-from recservice.offline.spill import Spill, with_uniform_ids
+from recservice.offline.spill import Spill, joined, with_uniform_ids
 from recservice.snapshot.context import ContextPartition
 from recservice.snapshot.manifest import Component, Manifest
 from recservice.snapshot.store import NewComponent, SnapshotStore, partition_name
@@ -29,6 +29,9 @@ from recservice.times import now_ms
 
 _SPILL_BYTES_AT_ONCE = 400 * 2**20  # Indexing takes about six times a spill file's size.
 _AS_OF_MARGIN_MS = 86_400_000
+
+EdgesOf = Callable[[int, list[pa.Table]], pa.Table]
+"""From a partition's number and the rows that were dealt to it, to its edges."""
 
 
 def as_of_for(written_ms: int | None) -> int:
@@ -76,15 +79,25 @@ def build_context(
         with new.scratch() as scratch:
             spill = Spill(scratch / "spill", partitions)
             for batch in both_ways(follows) if options.undirected else follows:
-                spill.add(batch)
-            files = [scratch / partition_name(number) for number in range(partitions)]
-            written = _write_partitions(spill, files, progress)
-            _check_files(files, written)
-            for file in files:
-                new.move_in(file)
-        return written
+                spill.add(with_uniform_ids(batch))
+            return write_spilled(new, spill, as_dealt, progress)
 
     return add_context(store, options, fill)
+
+
+def as_dealt(partition: int, tables: list[pa.Table]) -> pa.Table:
+    return joined(tables)
+
+
+def write_spilled(
+    new: NewComponent, spill: Spill, edges_of: EdgesOf, progress: Callable[[float], None]
+) -> list[Written]:
+    files = [spill.folder / partition_name(number) for number in range(spill.partitions)]
+    written = _write_partitions(spill, edges_of, files, progress)
+    _check_files(files, written)
+    for file in files:
+        new.move_in(file)
+    return written
 
 
 def add_context(
@@ -138,10 +151,10 @@ def check_collisions(entries: Iterable[tuple[I64, Texts]]) -> None:
 
 
 def _write_partitions(
-    spill: Spill, files: Sequence[Path], progress: Callable[[float], None]
+    spill: Spill, edges_of: EdgesOf, files: Sequence[Path], progress: Callable[[float], None]
 ) -> list[Written]:
     def write(number: int) -> Written:
-        partition, counts = index_partition(spill.take(number))
+        partition, counts = index_partition(edges_of(number, spill.take(number)))
         return Written(partition.write(files[number]), files[number].stat().st_size, counts)
 
     threads = min(os.cpu_count() or 1, max(_SPILL_BYTES_AT_ONCE // (spill.largest_bytes() + 1), 1))

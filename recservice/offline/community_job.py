@@ -97,14 +97,14 @@ def _count_for(accounts: int, earlier: Model | None) -> int:
 
 
 def _earlier(source: Source, name: str) -> Model | None:
-    for each in source.manifest.components:
-        if (each.kind, each.name) == (KIND, name) and source.component.name in each.made_from:
-            try:
-                model: Model = source.store.open_shared(each)
-            except DamagedFileError as error:
-                raise DamagedFileError(f"{error} Pass --afresh to do without it.") from None
-            return model
-    return None
+    found = source.manifest.component(KIND, name)
+    if found is None or source.component.name not in found.made_from:
+        return None
+    try:
+        model: Model = source.store.open_shared(found)
+    except DamagedFileError as error:
+        raise DamagedFileError(f"{error} Pass --afresh to do without it.") from None
+    return model
 
 
 def _told(results: Iterable[Any], count: int, progress: Progress) -> Iterator[Any]:

@@ -44,7 +44,7 @@ class Job(Protocol):
     @property
     def kind(self) -> str: ...
 
-    def write(self, scope: Scope, partition: int, file: Path) -> Derived: ...
+    def write(self, source: "Source", partition: int, file: Path) -> Derived: ...
 
 
 Runner = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
@@ -76,6 +76,11 @@ class Source:
     def context(self) -> Context:
         with _opening:
             return _open(self.location, self.component.folder)
+
+    def shared(self, kind: str, name: str | None) -> Any:
+        """The file of a model or a ranker, or None."""
+        found = self.manifest.component(kind, name)
+        return found and self.store.open_shared(found)
 
     @property
     def made_from(self) -> dict[str, int]:
@@ -109,29 +114,44 @@ def derive(
     run: Runner,
     progress: Callable[[float], None] = lambda _: None,
 ) -> BuildReport:
+    def fill(source: Source, new: NewComponent) -> list[tuple[Derived, int]]:
+        partitions, files = source.manifest.partitions, []
+        for file in run(partial(_task, job, source, new), range(partitions)):
+            files.append(file)
+            progress(len(files) / partitions)
+        return files
+
+    return add_derived(job.kind, options, fill)
+
+
+def add_derived(
+    kind: str,
+    options: DeriveOptions,
+    fill: Callable[[Source, NewComponent], list[tuple[Derived, int]]],
+) -> BuildReport:
+    """A component with a file for each partition. `fill` gives each one's size too."""
     source, name = source_for(options), check_name("context", options.name)
-    partitions, built = source.manifest.partitions, source.manifest.contexts
-    if job.kind == "context" and any(c.name == name and not c.made_from for c in built):
+    built = source.manifest.contexts
+    if kind == "context" and any(c.name == name and not c.made_from for c in built):
         raise InvalidInputError(f"{name} was built from a file. Choose another with --name.")
-    if job.kind == "context" and source.component.made_from:
+    if kind == "context" and source.component.made_from:
         raise InvalidInputError(
             f"{options.context} is itself derived. Name another with --context."
         )
 
-    def fill(new: NewComponent) -> Component:
-        files, size_bytes = list[Derived](), 0
-        for file, size in run(partial(_task, job, source, new), range(partitions)):
-            files, size_bytes = [*files, file], size_bytes + size
-            progress(len(files) / partitions)
+    def component(new: NewComponent) -> Component:
+        files, sizes = zip(*fill(source, new), strict=True)
         counts = {"users": sum(f.users for f in files), "edges": sum(f.edges for f in files)}
-        facts = new.folder, [file.checksum for file in files], size_bytes, counts, as_of_for(None)
-        return Component(job.kind, name, *facts, made_from=source.made_from)
+        facts = new.folder, [file.checksum for file in files], sum(sizes), counts, as_of_for(None)
+        return Component(kind, name, *facts, made_from=source.made_from)
 
-    return add_component(source.store, name, f"derivation of {name} {job.kind}", fill, options.keep)
+    return add_component(
+        source.store, name, f"derivation of {name} {kind}", component, options.keep
+    )
 
 
 def _task(job: Job, source: Source, new: NewComponent, number: int) -> tuple[Derived, int]:
-    return new.write(number, partial(job.write, plain_scope(source.context), number))
+    return new.write(number, partial(job.write, source, number))
 
 
 def plain_scope(built: Context) -> Scope:

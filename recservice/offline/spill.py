@@ -26,7 +26,6 @@ def with_uniform_ids(batch: pa.RecordBatch) -> pa.RecordBatch:
 
 def deal(batch: pa.RecordBatch, partitions: int) -> Iterator[tuple[int, pa.RecordBatch]]:
     """The rows of each partition that has any."""
-    batch = with_uniform_ids(batch)
     numbers = partitions_of(texts_from_arrow(batch["user"]), partitions)
     batch = batch.take(np.argsort(numbers.astype(np.uint16), kind="stable"))
     start = 0
@@ -66,11 +65,11 @@ class Spill:
     def largest_bytes(self) -> int:
         return max(self._path(number).stat().st_size for number in range(self.partitions))
 
-    def take(self, number: int) -> pa.Table:
+    def take(self, number: int) -> list[pa.Table]:
         """Read a partition's rows, and free their disk space."""
         parts = []
         with pa.OSFile(str(self._path(number))) as file:
             while file.tell() < file.size():
                 parts.append(pa.ipc.open_stream(file).read_all())
         self._path(number).unlink()
-        return joined(parts)
+        return parts

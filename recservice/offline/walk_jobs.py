@@ -10,12 +10,15 @@ import pyarrow as pa
 
 from recservice.network.scope import Scope
 from recservice.network.viewpoint import Viewpoint, viewpoint_of
-from recservice.offline.derive import Derived
+from recservice.offline.derive import Derived, Source, plain_scope
+from recservice.offline.edges import id_column
 from recservice.offline.partition import index_partition
 from recservice.queries.circle_of_trust import circle_around
+from recservice.queries.ranked import Ranking
 from recservice.queries.searches import no_deadline
-from recservice.queries.who_to_follow import suggest
-from recservice.snapshot import suggestions
+from recservice.queries.suggestions import Suggestions
+from recservice.queries.who_to_follow import chosen_algorithm, suggest
+from recservice.snapshot import model, ranker, suggestions
 from recservice.snapshot.suggestions import NAMED, ROW, SuggestionPartition
 from recservice.storage.kernel import I64
 from recservice.storage.names import Names
@@ -24,7 +27,7 @@ from recservice.storage.table import build_table, table_entries, unhashed
 from recservice.storage.texts import texts_from_list
 from recservice.walks.algorithms import Search
 from recservice.walks.circle import Walking
-from recservice.walks.vertices import KEY, distinct, names_of, vertices_in
+from recservice.walks.vertices import KEY, names_of, vertices_in
 
 _NO_KEYS = np.zeros(0, np.int64)
 _NO_VERTICES = np.zeros((0, 3), np.int64)
@@ -39,18 +42,14 @@ def _users(scope: Scope, partition: int) -> Iterator[tuple[Viewpoint, I64]]:
         yield viewpoint_of(scope.layout, hashed, partition), vertices[row : row + 1]
 
 
-def _id_column(vertices: I64) -> pa.Array:
-    unique, places = distinct(vertices)
-    return pa.array(names_of(unique), pa.large_string()).take(places)
-
-
 @dataclass(frozen=True)
 class CircleJob:
     walking: Walking
     limit: int
     kind = "context"
 
-    def write(self, scope: Scope, partition: int, file: Path) -> Derived:
+    def write(self, source: Source, partition: int, file: Path) -> Derived:
+        scope = plain_scope(source.context)
         users, members, weights = [_NO_VERTICES], [_NO_VERTICES], [np.zeros(0)]
         for viewpoint, user in _users(scope, partition):
             circle, _ = circle_around(viewpoint, user, np.ones(1), self.walking, no_deadline)
@@ -60,9 +59,14 @@ class CircleJob:
             # Few distinct weights take few bits.
             weights.append(np.ceil(1000 * scores / scores.max(initial=0)) / 1000)
         ids = {"user": users, "influencer": members}
-        columns = {name: _id_column(np.concatenate(parts)) for name, parts in ids.items()}
+        columns = {name: id_column(np.concatenate(parts)) for name, parts in ids.items()}
         context, counts = index_partition(pa.table(columns | {"weight": np.concatenate(weights)}))
         return Derived(context.write(file), counts.users, counts.edges)
+
+
+def _ranking_in(source: Source) -> Ranking | None:
+    found = source.shared(ranker.KIND, source.component.name)
+    return found and Ranking(found, source.shared(model.KIND, found.model))
 
 
 @dataclass(frozen=True)
@@ -70,15 +74,21 @@ class SuggestionJob:
     walking: Walking
     limit: int
     algorithm: int
+    """0 for the best available."""
     hubs: int
+    parameters: str = ""
+    """The end of its results' `variant`."""
     kind = suggestions.KIND
 
-    def write(self, scope: Scope, partition: int, file: Path) -> Derived:
+    def write(self, source: Source, partition: int, file: Path) -> Derived:
+        scope, ranking = plain_scope(source.context), _ranking_in(source)
+        algorithm = chosen_algorithm(self.algorithm, ranking)
         hashes, parts = list[int](), [np.zeros(0, ROW)]
         texts: dict[int, bytes] = {}
         for viewpoint, user in _users(scope, partition):
             search = Search(scope, viewpoint, user, self.walking, self.hubs, no_deadline)
-            if len(rows := self._rows(search, texts)):
+            found, _ = suggest(search, algorithm, ranking, _NO_KEYS, self.limit, NAMED)
+            if len(rows := self._rows(found, texts)):
                 hashes.append(viewpoint.user)
                 parts.append(rows)
         table, _ = build_table(np.array(hashes, np.int64), np.cumsum(list(map(len, parts))))
@@ -86,12 +96,13 @@ class SuggestionJob:
         names = Names.of(np.array(list(texts), np.int64), texts_from_list(list(texts.values())))
         arrays = {"users": table, "rows": rows.view(np.uint8), **names.to_arrays()}
         return Derived(
-            SuggestionPartition(arrays, self.algorithm).write(file), len(hashes), len(rows)
+            SuggestionPartition(arrays, algorithm, self.parameters).write(file),
+            len(hashes),
+            len(rows),
         )
 
-    def _rows(self, search: Search, texts: dict[int, bytes]) -> np.ndarray[Any, Any]:
+    def _rows(self, found: Suggestions, texts: dict[int, bytes]) -> np.ndarray[Any, Any]:
         """Adds to `texts` the ids that are not numbers."""
-        found, _ = suggest(search, self.algorithm, _NO_KEYS, self.limit, NAMED)
         rows, named_for = np.zeros(len(found.accounts), ROW), found.named_for
         rows["account"], rows["score"] = found.accounts[:, KEY], found.scores
         rows["count"], rows["named_count"] = (

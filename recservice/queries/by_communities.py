@@ -14,6 +14,7 @@ from recservice.queries.results import write_results
 from recservice.queries.searches import SuggestingRequest, left_out_by, limit_of, measure_of
 from recservice.queries.selection import checked_id, key_for, refuse, select
 from recservice.queries.social_proof import evidence_for
+from recservice.queries.variants import name_of, parameters_of, with_variant
 from recservice.queries.vectors import Space, Target, influences_of, interest_of
 from recservice.realtime.selection import Selection
 from recservice.realtime.view import GraphView
@@ -104,7 +105,8 @@ def accounts_for_user(space: Space, scope: Scope, request: WhoToFollowRequest) -
     interest = interest_of(space.model, viewpoint)
     target = Target.of(interest, space.model, measure_of(request, MEASURE_DOT))
     source = WhoToFollowResponse(source=SOURCE_ON_DEMAND).SerializeToString()
-    return source + _accounts(space, viewpoint, target, request, np.zeros(0, np.int64))
+    page = _accounts(space, viewpoint, target, request, np.zeros(0, np.int64))
+    return source + with_variant(page, name_of(ALGORITHM_COMMUNITIES) + parameters_of(request))
 
 
 def accounts_like(space: Space, scope: Scope, request: SimilarUsersRequest) -> bytes:

@@ -30,6 +30,7 @@ from recservice.queries.selection import (
     user_and_items,
 )
 from recservice.queries.tally import count_events, new_tally
+from recservice.queries.variants import POPULAR
 from recservice.queries.vectors import Space
 from recservice.realtime.item_side import ItemSides, TwoSidedView
 from recservice.realtime.runs import edge_count, locate_runs, with_items_of
@@ -47,7 +48,7 @@ from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
 from recservice.walks.neighbours import Terrain
 
 _NO_KEYS = np.zeros(0, np.int64)
-_ALGORITHMS = ALGORITHM_INFLUENCERS, ALGORITHM_SALSA, ALGORITHM_COMMUNITIES
+ITEM_ALGORITHMS = ALGORITHM_INFLUENCERS, ALGORITHM_SALSA, ALGORITHM_COMMUNITIES
 
 
 class Extras(NamedTuple):
@@ -80,7 +81,7 @@ def recommend(
     selection, hiding = _selection(request, graph, now_ms), _hiding(asker, request)
     limit = request.limit if request.HasField("limit") else DEFAULT_LIMIT
     page = Page(limit, max(request.min_influencers, 1), selection.proof_limit)
-    algorithm = algorithm_of(request, _ALGORITHMS)
+    algorithm = algorithm_of(request, ITEM_ALGORITHMS)
     if (request.model or request.measure) and algorithm != ALGORITHM_COMMUNITIES:
         refuse(request, ("model", "measure"), NEEDS_COMMUNITIES)
     if algorithm in (ALGORITHM_SALSA, ALGORITHM_COMMUNITIES):
@@ -145,7 +146,7 @@ def _fall_back(
         popular_as_of=timestamp(popular.counted_ms),
     )
     for result in response.results:
-        result.popular = True
+        result.popular, result.variant = True, POPULAR
     return response.SerializeToString(), np.array([popular.keys[r] for r in ranks], np.int64)
 
 

@@ -8,6 +8,7 @@ from recservice.errors import InvalidInputError, NotFoundError
 from recservice.network.scope import Scope
 from recservice.network.viewpoint import Viewpoint, may_hear
 from recservice.queries.asker import viewpoint_for
+from recservice.queries.ranked import Ranking, ranked
 from recservice.queries.searches import (
     Check,
     algorithm_of,
@@ -24,6 +25,7 @@ from recservice.queries.suggestions import (
     with_reasons,
     write_page,
 )
+from recservice.queries.variants import name_of, parameters_of, with_variant
 from recservice.snapshot.suggestions import NAMED, SuggestionPartition
 from recservice.storage.kernel import I64
 from recservice.storage.numbering import ranks_within
@@ -37,8 +39,6 @@ from recservice.walks import algorithms
 from recservice.walks.algorithms import Scored, Search
 from recservice.walks.vertices import vertices_in
 
-BEST = answers.ALGORITHM_SALSA
-
 ALGORITHMS: dict[int, Callable[[Search], Scored]] = {
     answers.ALGORITHM_SALSA: algorithms.salsa,
     answers.ALGORITHM_PAGERANK: algorithms.pagerank,
@@ -46,6 +46,7 @@ ALGORITHMS: dict[int, Callable[[Search], Scored]] = {
     answers.ALGORITHM_COMMON_NEIGHBOURS: algorithms.common_neighbours,
     answers.ALGORITHM_CLOSURE: algorithms.closure,
 }
+ACCOUNT_ALGORITHMS = *ALGORITHMS, answers.ALGORITHM_COMMUNITIES, answers.ALGORITHM_RANKER
 
 
 def who_to_follow(
@@ -53,11 +54,12 @@ def who_to_follow(
     request: WhoToFollowRequest,
     check: Check,
     precomputed: Mapping[int, SuggestionPartition] | None = None,
+    ranking: Ranking | None = None,
 ) -> bytes:
     """A serialized WhoToFollowResponse, without its `basis`. `precomputed` is by partition."""
     user, limit = checked_id("user", request.user), limit_of(request)
     ids, (served, left_out) = texts_from_list([user]), left_out_by(request)
-    algorithm = algorithm_of(request, (*ALGORITHMS, answers.ALGORITHM_COMMUNITIES)) or BEST
+    algorithm_of(request, ACCOUNT_ALGORITHMS)
     if request.source not in messages.Source.values():
         raise InvalidInputError("source is not one that this release has.")
     is_stored = request.source == messages.SOURCE_PRECOMPUTED or (
@@ -67,18 +69,37 @@ def who_to_follow(
         stored = _stored_for(scope, request, precomputed)
         found = _recall(viewpoint_for(scope, user), stored, request, left_out)
         algorithm, response = stored.algorithm, WhoToFollowResponse(source="SOURCE_PRECOMPUTED")
+        parameters = stored.parameters
     else:
         search = search_for(scope, request, ids, check)
-        found, is_cut = suggest(search, algorithm, left_out, limit, proof_limit_of(request))
+        algorithm, parameters = chosen_algorithm(request.algorithm, ranking), parameters_of(request)
+        found, is_cut = suggest(
+            search, algorithm, ranking, left_out, limit, proof_limit_of(request)
+        )
         response = WhoToFollowResponse(source="SOURCE_ON_DEMAND", truncated=is_cut)
-    return response.SerializeToString() + write_page(found, algorithm, user, served, limit)
+    page = write_page(found, algorithm, user, served, limit)
+    return response.SerializeToString() + with_variant(page, name_of(algorithm) + parameters)
+
+
+def chosen_algorithm(asked: int, ranking: Ranking | None) -> int:
+    if asked == answers.ALGORITHM_RANKER and ranking is None:
+        raise NotFoundError("This context has no ranker. Run `recservice derive ranker`.")
+    return asked or (answers.ALGORITHM_RANKER if ranking else answers.ALGORITHM_SALSA)
 
 
 def suggest(
-    search: Search, algorithm: int, left_out: I64, limit: int, proof_limit: int
+    search: Search,
+    algorithm: int,
+    ranking: Ranking | None,
+    left_out: I64,
+    limit: int,
+    proof_limit: int,
 ) -> tuple[Suggestions, bool]:
     """Also whether the bound on work cut the search short."""
-    scored = ALGORITHMS[algorithm](search)
+    if ranking and algorithm == answers.ALGORITHM_RANKER:
+        scored = ranked(ranking, limit + len(left_out), search)
+    else:
+        scored = ALGORITHMS[algorithm](search)
     chosen, follows = best_of(search.viewpoint, scored, left_out, limit), scored.follows
     found = with_reasons(scored, chosen, follows.targets, follows.sources, proof_limit)
     return found, follows.truncated

@@ -5,21 +5,25 @@ from functools import lru_cache, partial
 from typing import Any
 
 from recservice.communities.items import ItemVectors
-from recservice.errors import DeadlineError, NotFoundError, find
+from recservice.errors import DeadlineError, InvalidInputError, NotFoundError, find
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_MODEL
 from recservice.network.scope import Network, Scope
 from recservice.queries.affinity import affinity
+from recservice.queries.blends import BlendRequest, assigned, blend
 from recservice.queries.by_communities import accounts_for_user, accounts_like, items_like
 from recservice.queries.circle_of_trust import circle_of_trust
 from recservice.queries.descriptions import community_vector, describe_community
+from recservice.queries.ranked import Ranking
 from recservice.queries.recommend import Extras, recommend
 from recservice.queries.searches import Check, WalkRequest
 from recservice.queries.selection import PointRequest
 from recservice.queries.similar_items import similar_items
 from recservice.queries.similar_users import similar_users
 from recservice.queries.social_proof import social_proof
+from recservice.queries.variants import name_of, parameters_of, with_variant
 from recservice.queries.vectors import Space
 from recservice.queries.who_to_follow import who_to_follow
+from recservice.serving.blend_settings import BlendSettings
 from recservice.serving.item_keeper import Kept
 from recservice.serving.node import Node
 from recservice.serving.popularity import Popularity
@@ -34,12 +38,19 @@ from recservice.v1.communities_pb2 import (
     DescribeCommunityRequest,
 )
 from recservice.v1.queries_pb2 import (
+    RecommendRequest,
     RecommendResponse,
     SimilarItemsRequest,
     SocialProofRequest,
 )
 
 _ItemRequest = PointRequest | SimilarItemsRequest
+# Those of WhoToFollow get their variant there, since it depends on the snapshot.
+_USUAL_ALGORITHMS: dict[type, str] = {
+    RecommendRequest: "influencers",
+    SimilarItemsRequest: "shared-users",
+    SimilarUsersRequest: "salsa",
+}
 
 
 class Answers:
@@ -49,12 +60,30 @@ class Answers:
         self._node, self._popularity = node, Popularity()
 
     def to(self, network: Network, request: Any, deadline: float) -> bytes:
+        if getattr(request, "blend", ""):
+            return self._blended(network, request, deadline)
         check = partial(_check, deadline)
         if uses_model(request):
-            return self._by_communities(network, request)
-        if isinstance(request, _ItemRequest):
-            return self._about_items(network, request, check)
-        return self._about_accounts(network, request, check)
+            answer = self._by_communities(network, request)
+        elif isinstance(request, _ItemRequest):
+            answer = self._about_items(network, request, check)
+        else:
+            answer = self._about_accounts(network, request, check)
+        if usual := _USUAL_ALGORITHMS.get(type(request)):
+            name = name_of(request.algorithm) if request.algorithm else usual
+            return with_variant(answer, name + parameters_of(request))
+        return answer
+
+    def _blended(self, network: Network, request: BlendRequest, deadline: float) -> bytes:
+        settings, name = self._node.settings, request.blend
+        if name in settings.experiments:
+            name = assigned(name, settings.experiments[name].blends, request.user)
+        own = find("blend or experiment", {**settings.experiments, **settings.blends}, name)
+        assert isinstance(own, BlendSettings)
+        if (own.of == "items") != isinstance(request, RecommendRequest):
+            raise InvalidInputError(f"blend: {request.blend} is of {own.of}.")
+        answer = partial(self.to, network)
+        return blend(name, own.ingredients, request, answer, deadline, time.monotonic)
 
     def _about_items(self, network: Network, request: _ItemRequest, check: Check) -> bytes:
         feed = self._node.graph(request.graph)
@@ -77,9 +106,10 @@ class Answers:
             return circle_of_trust(scope, request, check) + basis
         if isinstance(request, SimilarUsersRequest):
             return similar_users(scope, request, check) + basis
-        return (
-            who_to_follow(scope, request, check, network.snapshot.suggestions.get(context)) + basis
-        )
+        snapshot, ranker = network.snapshot, network.snapshot.rankers.get(context)
+        ranking = Ranking(ranker, snapshot.models.get(ranker.model or "")) if ranker else None
+        stored = snapshot.suggestions.get(context)
+        return who_to_follow(scope, request, check, stored, ranking) + basis
 
     def _by_communities(self, network: Network, request: Any) -> bytes:
         snapshot, name = network.snapshot, request.model or DEFAULT_MODEL

@@ -2,8 +2,8 @@
 
 import gc
 import threading
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from importlib.metadata import version
 
@@ -35,6 +35,7 @@ from recservice.times import now_ms, timestamp
 from recservice.v1.status_pb2 import ContextStatus, DerivedStatus, SnapshotStatus, StatusResponse
 
 _DRAIN_S = 10
+_READY_POLL_S = 0.1
 _NEWS_MS = 250  # For proxies to hear of a change.
 
 
@@ -192,6 +193,18 @@ class Node:
             follows=self.live.status(),
             erasures=self.live.erasures.status(),
         )
+
+
+@contextmanager
+def running(settings: Settings) -> Iterator[Node]:
+    """A ready node that listens nowhere."""
+    with closing(Node(settings)) as node:
+        ready = threading.Event()
+        node.start("", ready.set)
+        while not ready.wait(_READY_POLL_S):
+            if node.workers.failure:
+                raise node.workers.failure
+        yield node
 
 
 def _lock_data_folder(settings: Settings, held: ExitStack) -> None:

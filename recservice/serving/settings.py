@@ -31,6 +31,7 @@ from recservice.limits import (
 from recservice.log.base import Keeping
 from recservice.log.decoding import Decoder
 from recservice.log.mapping import FieldMapping
+from recservice.serving.blend_settings import BlendSettings, ExperimentSettings, check_blends
 from recservice.times import parse_span
 
 _PREFIX = "RECSERVICE_"
@@ -104,9 +105,12 @@ class Settings(_Section):
     contexts: dict[str, ContextSettings] = {}
     erasures: ErasureSettings = ErasureSettings()
     candidates: CandidateSettings = CandidateSettings()
+    blends: dict[str, BlendSettings] = {}
+    experiments: dict[str, ExperimentSettings] = {}
 
     @model_validator(mode="after")
     def _check_sources(self) -> Self:
+        check_blends(self.blends, self.experiments)
         self.graphs.setdefault(DEFAULT_GRAPH, GraphSettings())
         for kind, sections in (("graph", self.graphs), ("context", self.contexts)):
             for name, own in sections.items():
@@ -255,6 +259,8 @@ def _explain(fault: Mapping[str, Any]) -> str:
         "contexts": ContextSettings,
         "erasures": ErasureSettings,
         "candidates": CandidateSettings,
+        "blends": BlendSettings,
+        "experiments": ExperimentSettings,
     }
     section = sections.get(fault["loc"][0], Settings)
     known = (FieldMapping if "mapping" in fault["loc"][2:-1] else section).model_fields

@@ -48,8 +48,8 @@ from recservice.v1.accounts_pb2 import SimilarUsersRequest, WhoToFollowRequest
 from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest, SocialProofRequest
 from recservice.v1.standing_pb2 import StandingQuery
 from recservice.walks.circle import Walking, circle_of
-from recservice.walks.followers import follow_the_user, sample_followers
-from recservice.walks.follows import Follows
+from recservice.walks.followers import built_degrees, follow_the_user, sample_followers
+from recservice.walks.follows import Follows, passed_on
 
 
 def warm_up_proxy() -> None:
@@ -150,6 +150,8 @@ def _samples() -> None:
     viewpoint = viewpoint_of(scope.layout, 0, 0)
     sample_followers(scope, viewpoint, none, 1, 0)
     follow_the_user(viewpoint, none)
+    built_degrees(scope.layout, none.ravel())
+    passed_on(np.zeros(0), none.ravel(), none.ravel())
 
 
 def _matching() -> None:

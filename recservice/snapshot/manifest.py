@@ -49,6 +49,9 @@ class Manifest:
     def contexts(self) -> list[Component]:
         return [component for component in self.components if component.kind == "context"]
 
+    def component(self, kind: str, name: str | None) -> Component | None:
+        return next((c for c in self.components if (c.kind, c.name) == (kind, name)), None)
+
     def is_stale(self, component: Component) -> bool:
         current = {context.name: context.built_in for context in self.contexts}
         return not component.made_from.items() <= current.items()

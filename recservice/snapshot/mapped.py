@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
-from recservice.snapshot import model, suggestions
+from recservice.snapshot import model, ranker, suggestions
 from recservice.snapshot.context import Context
 from recservice.snapshot.manifest import Component, Manifest
 from recservice.snapshot.model import Model
 from recservice.snapshot.partitions import Partition
+from recservice.snapshot.ranker import Ranker
 from recservice.snapshot.suggestions import SuggestionPartition
 
 
@@ -35,16 +36,19 @@ class Snapshot:
             if each.kind == suggestions.KIND
         }
         """By context, and then by partition."""
-        self.models: dict[str, Model] = {
-            each.name: self._files[each.folder][0]
-            for each in manifest.components
-            if each.kind == model.KIND
+        self.models: dict[str, Model] = self._shared(model.KIND)
+        self.rankers: dict[str, Ranker] = self._shared(ranker.KIND)
+        """By context."""
+
+    def _shared(self, kind: str) -> dict[str, Any]:
+        return {
+            c.name: self._files[c.folder][0] for c in self.manifest.components if c.kind == kind
         }
 
     def source_of(self, kind: str, name: str) -> str | None:
         """The context that a component was derived from."""
-        found = (c.made_from for c in self.manifest.components if (c.kind, c.name) == (kind, name))
-        return next(iter(next(found, {})), None)
+        found = self.manifest.component(kind, name)
+        return next(iter(found.made_from), None) if found else None
 
     def partition(self, component: Component, number: int) -> Partition:
         partition: Partition = self._files[component.folder][number]

@@ -31,12 +31,13 @@ ROW = np.dtype(
 class SuggestionPartition:
     """Immutable."""
 
-    def __init__(self, arrays: Mapping[str, U8], algorithm: Any) -> None:
-        self._arrays, self.algorithm = arrays, algorithm
+    def __init__(self, arrays: Mapping[str, U8], algorithm: Any, parameters: str = "") -> None:
+        self._arrays, self.algorithm, self.parameters = arrays, algorithm, parameters
         self.names = Names.from_arrays(arrays)
 
     def write(self, path: Path) -> str:
-        return write_file(path, KIND, {"algorithm": self.algorithm}, self._arrays)
+        facts = {"algorithm": self.algorithm, "parameters": self.parameters}
+        return write_file(path, KIND, facts, self._arrays)
 
     def rows_of(self, user: int) -> np.ndarray[Any, Any]:
         """For the user with this hash."""

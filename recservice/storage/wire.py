@@ -134,6 +134,13 @@ def _put_bytes(out: U8, at: int, field: int, text: Bytes) -> int:
 
 
 @step
+def put_raw(out: U8, at: int, data: U8, start: int, end: int) -> int:
+    for i in range(end - start):
+        out[at + i] = data[start + i]
+    return at + end - start
+
+
+@step
 def put_id(out: U8, at: int, field: int, id_: Id) -> int:
     if id_.key < 0:
         return _put_bytes(out, at, field, id_.text)

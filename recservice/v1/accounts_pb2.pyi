@@ -30,20 +30,22 @@ class Walk(_message.Message):
     def __init__(self, steps: _Optional[int] = ..., reset_probability: _Optional[float] = ..., min_visits: _Optional[int] = ..., max_follows: _Optional[int] = ...) -> None: ...
 
 class Account(_message.Message):
-    __slots__ = ("user", "count", "influencers", "score", "algorithm", "communities")
+    __slots__ = ("user", "count", "influencers", "score", "algorithm", "communities", "variant")
     USER_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     INFLUENCERS_FIELD_NUMBER: _ClassVar[int]
     SCORE_FIELD_NUMBER: _ClassVar[int]
     ALGORITHM_FIELD_NUMBER: _ClassVar[int]
     COMMUNITIES_FIELD_NUMBER: _ClassVar[int]
+    VARIANT_FIELD_NUMBER: _ClassVar[int]
     user: str
     count: int
     influencers: _containers.RepeatedCompositeFieldContainer[_answers_pb2.Proof]
     score: float
     algorithm: _answers_pb2.Algorithm
     communities: _containers.RepeatedCompositeFieldContainer[_answers_pb2.CommunityWeight]
-    def __init__(self, user: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., communities: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ...) -> None: ...
+    variant: str
+    def __init__(self, user: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., communities: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ..., variant: _Optional[str] = ...) -> None: ...
 
 class CircleOfTrustRequest(_message.Message):
     __slots__ = ("user", "context", "limit", "seed", "walk", "users")
@@ -79,7 +81,7 @@ class CircleOfTrustResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[Account, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., truncated: _Optional[bool] = ...) -> None: ...
 
 class WhoToFollowRequest(_message.Message):
-    __slots__ = ("user", "context", "limit", "seed", "walk", "hubs", "proof_limit", "exclude", "cursor", "algorithm", "source", "model", "measure")
+    __slots__ = ("user", "context", "limit", "seed", "walk", "hubs", "proof_limit", "exclude", "cursor", "algorithm", "source", "model", "measure", "blend")
     USER_FIELD_NUMBER: _ClassVar[int]
     CONTEXT_FIELD_NUMBER: _ClassVar[int]
     LIMIT_FIELD_NUMBER: _ClassVar[int]
@@ -93,6 +95,7 @@ class WhoToFollowRequest(_message.Message):
     SOURCE_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     MEASURE_FIELD_NUMBER: _ClassVar[int]
+    BLEND_FIELD_NUMBER: _ClassVar[int]
     user: str
     context: str
     limit: int
@@ -106,21 +109,24 @@ class WhoToFollowRequest(_message.Message):
     source: Source
     model: str
     measure: _answers_pb2.Measure
-    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., limit: _Optional[int] = ..., seed: _Optional[int] = ..., walk: _Optional[_Union[Walk, _Mapping]] = ..., hubs: _Optional[int] = ..., proof_limit: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., source: _Optional[_Union[Source, str]] = ..., model: _Optional[str] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ...) -> None: ...
+    blend: str
+    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., limit: _Optional[int] = ..., seed: _Optional[int] = ..., walk: _Optional[_Union[Walk, _Mapping]] = ..., hubs: _Optional[int] = ..., proof_limit: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., source: _Optional[_Union[Source, str]] = ..., model: _Optional[str] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ..., blend: _Optional[str] = ...) -> None: ...
 
 class WhoToFollowResponse(_message.Message):
-    __slots__ = ("results", "basis", "next_cursor", "truncated", "source")
+    __slots__ = ("results", "basis", "next_cursor", "truncated", "source", "blended")
     RESULTS_FIELD_NUMBER: _ClassVar[int]
     BASIS_FIELD_NUMBER: _ClassVar[int]
     NEXT_CURSOR_FIELD_NUMBER: _ClassVar[int]
     TRUNCATED_FIELD_NUMBER: _ClassVar[int]
     SOURCE_FIELD_NUMBER: _ClassVar[int]
+    BLENDED_FIELD_NUMBER: _ClassVar[int]
     results: _containers.RepeatedCompositeFieldContainer[Account]
     basis: _answers_pb2.Basis
     next_cursor: str
     truncated: bool
     source: Source
-    def __init__(self, results: _Optional[_Iterable[_Union[Account, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., next_cursor: _Optional[str] = ..., truncated: _Optional[bool] = ..., source: _Optional[_Union[Source, str]] = ...) -> None: ...
+    blended: _answers_pb2.Blended
+    def __init__(self, results: _Optional[_Iterable[_Union[Account, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., next_cursor: _Optional[str] = ..., truncated: _Optional[bool] = ..., source: _Optional[_Union[Source, str]] = ..., blended: _Optional[_Union[_answers_pb2.Blended, _Mapping]] = ...) -> None: ...
 
 class SimilarUsersRequest(_message.Message):
     __slots__ = ("user", "context", "limit", "seed", "walk", "hubs", "proof_limit", "exclude", "cursor", "algorithm", "account", "model", "measure")

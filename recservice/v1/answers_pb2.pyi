@@ -1,10 +1,11 @@
 import datetime
 
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
+from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Mapping as _Mapping
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
 from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
@@ -19,6 +20,7 @@ class Algorithm(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     ALGORITHM_CLOSURE: _ClassVar[Algorithm]
     ALGORITHM_INFLUENCERS: _ClassVar[Algorithm]
     ALGORITHM_COMMUNITIES: _ClassVar[Algorithm]
+    ALGORITHM_RANKER: _ClassVar[Algorithm]
 
 class Measure(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
@@ -34,6 +36,7 @@ ALGORITHM_COMMON_NEIGHBOURS: Algorithm
 ALGORITHM_CLOSURE: Algorithm
 ALGORITHM_INFLUENCERS: Algorithm
 ALGORITHM_COMMUNITIES: Algorithm
+ALGORITHM_RANKER: Algorithm
 MEASURE_UNSPECIFIED: Measure
 MEASURE_COSINE: Measure
 MEASURE_JACCARD: Measure
@@ -46,6 +49,14 @@ class CommunityWeight(_message.Message):
     community: int
     weight: float
     def __init__(self, community: _Optional[int] = ..., weight: _Optional[float] = ...) -> None: ...
+
+class Blended(_message.Message):
+    __slots__ = ("blend", "failures")
+    BLEND_FIELD_NUMBER: _ClassVar[int]
+    FAILURES_FIELD_NUMBER: _ClassVar[int]
+    blend: str
+    failures: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, blend: _Optional[str] = ..., failures: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Proof(_message.Message):
     __slots__ = ("user", "action", "time")

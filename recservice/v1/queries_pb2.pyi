@@ -65,7 +65,7 @@ class ItemProof(_message.Message):
     def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ...) -> None: ...
 
 class RecommendRequest(_message.Message):
-    __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "limit", "min_influencers", "action_weights", "half_life", "exclude", "include_seen", "influencers", "fallback", "cursor", "out_of_network", "post_actions", "algorithm", "seed", "salsa", "model", "measure")
+    __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "limit", "min_influencers", "action_weights", "half_life", "exclude", "include_seen", "influencers", "fallback", "cursor", "out_of_network", "post_actions", "algorithm", "seed", "salsa", "model", "measure", "blend")
     class ActionWeightsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -105,6 +105,7 @@ class RecommendRequest(_message.Message):
     SALSA_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     MEASURE_FIELD_NUMBER: _ClassVar[int]
+    BLEND_FIELD_NUMBER: _ClassVar[int]
     user: str
     context: str
     graph: str
@@ -130,7 +131,8 @@ class RecommendRequest(_message.Message):
     salsa: Salsa
     model: str
     measure: _answers_pb2.Measure
-    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_influencers: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_influencers: _Optional[int] = ..., action_weights: _Optional[_Mapping[str, float]] = ..., half_life: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., influencers: _Optional[_Mapping[str, float]] = ..., fallback: _Optional[bool] = ..., cursor: _Optional[str] = ..., out_of_network: _Optional[bool] = ..., post_actions: _Optional[_Iterable[str]] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., seed: _Optional[int] = ..., salsa: _Optional[_Union[Salsa, _Mapping]] = ..., model: _Optional[str] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ...) -> None: ...
+    blend: str
+    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_influencers: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_influencers: _Optional[int] = ..., action_weights: _Optional[_Mapping[str, float]] = ..., half_life: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., influencers: _Optional[_Mapping[str, float]] = ..., fallback: _Optional[bool] = ..., cursor: _Optional[str] = ..., out_of_network: _Optional[bool] = ..., post_actions: _Optional[_Iterable[str]] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., seed: _Optional[int] = ..., salsa: _Optional[_Union[Salsa, _Mapping]] = ..., model: _Optional[str] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ..., blend: _Optional[str] = ...) -> None: ...
 
 class Salsa(_message.Message):
     __slots__ = ("walks", "length", "reset_probability", "context_share", "settled_overlap")
@@ -147,36 +149,40 @@ class Salsa(_message.Message):
     def __init__(self, walks: _Optional[int] = ..., length: _Optional[int] = ..., reset_probability: _Optional[float] = ..., context_share: _Optional[float] = ..., settled_overlap: _Optional[float] = ...) -> None: ...
 
 class RecommendResponse(_message.Message):
-    __slots__ = ("results", "basis", "next_cursor", "truncated", "popular_as_of", "walks")
+    __slots__ = ("results", "basis", "next_cursor", "truncated", "popular_as_of", "walks", "blended")
     RESULTS_FIELD_NUMBER: _ClassVar[int]
     BASIS_FIELD_NUMBER: _ClassVar[int]
     NEXT_CURSOR_FIELD_NUMBER: _ClassVar[int]
     TRUNCATED_FIELD_NUMBER: _ClassVar[int]
     POPULAR_AS_OF_FIELD_NUMBER: _ClassVar[int]
     WALKS_FIELD_NUMBER: _ClassVar[int]
+    BLENDED_FIELD_NUMBER: _ClassVar[int]
     results: _containers.RepeatedCompositeFieldContainer[Recommendation]
     basis: _answers_pb2.Basis
     next_cursor: str
     truncated: bool
     popular_as_of: _timestamp_pb2.Timestamp
     walks: int
-    def __init__(self, results: _Optional[_Iterable[_Union[Recommendation, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., next_cursor: _Optional[str] = ..., truncated: _Optional[bool] = ..., popular_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., walks: _Optional[int] = ...) -> None: ...
+    blended: _answers_pb2.Blended
+    def __init__(self, results: _Optional[_Iterable[_Union[Recommendation, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., next_cursor: _Optional[str] = ..., truncated: _Optional[bool] = ..., popular_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., walks: _Optional[int] = ..., blended: _Optional[_Union[_answers_pb2.Blended, _Mapping]] = ...) -> None: ...
 
 class Recommendation(_message.Message):
-    __slots__ = ("item", "count", "influencers", "score", "popular", "communities")
+    __slots__ = ("item", "count", "influencers", "score", "popular", "communities", "variant")
     ITEM_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     INFLUENCERS_FIELD_NUMBER: _ClassVar[int]
     SCORE_FIELD_NUMBER: _ClassVar[int]
     POPULAR_FIELD_NUMBER: _ClassVar[int]
     COMMUNITIES_FIELD_NUMBER: _ClassVar[int]
+    VARIANT_FIELD_NUMBER: _ClassVar[int]
     item: str
     count: int
     influencers: _containers.RepeatedCompositeFieldContainer[_answers_pb2.Proof]
     score: float
     popular: bool
     communities: _containers.RepeatedCompositeFieldContainer[_answers_pb2.CommunityWeight]
-    def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., popular: _Optional[bool] = ..., communities: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ...) -> None: ...
+    variant: str
+    def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., popular: _Optional[bool] = ..., communities: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ..., variant: _Optional[str] = ...) -> None: ...
 
 class SimilarItemsRequest(_message.Message):
     __slots__ = ("user", "item", "graph", "actions", "since", "until", "window", "max_users", "proof_limit", "limit", "min_users", "measure", "seed", "exclude", "include_seen", "cursor", "algorithm", "model", "author", "item_graph")

@@ -37,11 +37,11 @@ class Scored(NamedTuple):
     scores: F64
 
 
-def _own(search: Search) -> Follows:
+def own_follows(search: Search) -> Follows:
     return follows_of(search.viewpoint, search.user, np.arange(1), search.walking.max_follows, 1)
 
 
-def _around(search: Search, own: Follows, hubs: I64, others: I64) -> tuple[Follows, I64, I64]:
+def around(search: Search, own: Follows, hubs: I64, others: I64) -> tuple[Follows, I64, I64]:
     """The follows of the user, their influencers and the hubs; and the two lists' places in it."""
     search.check()
     first, last = len(own.vertices), len(own.vertices) + len(hubs)
@@ -53,20 +53,25 @@ def _around(search: Search, own: Follows, hubs: I64, others: I64) -> tuple[Follo
     return follows, places[first:last], places[last:]
 
 
-def _circle(search: Search, own: Follows) -> Circle:
+def own_circle(search: Search, own: Follows) -> Circle:
     return circle_of(search.viewpoint, own, np.ones(1), search.walking, search.check)
 
 
 def _salsa(search: Search) -> tuple[Scored, F64]:
+    own = own_follows(search)
+    members, visits = own_circle(search, own)
+    follows, hubs, _ = around(search, own, members[: search.hubs], members[:0])
+    scores, hub_scores = salsa_scores(follows, hubs, visits[: search.hubs])
+    return Scored(follows, len(own.targets), scores), hub_scores
+
+
+def salsa_scores(follows: Follows, hubs: I64, visits: F64) -> tuple[F64, F64]:
     """Scores pass from hubs to those whom they follow and back, and each round some go home.
 
     Home is partly the circle, or a user who shares no influencer with it would get nothing.
     """
-    own = _own(search)
-    members, visits = _circle(search, own)
-    follows, hubs, _ = _around(search, own, members[: search.hubs], members[:0])
     home = np.zeros(len(follows.vertices))
-    home[hubs] = CIRCLE_SHARE * visits[: search.hubs] / visits[: search.hubs].sum()
+    home[hubs] = CIRCLE_SHARE * visits / visits.sum()
     home[0] += 1 - CIRCLE_SHARE
     rows = np.flatnonzero(home[follows.sources])
     sources, targets, weights = follows.sources[rows], follows.targets[rows], follows.weights[rows]
@@ -76,8 +81,7 @@ def _salsa(search: Search) -> tuple[Scored, F64]:
         scores = follows.spread(hub_scores, sources, forth, targets)
         hub_scores = (1 - SALSA_RESET) * follows.spread(scores, targets, back, sources)
         hub_scores += SALSA_RESET * home
-    scores = follows.spread(hub_scores, sources, forth, targets)
-    return Scored(follows, len(own.targets), scores), hub_scores
+    return follows.spread(hub_scores, sources, forth, targets), hub_scores
 
 
 def salsa(search: Search) -> Scored:
@@ -95,9 +99,9 @@ def salsa_hubs(search: Search) -> Scored:
 
 
 def pagerank(search: Search) -> Scored:
-    own = _own(search)
-    circle = _circle(search, own)
-    follows, _, places = _around(search, own, circle.vertices[: search.hubs], circle.vertices)
+    own = own_follows(search)
+    circle = own_circle(search, own)
+    follows, _, places = around(search, own, circle.vertices[: search.hubs], circle.vertices)
     scores = np.zeros(len(follows.vertices))
     scores[places] = circle.scores
     return Scored(follows, len(own.targets), scores)
@@ -105,13 +109,13 @@ def pagerank(search: Search) -> Scored:
 
 def similar_to_followings(search: Search) -> Scored:
     """Each influencer's weight goes evenly to a sample of their followers, and on from those."""
-    own = _own(search)
+    own = own_follows(search)
     influencers = own.vertices[1 : 1 + search.hubs]
     each = search.hubs // max(len(influencers), 1)
     sample, whose = sample_followers(
         search.scope, search.viewpoint, influencers, each, search.walking.seed
     )
-    follows, hubs, _ = _around(search, own, sample, sample[:0])
+    follows, hubs, _ = around(search, own, sample, sample[:0])
     hub_scores = np.zeros(len(follows.vertices))
     np.add.at(hub_scores, hubs, own.weights[whose] / np.bincount(whose)[whose])
     shares = follows.shares(follows.sources, follows.weights)
@@ -124,8 +128,8 @@ def similar_to_followings(search: Search) -> Scored:
 
 def common_neighbours(search: Search) -> Scored:
     """Each influencer adds their weight to everyone whom they follow."""
-    own = _own(search)
-    follows, _, _ = _around(search, own, own.vertices[:0], own.vertices[:0])
+    own = own_follows(search)
+    follows, _, _ = around(search, own, own.vertices[:0], own.vertices[:0])
     weights = np.zeros(len(follows.vertices))
     weights[own.targets] = own.weights
     scores = follows.spread(weights, follows.sources, np.ones(1), follows.targets)

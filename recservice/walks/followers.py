@@ -13,12 +13,13 @@ from recservice.network.viewpoint import Viewpoint, may_hear
 from recservice.realtime.edges import target_at
 from recservice.snapshot.context import follower_at, partition_at, partition_count
 from recservice.storage.chance import draw
-from recservice.storage.kernel import I64, Flags, kernel, step
+from recservice.storage.kernel import F64, I64, Flags, kernel, step
 from recservice.storage.memory import Bytes
 from recservice.storage.names import Id, id_of
-from recservice.storage.table import Range, find, hash_at, hash_of, key_of
+from recservice.storage.table import Range, find, hash_at, hash_of, key_of, prefetch_probe
 from recservice.walks.vertices import KEY, id_at, put_vertex, ties_for
 
+_AHEAD = 8
 _MAX_PASSED = 8  # For each follower wanted, so many may turn out not to count.
 
 
@@ -118,6 +119,24 @@ def _sample(
             previous = follower
             _advance(partitions, pieces, lists, number)
     return found[:count], whose[:count]
+
+
+@kernel
+def built_degrees(scope: Bytes, keys: I64) -> tuple[F64, F64]:
+    """How many followers each has in the snapshot, and how many influencers."""
+    partitions = scope_at(scope, 0).context.partitions
+    followers, influencers = np.zeros(len(keys)), np.zeros(len(keys))
+    for number in range(partition_count(partitions)):
+        partition = partition_at(partitions, number)
+        for i in range(len(keys)):
+            later = hash_of(keys[min(i + _AHEAD, len(keys) - 1)])
+            prefetch_probe(partition.influencers, later)
+            prefetch_probe(partition.users, later)
+            start, end = find(partition.influencers, hash_of(keys[i]))
+            followers[i] += end - start
+            start, end = find(partition.users, hash_of(keys[i]))
+            influencers[i] += end - start
+    return followers, influencers
 
 
 @kernel

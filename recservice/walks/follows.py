@@ -35,6 +35,15 @@ class Follows(NamedTuple):
         return np.bincount(ends, scores[begins] * shares, len(self.vertices)).astype(np.float64)
 
 
+@kernel
+def passed_on(values: F64, begins: I64, ends: I64) -> F64:
+    """Each vertex's value goes whole along each of its edges."""
+    sums = np.zeros(len(values))
+    for edge in range(len(begins)):
+        sums[ends[edge]] += values[begins[edge]]
+    return sums
+
+
 def follows_of(
     viewpoint: Viewpoint, known: I64, rows: I64, max_follows: int, uncapped: int = 0
 ) -> Follows:

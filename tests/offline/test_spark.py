@@ -20,6 +20,7 @@ from recservice.offline import spark_build
 from recservice.offline.build import BuildOptions, build_context
 from recservice.offline.community_job import CommunityJob, derive_communities
 from recservice.offline.derive import DeriveOptions, derive, on_spark
+from recservice.offline.real_graph import Weighing, derive_real_graph
 from recservice.offline.spark_build import build_on_spark
 from recservice.offline.spark_session import spark_context
 from recservice.offline.walk_jobs import CircleJob, SuggestionJob
@@ -29,6 +30,7 @@ from recservice.snapshot.url import locate
 from recservice.storage.ids import keys_of, partition_of
 from recservice.walks.circle import Walking
 from tests.matrices import clubs
+from tests.offline.test_real_graph import random_logs
 from tests.support import build, run, texts
 
 MASTER = "local-cluster[2,1,1024]"
@@ -263,6 +265,14 @@ def test_communities_on_spark_are_the_local_ones(spark, tmp_path):
     here, there = (derive_communities(job, options, run)[0] for run in (map, on_spark(spark)))
     assert here.component.checksums == there.component.checksums
     assert here.component.counts["users"] == 80
+
+
+def test_the_real_graph_on_spark_is_the_local_one(spark, tmp_path):
+    logs, weighing = random_logs(tmp_path, 0)[2], Weighing(half_life_ms=10)
+    options = DeriveOptions(str(tmp_path / "snapshots"), "follows", "real-graph")
+    here, there = (derive_real_graph(logs, weighing, options, on).component for on in (None, spark))
+    assert here.checksums == there.checksums
+    assert logs.report.rows == 2 * 800
 
 
 def test_a_derivation_on_spark_is_the_local_one(spark, tmp_path):

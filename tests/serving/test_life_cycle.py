@@ -17,6 +17,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from recservice import Client, DeadlineError, Event, RecServiceError, UnavailableError
 from recservice.times import now_ms
+from tests.matrices import clubs
 from tests.support import build, eventually, flip_bit, produce, run, serialized
 from tools.processes import RECSERVICE
 
@@ -59,9 +60,10 @@ def test_a_server_is_not_ready_until_it_has_a_snapshot(serve, tmp_path):
 
 
 def test_serving_compiles_nothing_after_the_warm_up(snapshots, tmp_path):
-    build(snapshots, [("me", "a"), ("a", "b"), ("me", "c"), ("a", "c")])
+    build(snapshots, [("me", "a"), ("a", "b"), ("me", "c"), ("a", "c"), *clubs(2)])
     run("derive", "who-to-follow", "--snapshots", snapshots)
     run("derive", "communities", "--snapshots", snapshots)
+    run("derive", "ranker", "--snapshots", snapshots)
     script = """
 import sys
 from numba.core.dispatcher import Dispatcher
@@ -98,7 +100,7 @@ for _ in range(2):  # The second time from mapped segments.
         client.recommend("me", cursor=cursor, fallback=True, influencers=["a"])
         client.backtest({"name": "q", "trigger": {}})
         list(client.subscribe("q", stop_at_end=True))
-        for algorithm in ("salsa", "pagerank", "similar-to-followings", "closure"):
+        for algorithm in ("salsa", "pagerank", "similar-to-followings", "closure", "ranker"):
             client.who_to_follow("me", algorithm=algorithm, exclude=["x"], seed=2**63, limit=1)
         client.who_to_follow("me", source="precomputed")
         client.similar_users("me")

@@ -19,6 +19,7 @@ from tools.benchmark import (
     link_prediction,
     live,
     peers,
+    quality,
     service,
     snapshots,
     standing,
@@ -40,6 +41,8 @@ CASES = (
     "cluster",
     "citations",
     "communities",
+    "quality",
+    "ranker",
 )
 
 
@@ -47,7 +50,11 @@ def _figures(bench: Bench, args: argparse.Namespace) -> Iterator[Figure]:
     cases, graphjet_classpath = set(args.cases), args.graphjet
     if "citations" in cases and args.citations:
         yield from link_prediction.link_prediction(bench, args.citations, args.sbf)
-    if not (cases := cases - {"citations"}):
+    if "quality" in cases:
+        for file in args.graphs:
+            yield from quality.accounts(file)
+        yield from quality.items(*args.reviews) if args.reviews else ()
+    if not (cases := cases - {"citations", "quality"}):
         return
     yield from snapshots.build(bench)
     if "snapshot" in cases:
@@ -82,6 +89,8 @@ def _figures(bench: Bench, args: argparse.Namespace) -> Iterator[Figure]:
         yield from cluster.assignment(bench)
     if "communities" in cases:
         yield from communities.communities(bench)
+    if "ranker" in cases:
+        yield from quality.ranker(bench)
 
 
 def main() -> None:
@@ -93,6 +102,8 @@ def main() -> None:
     )
     parser.add_argument("--sbf", metavar="CLASSPATH", default=os.environ.get("SBF_CLASSPATH"))
     parser.add_argument("--citations", type=Path, metavar="FILE", help="SNAP's cit-HepPh.txt.gz")
+    parser.add_argument("--graphs", type=Path, nargs="+", default=[], help="to try the ranker on")
+    parser.add_argument("--reviews", type=Path, nargs=2, help="Ciao's trust and ratings")
     parser.add_argument("--load-seconds", type=float, default=65, help="long enough for a seal")
     args = parser.parse_args()
     if not args.workload.exists():

@@ -106,7 +106,7 @@ def _exactness(
 
 
 def communities(bench: Bench) -> Iterator[Figure]:
-    """It adds a model to the snapshot, so it goes last."""
+    """It adds a model to the snapshot, so it comes after the cases that need none."""
     yield from _derive(bench)
     with ready_node(bench, bench.data) as node:
         model, call = node.network().snapshot.models["default"], Api(node).calls["Recommend"]

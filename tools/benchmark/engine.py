@@ -2,10 +2,9 @@
 
 import math
 import os
-import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,7 @@ from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.realtime.item_side import ItemSides
 from recservice.serving.api import Api
 from recservice.serving.feeds.base import BATCH_RECORDS
-from recservice.serving.node import Node
+from recservice.serving.node import Node, running
 from recservice.serving.settings import GraphSettings, Settings
 from recservice.serving.warm_up import warm_up
 from recservice.storage.ids import keys_of
@@ -71,15 +70,11 @@ def ingest(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
     yield Figure("Memory", size, "B an edge", at_most=30)
 
 
-@contextmanager
-def ready_node(bench: Bench, data: Path, reservoir: int | None = None) -> Iterator[Node]:
+def ready_node(
+    bench: Bench, data: Path, reservoir: int | None = None
+) -> AbstractContextManager[Node]:
     graphs = {"engagements": GraphSettings(max_events=bench.event_count, reservoir=reservoir)}
-    with closing(Node(Settings(snapshots=str(bench.snapshots), data=data, graphs=graphs))) as node:
-        ready = threading.Event()
-        node.start("", ready.set)
-        if not ready.wait(300):
-            raise RuntimeError(f"The node did not get ready: {node.workers.failure}")
-        yield node
+    return running(Settings(snapshots=str(bench.snapshots), data=data, graphs=graphs))
 
 
 def queries(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:

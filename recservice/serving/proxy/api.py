@@ -253,8 +253,9 @@ def _user_in(request: Message | None) -> str:
 
 
 def _walks_events(request: Message | None) -> bool:
-    is_salsa = isinstance(request, RecommendRequest) and request.algorithm == ALGORITHM_SALSA
-    return is_salsa or (isinstance(request, SimilarItemsRequest) and not uses_model(request))
+    if isinstance(request, RecommendRequest):
+        return request.algorithm == ALGORITHM_SALSA or bool(request.blend)
+    return isinstance(request, SimilarItemsRequest) and not uses_model(request)
 
 
 def _may_be_stored(request: Message) -> bool:

@@ -1,0 +1,173 @@
+"""`recservice evaluate`."""
+
+import json
+import sys
+from contextlib import ExitStack
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from recservice.cli import options, output
+from recservice.errors import InvalidInputError, about
+from recservice.times import now_ms, parse_span, parse_time, to_ms
+
+if TYPE_CHECKING:
+    from recservice.evaluation.report import Section
+
+
+def _splitting(help: str, **more: Any) -> Any:
+    return Option(help=help, rich_help_panel="Comparing algorithms", **more)
+
+
+def _feedback(help: str, metavar: str) -> Any:
+    return Option(help=help, metavar=metavar, rich_help_panel="Feedback on what was served")
+
+
+def evaluate(
+    follows: Annotated[
+        str | None, Argument(help="Follows: user, influencer and, optionally, weight and time.")
+    ] = None,
+    events: Annotated[str | None, _splitting("Compare for items too.", metavar="FILE")] = None,
+    event_columns: Annotated[str | None, _splitting("As --columns.", metavar="NAMES")] = None,
+    only_items: Annotated[
+        bool,
+        Option("--only-items", help="Skip the accounts.", rich_help_panel="Comparing algorithms"),
+    ] = False,
+    holdout: Annotated[float, _splitting("The share of the rows to predict.")] = 0.1,
+    split_at: Annotated[
+        str | None, _splitting("Predict from this time on.", metavar="TIME")
+    ] = None,
+    at_random: Annotated[
+        bool,
+        Option(
+            "--at-random",
+            help="Split at random, times or not.",
+            rich_help_panel="Comparing algorithms",
+        ),
+    ] = False,
+    users: Annotated[int, _splitting("How many users to ask for.", min=1, max=10**6)] = 1000,
+    min_history: Annotated[
+        int, _splitting("Only users with so long a past.", min=1, max=10**9)
+    ] = 1,
+    top: Annotated[int, _splitting("The length of each list.", min=1, max=1000)] = 20,
+    half_life: Annotated[
+        str | None, _splitting("For decay.", metavar="SPAN", show_default="from the events")
+    ] = None,
+    seed: Annotated[
+        int, _splitting("For a random split, and the choice of users.", min=0, max=2**31)
+    ] = 0,
+    config: Annotated[
+        Path | None, _splitting("Settings whose blends to compare.", metavar="FILE")
+    ] = None,
+    undirected: options.Undirected = False,
+    impressions: Annotated[str | None, _feedback("user, item, variant and time.", "FILE")] = None,
+    impression_columns: Annotated[str | None, _feedback("As --columns.", "NAMES")] = None,
+    outcomes: Annotated[str | None, _feedback("user, item, action and time.", "FILE")] = None,
+    outcome_columns: Annotated[str | None, _feedback("As --columns.", "NAMES")] = None,
+    accept_within: Annotated[str, _feedback("From an impression to its follow.", "SPAN")] = "1d",
+    observe_for: Annotated[str, _feedback("From that to the last engagement.", "SPAN")] = "7d",
+    out: Annotated[Path, Option(metavar="NAME", help="Write NAME.json and NAME.html.")] = Path(
+        "evaluation"
+    ),
+    as_json: options.Json = False,
+    columns: options.Columns = None,
+    header: options.Header = None,
+    delimiter: options.Delimiter = None,
+    encoding: options.Encoding = None,
+    time_unit: options.TimeUnit = None,
+    date_format: options.DateFormat = None,
+    skip_bad_rows: options.SkipBadRows = False,
+) -> None:
+    """Compare the algorithms on your own data, or see what served results led to."""
+    from recservice.evaluation import report
+    from recservice.evaluation.feedback import Windows, feedback_of
+    from recservice.evaluation.splits import Plan
+    from recservice.evaluation.studies import Evaluator
+    from recservice.inputs import ReadOptions, ReadReport, Staged, fields
+    from recservice.inputs.staging import stage
+    from recservice.serving.settings import load_settings
+    from recservice.snapshot.url import locate
+
+    for is_wrong, message in (
+        (
+            not (follows or impressions or outcomes),
+            "Name a file of FOLLOWS, or pass --impressions and --outcomes.",
+        ),
+        (bool(impressions) != bool(outcomes), "--impressions and --outcomes go together."),
+        (events and not follows, "--events needs a file of FOLLOWS too."),
+        (only_items and not events, "--only-items needs --events."),
+        (split_at and at_random, "Pass --split-at or --at-random, not both."),
+        (not 0 < holdout < 1, "--holdout must lie between 0 and 1."),
+        (
+            not out.name or not out.absolute().parent.is_dir(),
+            f"--out: {out} is not a name in a folder that exists.",
+        ),
+    ):
+        if is_wrong:
+            raise InvalidInputError(message)
+    split_ms = to_ms(parse_time(split_at)) if split_at else None
+    plan = Plan(holdout, split_ms, at_random, undirected, users, min_history, top, seed)
+    windows = Windows(_ms("--accept-within", accept_within), _ms("--observe-for", observe_for))
+    blends, half_life_ms = (
+        load_settings({}, {}, config).blends,
+        _ms("--half-life", half_life or "0s"),
+    )
+    evaluator = Evaluator(plan, blends, {}, half_life_ms, _tell)
+    reading = ReadOptions(None, header, delimiter, encoding, time_unit, date_format, skip_bad_rows)
+    studies, feedback = [], None
+    with ExitStack() as held:
+
+        def staged(layout: fields.Layout, file: str, names: str | None) -> Staged:
+            read, own = ReadReport(), replace(reading, columns=options.split_columns(names))
+            latest_ms = now_ms() if layout is fields.EVENTS else None
+            rows = held.enter_context(stage(layout, locate(file), own, read, latest_ms=latest_ms))
+            output.print_read_report(read, sys.stderr)
+            return rows
+
+        graph = staged(fields.LIVE_FOLLOWS, follows, columns) if follows else None
+        deeds = staged(fields.EVENTS, events, event_columns) if events else None
+        if impressions and outcomes:
+            shown = staged(fields.IMPRESSIONS, impressions, impression_columns)
+            feedback = feedback_of(
+                shown, staged(fields.OUTCOMES, outcomes, outcome_columns), windows
+            )
+        if graph and not only_items:
+            studies.append(evaluator.accounts(graph))
+        if graph and deeds:
+            studies.append(evaluator.items(graph, deeds))
+
+    figures, sections = report.as_json(studies, feedback), report.sections_of(studies, feedback)
+    if as_json:
+        output.print_json(figures)
+    for section in () if as_json else sections:
+        _print(section)
+    Path(f"{out}.json").write_text(json.dumps(figures, indent=2) + "\n")
+    Path(f"{out}.html").write_text(report.as_html(sections), "utf-8")
+    _tell(f"\nWrote {out}.json and {out}.html")
+
+
+def _ms(flag: str, span: str) -> int:
+    with about(flag):
+        return parse_span(span) // timedelta(milliseconds=1)
+
+
+def _tell(step: str) -> None:
+    print(f"{step}.", file=sys.stderr)
+
+
+def _print(section: "Section") -> None:
+    from recservice.evaluation.report import label, number
+
+    def cell(value: Any) -> str:
+        if isinstance(value, int):
+            return number(value)
+        return f"{number(value.value)} ±{(value.high - value.low) / 2:.2g}"
+
+    print(f"\n{section.title}. {section.summary} ± is half of a 95% confidence interval.\n")
+    rows = ([name, *map(cell, row.values())] for name, row in section.rows.items())
+    output.print_table(["", *(label(each).upper() for each in section.measures)], rows)
+    for note in section.notes:
+        print(output.printable(note))

@@ -1,0 +1,1 @@
+"""`recservice evaluate`: which recommendations are good, before serving them and after."""

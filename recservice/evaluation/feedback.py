@@ -1,0 +1,104 @@
+"""What served results led to: the Who To Follow paper's two measures, for each variant."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from recservice.errors import InvalidInputError
+from recservice.evaluation.scores import Estimate, around
+from recservice.inputs import Staged
+from recservice.inputs.database import literal
+from recservice.limits import FOLLOW_ACTION
+
+_DAY_MS = 86_400_000
+
+
+class Windows(NamedTuple):
+    accept_ms: int = _DAY_MS
+    observe_ms: int = 7 * _DAY_MS
+
+
+@dataclass
+class Feedback:
+    notes: list[str]
+    rows: dict[str, dict[str, Any]]
+    """By variant. A blend's results are also counted together, as `BLEND/*`."""
+
+
+def feedback_of(impressions: Staged, outcomes: Staged, windows: Windows) -> Feedback:
+    for name, rows in (("impressions", impressions), ("outcomes", outcomes)):
+        [batch] = rows.query("SELECT count(*) - count(time_ms) FROM staged")
+        if undated := batch[0][0].as_py():
+            raise InvalidInputError(f"{undated:,} of the {name} have no time. Each needs one.")
+    shown = pa.Table.from_batches(
+        impressions.query("SELECT DISTINCT * EXCLUDE retract FROM staged")
+    )
+    found = pa.Table.from_batches(outcomes.query(_sql(windows), shown=shown)).to_pylist()
+    notes, settled_ms = [], (outcomes.newest_ms or 0) - sum(windows)
+    if recent := impressions.count - impressions.count_before(settled_ms + 1):
+        notes.append(
+            f"{recent:,} impressions are too close to the last outcome for both windows to have "
+            "closed, so their figures may yet rise."
+        )
+    return Feedback(notes, {row["variant"]: _row(row) for row in found})
+
+
+def _row(sums: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "users": sums["users"],
+        "impressions": sums["impressions"],
+        "follow_through": _ratio(sums, "accepted", 1),
+        "engagement_per_impression": _ratio(sums, "engaged", math.inf),
+    }
+
+
+def _ratio(sums: dict[str, Any], name: str, most: float) -> Estimate:
+    """One user's impressions are alike, so the error is over users, by the delta method."""
+    users, value = sums["users"], sums[name] / sums["impressions"]
+    spread = sums[f"{name}_2"] - 2 * value * sums[f"{name}_shown"] + value**2 * sums["shown_2"]
+    error = math.sqrt(max(spread, 0) * users / max(users - 1, 1)) / sums["impressions"]
+    return around(value, error, most)
+
+
+def _sql(windows: Windows) -> str:
+    """An account is accepted by a follow. If the outcomes have none, any event accepts."""
+    follow = literal(FOLLOW_ACTION)
+    moments = ", ".join(
+        f"sum({n})::DOUBLE AS {n}, sum({n} * {n})::DOUBLE AS {n}_2, "
+        f"sum({n} * shown)::DOUBLE AS {n}_shown"
+        for n in ("accepted", "engaged")
+    )
+    return f"""
+        WITH events AS (
+            SELECT DISTINCT user, item, action, time_ms FROM staged
+            QUALIFY NOT retract AND coalesce(time_ms > max(time_ms) FILTER (retract)
+                OVER (PARTITION BY user, item, action), true)
+        ), latest AS (  -- Of impressions at one moment, one takes the credit.
+            SELECT user, item, time_ms, arg_min(variant, md5(variant || user || item)) AS variant
+            FROM shown GROUP BY ALL
+        ), accepts AS (
+            SELECT user, item, variant, min(events.time_ms) AS time_ms, latest.time_ms AS shown_ms
+            FROM events ASOF JOIN latest USING (user, item, time_ms)
+            WHERE events.time_ms - latest.time_ms <= {windows.accept_ms:d}
+                AND (action = {follow} OR NOT EXISTS (FROM staged WHERE action = {follow}))
+            GROUP BY ALL
+        ), credits AS (
+            SELECT user, variant, 1 AS shown, 0 AS accepted, 0 AS engaged FROM shown
+            UNION ALL SELECT user, variant, 0, 1, 0 FROM accepts
+            UNION ALL SELECT user, variant, 0, 0, 1
+            FROM events ASOF JOIN accepts USING (user, item, time_ms)
+            WHERE action != {follow} AND events.time_ms - accepts.time_ms <= {windows.observe_ms:d}
+        ), by_user AS (
+            SELECT user, name, sum(shown) AS shown, sum(accepted) AS accepted,
+                sum(engaged) AS engaged
+            FROM credits, unnest(
+                list_distinct([variant, regexp_replace(variant, '/.*', '/*')])
+            ) AS names(name)
+            GROUP BY ALL
+        )
+        SELECT name AS variant, count(*) AS users, sum(shown)::BIGINT AS impressions,
+            sum(shown * shown)::DOUBLE AS shown_2, {moments}
+        FROM by_user GROUP BY name ORDER BY name
+    """

@@ -1,0 +1,119 @@
+"""Dividing a team's rows into a past, which is all that algorithms get, and a future to predict."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from recservice.errors import InvalidInputError
+from recservice.inputs import Staged
+from recservice.times import format_time
+
+
+class Plan(NamedTuple):
+    holdout: float = 0.1
+    split_ms: int | None = None
+    at_random: bool = False
+    undirected: bool = False
+    users: int = 1000
+    min_history: int = 1
+    top: int = 20
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Split:
+    """`past` and `future` are queries. The second has a `user` and a `target`."""
+
+    rows: Staged
+    cut_ms: int | None
+    """The first moment of the future. None if it was drawn at random."""
+    past: str
+    known: str
+    """The pairs that the past has, as `user` and `target`."""
+    future: str
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        return self.rows.query(self.past)
+
+    def truth(self, plan: Plan) -> dict[str, set[str]]:
+        """For a sample of the users who have both a past and a future."""
+        found = self.select(f"""
+            SELECT user, list(target) AS targets FROM ({self.future}) SEMI JOIN (
+                FROM ({self.known}) SELECT user
+                GROUP BY user HAVING count(*) >= {plan.min_history:d}
+            ) USING (user)
+            GROUP BY user ORDER BY md5('{plan.seed:d}' || user) LIMIT {plan.users:d}
+        """)
+        if not found:
+            raise InvalidInputError(
+                "No user has rows both before the split and new ones after it. "
+                "Try another --holdout, --split-at or --min-history."
+            )
+        return {row["user"]: set(row["targets"]) for row in found}
+
+    def catalogue(self) -> int:
+        return int(self.select(f"SELECT count(DISTINCT target) AS n FROM ({self.known})")[0]["n"])
+
+    def select(self, sql: str, **tables: pa.Table) -> list[dict[str, Any]]:
+        return [row for batch in self.rows.query(sql, **tables) for row in batch.to_pylist()]
+
+    def __str__(self) -> str:
+        return "at random" if self.cut_ms is None else f"at {format_time(self.cut_ms)}"
+
+
+def split_follows(rows: Staged, plan: Plan) -> Split:
+    pair = "least(user, influencer)", "greatest(user, influencer)"
+    cut_ms, is_past = _cut(rows, plan, *(pair if plan.undirected else ("user", "influencer")))
+    return _of_follows(rows, plan, cut_ms, is_past)
+
+
+def follows_until(rows: Staged, plan: Plan, cut_ms: int | None) -> Split:
+    """For the events' past: who followed whom then."""
+    return _of_follows(rows, plan, cut_ms, "true" if cut_ms is None else _before(cut_ms))
+
+
+def _of_follows(rows: Staged, plan: Plan, cut_ms: int | None, is_past: str) -> Split:
+    reverse = "UNION ALL SELECT influencer, user, weight, time_ms, retract FROM staged"
+
+    def standing(condition: str) -> str:
+        return f"""
+            SELECT user, influencer, weight FROM (FROM staged {reverse * plan.undirected})
+            WHERE user != influencer AND {condition}
+            QUALIFY NOT retract AND 1 = row_number() OVER (
+                PARTITION BY user, influencer
+                ORDER BY time_ms DESC NULLS LAST, retract DESC, weight DESC
+            )
+        """
+
+    known, final = (
+        f"SELECT user, influencer AS target FROM ({standing(c)})" for c in (is_past, "true")
+    )
+    return Split(rows, cut_ms, standing(is_past), known, f"({final}) EXCEPT ({known})")
+
+
+def split_events(rows: Staged, plan: Plan) -> Split:
+    cut_ms, is_past = _cut(rows, plan, "user", "item")
+    pairs = "SELECT DISTINCT user, item AS target FROM staged WHERE NOT retract"
+    past = f"""
+        SELECT * REPLACE (coalesce(time_ms, {rows.oldest_ms or 0:d}) AS time_ms)
+        FROM staged WHERE {is_past} ORDER BY time_ms, rowid
+    """
+    known = f"{pairs} AND {is_past}"
+    return Split(rows, cut_ms, past, known, f"({pairs}) EXCEPT ({known})")
+
+
+def _before(cut_ms: int) -> str:
+    return f"coalesce(time_ms < {cut_ms:d}, true)"
+
+
+def _cut(rows: Staged, plan: Plan, one: str, other: str) -> tuple[int | None, str]:
+    """Also the condition for the past. At random, all rows of a pair go the same way."""
+    if plan.at_random or rows.oldest_ms == rows.newest_ms:
+        ticket = f"md5_number_lower(concat_ws(chr(0), {plan.seed:d}, {one}, {other})) / 2 ** 64"
+        return None, f"{ticket} >= {plan.holdout!r}"
+    if (cut_ms := plan.split_ms) is None:
+        [batch] = rows.query(f"SELECT quantile_disc(time_ms, {1 - plan.holdout!r}) FROM staged")
+        cut_ms = max(batch[0][0].as_py(), (rows.oldest_ms or 0) + 1)
+    return cut_ms, _before(cut_ms)

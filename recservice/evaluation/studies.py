@@ -1,0 +1,216 @@
+"""Serving the past from a scratch node, and scoring every algorithm's answers on the future."""
+
+import math
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from recservice.errors import InvalidInputError, RecServiceError
+from recservice.evaluation.scores import Estimate, resampled, scores_of
+from recservice.evaluation.splits import Plan, Split, follows_until, split_events, split_follows
+from recservice.inputs import Staged
+from recservice.limits import DEFAULT_CONTEXT, DEFAULT_GRAPH, DEFAULT_MODEL
+from recservice.log.event_encoding import encode_batch
+from recservice.offline.build import BuildOptions, build_context
+from recservice.offline.community_job import CommunityJob, derive_communities
+from recservice.offline.derive import DeriveOptions, on_cores, on_threads
+from recservice.offline.ranker_job import RankerJob, derive_ranker
+from recservice.queries.variants import POPULAR, name_of
+from recservice.queries.who_to_follow import ALGORITHMS
+from recservice.serving.api import Api
+from recservice.serving.blend_settings import BlendSettings
+from recservice.serving.node import running
+from recservice.serving.requests import QUERIES
+from recservice.serving.settings import Settings
+from recservice.snapshot.store import SnapshotStore
+from recservice.times import format_span
+from recservice.v1.accounts_pb2 import WhoToFollowResponse
+from recservice.v1.events_pb2 import PublishRequest
+from recservice.v1.queries_pb2 import RecommendResponse
+
+Recommender = Callable[[str], list[str]]
+"""From a user to their list."""
+Rival = Callable[[Split, Sequence[str], int], Recommender]
+"""Something else to compare with. It is given the split, the users and the lists' length."""
+
+_SHORTEST_HALF_LIFE_MS = 1000
+
+
+@dataclass
+class Study:
+    subject: str
+    split: str
+    top: int
+    users: int
+    notes: list[str] = field(default_factory=list)
+    rows: dict[str, dict[str, Estimate]] = field(default_factory=dict)
+    """By algorithm, and then by measure."""
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    plan: Plan = field(default_factory=Plan)
+    blends: Mapping[str, BlendSettings] = field(default_factory=dict)
+    rivals: Mapping[str, Rival] = field(default_factory=dict)
+    half_life_ms: int | None = None
+    tell: Callable[[str], None] = lambda _: None
+    """Of each step, as it begins."""
+
+    def accounts(self, follows: Staged) -> Study:
+        split = split_follows(follows, self.plan)
+        truth = split.truth(self.plan)
+        study = self._study("accounts", split, truth)
+        with self._snapshot(split) as options:
+            asked: dict[str, Any] = {name_of(each): {"algorithm": each} for each in ALGORITHMS}
+            asked |= self._communities(options, study)
+            ranking = options, on_cores(None)
+            if self._derived("ranker", partial(derive_ranker, RankerJob(), *ranking), study):
+                asked["ranker"] = {"algorithm": "ALGORITHM_RANKER"}
+            with self._serving(options, {}) as api:
+                ours = self._ours(api, "WhoToFollow", asked, study)
+                popular = _most_followed(split, list(truth), self.plan.top)
+                self._score(study, split, truth, {POPULAR: popular, **ours})
+        return study
+
+    def items(self, follows: Staged, events: Staged) -> Study:
+        split = split_events(events, self.plan)
+        truth = split.truth(self.plan)
+        study, half_life_ms = self._study("items", split, truth), self._half_life_ms(split)
+        if split.cut_ms is not None and follows.newest_ms is None:
+            study.notes.append("The follows have no times, so some may be from after the split.")
+        asked: dict[str, dict[str, Any]] = {
+            POPULAR: {"fallback": True, "max_influencers": 0},
+            "influencers": {},
+            "salsa": {"algorithm": "ALGORITHM_SALSA"},
+        }
+        if split.cut_ms is not None:
+            decay = {"half_life": {"seconds": half_life_ms // 1000}}
+            asked |= {f"{name}, decayed": fields | decay for name, fields in asked.items()}
+            study.notes.append(f"Decay has a half-life of {format_span(half_life_ms)}.")
+        graph = {"max_events": events.count, "half_life": f"{half_life_ms // 1000}s"}
+        with self._snapshot(follows_until(follows, self.plan, split.cut_ms)) as options:
+            asked |= self._communities(options, study)
+            with self._serving(options, graph) as api:
+                self.tell("Publishing the past")
+                for batch in split.batches():
+                    api.calls["Publish"](encode_batch(batch, np.array(batch["time_ms"])), math.inf)
+                api.calls["Publish"](PublishRequest(wait=True).SerializeToString(), math.inf)
+                self._score(study, split, truth, self._ours(api, "Recommend", asked, study))
+        return study
+
+    def _study(self, subject: str, split: Split, truth: Mapping[str, set[str]]) -> Study:
+        study = Study(subject, str(split), self.plan.top, len(truth))
+        [row] = split.select("SELECT count(*) - count(time_ms) AS undated FROM staged")
+        if split.cut_ms is not None and row["undated"]:
+            study.notes.append(f"{row['undated']:,} rows have no time, and count as the past.")
+        if split.cut_ms is None and self.plan.split_ms is not None:
+            study.notes.append("The rows have no times to apply --split-at to.")
+        return study
+
+    def _half_life_ms(self, split: Split) -> int:
+        """By default, the time that the past's last part took, as large as the future is."""
+        share = 1 - self.plan.holdout
+        [row] = split.select(
+            f"SELECT max(time_ms) - quantile_disc(time_ms, {share!r}) AS recent, "
+            f"max(time_ms) - min(time_ms) AS whole FROM ({split.past})"
+        )
+        usual_ms = row["whole"] if split.cut_ms is None else row["recent"]
+        return int(max(self.half_life_ms or usual_ms, _SHORTEST_HALF_LIFE_MS))
+
+    @contextmanager
+    def _snapshot(self, follows: Split) -> Iterator[DeriveOptions]:
+        with tempfile.TemporaryDirectory(prefix="recservice-evaluate-") as folder:
+            self.tell("Building a snapshot of the past")
+            if not follows.catalogue():
+                raise InvalidInputError(f"No follow is from before the split {follows}.")
+            snapshots = str(Path(folder, "snapshots"))
+            build_context(follows.batches(), SnapshotStore(snapshots), BuildOptions())
+            yield DeriveOptions(snapshots, DEFAULT_CONTEXT, DEFAULT_CONTEXT)
+
+    def _communities(self, options: DeriveOptions, study: Study) -> dict[str, dict[str, Any]]:
+        model = DeriveOptions(options.snapshots, options.context, DEFAULT_MODEL)
+        derive = partial(derive_communities, CommunityJob(), model, on_threads(None))
+        is_there = self._derived("communities", derive, study)
+        return {"communities": {"algorithm": "ALGORITHM_COMMUNITIES"}} if is_there else {}
+
+    def _derived(self, name: str, derive: Callable[[], object], study: Study) -> bool:
+        self.tell(f"Deriving the {name}")
+        try:
+            derive()
+        except InvalidInputError as error:
+            study.notes.append(f"Left out {name}: {error}")
+            return False
+        return True
+
+    @contextmanager
+    def _serving(self, options: DeriveOptions, graph: dict[str, Any]) -> Iterator[Api]:
+        self.tell("Starting a node")
+        places = {"snapshots": options.snapshots, "data": Path(options.snapshots).with_name("data")}
+        own = {"graphs": {DEFAULT_GRAPH: graph}, "blends": self.blends}
+        with running(Settings.model_validate(places | own)) as node:
+            yield Api(node)
+
+    def _ours(
+        self, api: Api, method: str, asked: Mapping[str, dict[str, Any]], study: Study
+    ) -> dict[str, Recommender]:
+        read = RecommendResponse if method == "Recommend" else WhoToFollowResponse
+
+        def ask(fields: dict[str, Any], user: str) -> list[str]:
+            request = QUERIES[method](user=user, limit=self.plan.top, **fields)
+            response: Any = read.FromString(
+                api.calls[method](request.SerializeToString(), math.inf)
+            )
+            for failure in response.blended.failures:
+                if (note := f"Blend {response.blended.blend}: {failure}") not in study.notes:
+                    study.notes.append(note)
+            return [each.item if method == "Recommend" else each.user for each in response.results]
+
+        blends = {
+            f"blend {n}": {"blend": n} for n, own in self.blends.items() if own.of == study.subject
+        }
+        return {name: partial(ask, fields) for name, fields in {**asked, **blends}.items()}
+
+    def _score(
+        self,
+        study: Study,
+        split: Split,
+        truth: Mapping[str, set[str]],
+        ours: Mapping[str, Recommender],
+    ) -> None:
+        users, top, catalogue = list(truth), self.plan.top, split.catalogue()
+        rivals = {name: rival(split, users, top) for name, rival in self.rivals.items()}
+        for name, recommend in {**ours, **rivals}.items():
+            self.tell(f"Asking for {study.subject} by {name}")
+            try:
+                recommend(users[0])  # The first may build an index.
+            except RecServiceError as error:
+                study.notes.append(f"Left out {name}: {error}")
+                continue
+            lists, times_ms = [], []
+            for user in users:
+                started = time.perf_counter()
+                lists.append(recommend(user))
+                times_ms.append(1000 * (time.perf_counter() - started))
+            study.rows[name] = scores_of(lists, list(truth.values()), top, catalogue) | {
+                "median_ms": resampled(np.array(times_ms), np.median),
+                "p99_ms": resampled(np.array(times_ms), partial(np.percentile, q=99)),
+            }
+
+
+def _most_followed(split: Split, users: Sequence[str], top: int) -> Recommender:
+    theirs = f"SELECT user, list(target) AS own FROM ({split.known}) SEMI JOIN asking USING (user)"
+    rows = split.select(f"{theirs} GROUP BY user", asking=pa.table({"user": users}))
+    known = {row["user"]: {row["user"], *row["own"]} for row in rows}
+    order = f"SELECT target FROM ({split.known}) GROUP BY target ORDER BY count(*) DESC, target"
+    enough = top + max(map(len, known.values()))
+    accounts = [row["target"] for row in split.select(f"{order} LIMIT {enough}")]
+    return lambda user: list(islice((a for a in accounts if a not in known[user]), top))

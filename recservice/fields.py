@@ -1,0 +1,82 @@
+"""From Python's own types and friendly spellings to the fields of requests."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import datetime, timedelta
+from numbers import Integral
+from typing import Any
+
+from google.protobuf.message import Message
+
+from recservice.errors import InvalidInputError
+from recservice.times import parse_span, to_ms
+from recservice.v1.accounts_pb2 import Source
+from recservice.v1.answers_pb2 import Algorithm, Measure
+
+Id = str | int
+
+_CHOICES = {
+    name: {key.partition("_")[2].lower().replace("_", "-"): key for key in kind.keys()[1:]}
+    for name, kind in (("algorithm", Algorithm), ("measure", Measure), ("source", Source))
+}
+
+
+def time_ms_of(name: str, time: object) -> int:
+    if not isinstance(time, datetime):
+        raise InvalidInputError(f"{name} must be a datetime, not {time!r}.")
+    return to_ms(time)
+
+
+def as_id(value: Id) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InvalidInputError(f"{value!r} is not an id. An id is a string or an integer.")
+    return str(value)
+
+
+def ids_of(name: str, values: Iterable[Id]) -> list[str]:
+    if isinstance(values, str | bytes):
+        raise InvalidInputError(f"{name} takes a list, such as [{values!r}].")
+    return list(map(as_id, values))
+
+
+def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
+    fields = {name: value for name, value in options.items() if value is not None}
+    for name, value in list(fields.items()):
+        if name in ("actions", "items", "accounts", "exclude", "post_actions"):
+            fields[name] = ids_of(name, value)
+        elif name in ("influencers", "users"):
+            weights = value.values() if isinstance(value, Mapping) else itertools.repeat(1.0)
+            fields[name] = dict(zip(ids_of(name, value), weights, strict=False))
+            if name == "influencers" and not fields[name]:  # Or it would be as if left out.
+                fields["max_influencers"] = 0
+        elif name in ("since", "until"):
+            time_ms_of(name, value)
+        elif name in ("window", "half_life") and not isinstance(value, timedelta):
+            fields[name] = parse_span(str(value))
+        elif name in ("user", "item", "account", "author"):
+            fields[name] = as_id(value)
+        elif name in _CHOICES:
+            if value not in _CHOICES[name]:
+                known = ", ".join(_CHOICES[name])
+                raise InvalidInputError(f"{name}: {value!r} is none of: {known}.")
+            fields[name] = _CHOICES[name][value]
+    return fields
+
+
+def nested(fields: dict[str, Any], name: str, kind: type[Message]) -> dict[str, Any]:
+    """With those that belong in a message of this kind moved into one, if there are any."""
+    own = {key: fields.pop(key) for key in list(fields) if key in kind.DESCRIPTOR.fields_by_name}
+    return fields | {name: own} if own else fields
+
+
+@contextmanager
+def explaining() -> Iterator[None]:
+    try:
+        yield
+    except InvalidInputError:
+        raise
+    except (ValueError, TypeError, OverflowError) as error:  # Such as a negative limit.
+        raise InvalidInputError(f"The request cannot be made: {error}") from error

@@ -1,0 +1,184 @@
+"""`recservice derive ranker`: learning which candidates people go on to follow.
+
+Some follows are hidden, and a scratch snapshot is built without them, with communities of its own.
+So no feature has seen what it is to predict.
+"""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import StandardScaler
+
+from recservice.communities.follows import slots_of
+from recservice.errors import InvalidInputError
+from recservice.limits import DEFAULT_MODEL
+from recservice.network.viewpoint import viewpoint_of
+from recservice.offline.build import BuildOptions, BuildReport, build_context
+from recservice.offline.community_job import CommunityJob, derive_communities
+from recservice.offline.derive import (
+    DeriveOptions,
+    Runner,
+    Source,
+    add_shared,
+    on_threads,
+    plain_scope,
+    source_for,
+)
+from recservice.offline.edges import edges_in, keys_in
+from recservice.queries.ranked import candidates_for
+from recservice.queries.searches import DEFAULT_HUBS, no_deadline
+from recservice.snapshot import model as model_file
+from recservice.snapshot.context import Context
+from recservice.snapshot.ranker import KIND, Ranker
+from recservice.snapshot.store import SnapshotStore
+from recservice.storage.kernel import F64, I64, Flags
+from recservice.storage.table import hashes_of
+from recservice.walks.algorithms import Search
+from recservice.walks.circle import Walking
+from recservice.walks.vertices import KEY, vertices_in
+
+_HIDDEN_SHARE = 0.1
+_KEPT_MISSES = 0.15
+_SCALE_SHARE = 0.3  # Above this share of a feature's typical value, it counts by its logarithm.
+_PENALTY = 10
+
+
+class RankerJob(NamedTuple):
+    users: int = 3000
+    seed: int = 0
+    model: str | None = None
+    """By default the usual one, if it is there and comes from this context."""
+
+
+class Examples(NamedTuple):
+    names: list[str]
+    features: Any
+    are_followed: Flags
+    weights: F64
+
+
+class Learned(NamedTuple):
+    ranker: Ranker
+    users: int
+    hidden: int
+    found: int
+    """How many of the hidden follows were among the candidates."""
+
+
+def derive_ranker(
+    job: RankerJob,
+    options: DeriveOptions,
+    run: Runner,
+    cores: int | None = None,
+    progress: Callable[[float], None] = lambda _: None,
+) -> tuple[BuildReport, Learned]:
+    source = source_for(options)
+    model = _model_name(source, job.model)
+    hiding = _Hiding(source.context, job)
+    with tempfile.TemporaryDirectory(prefix="recservice-ranker-") as folder:
+        building = BuildOptions(options.context, source.manifest.partitions)
+        build_context(hiding.the_rest(), SnapshotStore(folder), building)
+        scratch = DeriveOptions(folder, options.context, model or DEFAULT_MODEL)
+        if model:
+            alike = CommunityJob(communities=source.shared(model_file.KIND, model).count)
+            derive_communities(alike, scratch, on_threads(cores), cores)
+        task, parts = partial(_examples, source_for(scratch), model, job.seed), []
+        for done, part in enumerate(run(task, list(enumerate(hiding.hidden))), 1):
+            parts += part
+            progress(done / len(hiding.hidden))
+    ranker, pairs = _fit(parts, model), np.concatenate(hiding.hidden)
+    found = sum(int(part.are_followed.sum()) for part in parts)
+    learned = Learned(ranker, len(np.unique(pairs[:, 0])), len(pairs), found)
+    counts = {"users": learned.users, "hidden": learned.hidden, "found": found}
+    return add_shared(source, options, KIND, ranker.write, counts), learned
+
+
+def _model_name(source: Source, asked: str | None) -> str | None:
+    models = [c for c in source.manifest.components if c.kind == model_file.KIND]
+    usable = [each.name for each in models if source.component.name in each.made_from]
+    if asked and asked not in usable:
+        known = ", ".join(usable) or "none"
+        raise InvalidInputError(
+            f"--model: {asked} is not a model of this context. It has: {known}."
+        )
+    return asked or (DEFAULT_MODEL if DEFAULT_MODEL in usable else None)
+
+
+@dataclass
+class _Hiding:
+    """A tenth of the follows of some random users: for each at least one, and never all."""
+
+    context: Context
+    job: RankerJob
+
+    def __post_init__(self) -> None:
+        self.hidden: list[I64] = []
+        """For each partition, pairs of keys."""
+
+    def the_rest(self) -> Iterator[pa.RecordBatch]:
+        rng, partitions = np.random.default_rng(self.job.seed), self.context.partitions
+        bounds = [slots_of(partitions[n].layout.users)[1] for n in range(self.context.count)]
+        eligible = sum(np.count_nonzero(np.diff(each) > 1) for each in bounds)
+        if not eligible:
+            raise InvalidInputError("No user follows two accounts, so there is nothing to learn.")
+        for number, own in enumerate(bounds):
+            sizes, is_hidden = np.diff(own), np.zeros(own[-1], np.bool_)
+            is_drawn = (sizes > 1) & (rng.random(len(sizes)) < self.job.users / eligible)
+            for start, size in zip(own[:-1][is_drawn], sizes[is_drawn], strict=True):
+                count = np.clip(rng.binomial(size, _HIDDEN_SHARE), 1, size - 1)
+                is_hidden[start + rng.choice(size, count, replace=False)] = True
+            self.hidden.append(np.column_stack(keys_in(partitions[number])[:2])[is_hidden])
+            yield from edges_in(partitions[number]).filter(~is_hidden).to_batches()
+
+
+def _examples(
+    source: Source, model: str | None, seed: int, part: tuple[int, I64]
+) -> list[Examples]:
+    (partition, pairs), scope, found = part, plain_scope(source.context), []
+    communities = source.shared(model_file.KIND, model) if model else None
+    rng, keys = np.random.default_rng([seed, partition]), np.unique(pairs[:, 0])
+    users = vertices_in(source.context.partitions[partition].layout.names, keys)
+    for user, hashed in zip(users, hashes_of(keys).tolist(), strict=True):
+        viewpoint, hidden = (
+            viewpoint_of(scope.layout, hashed, partition),
+            pairs[pairs[:, 0] == user[KEY], 1],
+        )
+        search = Search(scope, viewpoint, user[None], Walking(), DEFAULT_HUBS, no_deadline)
+        around, places, features = candidates_for(search, communities)
+        are_followed = np.isin(around.follows.vertices[places, KEY], hidden)
+        # Nearly all are misses, of which a sample will do. A busy user's rows count for less.
+        rows = np.flatnonzero(are_followed | (rng.random(len(places)) < _kept_share(len(places))))
+        table = np.column_stack([values[rows] for values in features.values()]).astype(np.float32)
+        weights = np.full(len(rows), len(hidden) ** -0.5)
+        found.append(Examples(list(features), table, are_followed[rows], weights))
+    return found
+
+
+def _kept_share(candidates: int) -> float:
+    return 1 if candidates * _KEPT_MISSES < 3 else _KEPT_MISSES
+
+
+def _fit(parts: list[Examples], model: str | None) -> Ranker:
+    if len({label for part in parts for label in part.are_followed.tolist()}) < 2:
+        raise InvalidInputError(
+            "There is too little to learn from: of the candidates, none was a hidden follow, or "
+            "all were. The other algorithms need no training."
+        )
+    table, labels, weights = (np.concatenate(each) for each in list(zip(*parts, strict=True))[1:])
+    typical = (np.abs(column[column != 0]) for column in table[labels].T)
+    scales = np.array(
+        [_SCALE_SHARE * np.median(each) if len(each) else 1 for each in typical], float
+    )
+    table, scaler = np.arcsinh(table / scales), StandardScaler(copy=False)
+    regression = LogisticRegression(C=1 / _PENALTY, solver="newton-cholesky")
+    regression.fit(scaler.fit_transform(table), labels, weights)
+    slopes = regression.coef_[0] / scaler.scale_
+    intercept = float(regression.intercept_[0] - slopes @ scaler.mean_)
+    arrays = {"scales": scales.view(np.uint8), "weights": slopes.view(np.uint8)}
+    return Ranker(arrays, parts[0].names, intercept, model)
