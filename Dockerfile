@@ -10,10 +10,12 @@ FROM base AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY recservice recservice
-# The demo calls every kernel. The cache is also keyed by the sources' paths, which must not move.
+# Those two call every kernel that a server needs. The cache is also keyed by the sources' paths, which must not move.
 RUN python -m venv /opt/recservice \
     && pip install --no-cache-dir --constraint constraints.txt . \
-    && NUMBA_CACHE_DIR=/opt/recservice/kernels recservice demo
+    && NUMBA_CACHE_DIR=/opt/recservice/kernels recservice demo --no-serve \
+    && NUMBA_CACHE_DIR=/opt/recservice/kernels python -I -c \
+    "from recservice.serving.warm_up import warm_up_communities; warm_up_communities()"
 
 FROM base
 # A new Docker volume takes the owner of the folder that it is mounted on.
@@ -23,6 +25,6 @@ COPY --from=build /opt/recservice /opt/recservice
 COPY deploy/entrypoint.sh /entrypoint.sh
 # A number, so that Kubernetes can tell that it is not root.
 USER 10001:10001
-EXPOSE 7470
+EXPOSE 7470 7471
 ENTRYPOINT ["/bin/sh", "/entrypoint.sh"]
 CMD ["--help"]

@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(wildcard proto/recservice/v1/*.proto proto/recservice/internal/v1/*.proto)
-KERNEL_TESTS := tests/storage tests/realtime tests/queries tests/standing tests/walks tests/communities tests/offline/test_build.py tests/log/test_decoding.py tests/log/test_mapping.py
+KERNEL_TESTS := tests/storage tests/realtime tests/queries tests/standing tests/walks tests/communities tests/offline/test_build.py tests/log/test_decoding.py tests/log/test_mapping.py tests/test_fuzz.py
 
 .PHONY: demo test lint proto wheel-test benchmark
 
@@ -31,7 +31,7 @@ proto: .venv/has-lint
 wheel-test: .venv/has-base
 	out=$$(mktemp -d) && trap 'rm -r "$$out"' EXIT && $(BIN)/pip wheel -q --no-deps -w $$out . \
 	  && $(PYTHON) -m venv $$out/env && $$out/env/bin/pip install -q -c constraints.txt $$out/*.whl \
-	  && cd $$out && XDG_CACHE_HOME=$$out env/bin/recservice demo
+	  && cd $$out && XDG_CACHE_HOME=$$out env/bin/recservice demo --no-serve
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m tools.benchmark $(ARGS)

@@ -1,8 +1,12 @@
 # A cluster on one machine, with made-up data. See docs/deployment.md.
 name: recservice
 
+x-client: &client
+  RECSERVICE_TOKEN: ${RECSERVICE_ADMIN_TOKEN:?see docs/deployment.md}
+
 x-recservice: &recservice
   build: .
+  environment: *client
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -12,7 +16,12 @@ x-server: &server
   <<: *recservice
   restart: unless-stopped
   environment:
+    <<: *client
+    RECSERVICE_ADMIN_TOKEN: ${RECSERVICE_ADMIN_TOKEN:?see docs/deployment.md}
+    RECSERVICE_NODE_TOKEN: ${RECSERVICE_NODE_TOKEN:?see docs/deployment.md}
+    RECSERVICE_ZOOKEEPER_CREDENTIALS: recservice:${ZOOKEEPER_PASSWORD:?see docs/deployment.md}
     RECSERVICE_LISTEN: 0.0.0.0:7470
+    RECSERVICE_HTTP: 0.0.0.0:7471
     RECSERVICE_KAFKA: kafka:9092
     RECSERVICE_ZOOKEEPER: zookeeper:2181
   healthcheck:
@@ -84,7 +93,7 @@ services:
   proxy:
     <<: *server
     command: proxy
-    ports: ["127.0.0.1:7470:7470"] # Loopback only: there is no authentication.
+    ports: ["127.0.0.1:7470:7470", "127.0.0.1:7471:7471"] # Loopback only: there is no TLS.
     depends_on:
       node-1: {condition: service_healthy}
       node-2: {condition: service_healthy}

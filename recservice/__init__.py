@@ -34,7 +34,10 @@ from recservice.errors import (
     DeadlineError,
     InvalidInputError,
     NotFoundError,
+    OverloadedError,
+    PermissionDeniedError,
     RecServiceError,
+    UnauthenticatedError,
     UnavailableError,
 )
 
@@ -47,7 +50,10 @@ __all__ = [
     "Follow",
     "InvalidInputError",
     "NotFoundError",
+    "OverloadedError",
+    "PermissionDeniedError",
     "RecServiceError",
+    "UnauthenticatedError",
     "UnavailableError",
     "affinity_query",
     "circle_of_trust_query",

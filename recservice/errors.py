@@ -44,6 +44,24 @@ class DeadlineError(RecServiceError):
     status = "DEADLINE_EXCEEDED"
 
 
+class OverloadedError(RecServiceError):
+    """The server has too many calls in flight, and did nothing. Try again after a pause."""
+
+    status = "RESOURCE_EXHAUSTED"
+
+
+class UnauthenticatedError(RecServiceError):
+    """The call has no token, or one that the server does not know."""
+
+    status = "UNAUTHENTICATED"
+
+
+class PermissionDeniedError(RecServiceError):
+    """The token's role does not allow the call."""
+
+    status = "PERMISSION_DENIED"
+
+
 class DamagedFileError(RecServiceError):
     """A stored file is missing, fails its checksum, or has a format that this release lacks."""
 

@@ -24,10 +24,18 @@ MAX_ACTION_BYTES = 64
 MAX_COMMUNITIES = 1_000_000
 MAX_MEMBERSHIPS = 8
 MAX_PARTITIONS = 4096
-MAX_REQUEST_BYTES = 64 * 2**20
-MAX_STANDING_QUERIES = (
-    200  # The progress of each is saved for each partition, several times a second.
-)
+MAX_STANDING_QUERIES = 200  # Each one's progress is saved for each partition, all the time.
+
+MAX_REQUEST_BYTES = 16 * 2**20
+MAX_QUERY_BYTES = 4 * 2**20
+MAX_ANSWER_BYTES = 64 * 2**20
+MAX_RECORDS = 250_000
+MAX_BATCH = 10_000
+MAX_LISTED_IDS = 100_000
+MAX_LISTED_ACTIONS = 256
+MAX_RESULTS = 10_000
+MAX_PROOFS = 1_000_000
+MAX_JSON_DEPTH = 32
 
 # The range of a protobuf Timestamp: the years 1 to 9999.
 MIN_TIME_MS = -62_135_596_800_000
@@ -41,6 +49,13 @@ def check_name(kind: str, name: str) -> str:
             f"{name!r} cannot name a {kind}. Use up to 64 lower-case letters, digits, '-' and '_'."
         )
     return name
+
+
+def check_token(subject: str, token: str) -> str:
+    """The message never quotes it."""
+    if not re.fullmatch(r"[!-~]+", token):
+        raise InvalidInputError(f"{subject} must be printable ASCII, without spaces.")
+    return token
 
 
 def check_address(address: str) -> str:

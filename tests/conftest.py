@@ -4,6 +4,7 @@ import uuid
 from contextlib import ExitStack
 from pathlib import Path
 
+import httpx
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -11,7 +12,7 @@ from recservice import Client
 from tests.s3 import s3
 from tests.support import own_topics
 from tools.cluster import Cluster
-from tools.processes import start_broker, start_server, start_zookeeper
+from tools.processes import free_port, start_broker, start_server, start_zookeeper
 
 __all__ = ["s3"]
 
@@ -118,6 +119,19 @@ def cluster(tmp_path, kafka, zookeeper):
             if ready:
                 running.wait_until_settled(client)
             return running, client
+
+        yield start
+
+
+@pytest.fixture
+def serve_http(serve):
+    """As `serve`, and also returns a client of its HTTP port."""
+    with ExitStack() as started:
+
+        def start(**options):
+            http = f"127.0.0.1:{free_port()}"
+            web = httpx.Client(base_url=f"http://{http}", trust_env=False, timeout=60)
+            return *serve("--http", http, **options), started.enter_context(web)
 
         yield start
 

@@ -12,7 +12,9 @@ import yaml
 from typer.main import get_command
 
 from recservice.cli.main import app
-from recservice.serving.server import SERVICE
+from recservice.errors import InvalidInputError
+from recservice.serving.front.access import check_exposure
+from recservice.serving.front.http_guard import OPEN_PATHS
 from recservice.serving.settings import load_settings
 from recservice.times import parse_span
 from tests.support import eventually, run
@@ -36,6 +38,7 @@ OBJECTS = [
 WORKLOADS = {each["kind"]: each["spec"] for each in OBJECTS if "template" in each["spec"]}
 KINDS = ["StatefulSet", "Deployment"]
 
+PORT, HTTP_PORT = re.search(r"^EXPOSE (\d+) (\d+)$", DOCKERFILE, re.MULTILINE).groups()
 NODE_STOP_S, PROXY_STOP_S = 20, 5
 
 
@@ -58,6 +61,7 @@ def parse(arguments):
 def settings_of(container):
     flags = dict(parse(container.arguments).params)
     config = flags.pop("config")
+    flags = {name: value or None for name, value in flags.items() if name != "check"}
     return load_settings(flags, container.environment, config and container.files[str(config)])
 
 
@@ -88,7 +92,9 @@ def in_compose(name):
         for file in (ROOT / source).iterdir()
     }
     service = SERVICES[name]
-    return Container(shlex.split(service["command"]), service.get("environment", {}), files)
+    given = service.get("environment", {}).items()  # What Compose demands gets its name as a value.
+    environment = {key: re.sub(r"\$\{(\w+):\?.*}", r"\1", value) for key, value in given}
+    return Container(shlex.split(service["command"]), environment, files)
 
 
 def awaited_by(name):
@@ -149,7 +155,7 @@ def test_the_image_is_given_what_it_copies():
 
 @pytest.mark.parametrize("writable", [True, False])
 def test_the_entry_point_copies_the_kernels_if_it_can_and_runs_the_command(tmp_path, writable):
-    folder, command = in_image(r"NUMBA_CACHE_DIR=(\S+) recservice (.+)")
+    folder, command = in_image(r"NUMBA_CACHE_DIR=(\S+) recservice (.+) \\$")
     assert parse(shlex.split(command)).command.name == "demo"
     (tmp_path / "compiled").mkdir()
     (tmp_path / "compiled/kernel").touch()
@@ -184,7 +190,7 @@ def test_every_container_gets_the_compiled_kernels():
 def test_command_lines_parse_and_variables_are_settings(name):
     container = in_kubernetes(name) if name in KINDS else in_compose(name)
     command = parse(container.arguments).command
-    known = {parameter.envvar for parameter in command.params}
+    known = {"RECSERVICE_TOKEN", *(parameter.envvar for parameter in command.params)}
     if command.name in ("node", "proxy"):  # The loader would ignore a misspelt variable.
         known |= {f"RECSERVICE_{key.upper()}" for key in vars(settings_of(container))}
     ours = (variable for variable in container.environment if variable.startswith("RECSERVICE_"))
@@ -214,12 +220,12 @@ def test_compose_declares_its_volumes_and_publishes_only_the_proxy_on_loopback()
     sources = {source for name in SERVICES for source in mounts_of(name).values()}
     assert {source for source in sources if not source.startswith("./")} == set(COMPOSE["volumes"])
     published = {name: each["ports"] for name, each in SERVICES.items() if "ports" in each}
-    assert published == {"proxy": [f"127.0.0.1:7470:{in_image('^EXPOSE (.+)')}"]}
+    assert published == {"proxy": [f"127.0.0.1:{port}:{port}" for port in (PORT, HTTP_PORT)]}
 
 
 @pytest.mark.parametrize("name", [*NODES, "proxy"])
 def test_compose_servers_find_their_peers_and_are_checked_where_they_listen(name):
-    settings, port = settings_of(in_compose(name)), in_image("^EXPOSE (.+)")
+    settings, port = settings_of(in_compose(name)), PORT
     assert settings.listen == f"0.0.0.0:{port}"
     broker = SERVICES["kafka"]["environment"]
     assert broker["KAFKA_ADVERTISED_LISTENERS"] == f"PLAINTEXT://{settings.kafka}"
@@ -261,13 +267,44 @@ def test_selectors_pick_their_own_pods(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_services_and_probes_use_the_port_that_is_listened_on(kind):
     _, container = pod_of(kind)
-    [exposed], [served] = container["ports"], service_of(kind)["spec"]["ports"]
-    port = exposed["containerPort"]
-    assert tomllib.loads((KUBERNETES / "settings.toml").read_text())["listen"] == f"0.0.0.0:{port}"
-    assert (served["port"], served["targetPort"]) == (port, exposed["name"])
-    probes = {"startup": "liveness", "liveness": "liveness", "readiness": SERVICE}
-    for probe, service in probes.items():
-        assert container[f"{probe}Probe"]["grpc"] == {"port": port, "service": service}
+    ports = {each["name"]: each["containerPort"] for each in container["ports"]}
+    settings = settings_of(in_kubernetes(kind))
+    assert ports == {"grpc": port_of(settings.listen), "http": port_of(settings.http)}
+    assert {p["targetPort"]: p["port"] for p in service_of(kind)["spec"]["ports"]} == ports
+    for probe, path in zip(
+        ("startup", "liveness", "readiness"), (OPEN_PATHS[0], *OPEN_PATHS), strict=True
+    ):
+        assert container[f"{probe}Probe"]["httpGet"] == {
+            "port": "http",
+            "path": path,
+            "scheme": "HTTPS",
+        }
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_pods_need_their_secrets_and_have_their_certificates(kind):
+    (pod, container), settings = pod_of(kind), settings_of(in_kubernetes(kind))
+    assert container["envFrom"] == [{"secretRef": {"name": "recservice-secrets"}}]
+    with pytest.raises(InvalidInputError, match="RECSERVICE_ADMIN_TOKEN"):
+        check_exposure(settings, is_node=kind == "StatefulSet")
+    secrets = {volume["name"] for volume in pod["volumes"] if "secret" in volume}
+    mounted = {m["mountPath"] for m in container["volumeMounts"] if m["name"] in secrets}
+    needed = [settings.node_tls, *[settings.tls] * (kind == "Deployment")]
+    assert mounted == {str(file.parent) for tls in needed for file in (tls.cert, tls.key)}
+    [policy] = [each["spec"] for each in OBJECTS if each["kind"] == "NetworkPolicy"]
+    assert selected_by(policy["podSelector"]["matchLabels"]) == ["StatefulSet"]
+    assert selected_by(policy["ingress"][0]["from"][0]["podSelector"]["matchLabels"]) == [
+        "Deployment"
+    ]
+
+
+@pytest.mark.parametrize("name", [*NODES, "proxy"])
+def test_compose_is_locked(name):
+    container = in_compose(name)
+    settings = settings_of(container)
+    assert all(map(settings.secrets, ("node_token", "zookeeper_credentials")))
+    assert settings.secrets("admin_token") == [container.environment["RECSERVICE_TOKEN"]]
+    assert settings.http == f"0.0.0.0:{HTTP_PORT}"
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -328,7 +365,7 @@ def test_the_demo_data_gives_the_answers_in_the_manual(serve, tmp_path):
 
     run_service("demo-snapshot")
     server, client = serve()
-    places[f"proxy:{in_image('^EXPOSE (.+)')}"] = server.address
+    places[f"proxy:{PORT}"] = server.address
     run_service("demo-query")
     run_service("demo-events")
     eventually(lambda: client.list_standing_queries()[0].candidates_emitted)

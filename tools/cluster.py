@@ -56,10 +56,10 @@ class Cluster(ExitStack):
         self.lines[node] = lines
         return node
 
-    def add_proxy(self) -> Process:
+    def add_proxy(self, *flags: object) -> Process:
         (lines, common), port = self._connect(), free_port()
         log, listen = self._folder / f"proxy-{len(self.lines)}.log", f"127.0.0.1:{port}"
-        proxy = Process(port, log, *RECSERVICE, "proxy", "--listen", listen, *common)
+        proxy = Process(port, log, *RECSERVICE, "proxy", "--listen", listen, *common, *flags)
         self.proxies.append(self.enter_context(proxy))
         self.lines[proxy] = lines
         return proxy

@@ -8,6 +8,7 @@ spec:
     app.kubernetes.io/component: proxy
   ports:
     - {name: grpc, port: 7470, targetPort: grpc}
+    - {name: http, port: 7471, targetPort: http}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -58,21 +59,22 @@ spec:
             preStop:
               sleep: {seconds: 5}
           envFrom:
-            - secretRef: {name: recservice-secrets, optional: true}
+            - secretRef: {name: recservice-secrets}
           ports:
             - {name: grpc, containerPort: 7470}
+            - {name: http, containerPort: 7471}
           startupProbe:
-            grpc: {port: 7470, service: liveness}
+            httpGet: {port: http, path: /healthz, scheme: HTTPS}
             periodSeconds: 2
             timeoutSeconds: 2
             failureThreshold: 60
           # Not readiness: a restart does not help a process that waits for Kafka or ZooKeeper.
           livenessProbe:
-            grpc: {port: 7470, service: liveness}
+            httpGet: {port: http, path: /healthz, scheme: HTTPS}
             timeoutSeconds: 5
             failureThreshold: 6
           readinessProbe:
-            grpc: {port: 7470, service: recservice.v1.RecService}
+            httpGet: {port: http, path: /readyz, scheme: HTTPS}
             periodSeconds: 5
             timeoutSeconds: 5
           securityContext:
@@ -81,6 +83,8 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: settings, mountPath: /etc/recservice, readOnly: true}
+            - {name: node-tls, mountPath: /etc/node-tls, readOnly: true}
+            - {name: tls, mountPath: /etc/tls, readOnly: true}
             - {name: tmp, mountPath: /tmp} # For the compiled kernels.
           resources:
             requests: {cpu: 500m, memory: 1Gi}
@@ -88,6 +92,10 @@ spec:
       volumes:
         - name: settings
           configMap: {name: recservice-settings}
+        - name: node-tls
+          secret: {secretName: recservice-node-tls}
+        - name: tls
+          secret: {secretName: recservice-tls}
         - name: tmp
           emptyDir: {}
 ---

@@ -1,9 +1,14 @@
 """`recservice demo`: the real service on a small, made-up network."""
 
+import itertools
+import os
+import random
 import sys
 import tempfile
+import threading
 import time
-from collections.abc import Iterable
+import webbrowser
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated
@@ -16,7 +21,7 @@ from recservice.cli.serve import until_stopped
 from recservice.cli.standing import describe
 from recservice.client.blocking import Client
 from recservice.client.requests import Event, Follow
-from recservice.limits import DEFAULT_ADDRESS
+from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CONTEXT, DEFAULT_MODEL
 
 FOLLOWS = {
     "otter": ["badger", "heron", "lynx", "wren"],
@@ -38,37 +43,66 @@ EARLIER = [
 ]
 POPULAR = {"name": "popular", "min_influencers": 3, "window": "10m", "trigger": {}}
 
+_SUBJECTS = ("frog-chorus", "fallen-oak", "morning-mist", "berry-patch", "new-dam")
+_CHATTER_S = 1.5
+_ANY_PORT = "127.0.0.1:0"
+
 
 def demo(
     serve: Annotated[
-        bool, Option("--serve", help="Keep serving afterwards, until Ctrl-C.")
-    ] = False,
+        bool | None,
+        Option(show_default="in a terminal", help="Go on serving, with the console, until Ctrl-C."),
+    ] = None,
     listen: Annotated[
-        str | None,
-        Option(
-            metavar="HOST:PORT",
-            show_default=f"a free port; with --serve, {DEFAULT_ADDRESS}",
-            help="For gRPC.",
-        ),
+        str | None, Option(metavar="HOST:PORT", show_default=DEFAULT_ADDRESS, help="For gRPC.")
+    ] = None,
+    http: Annotated[
+        str | None, Option(metavar="HOST:PORT", show_default="a free port", help="For the console.")
     ] = None,
 ) -> None:
     """Watch recommendations change on a small, made-up network. Needs nothing else."""
     from recservice.serving.server import serving
     from recservice.serving.settings import load_settings
 
+    serve = sys.stdout.isatty() if serve is None else serve
     with until_stopped(), tempfile.TemporaryDirectory() as folder:
         print("Starting RecService. The first time, compiling its kernels takes under a minute.")
         flags = {
             "snapshots": _build(Path(folder)),
             "data": Path(folder, "data"),
-            "listen": listen or (DEFAULT_ADDRESS if serve else "127.0.0.1:0"),
+            "listen": listen or (DEFAULT_ADDRESS if serve else _ANY_PORT),
+            "http": http or (_ANY_PORT if serve else None),
         }
-        with serving(load_settings(flags, {}, None)) as server, Client(server.address) as client:
+        with (
+            serving(load_settings(flags, {}, None)) as server,
+            Client(server.address) as client,
+        ):
             client.wait_until_ready()
             _tell_story(client)
-            _suggest_next(server.address if serve else None)
+            console = f"{server.url}/#explore?user=otter"
+            _suggest_next(server.address if serve else None, console)
+            if serve and sys.stdout.isatty() and _has_desktop():
+                threading.Thread(target=webbrowser.open, args=[console], daemon=True).start()
             if serve:
-                server.workers.stopping.wait()
+                _derive_communities(Path(folder, "snapshots"))
+                chatter = _chatter()
+                while not server.workers.stopping.wait(_CHATTER_S):
+                    client.publish([next(chatter)])
+
+
+def _has_desktop() -> bool:
+    """Without one, a browser would take over the terminal."""
+    return sys.platform == "darwin" or bool(os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"})
+
+
+def _chatter() -> Iterator[Event]:
+    """Posts and their likes, so that the console has something live to show."""
+    rng = random.Random(0)
+    for number in itertools.count(1):
+        author, *others = rng.sample(sorted(FOLLOWS), rng.randint(2, 5))
+        item = f"{rng.choice(_SUBJECTS)}-{number}"
+        yield Event(author, item, "post")
+        yield from (Event(who, item, rng.choice(["like", "like", "repost"])) for who in others)
 
 
 def _build(folder: Path) -> Path:
@@ -81,6 +115,14 @@ def _build(folder: Path) -> Path:
     file.write_text("user,influencer\n" + "".join(rows))
     build_context(read_follows(file, ReadOptions(), ReadReport()), store, BuildOptions())
     return Path(str(store))
+
+
+def _derive_communities(snapshots: Path) -> None:
+    from recservice.offline.community_job import CommunityJob, derive_communities
+    from recservice.offline.derive import DeriveOptions
+
+    options = DeriveOptions(str(snapshots), DEFAULT_CONTEXT, DEFAULT_MODEL)
+    derive_communities(CommunityJob(), options, map)
 
 
 def _tell_story(client: Client) -> None:
@@ -132,7 +174,7 @@ def _print_notification(client: Client, user: str) -> None:
                 return
 
 
-def _suggest_next(address: str | None) -> None:
+def _suggest_next(address: str | None, console: str) -> None:
     if address is None:
         print(
             "\nNext, run `recservice demo --serve` and ask it yourself, or bring your own data:\n\n"
@@ -144,7 +186,8 @@ def _suggest_next(address: str | None) -> None:
         return
     flag = "" if address == DEFAULT_ADDRESS else f" --server {address}"
     print(
-        f"\nServing on {address} until Ctrl-C. In another terminal, try:\n\n"
+        f"\nThe console is at {console}\n"
+        f"Serving on {address} until Ctrl-C. In another terminal, try:\n\n"
         f"  recservice recommend wren --action-weight reply=3 --half-life 30m{flag}\n"
         f"  printf 'user,item\\nheron,first-frost\\n' | recservice publish - --wait{flag}\n"
         f"  recservice proof otter first-frost{flag}\n"

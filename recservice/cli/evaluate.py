@@ -67,6 +67,9 @@ def evaluate(
     impression_columns: Annotated[str | None, _feedback("As --columns.", "NAMES")] = None,
     outcomes: Annotated[str | None, _feedback("user, item, action and time.", "FILE")] = None,
     outcome_columns: Annotated[str | None, _feedback("As --columns.", "NAMES")] = None,
+    accept: Annotated[
+        list[str] | None, _feedback("An action that accepts. Repeatable.", "ACTION")
+    ] = None,
     accept_within: Annotated[str, _feedback("From an impression to its follow.", "SPAN")] = "1d",
     observe_for: Annotated[str, _feedback("From that to the last engagement.", "SPAN")] = "7d",
     out: Annotated[Path, Option(metavar="NAME", help="Write NAME.json and NAME.html.")] = Path(
@@ -123,7 +126,13 @@ def evaluate(
         def staged(layout: fields.Layout, file: str, names: str | None) -> Staged:
             read, own = ReadReport(), replace(reading, columns=options.split_columns(names))
             latest_ms = now_ms() if layout is fields.EVENTS else None
-            rows = held.enter_context(stage(layout, locate(file), own, read, latest_ms=latest_ms))
+            try:
+                rows = held.enter_context(
+                    stage(layout, locate(file), own, read, latest_ms=latest_ms)
+                )
+            except InvalidInputError as error:
+                flag = "--columns" if file is follows else f"--{layout.noun[:-1]}-columns"
+                raise InvalidInputError(str(error).replace("--columns", flag)) from None
             output.print_read_report(read, sys.stderr)
             return rows
 
@@ -132,7 +141,7 @@ def evaluate(
         if impressions and outcomes:
             shown = staged(fields.IMPRESSIONS, impressions, impression_columns)
             feedback = feedback_of(
-                shown, staged(fields.OUTCOMES, outcomes, outcome_columns), windows
+                shown, staged(fields.OUTCOMES, outcomes, outcome_columns), windows, accept or ()
             )
         if graph and not only_items:
             studies.append(evaluator.accounts(graph))

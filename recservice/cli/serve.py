@@ -1,6 +1,5 @@
 """`recservice serve`, `recservice node` and `recservice proxy`."""
 
-import logging
 import os
 import sys
 from collections.abc import Iterator
@@ -8,8 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Exit, Option
 
+from recservice.cli import output
 from recservice.errors import InvalidInputError
 from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CLUSTER, DEFAULT_REPLICAS
 
@@ -31,6 +31,15 @@ Cluster = Annotated[
     str | None,
     Option(metavar="NAME", show_default=DEFAULT_CLUSTER, help="Which of ZooKeeper's clusters."),
 ]
+Http = Annotated[
+    str | None, Option(metavar="HOST:PORT", help="For health, metrics, JSON and the console.")
+]
+Open = Annotated[
+    bool, Option("--allow-unauthenticated", help="Listen beyond loopback without tokens.")
+]
+Check = Annotated[
+    bool, Option("--check", help="Only try out the settings and the connections, and exit.")
+]
 Config = Annotated[
     Path | None, Option(metavar="FILE", envvar="RECSERVICE_CONFIG", help="Settings, in TOML.")
 ]
@@ -41,15 +50,26 @@ def serve(
     data: Data = None,
     listen: Listen = None,
     kafka: Kafka = None,
+    http: Http = None,
+    allow_unauthenticated: Open = False,
     config: Config = None,
+    check: Check = False,
 ) -> None:
     """Answer queries from one process that holds every partition. Kafka is optional."""
-    settings = _settings(config, snapshots=snapshots, data=data, listen=listen, kafka=kafka)
+    settings = _settings(
+        config,
+        http,
+        allow_unauthenticated,
+        snapshots=snapshots,
+        data=data,
+        listen=listen,
+        kafka=kafka,
+    )
     if settings.zookeeper:
         raise InvalidInputError(
             "The settings name ZooKeeper, but `serve` stands alone. Use `recservice node`."
         )
-    _run(settings)
+    _run(settings, check)
 
 
 def node(
@@ -72,13 +92,19 @@ def node(
     whole: Annotated[
         bool, Option("--whole", help="Also map every other partition, to run walks.")
     ] = False,
+    http: Http = None,
+    allow_unauthenticated: Open = False,
     config: Config = None,
+    check: Check = False,
 ) -> None:
     """Join a cluster, and serve the partitions that it assigns."""
     places = {"snapshots": snapshots, "data": data, "listen": listen, "advertise": advertise}
     services = {"kafka": kafka, "zookeeper": zookeeper, "cluster": cluster}
     role = {"replicas": replicas, "zone": zone, "whole": whole or None}
-    _run(_clustered(_settings(config, **places, **services, **role)))
+    _run(
+        _clustered(_settings(config, http, allow_unauthenticated, **places, **services, **role)),
+        check,
+    )
 
 
 def proxy(
@@ -86,16 +112,28 @@ def proxy(
     kafka: Kafka = None,
     zookeeper: ZooKeeper = None,
     cluster: Cluster = None,
+    http: Http = None,
+    allow_unauthenticated: Open = False,
     config: Config = None,
+    check: Check = False,
 ) -> None:
     """Offer the API of `serve` in front of a cluster's nodes."""
-    settings = _settings(config, listen=listen, kafka=kafka, zookeeper=zookeeper, cluster=cluster)
-    _run(_clustered(settings), as_proxy=True)
+    settings = _settings(
+        config,
+        http,
+        allow_unauthenticated,
+        listen=listen,
+        kafka=kafka,
+        zookeeper=zookeeper,
+        cluster=cluster,
+    )
+    _run(_clustered(settings), check, as_proxy=True)
 
 
-def _settings(config: Path | None, **flags: Any) -> "Settings":
+def _settings(config: Path | None, http: str | None, is_open: bool, **flags: Any) -> "Settings":
     from recservice.serving.settings import load_settings
 
+    flags |= {"http": http, "allow_unauthenticated": is_open or None}
     return load_settings(flags, os.environ, config)
 
 
@@ -108,9 +146,21 @@ def _clustered(settings: "Settings") -> "Settings":
     return settings
 
 
-def _run(settings: "Settings", as_proxy: bool = False) -> None:
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("recservice").setLevel(logging.INFO)
+def _check(settings: "Settings", as_proxy: bool) -> None:
+    from recservice.serving.checkup import check_up
+
+    found = [("settings", True, "valid"), *check_up(settings, as_proxy)]
+    rows = ([name, "ok" if is_sound else "FAILED", said] for name, is_sound, said in found)
+    output.print_table(["PART", "STATE", ""], rows)
+    raise Exit(0 if all(is_sound for _, is_sound, _ in found) else 1)
+
+
+def _run(settings: "Settings", only_check: bool, as_proxy: bool = False) -> None:
+    from recservice.serving.logs import log_to_stderr
+
+    if only_check:
+        _check(settings, as_proxy)
+    log_to_stderr(settings.log_format)
     with until_stopped():
         from recservice.serving.server import proxying, serving
 
@@ -125,6 +175,5 @@ def until_stopped() -> Iterator[None]:
         yield
     except KeyboardInterrupt:
         sys.stdout.flush()
-        os._exit(
-            0
-        )  # A thread may still be compiling, and the interpreter's teardown would crash it.
+        # A thread may still be compiling, and the interpreter's teardown would crash it.
+        os._exit(0)

@@ -1,7 +1,6 @@
 """The asyncio client."""
 
 import asyncio
-import contextlib
 import time
 from collections.abc import AsyncIterator, Iterable
 from typing import Any, Self, Unpack, cast
@@ -17,6 +16,7 @@ from recservice.client.connection import (
     DEFAULT_WAIT_S,
     MIN_STATUS_S,
     READY_POLL_S,
+    Credentials,
 )
 from recservice.client.query_files import QuerySource, standing_query
 from recservice.client.requests import (
@@ -61,11 +61,15 @@ from recservice.v1.status_pb2 import BadRecord, StatusResponse
 class AsyncClient:
     """`Client` for asyncio, with the same methods. Create it inside the running event loop."""
 
-    def __init__(self, address: str | None = None, *, timeout_s: float = DEFAULT_TIMEOUT_S) -> None:
+    def __init__(
+        self,
+        address: str | None = None,
+        *,
+        timeout_s: float = DEFAULT_TIMEOUT_S,
+        **credentials: Unpack[Credentials],
+    ) -> None:
         self.address, self.timeout_s = connection.resolve(address), timeout_s
-        options = connection.channel_options(self.address)
-        self._channel = grpc.aio.insecure_channel(self.address, options)
-        self._calls = connection.calls_on(self._channel)
+        self._channel, self._calls = connection.connect(grpc.aio, self.address, credentials)
 
     async def call(self, method: str, request: Message | bytes) -> Any:
         with connection.translating_errors(self.address):
@@ -197,7 +201,7 @@ class AsyncClient:
         deadline, status = time.monotonic() + timeout_s, None
         while True:
             left_s = max(deadline - time.monotonic(), MIN_STATUS_S)
-            with contextlib.suppress(grpc.RpcError):
+            with connection.despite_absence(self.address):
                 status = await self._calls["Status"](b"", timeout=left_s)
                 if status.ready and not status.waiting_for:
                     return cast(StatusResponse, status)

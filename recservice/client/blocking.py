@@ -1,6 +1,5 @@
 """The blocking client."""
 
-import contextlib
 import time
 from collections.abc import Iterable, Iterator
 from typing import Any, Self, Unpack, cast
@@ -16,6 +15,7 @@ from recservice.client.connection import (
     DEFAULT_WAIT_S,
     MIN_STATUS_S,
     READY_POLL_S,
+    Credentials,
 )
 from recservice.client.query_files import QuerySource, standing_query
 from recservice.client.requests import (
@@ -61,14 +61,19 @@ class Client:
     """A connection to a server, which any number of threads may share.
 
     `address` defaults to RECSERVICE_SERVER, then to 127.0.0.1:7470. `timeout_s` is the deadline of
-    each call. Failures raise subclasses of RecServiceError.
+    each call. It uses TLS if the address begins with tls://, or a `ca_file` or a `cert_file` is
+    given. Failures raise subclasses of RecServiceError.
     """
 
-    def __init__(self, address: str | None = None, *, timeout_s: float = DEFAULT_TIMEOUT_S) -> None:
+    def __init__(
+        self,
+        address: str | None = None,
+        *,
+        timeout_s: float = DEFAULT_TIMEOUT_S,
+        **credentials: Unpack[Credentials],
+    ) -> None:
         self.address, self.timeout_s = connection.resolve(address), timeout_s
-        options = connection.channel_options(self.address)
-        self._channel = grpc.insecure_channel(self.address, options)
-        self._calls = connection.calls_on(self._channel)
+        self._channel, self._calls = connection.connect(grpc, self.address, credentials)
 
     def call(self, method: str, request: Message | bytes) -> Any:
         """Call any method by name, with its request as a message or already serialized."""
@@ -158,7 +163,7 @@ class Client:
     ) -> int:
         """Returns the count once the events are durable; with `wait`, once queries see them.
 
-        They go 20,000 to a call, and a call with an invalid event publishes none of its own.
+        They go 10,000 to a call, and a call with an invalid event publishes none of its own.
         """
         count = 0
         for request in requests.publish_requests(events, graph, wait):
@@ -238,7 +243,7 @@ class Client:
         deadline, status = time.monotonic() + timeout_s, None
         while True:
             left_s = max(deadline - time.monotonic(), MIN_STATUS_S)
-            with contextlib.suppress(grpc.RpcError):
+            with connection.despite_absence(self.address):
                 status = self._calls["Status"](b"", timeout=left_s)
                 if status.ready and not status.waiting_for:
                     return cast(StatusResponse, status)

@@ -1,16 +1,26 @@
 """What the blocking and the asyncio client share: the channel's settings, its calls, its errors."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import Any, TypedDict
 
 import grpc
 from google.protobuf import message_factory
 from google.protobuf.message import Message
 
-from recservice.errors import DeadlineError, UnavailableError, error_for
-from recservice.limits import DEFAULT_ADDRESS
+from recservice.errors import (
+    DeadlineError,
+    InvalidInputError,
+    PermissionDeniedError,
+    RecServiceError,
+    UnauthenticatedError,
+    UnavailableError,
+    error_for,
+)
+from recservice.limits import DEFAULT_ADDRESS, MAX_REQUEST_BYTES, check_token
 from recservice.v1 import service_pb2
 from recservice.v1.status_pb2 import StatusResponse
 
@@ -22,11 +32,49 @@ MIN_STATUS_S = 1.0  # Even the last try of a wait gets time for an answer.
 _SERVICE = service_pb2.DESCRIPTOR.services_by_name["RecService"]
 
 
+class Credentials(TypedDict, total=False):
+    """Each defaults to a variable, such as RECSERVICE_TOKEN or RECSERVICE_CA_FILE."""
+
+    token: str | None
+    token_file: str | Path | None
+    ca_file: str | Path | None
+    cert_file: str | Path | None
+    key_file: str | Path | None
+
+
 def resolve(address: str | None) -> str:
     return address or os.environ.get("RECSERVICE_SERVER") or DEFAULT_ADDRESS
 
 
-def channel_options(address: str) -> list[tuple[str, int]]:
+def connect(api: Any, address: str, given: Credentials) -> tuple[Any, dict[str, Any]]:
+    """A channel of `grpc` or `grpc.aio`; and for each method, a function of its request."""
+    if unknown := given.keys() - Credentials.__annotations__.keys():
+        raise TypeError(f"A client takes no argument {min(unknown)}.")
+    ca, key, cert = (_file(given, name) for name in ("ca_file", "key_file", "cert_file"))
+    if bool(key) != bool(cert):
+        raise InvalidInputError("cert_file and key_file go together.")
+    target = address.removeprefix("tls://")
+    if ca or cert or target != address:
+        credentials = grpc.ssl_channel_credentials(ca, key, cert)
+        channel = api.secure_channel(target, credentials, _options(target))
+    else:
+        channel = api.insecure_channel(target, _options(target))
+    usual = None if given.get("token_file") else os.environ.get("RECSERVICE_TOKEN")
+    token = given.get("token") or usual
+    token = token or (_file(given, "token_file") or b"").decode("utf-8-sig", "replace")
+    header = f"Bearer {check_token('The token', token.strip())}" if token else None
+    return channel, _calls_on(channel, (("authorization", header),) if header else None)
+
+
+def _file(given: Mapping[str, Any], name: str) -> bytes | None:
+    path = given.get(name) or os.environ.get(f"RECSERVICE_{name.upper()}")
+    try:
+        return Path(path).read_bytes() if path else None
+    except OSError as error:
+        raise InvalidInputError(f"{name}: {path}: {error.strerror}.") from None
+
+
+def _options(address: str) -> list[tuple[str, int]]:
     local = address.startswith(("127.", "localhost:", "[::1]"))
     return [
         ("grpc.max_receive_message_length", -1),
@@ -42,16 +90,15 @@ def _serialize(request: Message | bytes) -> bytes:
     return request if isinstance(request, bytes) else request.SerializeToString()
 
 
-def calls_on(channel: grpc.Channel | grpc.aio.Channel) -> dict[str, Any]:
-    """For each method, a function from its request to its response."""
-    return {
-        method.name: (channel.unary_stream if method.server_streaming else channel.unary_unary)(
+def _calls_on(channel: Any, metadata: Any) -> dict[str, Any]:
+    def call_for(method: Any) -> Any:
+        return (channel.unary_stream if method.server_streaming else channel.unary_unary)(
             f"/{_SERVICE.full_name}/{method.name}",
             request_serializer=_serialize,
             response_deserializer=message_factory.GetMessageClass(method.output_type).FromString,
         )
-        for method in _SERVICE.methods
-    }
+
+    return {each.name: partial(call_for(each), metadata=metadata) for each in _SERVICE.methods}
 
 
 @contextmanager
@@ -64,9 +111,26 @@ def translating_errors(address: str) -> Iterator[None]:
             ("failed to connect", "errors resolving")
         ):
             raise UnavailableError(
-                f"No server answers at {address}. Is `recservice serve` running there? ({details})"
+                f"No server answers at {address}. Is `recservice serve` running there, and do both "
+                f"use TLS, or neither? ({details})"
+            ) from None
+        if status == "RESOURCE_EXHAUSTED" and "larger than max" in details:
+            raise InvalidInputError(
+                f"The request is over the limit of {MAX_REQUEST_BYTES:,} bytes. ({details})"
             ) from None
         raise error_for(status, details) from None
+
+
+@contextmanager
+def despite_absence(address: str) -> Iterator[None]:
+    """For a wait. It ends early only for a token that the server refuses."""
+    try:
+        with translating_errors(address):
+            yield
+    except (UnauthenticatedError, PermissionDeniedError):
+        raise
+    except RecServiceError:
+        pass
 
 
 def not_ready(address: str, timeout_s: float, last: StatusResponse | None) -> DeadlineError:

@@ -26,8 +26,8 @@ _T = TypeVar("_T")
 Span = timedelta | str
 """A timedelta, or a text such as "10m"."""
 
-EVENTS_PER_CALL = 20_000
-"""With the longest ids, this is a third of the largest request."""
+EVENTS_PER_CALL = 10_000
+"""With the longest ids, this is two thirds of the largest request."""
 
 
 class Event(NamedTuple):

@@ -12,6 +12,7 @@ from kazoo.client import KazooClient
 from kazoo.exceptions import (
     BadVersionError,
     KazooException,
+    NoAuthError,
     NodeExistsError,
     NoNodeError,
     RolledBackError,
@@ -19,6 +20,7 @@ from kazoo.exceptions import (
 )
 from kazoo.protocol.states import KeeperState
 from kazoo.retry import KazooRetry
+from kazoo.security import make_acl, make_digest_acl
 
 from recservice.cluster.coordinator import FORMAT_VERSION, Change, Document, Entry, Folder
 from recservice.errors import DamagedFileError, InvalidInputError, UnavailableError
@@ -40,11 +42,16 @@ logging.getLogger("kazoo").setLevel(logging.ERROR)
 class ZooKeeperCoordinator:
     """It connects in the background, and again after any loss, for as long as it takes."""
 
-    def __init__(self, servers: str, cluster: str, timeout_s: float) -> None:
+    def __init__(
+        self, servers: str, cluster: str, timeout_s: float, login: str | None = None
+    ) -> None:
+        """With a `login` of USER:PASSWORD, no one else may read or write the cluster's znodes."""
         self._servers, self._root, self._timeout_s = servers, f"/recservice/{cluster}", timeout_s
         retry = KazooRetry(max_tries=-1, delay=0.05, max_delay=0.5)
+        self._acl = [make_digest_acl(*login.split(":", 1), all=True)] if login else None
+        access = {"auth_data": [("digest", login)], "default_acl": self._acl} if login else {}
         try:
-            self._client = KazooClient(servers, timeout_s, connection_retry=retry)
+            self._client = KazooClient(servers, timeout_s, connection_retry=retry, **access)
         except ValueError as error:
             raise InvalidInputError(f"zookeeper: {servers!r} is not HOST:PORT: {error}.") from None
         self._connection, self._sure_until, self._has_folders = 0, 0.0, False
@@ -100,22 +107,49 @@ class ZooKeeperCoordinator:
             if not self._has_folders:
                 self._make_folders()
             yield
+        except NoAuthError:
+            raise UnavailableError(
+                f"ZooKeeper at {self._servers} denies access to {self._root}. "
+                "Set zookeeper_credentials to those of the cluster."
+            ) from None
         except KazooException as error:
             raise UnavailableError(
                 f"ZooKeeper at {self._servers}, under {self._root}: {type(error).__name__}."
             ) from None
 
     def _make_folders(self) -> None:
-        for folder in Folder:
+        # Anyone may found another cluster, but not remove this one.
+        shared = (
+            [make_acl("world", "anyone", read=True, create=True), *self._acl] if self._acl else None
+        )
+        for path in ("/recservice", self._root, *map(self._path, Folder)):
             try:
-                self._result(self._client.create_async(self._path(folder), makepath=True))
+                acl = shared if path == "/recservice" else self._acl
+                self._result(self._client.create_async(path, acl=acl))
             except NodeExistsError:
                 continue
             except NoNodeError:
                 raise UnavailableError(
                     f"The chroot of {self._servers} is missing. Create it."
                 ) from None
+        if self._acl:
+            self._lock_down(self._root)
         self._has_folders = True
+
+    def _lock_down(self, path: str) -> None:
+        """What was written before the cluster had a login. A folder goes before its entries."""
+        with suppress(NoNodeError):
+            if self._result(self._client.get_acls_async(path))[0] != self._acl:
+                self._result(self._client.set_acls_async(path, self._acl))
+                for name in self._result(self._client.get_children_async(path)):
+                    self._lock_down(f"{path}/{name}")
+
+    def probe(self) -> None:
+        """Raise UnavailableError unless it can be reached and read. Nothing is written."""
+        self._has_folders = True
+        self._live.wait(self._timeout_s)
+        with self._calling(), suppress(NoNodeError):
+            self._result(self._client.get_children_async(self._root))
 
     def _result(self, pending: Any) -> Any:
         try:

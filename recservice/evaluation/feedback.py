@@ -1,6 +1,7 @@
 """What served results led to: the Who To Follow paper's two measures, for each variant."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from recservice.inputs.database import literal
 from recservice.limits import FOLLOW_ACTION
 
 _DAY_MS = 86_400_000
+_FEW_USERS = 30
 
 
 class Windows(NamedTuple):
@@ -27,7 +29,10 @@ class Feedback:
     """By variant. A blend's results are also counted together, as `BLEND/*`."""
 
 
-def feedback_of(impressions: Staged, outcomes: Staged, windows: Windows) -> Feedback:
+def feedback_of(
+    impressions: Staged, outcomes: Staged, windows: Windows, accepting: Sequence[str] = ()
+) -> Feedback:
+    """By default a follow accepts; or, if the outcomes have none, any action does."""
     for name, rows in (("impressions", impressions), ("outcomes", outcomes)):
         [batch] = rows.query("SELECT count(*) - count(time_ms) FROM staged")
         if undated := batch[0][0].as_py():
@@ -35,8 +40,13 @@ def feedback_of(impressions: Staged, outcomes: Staged, windows: Windows) -> Feed
     shown = pa.Table.from_batches(
         impressions.query("SELECT DISTINCT * EXCLUDE retract FROM staged")
     )
-    found = pa.Table.from_batches(outcomes.query(_sql(windows), shown=shown)).to_pylist()
-    notes, settled_ms = [], (outcomes.newest_ms or 0) - sum(windows)
+    [batch] = outcomes.query(f"SELECT bool_or(action = {literal(FOLLOW_ACTION)}) FROM staged")
+    accepting = accepting or [FOLLOW_ACTION] * batch[0][0].as_py()
+    found = pa.Table.from_batches(outcomes.query(_sql(windows, accepting), shown=shown)).to_pylist()
+    notes = [f"Accepted by: {', '.join(accepting) or 'any action'}. --accept chooses."]
+    settled_ms = (outcomes.newest_ms or 0) - sum(windows)
+    if any(row["users"] < _FEW_USERS for row in found):
+        notes.append(f"With fewer than {_FEW_USERS} users, an interval is too narrow.")
     if recent := impressions.count - impressions.count_before(settled_ms + 1):
         notes.append(
             f"{recent:,} impressions are too close to the last outcome for both windows to have "
@@ -62,8 +72,8 @@ def _ratio(sums: dict[str, Any], name: str, most: float) -> Estimate:
     return around(value, error, most)
 
 
-def _sql(windows: Windows) -> str:
-    """An account is accepted by a follow. If the outcomes have none, any event accepts."""
+def _sql(windows: Windows, accepting: Sequence[str]) -> str:
+    accepts = f"action IN ({', '.join(map(literal, accepting))})" if accepting else "true"
     follow = literal(FOLLOW_ACTION)
     moments = ", ".join(
         f"sum({n})::DOUBLE AS {n}, sum({n} * {n})::DOUBLE AS {n}_2, "
@@ -71,22 +81,25 @@ def _sql(windows: Windows) -> str:
         for n in ("accepted", "engaged")
     )
     return f"""
-        WITH events AS (
-            SELECT DISTINCT user, item, action, time_ms FROM staged
+        WITH deeds AS (
+            SELECT user, item, time_ms, retract OR action = 'unfollow' AS retract,
+                if(action = 'unfollow', {follow}, action) AS action FROM staged
+        ), events AS (
+            SELECT DISTINCT user, item, action, time_ms FROM deeds
             QUALIFY NOT retract AND coalesce(time_ms > max(time_ms) FILTER (retract)
                 OVER (PARTITION BY user, item, action), true)
         ), latest AS (  -- Of impressions at one moment, one takes the credit.
             SELECT user, item, time_ms, arg_min(variant, md5(variant || user || item)) AS variant
             FROM shown GROUP BY ALL
         ), accepts AS (
-            SELECT user, item, variant, min(events.time_ms) AS time_ms, latest.time_ms AS shown_ms
+            SELECT user, item, variant, min(events.time_ms) AS time_ms, latest.time_ms AS shown_ms,
+                arg_min(action != {follow}, (events.time_ms, action != {follow})) AS is_counted
             FROM events ASOF JOIN latest USING (user, item, time_ms)
-            WHERE events.time_ms - latest.time_ms <= {windows.accept_ms:d}
-                AND (action = {follow} OR NOT EXISTS (FROM staged WHERE action = {follow}))
+            WHERE events.time_ms - latest.time_ms <= {windows.accept_ms:d} AND {accepts}
             GROUP BY ALL
         ), credits AS (
             SELECT user, variant, 1 AS shown, 0 AS accepted, 0 AS engaged FROM shown
-            UNION ALL SELECT user, variant, 0, 1, 0 FROM accepts
+            UNION ALL SELECT user, variant, 0, 1, -is_counted::INT FROM accepts  -- Not itself.
             UNION ALL SELECT user, variant, 0, 0, 1
             FROM events ASOF JOIN accepts USING (user, item, time_ms)
             WHERE action != {follow} AND events.time_ms - accepts.time_ms <= {windows.observe_ms:d}

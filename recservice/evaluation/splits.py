@@ -101,7 +101,11 @@ def split_events(rows: Staged, plan: Plan) -> Split:
         FROM staged WHERE {is_past} ORDER BY time_ms, rowid
     """
     known = f"{pairs} AND {is_past}"
-    return Split(rows, cut_ms, past, known, f"({pairs}) EXCEPT ({known})")
+    live = """
+        SELECT user, item AS target FROM staged GROUP BY user, item, action
+        HAVING NOT arg_max(retract, (coalesce(time_ms, 0), retract))
+    """
+    return Split(rows, cut_ms, past, known, f"({live}) EXCEPT ({known})")
 
 
 def _before(cut_ms: int) -> str:

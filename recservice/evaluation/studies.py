@@ -155,7 +155,9 @@ class Evaluator:
     def _serving(self, options: DeriveOptions, graph: dict[str, Any]) -> Iterator[Api]:
         self.tell("Starting a node")
         places = {"snapshots": options.snapshots, "data": Path(options.snapshots).with_name("data")}
-        own = {"graphs": {DEFAULT_GRAPH: graph}, "blends": self.blends}
+        sources = [source for blend in self.blends.values() for source in blend.sources]
+        empty: dict[str, Any] = {source["graph"]: {} for source in sources if "graph" in source}
+        own = {"graphs": empty | {DEFAULT_GRAPH: graph}, "blends": self.blends}
         with running(Settings.model_validate(places | own)) as node:
             yield Api(node)
 

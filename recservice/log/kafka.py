@@ -95,6 +95,14 @@ class KafkaLog:
         self._reporter = threading.Thread(target=self._serve_reports, name="kafka", daemon=True)
         self._reporter.start()
 
+    def probe(self) -> None:
+        """Raise UnavailableError unless a broker answers. Nothing is created."""
+        try:
+            self._admin.list_topics(timeout=_TIMEOUT_S)
+        except KafkaException as error:
+            self._admin.poll(0)
+            raise UnavailableError(f"{error.args[0].str()}.{self.last_fault}") from None
+
     def _new_producer(self) -> Any:
         return _client(Producer, _PRODUCER_DEFAULTS, self._settings, _PRODUCER_FIXED)
 

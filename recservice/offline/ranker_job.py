@@ -6,12 +6,12 @@ So no feature has seen what it is to predict.
 
 import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
@@ -34,7 +34,7 @@ from recservice.offline.edges import edges_in, keys_in
 from recservice.queries.ranked import candidates_for
 from recservice.queries.searches import DEFAULT_HUBS, no_deadline
 from recservice.snapshot import model as model_file
-from recservice.snapshot.context import Context
+from recservice.snapshot.context import Context, ContextPartition
 from recservice.snapshot.ranker import KIND, Ranker
 from recservice.snapshot.store import SnapshotStore
 from recservice.storage.kernel import F64, I64, Flags
@@ -80,19 +80,20 @@ def derive_ranker(
 ) -> tuple[BuildReport, Learned]:
     source = source_for(options)
     model = _model_name(source, job.model)
-    hiding = _Hiding(source.context, job)
+    hidden = _hidden(source.context, job)
+    pairs = np.concatenate(hidden)
     with tempfile.TemporaryDirectory(prefix="recservice-ranker-") as folder:
         building = BuildOptions(options.context, source.manifest.partitions)
-        build_context(hiding.the_rest(), SnapshotStore(folder), building)
+        build_context(_without(source.context, pairs), SnapshotStore(folder), building)
         scratch = DeriveOptions(folder, options.context, model or DEFAULT_MODEL)
         if model:
             alike = CommunityJob(communities=source.shared(model_file.KIND, model).count)
             derive_communities(alike, scratch, on_threads(cores), cores)
         task, parts = partial(_examples, source_for(scratch), model, job.seed), []
-        for done, part in enumerate(run(task, list(enumerate(hiding.hidden))), 1):
+        for done, part in enumerate(run(task, list(enumerate(hidden))), 1):
             parts += part
-            progress(done / len(hiding.hidden))
-    ranker, pairs = _fit(parts, model), np.concatenate(hiding.hidden)
+            progress(done / len(hidden))
+    ranker = _fit(parts, model)
     found = sum(int(part.are_followed.sum()) for part in parts)
     learned = Learned(ranker, len(np.unique(pairs[:, 0])), len(pairs), found)
     counts = {"users": learned.users, "hidden": learned.hidden, "found": found}
@@ -110,31 +111,48 @@ def _model_name(source: Source, asked: str | None) -> str | None:
     return asked or (DEFAULT_MODEL if DEFAULT_MODEL in usable else None)
 
 
-@dataclass
-class _Hiding:
-    """A tenth of the follows of some random users: for each at least one, and never all."""
+def _hidden(context: Context, job: RankerJob) -> list[I64]:
+    """For each partition, pairs of keys: a tenth of the follows of some random users.
 
-    context: Context
-    job: RankerJob
+    Each of those loses at least one, and never all.
+    """
+    rng, partitions = np.random.default_rng(job.seed), _partitions_of(context)
+    bounds = [slots_of(partition.layout.users)[1] for partition in partitions]
+    eligible, hidden = sum(np.count_nonzero(np.diff(each) > 1) for each in bounds), []
+    if not eligible:
+        raise InvalidInputError("No user follows two accounts, so there is nothing to learn.")
+    for partition, own in zip(partitions, bounds, strict=True):
+        sizes, is_hidden = np.diff(own), np.zeros(own[-1], np.bool_)
+        is_drawn = (sizes > 1) & (rng.random(len(sizes)) < job.users / eligible)
+        for start, size in zip(own[:-1][is_drawn], sizes[is_drawn], strict=True):
+            count = np.clip(rng.binomial(size, _HIDDEN_SHARE), 1, size - 1)
+            is_hidden[start + rng.choice(size, count, replace=False)] = True
+        hidden.append(np.column_stack(keys_in(partition)[:2])[is_hidden])
+    return hidden
 
-    def __post_init__(self) -> None:
-        self.hidden: list[I64] = []
-        """For each partition, pairs of keys."""
 
-    def the_rest(self) -> Iterator[pa.RecordBatch]:
-        rng, partitions = np.random.default_rng(self.job.seed), self.context.partitions
-        bounds = [slots_of(partitions[n].layout.users)[1] for n in range(self.context.count)]
-        eligible = sum(np.count_nonzero(np.diff(each) > 1) for each in bounds)
-        if not eligible:
-            raise InvalidInputError("No user follows two accounts, so there is nothing to learn.")
-        for number, own in enumerate(bounds):
-            sizes, is_hidden = np.diff(own), np.zeros(own[-1], np.bool_)
-            is_drawn = (sizes > 1) & (rng.random(len(sizes)) < self.job.users / eligible)
-            for start, size in zip(own[:-1][is_drawn], sizes[is_drawn], strict=True):
-                count = np.clip(rng.binomial(size, _HIDDEN_SHARE), 1, size - 1)
-                is_hidden[start + rng.choice(size, count, replace=False)] = True
-            self.hidden.append(np.column_stack(keys_in(partitions[number])[:2])[is_hidden])
-            yield from edges_in(partitions[number]).filter(~is_hidden).to_batches()
+def _partitions_of(context: Context) -> list[ContextPartition]:
+    return [context.partitions[number] for number in range(context.count)]
+
+
+def _marks(users: I64, influencers: I64) -> I64:
+    """A hash of each edge, which differs from that of its reverse."""
+    return hashes_of(hashes_of(users.copy()) + influencers)
+
+
+def _is_undirected(context: Context) -> bool:
+    sides = (keys_in(partition)[:2] for partition in _partitions_of(context))
+    return not sum(int((_marks(a, b) - _marks(b, a)).sum()) for a, b in sides) % 2**64
+
+
+def _without(context: Context, pairs: I64) -> Iterator[pa.RecordBatch]:
+    """In an undirected graph, the reverse of a hidden follow would give it away."""
+    hidden = _marks(*pairs.T)
+    if _is_undirected(context):
+        hidden = np.append(hidden, _marks(*pairs.T[::-1]))
+    for partition in _partitions_of(context):
+        is_hidden = pc.is_in(pa.array(_marks(*keys_in(partition)[:2])), pa.array(hidden))
+        yield from edges_in(partition).filter(pc.invert(is_hidden)).to_batches()
 
 
 def _examples(

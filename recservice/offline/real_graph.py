@@ -28,11 +28,13 @@ from recservice.offline.spark_steps import SUMMARY, Sent, indexed, run_step, ser
 from recservice.offline.spill import Spill, deal
 from recservice.snapshot.store import NewComponent
 from recservice.snapshot.url import Url
+from recservice.times import now_ms
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
 
 _ROWS_AT_ONCE = 2**20
+_SKEW_MS = 86_400_000
 _TEXT = pa.large_string()
 _SCHEMA = pa.schema(
     {"user": _TEXT, "item": _TEXT, "action": _TEXT, "time_ms": pa.int64(), "retract": pa.bool_()}
@@ -112,7 +114,9 @@ def _here(
     with new.scratch() as scratch:
         spill, newest = Spill(scratch / "spill", source.manifest.partitions), []
         for path in logs.paths:
-            with stage(INTERACTIONS, path, logs.reading, logs.report) as rows:
+            with stage(
+                INTERACTIONS, path, logs.reading, logs.report, latest_ms=_latest_ms()
+            ) as rows:
                 newest.append(rows.newest_ms)
                 for batch in rows.batches(_ROWS_AT_ONCE):
                     spill.add(batch)
@@ -137,12 +141,19 @@ def _on_spark(
 def _read(options: ReadOptions, partitions: int, _: int, pieces: Iterable[Piece]) -> Iterator[Sent]:
     report, newest = ReadReport(), list[Any]()
     with open_database() as database:
-        for table in read_timed(INTERACTIONS, pieces, options, report, database):
+        for table in read_timed(
+            INTERACTIONS, pieces, options, report, database, latest_ms=_latest_ms()
+        ):
             newest.append(pc.max(table["time_ms"]).as_py())
             for batch in table.combine_chunks().to_batches():
                 for number, rows in deal(batch, partitions):
                     yield number, serialized(rows)
     yield SUMMARY, (report, newest)
+
+
+def _latest_ms() -> int:
+    """One row from the far future would decay all others to nothing."""
+    return now_ms() + _SKEW_MS
 
 
 def _dated(weighing: Weighing, newest: list[int | None]) -> Weighing:

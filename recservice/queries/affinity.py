@@ -3,21 +3,18 @@
 from recservice.errors import InvalidInputError
 from recservice.network.scope import Scope
 from recservice.queries.asker import viewpoint_for
-from recservice.queries.searches import measure_of, within
+from recservice.queries.searches import measure_of
 from recservice.queries.selection import checked_id, keys_for
 from recservice.queries.vectors import Space, Target, are_passable, influences_of, interest_of
 from recservice.storage.table import hashes_of
 from recservice.v1.answers_pb2 import MEASURE_COSINE
 from recservice.v1.communities_pb2 import AffinityRequest, AffinityResponse
 
-MAX_SCORED = 100_000
-
 
 def affinity(space: Space, scope: Scope, request: AffinityRequest) -> bytes:
     """A serialized AffinityResponse, without its `basis`."""
     if request.accounts and request.items:
         raise InvalidInputError("Ask for accounts or for items, not for both.")
-    within("The number of ids", len(request.accounts or request.items), 0, MAX_SCORED)
     model, viewpoint = space.model, viewpoint_for(scope, checked_id("user", request.user))
     target = Target.of(interest_of(model, viewpoint), model, measure_of(request, MEASURE_COSINE))
     if request.items:

@@ -37,7 +37,7 @@ from recservice.v1.queries_pb2 import (
 )
 from recservice.walks.vertices import names_of
 
-_FOREIGN = "does not go with the algorithm communities"
+FOREIGN = "does not go with the algorithm communities"
 
 
 def items_for_user(
@@ -51,7 +51,7 @@ def items_for_user(
     left_out: I64,
 ) -> tuple[bytes, I64]:
     """Part of a serialized RecommendResponse, and the keys of its items."""
-    refuse(request, ("half_life", "action_weights", "salsa"), _FOREIGN)
+    refuse(request, ("half_life", "action_weights", "salsa"), FOREIGN)
     items, whose = space.items(request.graph), (viewpoint, asker.given, asker.max_influencers)
     interest, influencers = interest_of(space.model, *whose), influencers_for(*whose)
     target = Target.of(interest, space.model, measure_of(request, MEASURE_DOT))
@@ -72,7 +72,7 @@ def items_like(
     space: Space, scope: Scope, graph: GraphView, request: SimilarItemsRequest, now_ms: int
 ) -> bytes:
     """A serialized SimilarItemsResponse, without its `basis`."""
-    refuse(request, ("min_users", "max_users"), _FOREIGN)
+    refuse(request, ("min_users", "max_users"), FOREIGN)
     user = checked_id("user", request.user) if request.user else b""
     viewpoint, items, limit = (
         viewpoint_for(scope, user),
@@ -121,7 +121,7 @@ def accounts_like(space: Space, scope: Scope, request: SimilarUsersRequest) -> b
 def _accounts(
     space: Space, viewpoint: Viewpoint, target: Target, request: SuggestingRequest, own: I64
 ) -> bytes:
-    refuse(request, ("walk", "hubs"), _FOREIGN)
+    refuse(request, ("walk", "hubs"), FOREIGN)
     limit, (served, left_out) = limit_of(request), left_out_by(request, own.tobytes())
     ranked, vertices = nearest_accounts(
         target, space.model, viewpoint, np.append(left_out, own), limit

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from recservice.errors import InvalidInputError
+from recservice.limits import MAX_RESULTS
 from recservice.network.scope import Scope
 from recservice.network.viewpoint import Viewpoint
 from recservice.queries.asker import viewpoint_for
 from recservice.queries.searches import (
-    MAX_ACCOUNTS,
     Check,
     limit_of,
     need_whole,
@@ -33,9 +33,9 @@ def circle_of_trust(scope: Scope, request: CircleOfTrustRequest, check: Check) -
     limit, walking = limit_of(request), walking_of(request)
     user = checked_id("user", request.user) if request.user or not request.users else b""
     names, weights = zip(*sorted((request.users or {request.user: 1.0}).items()), strict=True)
-    if len(names) > MAX_ACCOUNTS or not all(0 < weight < math.inf for weight in weights):
+    if len(names) > MAX_RESULTS or not all(0 < weight < math.inf for weight in weights):
         raise InvalidInputError(
-            f"users: there may be {MAX_ACCOUNTS:,}, each with a finite weight above zero."
+            f"users: there may be {MAX_RESULTS:,}, each with a finite weight above zero."
         )
     ids = texts_from_list(
         [checked_id("One of the users", name) for name in (*names, request.user or names[0])]

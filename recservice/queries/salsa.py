@@ -32,7 +32,7 @@ class Settings(NamedTuple):
     settled_overlap: float | None = None
 
 
-def _settings(request: RecommendRequest) -> Settings:
+def settings_of(request: RecommendRequest) -> Settings:
     given: dict[str, Any] = {field.name: value for field, value in request.salsa.ListFields()}
     settings = Settings(context_share=float(bool(request.influencers)))._replace(**given)
     within("salsa.length", settings.length, 1, MAX_STEPS)
@@ -74,7 +74,7 @@ def by_salsa(
     check: Check,
 ) -> tuple[bytes, I64]:
     """Part of a serialized RecommendResponse, and the keys of its items."""
-    settings = _settings(request)
+    settings = settings_of(request)
     search = partial(_search, terrain, graph, asker, page, left_out, request.seed, check)
     answer, shown = search(settings)
     is_free = not (request.salsa.HasField("context_share") or settings.context_share)

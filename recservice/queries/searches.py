@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from recservice.errors import InvalidInputError
+from recservice.limits import MAX_RESULTS
 from recservice.network.scope import Scope
 from recservice.queries.asker import viewpoint_for
 from recservice.queries.paging import served_before
@@ -27,7 +28,6 @@ from recservice.walks.circle import Walking
 from recservice.walks.vertices import vertices_of
 
 DEFAULT_HUBS = 500
-MAX_ACCOUNTS = 10_000
 
 _MAX_STEPS = 1_000_000
 _MAX_FOLLOWS = 100_000
@@ -71,12 +71,12 @@ def measure_of(request: Any, default: int, other: int | None = None) -> int:
 
 def limit_of(request: WalkRequest | SimilarItemsRequest) -> int:
     limit = request.limit if request.HasField("limit") else DEFAULT_LIMIT
-    return within("limit", limit, 0, MAX_ACCOUNTS)
+    return within("limit", limit, 0, MAX_RESULTS)
 
 
 def hubs_of(request: SuggestingRequest) -> int:
     hubs = request.hubs if request.HasField("hubs") else DEFAULT_HUBS
-    return within("hubs", hubs, 0, MAX_ACCOUNTS)
+    return within("hubs", hubs, 0, MAX_RESULTS)
 
 
 def proof_limit_of(request: SuggestingRequest) -> int:

@@ -58,9 +58,7 @@ def with_variant(answer: bytes, variant: str) -> bytes:
 @kernel
 def _prefixed(answer: U8, field: U8) -> U8:
     """Of two values for one field, the later counts."""
-    at = room = 0
-    while at < len(answer):
-        at, room = wire.read_field(answer, at, len(answer)).end, room + len(field) + 1
+    room = wire.field_count(answer) * (len(field) + 1)
     out, at, size = np.empty(len(answer) + room, np.uint8), 0, 0
     while at < len(answer):
         tag, first, end = wire.read_field(answer, at, len(answer))

@@ -24,6 +24,7 @@ from recservice.queries.variants import name_of, parameters_of, with_variant
 from recservice.queries.vectors import Space
 from recservice.queries.who_to_follow import who_to_follow
 from recservice.serving.blend_settings import BlendSettings
+from recservice.serving.bounds import check_query
 from recservice.serving.item_keeper import Kept
 from recservice.serving.node import Node
 from recservice.serving.popularity import Popularity
@@ -60,6 +61,7 @@ class Answers:
         self._node, self._popularity = node, Popularity()
 
     def to(self, network: Network, request: Any, deadline: float) -> bytes:
+        check_query(request)
         if getattr(request, "blend", ""):
             return self._blended(network, request, deadline)
         check = partial(_check, deadline)

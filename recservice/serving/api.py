@@ -16,12 +16,14 @@ from recservice.internal.v1.node_pb2 import (
     BacktestShareResponse,
     BatchShareRequest,
 )
+from recservice.limits import MAX_ANSWER_BYTES
 from recservice.network.scope import Network
 from recservice.serving.answers import Answers
+from recservice.serving.bounds import within_limit
 from recservice.serving.feeds.base import Feed
 from recservice.serving.node import Node
 from recservice.serving.publishing import erase, publish, topic_for
-from recservice.serving.requests import QUERIES, Call, Stream, failure, parse, sooner
+from recservice.serving.requests import QUERIES, Call, Stream, failure, parse, queries_in, sooner
 from recservice.serving.subscription import Subscribed, subscribe
 from recservice.snapshot.context import NotHeldError
 from recservice.standing.backtest import backtest_of, backtest_share, example_limit
@@ -29,7 +31,6 @@ from recservice.standing.form import Surroundings, graphs_of, normalized
 from recservice.storage.wire import as_field
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
 from recservice.v1.queries_pb2 import (
-    BatchRequest,
     BatchResponse,
     Query,
     QueryResult,
@@ -83,14 +84,14 @@ class Api:
         return self._answers.to(self._node.network(), parse(QUERIES[method], data), deadline)
 
     def _batch(self, data: bytes, deadline: float) -> bytes:
-        return self._results(enumerate(parse(BatchRequest, data).queries), deadline)
+        return self._results(enumerate(queries_in(data)), deadline)
 
     def _batch_share(self, data: bytes, deadline: float) -> bytes:
         request = parse(BatchShareRequest, data)
         return self._results(zip(request.indexes, request.queries, strict=False), deadline)
 
     def _results(self, queries: Iterable[tuple[int, Query]], deadline: float) -> bytes:
-        network, results = self._node.network(), list[bytes]()
+        network, results, size = self._node.network(), list[bytes](), 0
         for index, query in queries:
             if time.monotonic() > deadline:
                 raise DeadlineError(f"The deadline passed after {len(results)} queries.")
@@ -99,6 +100,7 @@ class Api:
                 + QueryResult(index=index).SerializeToString()
             )
             results.append(as_field(BatchResponse.RESULTS_FIELD_NUMBER, result))
+            within_limit("Bytes in a batch's answers", size := size + len(result), MAX_ANSWER_BYTES)
         return b"".join(results)
 
     def _outcome(self, network: Network, query: Query, deadline: float) -> bytes:

@@ -1,7 +1,8 @@
 """The settings' blends and experiments."""
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
@@ -10,10 +11,14 @@ from pydantic import BaseModel, ConfigDict, Field
 from recservice.errors import InvalidInputError, about
 from recservice.fields import explaining, fields_of, nested
 from recservice.queries.blends import Ingredient
+from recservice.queries.by_communities import FOREIGN
 from recservice.queries.recommend import ITEM_ALGORITHMS
-from recservice.queries.searches import algorithm_of
+from recservice.queries.salsa import settings_of
+from recservice.queries.searches import algorithm_of, hubs_of, walking_of
+from recservice.queries.selection import NEEDS_COMMUNITIES, refuse
 from recservice.queries.who_to_follow import ACCOUNT_ALGORITHMS
 from recservice.v1.accounts_pb2 import Walk, WhoToFollowRequest
+from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, ALGORITHM_SALSA
 from recservice.v1.queries_pb2 import RecommendRequest, Salsa
 
 MAX_SOURCES = 8
@@ -39,15 +44,33 @@ class BlendSettings(BaseModel):
         kind, name, part, algorithms = _KINDS[self.of]
         known = {*kind.DESCRIPTOR.fields_by_name, *part.DESCRIPTOR.fields_by_name}
         known -= {name, *_CALLERS_OWN}
-        with about(f"source {number}"), explaining():
-            if not 0 < (weight := float(given.pop("weight", 1))) < float("inf"):
+        with about(f"source {number}"):
+            weight = given.pop("weight", 1)
+            if not (isinstance(weight, int | float) and 0 < weight < math.inf):
                 raise InvalidInputError("weight must be a number above zero.")
             if unknown := sorted(given.keys() - known):
                 listed = ", ".join(sorted({*known, "weight"}))
                 raise InvalidInputError(f"{unknown[0]} is not a setting. Known there: {listed}.")
-            request = kind(**nested(fields_of(given), name, part))
-            algorithm_of(request, algorithms)
+            request = kind()
+            for key, value in given.items():
+                with about(key), explaining():
+                    request.MergeFrom(kind(**nested(fields_of({key: value}), name, part)))
+            _check_fields(request, algorithm_of(request, algorithms))
         return Ingredient(request, weight)
+
+
+def _check_fields(request: Any, algorithm: int) -> None:
+    """Or the blend would quietly do without this source."""
+    if algorithm == ALGORITHM_COMMUNITIES:
+        refuse(request, ("half_life", "action_weights", "salsa", "walk", "hubs"), FOREIGN)
+    else:
+        refuse(request, ("model", "measure"), NEEDS_COMMUNITIES)
+    if isinstance(request, WhoToFollowRequest):
+        walking_of(request), hubs_of(request)
+    elif algorithm == ALGORITHM_SALSA:
+        settings_of(request)
+    else:
+        refuse(request, ("salsa",), "needs the algorithm salsa")
 
 
 class ExperimentSettings(BaseModel):
@@ -58,7 +81,9 @@ class ExperimentSettings(BaseModel):
 
 
 def check_blends(
-    blends: Mapping[str, BlendSettings], experiments: Mapping[str, ExperimentSettings]
+    blends: Mapping[str, BlendSettings],
+    experiments: Mapping[str, ExperimentSettings],
+    graphs: Collection[str],
 ) -> None:
     for name in (*blends, *experiments):  # With its algorithm, it has to fit in a `variant`.
         if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,31}", name) or (
@@ -70,7 +95,9 @@ def check_blends(
             )
     for name, blend in blends.items():
         with about(f"blends.{name}"):
-            blend.ingredients  # noqa: B018
+            named = {getattr(each.fields, "graph", "") for each in blend.ingredients}
+            if missing := sorted(named - {"", *graphs}):
+                raise InvalidInputError(f"there is no graph {missing[0]}.")
     for name, experiment in experiments.items():
         with about(f"experiments.{name}"):
             if missing := sorted(experiment.blends.keys() - blends.keys()):

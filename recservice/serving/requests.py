@@ -1,7 +1,7 @@
 """What the calls of a node and of a proxy have in common."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import grpc
@@ -9,15 +9,24 @@ from google.protobuf.message import DecodeError, Message
 
 from recservice.errors import InvalidInputError, RecServiceError
 from recservice.internal.v1 import node_pb2
+from recservice.limits import MAX_BATCH
+from recservice.serving.bounds import within_limit
 from recservice.v1 import service_pb2
-from recservice.v1.accounts_pb2 import CircleOfTrustRequest, SimilarUsersRequest, WhoToFollowRequest
-from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES
+from recservice.v1.accounts_pb2 import (
+    SOURCE_PRECOMPUTED,
+    CircleOfTrustRequest,
+    SimilarUsersRequest,
+    WhoToFollowRequest,
+)
+from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, ALGORITHM_SALSA
 from recservice.v1.communities_pb2 import (
     AffinityRequest,
     CommunityVectorRequest,
     DescribeCommunityRequest,
 )
 from recservice.v1.queries_pb2 import (
+    BatchRequest,
+    Query,
     QueryError,
     RecommendRequest,
     SimilarItemsRequest,
@@ -39,8 +48,8 @@ QUERIES: dict[str, Any] = {
     "DescribeCommunity": DescribeCommunityRequest,
 }
 """The request of each method that a Batch can carry too."""
-WALKS = ("CircleOfTrust", "WhoToFollow", "SimilarUsers")
-"""Those that need every partition."""
+WALKS = CircleOfTrustRequest, WhoToFollowRequest, SimilarUsersRequest
+"""Those that may need every partition."""
 
 Call = Callable[[bytes, float], bytes]
 """From a request, and the `time.monotonic()` by which it must be done, to the response."""
@@ -58,6 +67,29 @@ def parse(kind: type[_M], data: bytes) -> _M:
         return kind.FromString(data)
     except DecodeError:
         raise InvalidInputError(f"The request is not a valid {kind.__name__}.") from None
+
+
+def queries_in(batch: bytes) -> Sequence[Query]:
+    queries = parse(BatchRequest, batch).queries
+    within_limit("Queries in a batch", len(queries), MAX_BATCH)
+    return queries
+
+
+def request_in(query: Query) -> Any:
+    """None for an empty query."""
+    kind = query.WhichOneof("request")
+    return getattr(query, kind) if kind else None
+
+
+def walks_follows(request: object) -> bool:
+    is_stored = isinstance(request, WhoToFollowRequest) and request.source == SOURCE_PRECOMPUTED
+    return isinstance(request, WALKS) and not (is_stored or uses_model(request))
+
+
+def walks_events(request: object) -> bool:
+    if isinstance(request, RecommendRequest):
+        return request.algorithm == ALGORITHM_SALSA or bool(request.blend)
+    return isinstance(request, SimilarItemsRequest) and not uses_model(request)
 
 
 def uses_model(request: object) -> bool:

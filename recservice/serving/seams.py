@@ -1,6 +1,5 @@
 """Choosing a server's log and its coordinator from the settings."""
 
-from recservice.cluster.coordinator import Coordinator
 from recservice.cluster.zookeeper import ZooKeeperCoordinator
 from recservice.log.base import Log
 from recservice.log.embedded import EmbeddedLog
@@ -14,6 +13,7 @@ def open_log(settings: Settings) -> Log:
     return EmbeddedLog(settings.data / "log.sqlite")
 
 
-def open_zookeeper(settings: Settings) -> Coordinator:
+def open_zookeeper(settings: Settings) -> ZooKeeperCoordinator:
     timeout_s = settings.zookeeper_timeout.total_seconds()
-    return ZooKeeperCoordinator(settings.zookeeper or "", settings.cluster, timeout_s)
+    login = next(iter(settings.secrets("zookeeper_credentials")), None)
+    return ZooKeeperCoordinator(settings.zookeeper or "", settings.cluster, timeout_s, login)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
     AfterValidator,
@@ -32,12 +32,23 @@ from recservice.log.base import Keeping
 from recservice.log.decoding import Decoder
 from recservice.log.mapping import FieldMapping
 from recservice.serving.blend_settings import BlendSettings, ExperimentSettings, check_blends
+from recservice.serving.security_settings import (
+    SECRETS,
+    NodeTlsSettings,
+    SecuritySettings,
+    TlsSettings,
+)
 from recservice.times import parse_span
 
 _PREFIX = "RECSERVICE_"
 
 Span = Annotated[timedelta, BeforeValidator(lambda text: parse_span(str(text)))]
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
+
+
+def _listed(value: object) -> object:
+    """A variable has commas."""
+    return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
 class Source(NamedTuple):
@@ -84,12 +95,28 @@ class CandidateSettings(_Section):
     max_kept: int = Field(default=10_000_000, ge=1)
 
 
-class Settings(_Section):
+class InFlightSettings(_Section):
+    """The most calls of each kind at once."""
+
+    queries: int = Field(default=64, ge=1)
+    batches: int = Field(default=32, ge=1)
+    walks: int = Field(default=16, ge=1)
+    writes: int = Field(default=64, ge=1)
+    backtests: int = Field(default=32, ge=1)
+    subscribers: int = Field(default=64, ge=1)
+    others: int = Field(default=32, ge=1)
+
+
+class Settings(SecuritySettings):
     snapshots: Annotated[str, BeforeValidator(str)] = "snapshots"
     data: Path = Path("data")
     listen: Annotated[str, AfterValidator(check_address)] = DEFAULT_ADDRESS
+    http: Annotated[str, AfterValidator(check_address)] | None = None
+    http_hosts: Annotated[list[str], BeforeValidator(_listed)] = Field(default_factory=list)
+    log_format: Literal["text", "json"] = "text"
+    in_flight: InFlightSettings = InFlightSettings()
     kafka: str | None = None
-    kafka_settings: dict[str, str | int | float | bool] = {}
+    kafka_settings: dict[str, str | int | float | bool] = Field(default_factory=dict)
     topic_partitions: int = Field(default=4, ge=1)
     zookeeper: str | None = None
     zookeeper_timeout: Annotated[Span, Field(ge=timedelta(seconds=1))] = timedelta(seconds=6)
@@ -101,17 +128,17 @@ class Settings(_Section):
     zone: str = ""
     whole: bool = False
     drain_timeout: Span = timedelta(seconds=30)
-    graphs: dict[str, GraphSettings] = {}
-    contexts: dict[str, ContextSettings] = {}
+    graphs: dict[str, GraphSettings] = Field(default_factory=dict)
+    contexts: dict[str, ContextSettings] = Field(default_factory=dict)
     erasures: ErasureSettings = ErasureSettings()
     candidates: CandidateSettings = CandidateSettings()
-    blends: dict[str, BlendSettings] = {}
-    experiments: dict[str, ExperimentSettings] = {}
+    blends: dict[str, BlendSettings] = Field(default_factory=dict)
+    experiments: dict[str, ExperimentSettings] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _check_sources(self) -> Self:
-        check_blends(self.blends, self.experiments)
         self.graphs.setdefault(DEFAULT_GRAPH, GraphSettings())
+        check_blends(self.blends, self.experiments, self.graphs)
         for kind, sections in (("graph", self.graphs), ("context", self.contexts)):
             for name, own in sections.items():
                 with about(f"{kind}s.{check_name(kind, name)}.mapping"):
@@ -200,9 +227,13 @@ def _read_file(file: Path) -> dict[str, Any]:
         raise InvalidInputError(f"{file} cannot be read: {error.strerror}.") from None
     except ValueError as error:
         raise InvalidInputError(f"{file} is not valid TOML: {error}.") from None
-    for key in ("snapshots", "data"):
+    for key in ("snapshots", "data", *(f"{name}_file" for name in SECRETS)):
         if isinstance(values.get(key), str) and "://" not in values[key]:
             values[key] = file.parent / values[key]
+    for table in _tables(values.get("tls"), values.get("node_tls")):
+        table |= {
+            k: file.parent / v for k, v in table.items() if k != "name" and isinstance(v, str)
+        }
     for sections in _tables(values.get("graphs"), values.get("contexts")):
         for mapping in _tables(*(own.get("mapping") for own in _tables(*sections.values()))):
             if isinstance(mapping.get("descriptor_set"), str):
@@ -232,7 +263,8 @@ def _read_variables(environment: Mapping[str, str]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for variable, text in environment.items():
         path = variable.removeprefix(_PREFIX).lower().split("__")
-        if variable.startswith(_PREFIX) and path[0] in Settings.model_fields and text:
+        is_set = text or path[0] == "admin_token"  # An empty one must not mean "open to all".
+        if variable.startswith(_PREFIX) and path[0] in Settings.model_fields and is_set:
             if path[0] == "kafka_settings":
                 path[-1] = path[-1].replace("_", ".")
             value: Any = text
@@ -259,6 +291,9 @@ def _explain(fault: Mapping[str, Any]) -> str:
         "contexts": ContextSettings,
         "erasures": ErasureSettings,
         "candidates": CandidateSettings,
+        "in_flight": InFlightSettings,
+        "tls": TlsSettings,
+        "node_tls": NodeTlsSettings,
         "blends": BlendSettings,
         "experiments": ExperimentSettings,
     }

@@ -44,6 +44,7 @@ from recservice.storage.sparse import sparse
 from recservice.storage.table import build_table, hashes_of
 from recservice.storage.texts import texts_from_list
 from recservice.storage.vectors import VectorIndex, Vectors
+from recservice.storage.wire import field_count
 from recservice.v1.accounts_pb2 import SimilarUsersRequest, WhoToFollowRequest
 from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest, SocialProofRequest
 from recservice.v1.standing_pb2 import StandingQuery
@@ -53,6 +54,7 @@ from recservice.walks.follows import Follows, passed_on
 
 
 def warm_up_proxy() -> None:
+    field_count(np.frombuffer(b"", np.uint8))
     Decoder(0).check_all(records_in_request(b"", 1, 0), 0)
     Erased.nothing().users.has(texts_from_list([]))
     partitions_of(texts_from_list([b"a"]), partition_of(b"a", 1) + 1)

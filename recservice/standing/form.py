@@ -5,7 +5,13 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from recservice.errors import InvalidInputError, about
-from recservice.limits import DEFAULT_CONTEXT, DEFAULT_GRAPH, MAX_ACTION_BYTES, check_name
+from recservice.limits import (
+    DEFAULT_CONTEXT,
+    DEFAULT_GRAPH,
+    MAX_ACTION_BYTES,
+    MAX_LISTED_ACTIONS,
+    check_name,
+)
 from recservice.v1.standing_pb2 import (
     FORMAT_JSON,
     WHO_ANYONE,
@@ -95,6 +101,8 @@ def _normalize_requirements(query: StandingQuery, around: Surroundings) -> None:
 def _normalize_events(field: str, clause: Trigger | Requirement, around: Surroundings) -> None:
     clause.graph = _known(f"{field}.graph", clause.graph or DEFAULT_GRAPH, around.graphs)
     clause.actions[:] = sorted(set(clause.actions))
+    is_few = len(clause.actions) <= MAX_LISTED_ACTIONS
+    _need(is_few, f"{field}.actions", f"the limit is {MAX_LISTED_ACTIONS} actions.")
     fitting = all(0 < len(action.encode()) <= MAX_ACTION_BYTES for action in clause.actions)
     _need(fitting, f"{field}.actions", f"an action has 1 to {MAX_ACTION_BYTES} bytes.")
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
-from recservice.storage.kernel import U8, step
+from recservice.storage.kernel import U8, kernel, step
 from recservice.storage.memory import Bytes, load_u8
 from recservice.storage.names import Id
 from recservice.storage.texts import Texts
@@ -71,6 +71,14 @@ def read_field(data: U8, at: int, limit: int) -> Field:
         end = start + 4
     valid = end <= limit and 8 <= tag < 2**32 and start - at <= 5
     return Field(tag, value, end) if valid else Field(0, 0, limit)
+
+
+@kernel
+def field_count(data: U8) -> int:
+    at = count = 0
+    while at < len(data):
+        at, count = read_field(data, at, len(data)).end, count + 1
+    return count
 
 
 @step

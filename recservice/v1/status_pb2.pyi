@@ -177,7 +177,7 @@ class ErasuresStatus(_message.Message):
     def __init__(self, topic: _Optional[str] = ..., users: _Optional[int] = ..., items: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., lag: _Optional[int] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ...) -> None: ...
 
 class GraphStatus(_message.Message):
-    __slots__ = ("name", "topic", "events", "segments", "size_bytes", "fresh_as_of", "newest_event", "horizon", "lag", "max_skew", "bad_records", "gaps", "vectors_size_bytes")
+    __slots__ = ("name", "topic", "events", "segments", "size_bytes", "fresh_as_of", "newest_event", "horizon", "lag", "max_skew", "bad_records", "gaps", "vectors_size_bytes", "position")
     NAME_FIELD_NUMBER: _ClassVar[int]
     TOPIC_FIELD_NUMBER: _ClassVar[int]
     EVENTS_FIELD_NUMBER: _ClassVar[int]
@@ -191,6 +191,7 @@ class GraphStatus(_message.Message):
     BAD_RECORDS_FIELD_NUMBER: _ClassVar[int]
     GAPS_FIELD_NUMBER: _ClassVar[int]
     VECTORS_SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    POSITION_FIELD_NUMBER: _ClassVar[int]
     name: str
     topic: str
     events: int
@@ -204,7 +205,8 @@ class GraphStatus(_message.Message):
     bad_records: int
     gaps: _containers.RepeatedCompositeFieldContainer[Gap]
     vectors_size_bytes: int
-    def __init__(self, name: _Optional[str] = ..., topic: _Optional[str] = ..., events: _Optional[int] = ..., segments: _Optional[int] = ..., size_bytes: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., newest_event: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., horizon: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., lag: _Optional[int] = ..., max_skew: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., vectors_size_bytes: _Optional[int] = ...) -> None: ...
+    position: int
+    def __init__(self, name: _Optional[str] = ..., topic: _Optional[str] = ..., events: _Optional[int] = ..., segments: _Optional[int] = ..., size_bytes: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., newest_event: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., horizon: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., lag: _Optional[int] = ..., max_skew: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., vectors_size_bytes: _Optional[int] = ..., position: _Optional[int] = ...) -> None: ...
 
 class Gap(_message.Message):
     __slots__ = ("partition", "wanted_offset", "resumed_offset", "noticed")

@@ -152,9 +152,18 @@ def test_feedback_credits_the_latest_impression_once(seed, staged):
     assert rows.keys() == expected.keys()
     for name, counts in expected.items():
         row, impressions = rows[name], counts["impressions"]
+        engaged = counts["engaged"] - counts["accepted"] * (1 - seed % 2)
         assert row["impressions"] == impressions
         assert row["follow_through"].value == counts["accepted"] / impressions > 0
-        assert row["engagement_per_impression"].value == counts["engaged"] / impressions
+        assert row["engagement_per_impression"].value == engaged / impressions
+
+
+def test_an_unfollow_takes_its_follow_back_and_accepting_actions_can_be_named(staged):
+    shown = staged(IMPRESSIONS, [("a", "star", "who", 1), ("a", "post", "what", 1)])
+    deeds = [("a", "star", "follow", 2), ("a", "star", "unfollow", 3), ("a", "post", "open", 2)]
+    rows = feedback_of(shown, staged(OUTCOMES, deeds), Windows(), ["follow", "open"]).rows
+    assert [rows[name]["follow_through"].value for name in ("who", "what")] == [0, 1]
+    assert not any(row["engagement_per_impression"].value for row in rows.values())
 
 
 def test_the_command_writes_its_reports(tmp_path):

@@ -61,5 +61,7 @@ def test_the_command_runs_on_a_bare_snapshot_and_counts_rows_without_times(tmp_p
     (tmp_path / "log.csv").write_text("user,followee\na,b\na,c\na,c\n")
     run(*derive, tmp_path / "log.csv", "--follow-weight", 4)
     assert weights_in(tmp_path, 3) == {("a", "b"): 5, ("a", "c"): 2}
+    (tmp_path / "late.csv").write_text("user,followee,time\na,b,2999-01-01\n")
+    assert "line 2" in run(*derive, tmp_path / "late.csv", status=1)
     assert "Every tie was pruned" in run(*derive, "--min-weight", 9, status=1)
     assert "finite and not negative" in run(*derive, "--action-weight", "x=nan", status=1)

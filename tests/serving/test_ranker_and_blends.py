@@ -79,7 +79,9 @@ def test_the_ranker_learns_what_this_graph_is_like_and_only_from_the_rest(tmp_pa
         odds = ranker.weights * np.arcsinh(1 / ranker.scales)
         return sum(w for name, w in zip(ranker.features, odds, strict=True) if "back" in name)
 
-    assert learn(pairs + [pair[::-1] for pair in pairs]) > 5 + abs(learn(pairs))
+    reversed_ = [pair[::-1] for pair in pairs]
+    assert learn(pairs + reversed_[:2000]) > 5 + abs(learn(pairs))
+    assert learn(pairs + reversed_) == 0  # Undirected, where no candidate can follow the user.
     build(tmp_path, [("a", "b"), ("a", "c")])
     with pytest.raises(InvalidInputError, match="too little to learn"):
         derive_ranker(RankerJob(), options, map)
@@ -194,6 +196,11 @@ def test_assignment_is_by_share_stable_and_moves_few():
         ([{}, {"halflife": "1h"}], "", "source 2: halflife is not a setting"),
         ([{"weight": 0}], "", "above zero"),
         ([{"walks": "many"}], "", "source 1"),
+        ([{"walks": 9}], "", "salsa needs the algorithm salsa"),
+        ([{"model": "x"}], "", "model needs the algorithm communities"),
+        ([{"algorithm": "communities", "half_life": "1h"}], "", "half_life does not go with"),
+        ([{"graph": "none"}], "", "no graph"),
+        ([{"context": 3}], "", "source 1: context"),
         ([], "", "at least 1"),
         ([{}], "[experiments.e]\nblends = {c = 1}", "no blend c"),
         ([{}], "[experiments.b]\nblends = {b = 1}", "a name of its own"),

@@ -174,6 +174,7 @@ class GraphFeed(Feed):
         return GraphStatus(
             **fields,
             name=self.name,
+            position=sum(self.freshness.positions.values()),
             events=sum(segment.received for segment in state.segments),
             segments=len(state.sealed) + bool(state.pieces),
             size_bytes=sum(segment.size_bytes for segment in state.segments),

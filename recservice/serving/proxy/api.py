@@ -6,12 +6,11 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
-from typing import Any
 
 from google.protobuf.message import Message
 
 from recservice.cluster.members import named
-from recservice.errors import NotFoundError, UnavailableError
+from recservice.errors import NotFoundError, OverloadedError, UnavailableError
 from recservice.internal.v1.node_pb2 import (
     BacktestShareRequest,
     BacktestShareResponse,
@@ -25,42 +24,37 @@ from recservice.serving.proxy.waiting import Wait, wait_for_nodes
 from recservice.serving.publishing import addressed, erase, publish, topic_for
 from recservice.serving.requests import (
     QUERIES,
-    WALKS,
     Call,
     Stream,
     failure,
     parse,
+    queries_in,
+    request_in,
     sooner,
-    uses_model,
+    walks_events,
+    walks_follows,
 )
 from recservice.serving.subscription import Subscribed, subscribe
 from recservice.standing.backtest import backtest_of, example_limit
 from recservice.storage.ids import partition_of, partitions_of
 from recservice.storage.texts import texts_from_list
-from recservice.v1.accounts_pb2 import SOURCE_PRECOMPUTED, WhoToFollowRequest
-from recservice.v1.answers_pb2 import ALGORITHM_SALSA
+from recservice.v1.accounts_pb2 import WhoToFollowRequest
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
 from recservice.v1.queries_pb2 import (
-    BatchRequest,
     BatchResponse,
     Query,
     QueryResult,
-    RecommendRequest,
-    SimilarItemsRequest,
 )
 from recservice.v1.standing_pb2 import BacktestRequest, RemoveStandingQueryRequest, SubscribeRequest
 from recservice.v1.status_pb2 import StatusRequest
 
-THREADS = 256
-"""They mostly wait."""
-_MAX_WAITS = THREADS - 32  # A dead node holds all waits up. Plain publishing must go on.
+_MAX_WAITS = 224  # A dead node holds all waits up. Plain publishing must go on.
 
 # How long one replica may take before another is asked too.
 _QUERY_PATIENCE_S = 0.1
 _PATIENCE_PER_QUERY_S = 0.002
 _WALK_PATIENCE_S = 0.5
 _OTHER_PATIENCE_S = 3
-_WALKS = tuple(QUERIES[method] for method in WALKS)
 
 _TO_ANY_NODE = {
     "ListBadRecords": _OTHER_PATIENCE_S,
@@ -128,16 +122,14 @@ class ProxyApi:
                 return question.answer()
         user = _user_in(request)
         home = partition_of(user.encode(), count) if user else self._any_partition()
-        patience_s = _WALK_PATIENCE_S if _walks_events(request) else _QUERY_PATIENCE_S
+        patience_s = _WALK_PATIENCE_S if walks_events(request) else _QUERY_PATIENCE_S
         question = self._question(method, data, (home,), patience_s)
         ask((question,), deadline)
         return question.answer()
 
     def _is_walk(self, request: Message | None) -> bool:
         """Without a whole node, the user's own says what is missing, or has it precomputed."""
-        if isinstance(request, WhoToFollowRequest) and request.source == SOURCE_PRECOMPUTED:
-            return False
-        return isinstance(request, _WALKS) and not uses_model(request) and bool(self._walkers())
+        return walks_follows(request) and bool(self._walkers())
 
     def _ask_any_node(self, method: str, data: bytes, deadline: float) -> Question:
         proxy, patience_s = self._proxy, _TO_ANY_NODE[method]
@@ -159,8 +151,8 @@ class ProxyApi:
         return question.answer()
 
     def _batch(self, data: bytes, deadline: float) -> bytes:
-        queries = dict(enumerate(parse(BatchRequest, data).queries))
-        walks = {i: query for i, query in queries.items() if self._is_walk(_request_in(query))}
+        queries = dict(enumerate(queries_in(data)))
+        walks = {i: query for i, query in queries.items() if self._is_walk(request_in(query))}
         shares = self._shares({i: query for i, query in queries.items() if i not in walks})
         if walks:
             walker = self._walker("BatchShare", _share(walks), _WALK_PATIENCE_S * len(walks))
@@ -174,7 +166,7 @@ class ProxyApi:
 
     def _shares(self, queries: Mapping[int, Query]) -> dict[Question, list[int]]:
         """For the users' own replicas."""
-        requests, count = list(map(_request_in, queries.values())), self._proxy.partitions()
+        requests, count = list(map(request_in, queries.values())), self._proxy.partitions()
         users, by_home = (
             [_user_in(each).encode() for each in requests],
             defaultdict(list),
@@ -184,7 +176,7 @@ class ProxyApi:
             by_home[home if user else self._any_partition()].append(index)
         shares = {}
         patience_s = _QUERY_PATIENCE_S + sum(
-            _WALK_PATIENCE_S if _walks_events(each) else _PATIENCE_PER_QUERY_S for each in requests
+            _WALK_PATIENCE_S if walks_events(each) else _PATIENCE_PER_QUERY_S for each in requests
         )
         for group in self._groups(by_home):
             own = {index: queries[index] for home in group for index in by_home[home]}
@@ -242,20 +234,8 @@ def _share(queries: Mapping[int, Query]) -> bytes:
     return BatchShareRequest(queries=queries.values(), indexes=list(queries)).SerializeToString()
 
 
-def _request_in(query: Query) -> Any:
-    """An empty query goes to some node, which says what is wrong with it."""
-    kind = query.WhichOneof("request")
-    return getattr(query, kind) if kind else None
-
-
 def _user_in(request: Message | None) -> str:
     return getattr(request, "user", "")
-
-
-def _walks_events(request: Message | None) -> bool:
-    if isinstance(request, RecommendRequest):
-        return request.algorithm == ALGORITHM_SALSA or bool(request.blend)
-    return isinstance(request, SimilarItemsRequest) and not uses_model(request)
 
 
 def _may_be_stored(request: Message) -> bool:
@@ -264,7 +244,7 @@ def _may_be_stored(request: Message) -> bool:
 
 def _results(question: Question, indexes: list[int]) -> bytes:
     """Partitions without a replica fail their own queries, and no others."""
-    if not isinstance(question.outcome, UnavailableError):
+    if not isinstance(question.outcome, UnavailableError | OverloadedError):
         return question.answer()
     error = failure(question.outcome)
     results = (QueryResult(index=index, error=error) for index in indexes)

@@ -13,7 +13,13 @@ from typing import Any
 
 import grpc
 
-from recservice.errors import DeadlineError, RecServiceError, UnavailableError, error_for
+from recservice.errors import (
+    DeadlineError,
+    OverloadedError,
+    RecServiceError,
+    UnavailableError,
+    error_for,
+)
 from recservice.serving.proxy.link import Link
 
 _LAST_CHANCE_S = 1
@@ -37,7 +43,7 @@ class Question:
         self.outcome: bytes | RecServiceError | None = None
         self.running: dict[Link, Any] = {}
         self.faults: dict[Link, str] = {}
-        self.ask_more_at = 0.0
+        self.ask_more_at, self.is_shed = 0.0, False
 
     def next_replica(self) -> Link | None:
         untried = [k for k in self._replicas() if k not in self.running and k not in self.faults]
@@ -46,10 +52,11 @@ class Question:
             untried = [link for link in untried if link.standing() <= best]
         return min(untried, key=lambda link: (link.rank(), random.random()), default=None)
 
-    def unanswered(self) -> UnavailableError:
+    def unanswered(self) -> UnavailableError | OverloadedError:
         quoted = list(self.faults.items())[:_QUOTED_FAULTS]
         faults = "".join(f" {link.address}: {fault}" for link, fault in quoted)
-        return UnavailableError(f"No node answers for {self._subject()}.{faults}")
+        kind = OverloadedError if self.is_shed else UnavailableError
+        return kind(f"No node answers for {self._subject()}.{faults}")
 
     def answer(self) -> bytes:
         if not isinstance(self.outcome, bytes):
@@ -118,4 +125,5 @@ def _heed(question: Question, link: Link, until: float, deadline: float) -> None
         question.outcome = error_for(code.name, future.details())
     else:
         question.faults[link], question.ask_more_at = f"{future.details()}".rstrip(".") + ".", 0
+        question.is_shed |= code == grpc.StatusCode.RESOURCE_EXHAUSTED
         link.doubt()

@@ -10,6 +10,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from recservice.cluster.members import Health, Member
 from recservice.limits import LIVENESS
 from recservice.serving.requests import INTERNAL, PUBLIC
+from recservice.serving.settings import Settings
 
 _PROBE_S = 0.5
 _GIVEN_UP_S = 2
@@ -26,16 +27,40 @@ _OPTIONS = [
 ]
 
 
+class Dialer:
+    """How a proxy proves itself to nodes, and they to it."""
+
+    def __init__(self, settings: Settings) -> None:
+        tokens, tls = (
+            settings.secrets("node_token") or settings.secrets("admin_token"),
+            settings.node_tls,
+        )
+        self.metadata = [("authorization", f"Bearer {token}") for token in tokens[:1]] or None
+        self._options: list[tuple[str, Any]] = list(_OPTIONS)
+        self._credentials = None
+        if tls:
+            tls.context(tls.ca)
+            files = (each.read_bytes() for each in (tls.ca, tls.key, tls.cert))
+            self._credentials = grpc.ssl_channel_credentials(*files)
+            self._options += [("grpc.ssl_target_name_override", tls.name)] * bool(tls.name)
+
+    def channel(self, address: str) -> grpc.Channel:
+        if self._credentials:
+            return grpc.secure_channel(address, self._credentials, self._options)
+        return grpc.insecure_channel(address, self._options)
+
+
 class Link:
     """Any thread may call it."""
 
-    def __init__(self, member: Member) -> None:
+    def __init__(self, member: Member, dialer: Dialer) -> None:
         self.address, self.member = member.address, member
         self.left_at: float | None = None
         """When it ceased to be a member. It may still be up, and only cut off from ZooKeeper."""
         self._failing_since: float | None = None
         self._is_doubted = self._is_probed = False
-        self._channel = grpc.insecure_channel(member.address, _OPTIONS)
+        self._channel = dialer.channel(member.address)
+        self._metadata = dialer.metadata
         self._check = health_pb2_grpc.HealthStub(self._channel).Check
         self._methods: dict[str, Any] = {
             method.name: self._channel.unary_unary(f"/{service.full_name}/{method.name}")
@@ -66,7 +91,9 @@ class Link:
     ) -> Any:
         """Returns the call's future, or None if the link is closed."""
         try:
-            future = self._methods[method].future(request, min(timeout_s, _MAX_CALL_S))
+            future = self._methods[method].future(
+                request, min(timeout_s, _MAX_CALL_S), self._metadata
+            )
         except ValueError:
             return None
         future.add_done_callback(done)

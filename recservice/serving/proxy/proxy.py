@@ -15,6 +15,7 @@ from recservice.serving.feeds.base import Shared
 from recservice.serving.feeds.erasures import ErasureFeed
 from recservice.serving.feeds.trimmer import Trimmer
 from recservice.serving.problems import Problems
+from recservice.serving.proxy.link import Dialer
 from recservice.serving.proxy.routes import Routes, Topics
 from recservice.serving.seams import open_log, open_zookeeper
 from recservice.serving.settings import Settings
@@ -35,7 +36,7 @@ class Proxy:
         self.routes = Routes()
         """The last that ZooKeeper told of, however long ago."""
         self.leases: Mapping[str, Entry] = {}
-        self._compiled = False
+        self._compiled, self._dialer = False, Dialer(settings)
         self._probing, self._subscribing = threading.Lock(), threading.Lock()
         self._erasures: dict[str, ErasureFeed] = {}
         with ExitStack() as held:
@@ -65,7 +66,7 @@ class Proxy:
                 # After the members, so it is there if any of them serves a partition.
                 entry = self.coordinator.watched(Folder.CLUSTER).get(ASSIGNMENT)
                 assignment = Assignment.of(entry.value) if entry else self.routes.assignment
-                self._switch(self.routes.updated(assignment, members))
+                self._switch(self.routes.updated(assignment, members, self._dialer))
                 self.leases = self.coordinator.watched(Folder.LEASES)
                 self.registry.refresh()
             self.coordinator.wait(_FOLLOW_S)

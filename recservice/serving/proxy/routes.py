@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 from recservice.cluster.members import Assignment, Health, Members, Topic
-from recservice.serving.proxy.link import Link
+from recservice.serving.proxy.link import Dialer, Link
 
 _FORGET_S = 60
 
@@ -36,12 +36,14 @@ class Routes:
     topics: Topics | None = None
     """As ready nodes last told of them."""
 
-    def updated(self, assignment: Assignment, members: Members) -> Self:
+    def updated(self, assignment: Assignment, members: Members, dialer: Dialer) -> Self:
         """Where no member serves a partition, those who did a moment ago are still worth a try.
 
         A long pause of ZooKeeper ends every session, and nodes come back one by one.
         """
-        links = {address: self.links.get(address) or Link(m) for address, m in members.items()}
+        links = {
+            address: self.links.get(address) or Link(m, dialer) for address, m in members.items()
+        }
         for address, link in links.items():
             link.member, link.left_at = members[address], None
         served = {partition for member in members.values() for partition in member.serving}

@@ -1,0 +1,72 @@
+"""The one way in, for gRPC and HTTP alike: check the token, take a place, call, and count."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+from recservice.errors import DeadlineError, RecServiceError
+from recservice.serving.api import Api
+from recservice.serving.bounds import check_bytes
+from recservice.serving.front.access import Access
+from recservice.serving.front.lanes import Lanes
+from recservice.serving.front.metrics import Metrics
+from recservice.serving.proxy.api import ProxyApi
+
+_SPARE_THREADS = 8  # To do the refusing.
+
+logger = logging.getLogger(__name__)
+
+
+class Gate:
+    """Any thread may call it. A request is read only once its call is admitted."""
+
+    def __init__(self, api: Api | ProxyApi, access: Access, lanes: Lanes, metrics: Metrics) -> None:
+        self.api, self.access, self.metrics, self._lanes = api, access, metrics, lanes
+        places = sum(lane.places for lane in lanes.by_name.values())
+        self.threads = ThreadPoolExecutor(places + _SPARE_THREADS, "call")
+
+    def call(
+        self, method: str, authorization: str, read: Callable[[], bytes], deadline: float
+    ) -> bytes:
+        started, lane = time.monotonic(), self._lanes.at_first(method)
+        try:
+            self.access.check(method, authorization)
+            lane.enter()
+            try:
+                check_bytes(method, data := read())
+                if (proper := self._lanes.once_read(method, data)) is not lane:
+                    proper.enter()
+                    lane.leave()
+                    lane = proper
+                if time.monotonic() >= deadline:
+                    raise DeadlineError("The deadline passed while the call was queued.")
+                response = lane.run(self.api.calls[method], data, deadline)
+            finally:
+                lane.leave()
+        except Exception as error:
+            raise self._counted(method, error) from None
+        self.metrics.answered(method, time.monotonic() - started)
+        return response
+
+    @contextmanager
+    def admitted(self, method: str, authorization: str) -> Iterator[None]:
+        """For a stream, or for something else that is not one of the API's calls."""
+        lane = self._lanes.at_first(method)
+        try:
+            self.access.check(method, authorization)
+            lane.enter()
+            try:
+                yield
+            finally:
+                lane.leave()
+        except Exception as error:
+            raise self._counted(method, error) from None
+
+    def _counted(self, method: str, error: Exception) -> RecServiceError:
+        if not isinstance(error, RecServiceError):
+            logger.error("%s failed", method, exc_info=error)
+            error = RecServiceError(f"{method} failed unexpectedly. The server's log says why.")
+        self.metrics.failed(method, error.status)
+        return error

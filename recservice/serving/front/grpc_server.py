@@ -1,0 +1,150 @@
+"""The calls over gRPC, with health checking and reflection."""
+
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection, reflection_pb2_grpc
+
+from recservice.errors import InvalidInputError, RecServiceError
+from recservice.limits import LIVENESS, MAX_REQUEST_BYTES
+from recservice.serving.bounds import check_bytes
+from recservice.serving.front.access import DESCRIBE
+from recservice.serving.front.gate import Gate
+from recservice.serving.requests import INTERNAL, PUBLIC
+from recservice.serving.settings import Settings
+
+SERVICE = PUBLIC.full_name
+
+_HEALTH_THREADS = 4
+_OPTIONS = [
+    ("grpc.so_reuseport", 0),
+    ("grpc.max_receive_message_length", MAX_REQUEST_BYTES),
+    # gRPC queues the calls that Python has not come to yet, and refuses them beyond this.
+    ("grpc.server.max_pending_requests", 64),
+    ("grpc.server.max_pending_requests_hard_limit", 128),
+]
+
+
+class GrpcServer:
+    def __init__(self, gate: Gate, settings: Settings, is_node: bool) -> None:
+        """It listens at once, and answers from `start` on."""
+        self._server = server = grpc.server(
+            ThreadPoolExecutor(_HEALTH_THREADS, "health"), options=_OPTIONS
+        )
+        handlers = {name: _unary(gate, name) for name in gate.api.calls}
+        handlers |= {name: _streaming(gate, name) for name in gate.api.streams}
+        for service in (PUBLIC, INTERNAL):
+            own = {name: each for name, each in handlers.items() if name in service.methods_by_name}
+            server.add_generic_rpc_handlers(
+                [grpc.method_handlers_generic_handler(service.full_name, own)]
+            )
+        self._health = health.HealthServicer()
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
+        reflection_pb2_grpc.add_ServerReflectionServicer_to_server(_Reflection(gate), server)
+        self.address = _listen(server, settings.listen, _credentials(settings, is_node))
+        """With the real port, if 0 was asked for."""
+        self._health.set(LIVENESS, health_pb2.HealthCheckResponse.SERVING)
+        self.set_ready(False)
+
+    def set_ready(self, is_ready: bool) -> None:
+        statuses = health_pb2.HealthCheckResponse
+        for name in ("", SERVICE):
+            self._health.set(name, statuses.SERVING if is_ready else statuses.NOT_SERVING)
+
+    def start(self) -> None:
+        self._server.start()
+
+    def stop(self, grace_s: float) -> None:
+        self._health.enter_graceful_shutdown()
+        self._server.stop(grace_s).wait()
+
+
+def _credentials(settings: Settings, is_node: bool) -> grpc.ServerCredentials | None:
+    if (tls := settings.node_tls if is_node else settings.tls) is None:
+        return None
+    client_ca = getattr(tls, "ca" if is_node else "client_ca")
+    tls.context(client_ca)  # gRPC would say only that it cannot listen.
+    pair = tls.key.read_bytes(), tls.cert.read_bytes()
+    return grpc.ssl_server_credentials(
+        [pair], client_ca and client_ca.read_bytes(), bool(client_ca)
+    )
+
+
+def _listen(server: grpc.Server, address: str, credentials: grpc.ServerCredentials | None) -> str:
+    try:
+        port = (
+            server.add_secure_port(address, credentials)
+            if credentials
+            else server.add_insecure_port(address)
+        )
+    except RuntimeError:
+        raise cannot_listen(address, "--listen") from None
+    return f"{address.rpartition(':')[0]}:{port}"
+
+
+def cannot_listen(address: str, flag: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"Cannot listen on {address}: it is in use, or not an address of this machine. "
+        f"Choose another with {flag}."
+    )
+
+
+def _authorization(context: grpc.ServicerContext) -> str:
+    return next((str(v) for key, v in context.invocation_metadata() if key == "authorization"), "")
+
+
+def _only(requests: Iterator[bytes]) -> bytes:
+    try:
+        return next(requests)
+    except (StopIteration, grpc.RpcError):
+        raise InvalidInputError("The call ended before its request had come whole.") from None
+
+
+def _on_threads_of(gate: Gate, handle: Callable[..., Any]) -> Any:
+    handle.experimental_thread_pool = gate.threads  # type: ignore[attr-defined]
+    return handle
+
+
+# Both are declared to take a stream, which is the same on the wire. gRPC would otherwise read the
+# whole request before anyone had looked at the token.
+def _unary(gate: Gate, method: str) -> "grpc.RpcMethodHandler[bytes, bytes]":
+    def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
+        deadline = time.monotonic() + context.time_remaining()
+        try:
+            return gate.call(method, _authorization(context), lambda: _only(requests), deadline)
+        except RecServiceError as error:
+            context.abort(grpc.StatusCode[error.status], str(error))
+
+    return grpc.stream_unary_rpc_method_handler(_on_threads_of(gate, handle))
+
+
+def _streaming(gate: Gate, method: str) -> "grpc.RpcMethodHandler[bytes, bytes]":
+    def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
+        try:
+            with gate.admitted(method, _authorization(context)):
+                check_bytes(method, data := _only(requests))
+                yield from gate.api.streams[method](data, context.is_active)
+        except RecServiceError as error:
+            context.abort(grpc.StatusCode[error.status], str(error))
+
+    return grpc.stream_stream_rpc_method_handler(_on_threads_of(gate, handle))
+
+
+class _Reflection:
+    def __init__(self, gate: Gate) -> None:
+        services = [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME]
+        describe = reflection.ReflectionServicer(services).ServerReflectionInfo
+
+        def handle(requests: Iterator[Any], context: grpc.ServicerContext) -> Iterator[Any]:
+            try:
+                with gate.admitted(DESCRIBE, _authorization(context)), suppress(grpc.RpcError):
+                    yield from describe(requests, context)
+            except RecServiceError as error:
+                context.abort(grpc.StatusCode[error.status], str(error))
+
+        self.ServerReflectionInfo = _on_threads_of(gate, handle)

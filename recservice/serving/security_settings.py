@@ -1,0 +1,96 @@
+"""The settings for tokens and TLS."""
+
+import ssl
+from pathlib import Path
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict, SecretStr, model_validator
+
+from recservice.errors import InvalidInputError
+from recservice.limits import check_token
+
+SECRETS = ("admin_token", "write_token", "read_token", "node_token", "zookeeper_credentials")
+"""Each may instead be in a file, which the setting with `_file` at its end names."""
+
+
+class _Identity(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    cert: Path
+    key: Path
+
+    def context(self, client_ca: Path | None) -> ssl.SSLContext:
+        """For a server. Raises InvalidInputError unless the files are sound and belong together."""
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        try:
+            context.load_cert_chain(self.cert, self.key, password="")
+            if client_ca:
+                context.load_verify_locations(client_ca)
+                context.verify_mode = ssl.CERT_REQUIRED
+        except OSError as error:
+            files = ", ".join(str(each) for each in (self.cert, self.key, client_ca) if each)
+            raise InvalidInputError(
+                f"{files} must be readable and in PEM, with the key unencrypted and that of the "
+                f"certificate: {error.strerror}."
+            ) from None
+        return context
+
+
+class TlsSettings(_Identity):
+    client_ca: Path | None = None
+
+
+class NodeTlsSettings(_Identity):
+    """Mutual, between proxies and nodes."""
+
+    ca: Path
+    name: str | None = None
+    """What nodes' certificates are made out to. By default, the host that each advertises."""
+
+
+class SecuritySettings(BaseModel):
+    """No error ever quotes a value."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+
+    admin_token: SecretStr | None = None
+    admin_token_file: Path | None = None
+    write_token: SecretStr | None = None
+    write_token_file: Path | None = None
+    read_token: SecretStr | None = None
+    read_token_file: Path | None = None
+    node_token: SecretStr | None = None
+    node_token_file: Path | None = None
+    zookeeper_credentials: SecretStr | None = None
+    zookeeper_credentials_file: Path | None = None
+    tls: TlsSettings | None = None
+    node_tls: NodeTlsSettings | None = None
+    allow_unauthenticated: bool = False
+
+    @model_validator(mode="after")
+    def _check_secrets(self) -> Self:
+        found = {name: self.secrets(name) for name in SECRETS}
+        logins = found.pop("zookeeper_credentials")
+        if len(logins) > 1 or not all(":" in login.strip(":") for login in logins):
+            raise InvalidInputError("zookeeper_credentials must be USER:PASSWORD, without spaces.")
+        tokens = [token for each in found.values() for token in each]
+        if tokens and not found["admin_token"]:
+            raise InvalidInputError("The other tokens need an admin_token too.")
+        if len(set(tokens)) < len(tokens):
+            raise InvalidInputError("Two of the tokens are the same. Give each role its own.")
+        return self
+
+    def secrets(self, name: str) -> list[str]:
+        """There may be several, apart by white space, so that one can replace another."""
+        given, file = getattr(self, name), getattr(self, f"{name}_file")
+        if given is not None and file:
+            raise InvalidInputError(f"Set {name} or {name}_file, not both.")
+        if given is None and file is None:
+            return []
+        try:
+            text = file.read_text("utf-8-sig", "replace") if file else given.get_secret_value()
+        except OSError as error:
+            raise InvalidInputError(f"{name}_file: {file}: {error.strerror}.") from None
+        if not text.split():  # Or a secret that failed to arrive would turn authentication off.
+            raise InvalidInputError(f"{name} is empty.")
+        return [check_token(name, each) for each in text.split()]

@@ -1,0 +1,127 @@
+"""Limits, overload and a full disk."""
+
+import resource
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+import pytest
+
+from recservice import Event, InvalidInputError, OverloadedError, UnavailableError, recommend_query
+from recservice.errors import DeadlineError
+from recservice.serving.front.lanes import Lane
+from tests.matrices import clubs
+from tests.support import build, eventually
+from tools.benchmark.excess import excesses
+
+
+@pytest.fixture(autouse=True)
+def _snapshot(tmp_path):
+    build(tmp_path / "snapshots", [("me", "a"), *clubs(3)], partitions=2)
+
+
+def test_each_limit_is_refused_by_name_on_a_server_and_through_a_proxy(serve, cluster):
+    for _, client in (serve(), cluster(nodes=2)):
+        for method, request, message in excesses():
+            with pytest.raises(InvalidInputError, match=message):
+                client.call(method, request)
+        [result] = client.batch([recommend_query("me", limit=10_001)])
+        assert "over the limit of 10,000" in result.error.message
+        client.recommend("me", limit=10_000, proof_limit=100, exclude=range(100_000))
+        assert client.publish(Event("a" * 512, "b" * 512, "c" * 64) for _ in range(10_000))
+
+
+def test_answers_to_a_batch_have_a_bound(serve):
+    _, client = serve()
+    client.publish((Event("a", f"{n:x>500}") for n in range(10_000)), wait=True)
+    with pytest.raises(InvalidInputError, match="Bytes in a batch's answers"):
+        client.batch([recommend_query("me", limit=10_000)] * 100)
+
+
+def test_a_full_lane_refuses_its_own_kind_only_and_recovers(serve):
+    server, client = serve(config="[in_flight]\nwalks = 2\nqueries = 2")
+    client.publish([Event("a", "b")], wait=True)
+    release = threading.Event()
+
+    def never():
+        release.wait()
+        yield from ()
+
+    def is_refused(ask):
+        try:
+            ask()
+        except OverloadedError as error:
+            return str(error)
+
+    with grpc.insecure_channel(server.address) as channel:
+        stall = channel.stream_unary("/recservice.v1.RecService/WhoToFollow")
+        stalled = [stall.future(never(), 60) for _ in range(2)]
+        assert "in_flight.queries" in eventually(lambda: is_refused(lambda: client.recommend("me")))
+        assert client.status().ready
+        client.publish([Event("a", "c")], wait=True)
+        stalled[0].cancel()
+        release.set()
+        eventually(lambda: stalled[1].done() and not is_refused(lambda: client.recommend("me")))
+
+    def walk(_):
+        return is_refused(lambda: client.recommend("me", algorithm="salsa", walks=20, length=10**5))
+
+    with ThreadPoolExecutor(2) as pool:
+        busy = threading.Event()
+        walkers = [
+            pool.submit(lambda: [walk(0) for _ in iter(busy.is_set, True)]) for _ in range(2)
+        ]
+        try:
+            refused = eventually(
+                lambda: (
+                    "walks" in (said := is_refused(lambda: client.who_to_follow("me")) or "")
+                    and said
+                )
+            )
+            eventually(lambda: not is_refused(lambda: client.recommend("me")))
+        finally:
+            busy.set()
+        assert "in_flight.walks" in refused
+        assert all(each.result() for each in walkers)
+    assert not is_refused(lambda: client.who_to_follow("me"))
+
+
+def test_turns_come_in_order_and_one_that_gives_up_leaves_no_hole():
+    lane, order, release = Lane("walks", 9, 1), [], threading.Event()
+    with ThreadPoolExecutor(4) as pool:
+        pool.submit(lane.run, lambda *_: release.wait(), b"", 1e18)
+        eventually(lambda: lane._running)
+        with pytest.raises(DeadlineError):
+            lane.run(None, b"", time.monotonic() + 0.01)
+        for number in range(3):
+            pool.submit(lane.run, lambda data, _: order.append(data), number, 1e18)
+            eventually(lambda: len(lane._waiting) > number)  # noqa: B023
+        release.set()
+    assert (order, lane._running) == ([0, 1, 2], 0)
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="it needs Linux")
+def test_a_full_disk_refuses_writes_and_loses_nothing_acknowledged(serve):
+    """No file may grow past a size, which makes writes fail as a full disk does."""
+    server, client = serve()
+    unlimited, acknowledged = resource.RLIM_INFINITY, 0
+
+    def publish():
+        return client.publish(
+            (Event("a", f"{acknowledged + n:x>400}") for n in range(100)), wait=True
+        )
+
+    def fill():
+        nonlocal acknowledged
+        while acknowledged < 9000:
+            acknowledged += publish()
+
+    resource.prlimit(server.child.pid, resource.RLIMIT_FSIZE, (2**20, unlimited))
+    with pytest.raises(UnavailableError, match="sqlite failed"):
+        fill()
+    assert 0 < acknowledged == len(client.recommend("me", limit=10_000).results)
+    resource.prlimit(server.child.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
+    acknowledged += publish()
+    server.kill()
+    assert len(serve()[1].recommend("me", limit=10_000).results) == acknowledged
