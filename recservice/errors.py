@@ -68,8 +68,18 @@ class DamagedFileError(RecServiceError):
     status = "DATA_LOSS"
 
 
+def is_overload(status: str, details: str) -> bool:
+    """gRPC's library refuses what it cannot queue as CANCELLED, with no words of its own."""
+    return status == OverloadedError.status or status == details == "CANCELLED"
+
+
 def error_for(status: str, message: str) -> RecServiceError:
     """From the name of a gRPC status code."""
+    if status != OverloadedError.status and is_overload(status, message):
+        return OverloadedError(
+            "The server dropped the call: it is at its limit of max_pending_calls, or is stopping. "
+            "Try again after a pause."
+        )
     for kind in RecServiceError.__subclasses__():
         if kind.status == status:
             return kind(message)

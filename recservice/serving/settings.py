@@ -115,6 +115,7 @@ class Settings(SecuritySettings):
     http_hosts: Annotated[list[str], BeforeValidator(_listed)] = Field(default_factory=list)
     log_format: Literal["text", "json"] = "text"
     in_flight: InFlightSettings = InFlightSettings()
+    max_pending_calls: int = Field(default=32, ge=1, le=10**6)
     kafka: str | None = None
     kafka_settings: dict[str, str | int | float | bool] = Field(default_factory=dict)
     topic_partitions: int = Field(default=4, ge=1)

@@ -1,6 +1,8 @@
 """Limits, overload and a full disk."""
 
+import asyncio
 import resource
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,9 +10,17 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 import pytest
 
-from recservice import Event, InvalidInputError, OverloadedError, UnavailableError, recommend_query
+from recservice import (
+    AsyncClient,
+    Event,
+    InvalidInputError,
+    OverloadedError,
+    UnavailableError,
+    recommend_query,
+)
 from recservice.errors import DeadlineError
 from recservice.serving.front.lanes import Lane
+from recservice.v1.queries_pb2 import RecommendResponse
 from tests.matrices import clubs
 from tests.support import build, eventually
 from tools.benchmark.excess import excesses
@@ -85,6 +95,24 @@ def test_a_full_lane_refuses_its_own_kind_only_and_recovers(serve):
         assert "in_flight.walks" in refused
         assert all(each.result() for each in walkers)
     assert not is_refused(lambda: client.who_to_follow("me"))
+
+
+def test_a_burst_beyond_the_queue_is_refused_as_overload(serve):
+    server, client = serve(config="max_pending_calls = 2")
+
+    async def burst():
+        async with AsyncClient(server.address) as other:
+            await other.status()
+            server.child.send_signal(signal.SIGSTOP)  # So that they all arrive at once.
+            calls = [asyncio.create_task(other.recommend("me")) for _ in range(200)]
+            await asyncio.sleep(0.5)
+            server.child.send_signal(signal.SIGCONT)
+            return await asyncio.gather(*calls, return_exceptions=True)
+
+    outcomes = asyncio.run(burst())
+    assert {type(each) for each in outcomes} == {RecommendResponse, OverloadedError}
+    assert any("max_pending_calls" in str(each) for each in outcomes)
+    assert client.status().ready
 
 
 def test_turns_come_in_order_and_one_that_gives_up_leaves_no_hole():

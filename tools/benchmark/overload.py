@@ -15,6 +15,7 @@ from typing import Any
 import grpc
 import numpy as np
 
+from recservice.errors import is_overload
 from tools.benchmark.bench import Bench, Figure, own_process
 from tools.benchmark.excess import excesses
 from tools.benchmark.service import QUERIES_PER_S, running_server
@@ -47,7 +48,7 @@ def _offer(address: str, requests: list[bytes], per_s: float) -> tuple[list[floa
     def done(due: float, future: Any) -> None:
         if (code := future.code().name) == "OK":
             millis.append(1000 * (time.perf_counter() - due))
-        codes[code] += 1
+        codes["refused" if is_overload(code, future.details()) else code] += 1
 
     call(requests[0])
     gc.disable()
@@ -67,7 +68,8 @@ def _exceed(address: str) -> int:
     with grpc.insecure_channel(address) as channel:
         for method, request, _ in itertools.cycle(excesses()):
             with suppress(grpc.RpcError):
-                channel.unary_unary(_PATH + method)(request)
+                call: Any = channel.unary_unary(_PATH + method)
+                call(request)
                 raise RuntimeError(f"{method} took a request that is past a limit.")
             count += 1
             if time.monotonic() > until:
@@ -79,7 +81,7 @@ def _admitted(case: str, outcome: tuple[list[float], Counter[str]]) -> Iterator[
     millis, codes = outcome
     yield Figure(f"{case}, answered", len(millis) / _SECONDS, "queries/s")
     yield Figure(f"{case}, their p99", float(np.percentile(millis, 99)), "ms", at_most=100)
-    others = codes.total() - codes["OK"] - codes["RESOURCE_EXHAUSTED"]
+    others = codes.total() - codes["OK"] - codes["refused"]
     yield Figure(f"{case}, neither answered nor refused as overload", others, "", at_most=0)
 
 

@@ -21,20 +21,25 @@ from recservice.serving.settings import Settings
 SERVICE = PUBLIC.full_name
 
 _HEALTH_THREADS = 4
-_OPTIONS = [
-    ("grpc.so_reuseport", 0),
-    ("grpc.max_receive_message_length", MAX_REQUEST_BYTES),
-    # gRPC queues the calls that Python has not come to yet, and refuses them beyond this.
-    ("grpc.server.max_pending_requests", 64),
-    ("grpc.server.max_pending_requests_hard_limit", 128),
-]
+
+
+def _options(settings: Settings) -> list[tuple[str, int]]:
+    """Under overload, calls pile up in gRPC's own queue, since Python cannot even refuse them as
+    fast as they come. There they are refused for next to nothing, though as CANCELLED.
+    """
+    return [
+        ("grpc.so_reuseport", 0),
+        ("grpc.max_receive_message_length", MAX_REQUEST_BYTES),
+        ("grpc.server.max_pending_requests", settings.max_pending_calls),
+        ("grpc.server.max_pending_requests_hard_limit", settings.max_pending_calls + 1),
+    ]
 
 
 class GrpcServer:
     def __init__(self, gate: Gate, settings: Settings, is_node: bool) -> None:
         """It listens at once, and answers from `start` on."""
         self._server = server = grpc.server(
-            ThreadPoolExecutor(_HEALTH_THREADS, "health"), options=_OPTIONS
+            ThreadPoolExecutor(_HEALTH_THREADS, "health"), options=_options(settings)
         )
         handlers = {name: _unary(gate, name) for name in gate.api.calls}
         handlers |= {name: _streaming(gate, name) for name in gate.api.streams}

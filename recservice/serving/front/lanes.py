@@ -85,7 +85,7 @@ class Lane:
 class Lanes:
     def __init__(self, limits: InFlightSettings, is_proxy: bool) -> None:
         cores = os.cpu_count() or 1
-        at_once = {"walks": max(cores // 2, 2), "batches": max(cores, 2), "backtests": 1}
+        at_once = {"walks": max(cores // 2, 1), "batches": max(cores, 2), "backtests": 1}
         self.by_name = {
             name: Lane(name, places * _PROXY_FACTOR, None)
             if is_proxy and name != "subscribers"

@@ -20,7 +20,7 @@ from recservice.errors import (
     UnavailableError,
     error_for,
 )
-from recservice.serving.proxy.link import Link
+from recservice.serving.proxy.link import Link, is_shed
 
 _LAST_CHANCE_S = 1
 _QUOTED_FAULTS = 3
@@ -125,5 +125,5 @@ def _heed(question: Question, link: Link, until: float, deadline: float) -> None
         question.outcome = error_for(code.name, future.details())
     else:
         question.faults[link], question.ask_more_at = f"{future.details()}".rstrip(".") + ".", 0
-        question.is_shed |= code == grpc.StatusCode.RESOURCE_EXHAUSTED
+        question.is_shed |= is_shed(future)
         link.doubt()

@@ -8,6 +8,7 @@ import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from recservice.cluster.members import Health, Member
+from recservice.errors import is_overload
 from recservice.limits import LIVENESS
 from recservice.serving.requests import INTERNAL, PUBLIC
 from recservice.serving.settings import Settings
@@ -25,6 +26,11 @@ _OPTIONS = [
     ("grpc.enable_http_proxy", 0),
     ("grpc.enable_retries", 0),
 ]
+
+
+def is_shed(call: Any) -> bool:
+    """Whether the node is up, and refused the call for overload."""
+    return is_overload(call.code().name, call.details() or "")
 
 
 class Dialer:
@@ -112,7 +118,7 @@ class Link:
 
         def done(future: Any) -> None:
             self._is_probed = False
-            if future.code() == grpc.StatusCode.OK:
+            if future.code() == grpc.StatusCode.OK or is_shed(future):
                 self._failing_since = None
             else:
                 self.failed()
