@@ -55,6 +55,13 @@ def connect(api: Any, address: str, given: Credentials) -> tuple[Any, dict[str, 
         raise InvalidInputError("cert_file and key_file go together.")
     target = address.removeprefix("tls://")
     if ca or cert or target != address:
+        for name, pem, kind in (
+            ("ca", ca, b"CERTIFICATE"),
+            ("cert", cert, b"CERTIFICATE"),
+            ("key", key, b"KEY"),
+        ):
+            if pem is not None and kind + b"-----" not in pem:
+                raise InvalidInputError(f"{name}_file has no {kind.decode().lower()} in PEM.")
         credentials = grpc.ssl_channel_credentials(ca, key, cert)
         channel = api.secure_channel(target, credentials, _options(target))
     else:
@@ -71,7 +78,7 @@ def _file(given: Mapping[str, Any], name: str) -> bytes | None:
     try:
         return Path(path).read_bytes() if path else None
     except OSError as error:
-        raise InvalidInputError(f"{name}: {path}: {error.strerror}.") from None
+        raise InvalidInputError(f"{name}: {error.strerror}.") from None
 
 
 def _options(address: str) -> list[tuple[str, int]]:
@@ -112,7 +119,7 @@ def translating_errors(address: str) -> Iterator[None]:
         ):
             raise UnavailableError(
                 f"No server answers at {address}. Is `recservice serve` running there, and do both "
-                f"use TLS, or neither? ({details})"
+                f"agree on TLS and on client certificates? ({details})"
             ) from None
         if status == "RESOURCE_EXHAUSTED" and "larger than max" in details:
             raise InvalidInputError(
@@ -136,6 +143,9 @@ def despite_absence(address: str) -> Iterator[None]:
 def not_ready(address: str, timeout_s: float, last: StatusResponse | None) -> DeadlineError:
     """For a wait that has run out. `last` is the last status seen."""
     if last is None:
-        return DeadlineError(f"No server answered at {address} within {timeout_s:g} s.")
+        return DeadlineError(
+            f"No server answered at {address} within {timeout_s:g} s. "
+            "If one is running there, check the TLS settings."
+        )
     reasons = [f"It is waiting for {' and '.join(last.waiting_for)}.", *last.problems]
     return DeadlineError(f"{address} is not ready after {timeout_s:g} s. {' '.join(reasons)}")

@@ -141,8 +141,8 @@ class ZooKeeperCoordinator:
         with suppress(NoNodeError):
             if self._result(self._client.get_acls_async(path))[0] != self._acl:
                 self._result(self._client.set_acls_async(path, self._acl))
-                for name in self._result(self._client.get_children_async(path)):
-                    self._lock_down(f"{path}/{name}")
+            for name in self._result(self._client.get_children_async(path)):
+                self._lock_down(f"{path}/{name}")
 
     def probe(self) -> None:
         """Raise UnavailableError unless it can be reached and read. Nothing is written."""

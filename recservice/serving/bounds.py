@@ -9,6 +9,9 @@ from recservice.errors import InvalidInputError
 from recservice.queries.selection import DEFAULT_LIMIT
 from recservice.storage.wire import field_count
 
+READ_S = 30
+"""For a request to arrive in, once its call has begun."""
+
 _WRITES = ("Publish", "Erase")
 _OTHER_FIELDS = 3  # Beside a request's records.
 _LISTS = {

@@ -22,6 +22,9 @@ class _Identity(BaseModel):
     def context(self, client_ca: Path | None) -> ssl.SSLContext:
         """For a server. Raises InvalidInputError unless the files are sound and belong together."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        for file in filter(None, (self.cert, self.key, client_ca)):
+            if not file.is_file():
+                raise InvalidInputError(f"There is no file {file}, which the TLS settings name.")
         try:
             context.load_cert_chain(self.cert, self.key, password="")
             if client_ca:
@@ -90,7 +93,7 @@ class SecuritySettings(BaseModel):
         try:
             text = file.read_text("utf-8-sig", "replace") if file else given.get_secret_value()
         except OSError as error:
-            raise InvalidInputError(f"{name}_file: {file}: {error.strerror}.") from None
+            raise InvalidInputError(f"{name}_file: {error.strerror}.") from None
         if not text.split():  # Or a secret that failed to arrive would turn authentication off.
             raise InvalidInputError(f"{name} is empty.")
         return [check_token(name, each) for each in text.split()]

@@ -75,7 +75,7 @@ def _running(role: Node | Proxy, api: Api | ProxyApi, is_node: bool) -> Iterator
         if http := HttpServer(gate, settings, is_node, ready.is_set) if settings.http else None:
             stopping.callback(http.stop, _DRAIN_S)
         grpc = GrpcServer(gate, settings, is_node)
-        grpc.start()
+        grpc.start(role.workers)
         stopping.callback(grpc.stop, _DRAIN_S)
         stopping.callback(role.closing.set)
         if http:

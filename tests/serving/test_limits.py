@@ -3,6 +3,7 @@
 import asyncio
 import resource
 import signal
+import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -95,6 +96,23 @@ def test_a_full_lane_refuses_its_own_kind_only_and_recovers(serve):
         assert "in_flight.walks" in refused
         assert all(each.result() for each in walkers)
     assert not is_refused(lambda: client.who_to_follow("me"))
+
+
+def test_callers_that_never_send_a_request_are_dropped(serve_http):
+    server, _, web = serve_http()
+    release = threading.Event()
+
+    def never():
+        release.wait()
+        yield from ()
+
+    with (
+        socket.create_connection(("127.0.0.1", web.base_url.port), 60) as idle,
+        grpc.insecure_channel(server.address) as channel,
+    ):
+        stalled = channel.stream_unary("/grpc.health.v1.Health/Check").future(never(), 60)
+        assert (stalled.code().name, idle.recv(1)) == ("CANCELLED", b"")
+        release.set()
 
 
 def test_a_burst_beyond_the_queue_is_refused_as_overload(serve):

@@ -4,23 +4,26 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_health.v1 import health, health_pb2
 from grpc_reflection.v1alpha import reflection, reflection_pb2_grpc
 
 from recservice.errors import InvalidInputError, RecServiceError
 from recservice.limits import LIVENESS, MAX_REQUEST_BYTES
-from recservice.serving.bounds import check_bytes
+from recservice.serving.bounds import READ_S, check_bytes
 from recservice.serving.front.access import DESCRIBE
 from recservice.serving.front.gate import Gate
-from recservice.serving.requests import INTERNAL, PUBLIC
+from recservice.serving.requests import INTERNAL, PUBLIC, parse
 from recservice.serving.settings import Settings
+from recservice.serving.workers import Workers
 
 SERVICE = PUBLIC.full_name
 
-_HEALTH_THREADS = 4
+_HEALTH_THREADS, _HEALTH_READ_S = 32, 2
+_KEEPALIVE_MS = 60_000  # Finds the subscribers whose machine has vanished.
 
 
 def _options(settings: Settings) -> list[tuple[str, int]]:
@@ -29,6 +32,7 @@ def _options(settings: Settings) -> list[tuple[str, int]]:
     """
     return [
         ("grpc.so_reuseport", 0),
+        ("grpc.keepalive_time_ms", _KEEPALIVE_MS),
         ("grpc.max_receive_message_length", MAX_REQUEST_BYTES),
         ("grpc.server.max_pending_requests", settings.max_pending_calls),
         ("grpc.server.max_pending_requests_hard_limit", settings.max_pending_calls + 1),
@@ -41,15 +45,19 @@ class GrpcServer:
         self._server = server = grpc.server(
             ThreadPoolExecutor(_HEALTH_THREADS, "health"), options=_options(settings)
         )
-        handlers = {name: _unary(gate, name) for name in gate.api.calls}
-        handlers |= {name: _streaming(gate, name) for name in gate.api.streams}
+        self._reads = _Reads()
+        handlers = {name: _unary(gate, self._reads, name) for name in gate.api.calls}
+        handlers |= {name: _streaming(gate, self._reads, name) for name in gate.api.streams}
         for service in (PUBLIC, INTERNAL):
             own = {name: each for name, each in handlers.items() if name in service.methods_by_name}
             server.add_generic_rpc_handlers(
                 [grpc.method_handlers_generic_handler(service.full_name, own)]
             )
         self._health = health.HealthServicer()
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
+        checks = _health_handlers(self._health, self._reads)
+        server.add_generic_rpc_handlers(
+            [grpc.method_handlers_generic_handler(health.SERVICE_NAME, checks)]
+        )
         reflection_pb2_grpc.add_ServerReflectionServicer_to_server(_Reflection(gate), server)
         self.address = _listen(server, settings.listen, _credentials(settings, is_node))
         """With the real port, if 0 was asked for."""
@@ -61,7 +69,8 @@ class GrpcServer:
         for name in ("", SERVICE):
             self._health.set(name, statuses.SERVING if is_ready else statuses.NOT_SERVING)
 
-    def start(self) -> None:
+    def start(self, workers: Workers) -> None:
+        workers.repeat("stalled calls", self._reads.cancel_overdue, 1)
         self._server.start()
 
     def stop(self, grace_s: float) -> None:
@@ -103,41 +112,85 @@ def _authorization(context: grpc.ServicerContext) -> str:
     return next((str(v) for key, v in context.invocation_metadata() if key == "authorization"), "")
 
 
-def _only(requests: Iterator[bytes]) -> bytes:
-    try:
-        return next(requests)
-    except (StopIteration, grpc.RpcError):
-        raise InvalidInputError("The call ended before its request had come whole.") from None
+class _Reads:
+    """A caller that never sends its request would keep its place and its thread for good."""
+
+    def __init__(self) -> None:
+        self._due: dict[grpc.ServicerContext, float] = {}
+
+    def only(
+        self, requests: Iterator[bytes], context: grpc.ServicerContext, within_s: float
+    ) -> bytes:
+        self._due[context] = time.monotonic() + within_s
+        try:
+            return next(requests)
+        except (StopIteration, grpc.RpcError):
+            raise InvalidInputError("The call ended before its request had come whole.") from None
+        finally:
+            del self._due[context]
+
+    def cancel_overdue(self) -> None:
+        for context, due in self._due.copy().items():
+            if time.monotonic() > due:
+                context.cancel()
 
 
-def _on_threads_of(gate: Gate, handle: Callable[..., Any]) -> Any:
-    handle.experimental_thread_pool = gate.threads  # type: ignore[attr-defined]
+def _on(threads: ThreadPoolExecutor, handle: Callable[..., Any]) -> Any:
+    handle.experimental_thread_pool = threads  # type: ignore[attr-defined]
     return handle
 
 
 # Both are declared to take a stream, which is the same on the wire. gRPC would otherwise read the
 # whole request before anyone had looked at the token.
-def _unary(gate: Gate, method: str) -> "grpc.RpcMethodHandler[bytes, bytes]":
+def _unary(gate: Gate, reads: _Reads, method: str) -> "grpc.RpcMethodHandler[bytes, bytes]":
     def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
         deadline = time.monotonic() + context.time_remaining()
         try:
-            return gate.call(method, _authorization(context), lambda: _only(requests), deadline)
+            return gate.call(
+                method,
+                _authorization(context),
+                partial(reads.only, requests, context, READ_S),
+                deadline,
+            )
         except RecServiceError as error:
             context.abort(grpc.StatusCode[error.status], str(error))
 
-    return grpc.stream_unary_rpc_method_handler(_on_threads_of(gate, handle))
+    return grpc.stream_unary_rpc_method_handler(_on(gate.threads, handle))
 
 
-def _streaming(gate: Gate, method: str) -> "grpc.RpcMethodHandler[bytes, bytes]":
+def _streaming(gate: Gate, reads: _Reads, method: str) -> "grpc.RpcMethodHandler[bytes, bytes]":
     def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         try:
             with gate.admitted(method, _authorization(context)):
-                check_bytes(method, data := _only(requests))
+                check_bytes(method, data := reads.only(requests, context, READ_S))
                 yield from gate.api.streams[method](data, context.is_active)
         except RecServiceError as error:
             context.abort(grpc.StatusCode[error.status], str(error))
 
-    return grpc.stream_stream_rpc_method_handler(_on_threads_of(gate, handle))
+    return grpc.stream_stream_rpc_method_handler(_on(gate.threads, handle))
+
+
+def _health_handlers(servicer: Any, reads: _Reads) -> dict[str, Any]:
+    """Anyone may call these, so Check has threads of its own, and little patience."""
+
+    def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
+        try:
+            request = parse(
+                health_pb2.HealthCheckRequest, reads.only(requests, context, _HEALTH_READ_S)
+            )
+        except RecServiceError as error:
+            context.abort(grpc.StatusCode[error.status], str(error))
+        return bytes(servicer.Check(request, context).SerializeToString())
+
+    threads = ThreadPoolExecutor(_HEALTH_THREADS, "health")
+    codecs = (
+        health_pb2.HealthCheckRequest.FromString,
+        health_pb2.HealthCheckResponse.SerializeToString,
+    )
+    return {
+        "Check": grpc.stream_unary_rpc_method_handler(_on(threads, handle)),
+        "Watch": grpc.unary_stream_rpc_method_handler(servicer.Watch, *codecs),
+    }
 
 
 class _Reflection:
@@ -152,4 +205,4 @@ class _Reflection:
             except RecServiceError as error:
                 context.abort(grpc.StatusCode[error.status], str(error))
 
-        self.ServerReflectionInfo = _on_threads_of(gate, handle)
+        self.ServerReflectionInfo = _on(gate.threads, handle)

@@ -21,7 +21,7 @@ from starlette.types import Receive, Scope, Send
 
 from recservice.errors import InvalidInputError, NotFoundError, RecServiceError
 from recservice.limits import MAX_QUERY_BYTES
-from recservice.serving.bounds import within_limit
+from recservice.serving.bounds import READ_S, within_limit
 from recservice.serving.front.access import DESCRIBE
 from recservice.serving.front.gate import Gate
 from recservice.serving.front.http_guard import error_json, error_response
@@ -31,7 +31,6 @@ from recservice.serving.requests import PUBLIC
 from recservice.times import parse_span
 
 _CONSOLE = Path(__file__).with_name("console")
-_BODY_S = 30
 _BEAT_S = 15  # Proxies close a connection that stays silent.
 _LOOK_S = 0.5
 
@@ -88,12 +87,12 @@ def _route(gate: Gate, method: Any) -> Route:
 async def _body(request: Request) -> bytes:
     body = bytearray()
     try:
-        async with asyncio.timeout(_BODY_S):
+        async with asyncio.timeout(READ_S):
             async for chunk in request.stream():
                 body += chunk
                 within_limit("Bytes in an HTTP body", len(body), MAX_QUERY_BYTES)
     except (TimeoutError, ClientDisconnect):
-        raise InvalidInputError(f"The body did not come whole within {_BODY_S} s.") from None
+        raise InvalidInputError(f"The body did not come whole within {READ_S} s.") from None
     return bytes(body)
 
 
@@ -102,7 +101,7 @@ async def _call(gate: Gate, method: Any, request: Request) -> Response:
     deadline, loop = time.monotonic() + timeout_s, asyncio.get_running_loop()
 
     def read() -> bytes:
-        body = asyncio.run_coroutine_threadsafe(_body(request), loop).result(2 * _BODY_S)
+        body = asyncio.run_coroutine_threadsafe(_body(request), loop).result(2 * READ_S)
         return request_from(method.input_type, body)
 
     def answer() -> Response:

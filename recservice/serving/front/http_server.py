@@ -3,8 +3,10 @@
 import socket
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import uvicorn
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from recservice.serving.front.access import host_of
 from recservice.serving.front.gate import Gate
@@ -15,6 +17,16 @@ from recservice.serving.settings import Settings
 from recservice.serving.workers import Workers
 
 MAX_CONNECTIONS = 512
+
+_FIRST_REQUEST_S = 5
+
+
+class _Impatient(H11Protocol):
+    """uvicorn would let a connection that never sends a request keep its place for good."""
+
+    def connection_made(self, transport: Any) -> None:
+        super().connection_made(transport)
+        self.loop.call_later(_FIRST_REQUEST_S, lambda: self.cycle or transport.close())
 
 
 class HttpServer:
@@ -27,6 +39,7 @@ class HttpServer:
         hosts = [address, settings.advertise or address, *settings.http_hosts]
         config = uvicorn.Config(
             Guard(routes(gate, is_ready, has_api=not is_node), gate, hosts),
+            http=_Impatient,
             ws="none",
             lifespan="off",
             log_config=None,

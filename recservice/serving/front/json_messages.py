@@ -27,7 +27,7 @@ def request_from(kind: Any, body: bytes) -> bytes:
         message = message_factory.GetMessageClass(kind)()
         return bytes(json_format.ParseDict(_with_ids(kind, fields, 1), message).SerializeToString())
     except (json_format.ParseError, UnicodeError, OverflowError, SystemError) as error:
-        said = ascii(" ".join(str(error).split())[:_QUOTED])[1:-1]
+        said = " ".join(str(error).split())[:_QUOTED].encode(errors="backslashreplace").decode()
         raise InvalidInputError(f"The body is not a {kind.name}: {said}") from None
 
 
