@@ -121,10 +121,15 @@ def _read_protobuf(data: U8, at: int, limit: int, follows: bool, parsed: Parsed,
         if (is_text and tag >> 3 == _ACTION) if follows else is_weight:
             return Fault.OTHER_KIND
         if is_text:
-            parsed.starts[(tag >> 3) - _USER, i], parsed.ends[(tag >> 3) - _USER, i] = value, at
+            field = (tag >> 3) - _USER
+            if not is_utf8(data, parsed.starts[field, i], parsed.ends[field, i]):
+                return Fault.NOT_UTF8  # In the value that this one replaces.
+            parsed.starts[field, i], parsed.ends[field, i] = value, at
         elif is_weight:
             parsed.weights[i] = _read_double(data, value) + 0.0  # The sum is never -0.0.
         elif tag == wire.tag_of(_TIME, wire.LENGTH):
+            if parsed.times_ms[i] != NO_TIME:  # No encoder writes two, which would merge.
+                return Fault.MALFORMED
             parsed.times_ms[i] = wire.read_timestamp(data, value, at)
         elif tag == wire.tag_of(_RETRACT, wire.VARINT):
             parsed.retracts[i] = value != 0

@@ -16,7 +16,7 @@ from pyspark import TaskContext
 
 from recservice.errors import InvalidInputError, UnavailableError
 from recservice.inputs import ReadOptions, ReadReport, pieces, read_follows
-from recservice.offline import spark_build
+from recservice.offline import spark_build, spark_steps
 from recservice.offline.build import BuildOptions, build_context
 from recservice.offline.community_job import CommunityJob, derive_communities
 from recservice.offline.derive import DeriveOptions, derive, on_spark
@@ -197,9 +197,8 @@ def test_tasks_that_fail_after_their_work_count_once(both, tmp_path, monkeypatch
 
         return attempt
 
-    for name in ("_read", "_index"):
-        task = getattr(spark_build, name)
-        monkeypatch.setattr(spark_build, name, failing_once(task))
+    for module, name in ((spark_build, "_read"), (spark_steps, "_index")):
+        monkeypatch.setattr(module, name, failing_once(getattr(module, name)))
     (tmp_path / "f.csv").write_text("a,b\nc,d\nc,d\ne,\n")
     assert both(tmp_path / "f.csv", partitions=1, skip_bad_rows=True)[1].rows == 3
     assert {"_read", "_index"} <= {path.name for path in tmp_path.iterdir()}

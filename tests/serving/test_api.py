@@ -98,10 +98,10 @@ def test_events_without_times_take_effect_in_their_order(client):
 
 
 def test_a_large_publish_and_a_large_answer_get_through(client):
-    events = (Event("c", f"{n:0200}") for n in range(45_000))
+    events = (Event("c", f"{n:0500}") for n in range(45_000))
     assert client.publish(events, graph="scratch", wait=True) == 45_000
-    response = client.recommend("me", context="friends", graph="scratch", limit=10**6)
-    assert len(response.results) == 45_000
+    response = client.recommend("me", context="friends", graph="scratch", limit=10_000)
+    assert (len(response.results), response.ByteSize() > 2**22) == (10_000, True)
 
 
 def test_one_invalid_event_keeps_the_others_out(client):

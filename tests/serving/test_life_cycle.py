@@ -31,7 +31,12 @@ def snapshots(tmp_path):
 
 
 def items(client):
-    return {result.item for result in client.recommend("me", limit=10**6).results}
+    found = set()
+    while True:
+        results = client.recommend("me", limit=10_000, exclude=found).results
+        found |= {result.item for result in results}
+        if len(results) < 10_000:
+            return found
 
 
 def publish(client, start, end, **options):

@@ -3,7 +3,7 @@ from datetime import timedelta
 from recservice.network.erased import Erased, IdSet
 from recservice.network.scope import Scope
 from recservice.queries.paging import MAX_SERVED
-from recservice.queries.recommend import recommend
+from recservice.queries.recommend import Extras, recommend
 from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.serving.popularity import Popularity
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
@@ -24,7 +24,7 @@ def test_a_large_graphs_count_is_shared_then_renewed_but_erased_items_go_at_once
     def top(now_ms, scope=scope, **fields):
         request = RecommendRequest(fallback=True, limit=1, **fields)
         answer = recommend(
-            scope, graph.view, request, now_ms, lambda *a: popularity.get(request, *a)
+            scope, graph.view, request, now_ms, Extras(lambda *a: popularity.get(request, *a))
         )
         response = RecommendResponse.FromString(answer)
         [result] = response.results

@@ -38,7 +38,7 @@ def test_flags_beat_variables_which_beat_the_file(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("lisen = 1", "lisen is not a setting. Known there: snapshots, data, listen"),
+        ("lisen = 1", "lisen is not a setting. Known there: .*snapshots, data, listen"),
         ("[graphs.g]\nage = 1", "graphs.g.age is not a setting. Known there: topic"),
         ("[graphs.g]\nmax_age = 10", "graphs.g.max_age: '10' is not a span"),
         ("[graphs.g]\nmax_events = 0", "graphs.g.max_events: Input should be greater"),
