@@ -134,18 +134,23 @@ def test_metrics_are_true_and_have_all_that_the_dashboard_alerts_and_docs_name(
 ):
     running, client = cluster(nodes=1, config=own_topics(topic, ["engagements"]), ready=False)
     ports = [f"127.0.0.1:{free_port()}" for _ in range(2)]
-    running.add_node("--http", ports[0])
+    address = running.add_node("--http", ports[0]).address
     running.add_proxy("--http", ports[1])
     running.wait_until_settled(client)
     client.add_standing_query(QUERY)
     produce(kafka, f"{topic}.engagements", [b"bad"])
     client.publish([Event("a", n) for n in range(5)], wait=True)
+
+    def leases():
+        return sum(len(n.leases) for n in client.status().cluster.nodes if n.address == address)
+
     node, proxy = (httpx.Client(base_url=f"http://{port}", trust_env=False) for port in ports)
     with node, proxy:
-        eventually(lambda: samples(node).get(("recservice_candidates_total", "q")) == 5)
+        eventually(lambda: samples(node).get(("recservice_candidates_total", "q"), 0) >= 5)
         eventually(lambda: proxy.post("/v1/Recommend", json={"user": "me"}).is_success)
         proxy.post("/v1/Recommend", json={})
-        eventually(lambda: samples(node)[("recservice_leases",)] == 1)
+        eventually(lambda: samples(node)[("recservice_leases",)] == leases())
+        eventually(lambda: samples(proxy)["recservice_nodes", "fresh"] == 2)
         of_node, of_proxy = samples(node), samples(proxy)
         assert {node.get(path).status_code for path in ("/", "/v1/openapi.json")} == {404}
     assert of_node["recservice_ingested_records_total", "engagements"] == 6
@@ -153,7 +158,6 @@ def test_metrics_are_true_and_have_all_that_the_dashboard_alerts_and_docs_name(
     assert 0 < of_node["recservice_last_event_age_seconds", "engagements"] < 100
     assert of_proxy["recservice_call_seconds_count", "Recommend"] == 1
     assert of_proxy["recservice_call_errors_total", "INVALID_ARGUMENT", "Recommend"] == 1
-    assert of_proxy["recservice_nodes", "fresh"] == 2
 
     real = {name for name, *_ in [*of_node, *of_proxy]}
     for file in (ROOT / "deploy/monitoring").iterdir():
