@@ -31,6 +31,7 @@ from recservice.client.requests import (
 )
 from recservice.errors import (
     AlreadyExistsError,
+    DamagedFileError,
     DeadlineError,
     InvalidInputError,
     NotFoundError,
@@ -45,6 +46,7 @@ __all__ = [
     "AlreadyExistsError",
     "AsyncClient",
     "Client",
+    "DamagedFileError",
     "DeadlineError",
     "Event",
     "Follow",

@@ -56,7 +56,7 @@ def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
             time_ms_of(name, value)
         elif name in ("window", "half_life") and not isinstance(value, timedelta):
             fields[name] = parse_span(str(value))
-        elif name in ("user", "item", "account", "author"):
+        elif name in ("user", "item", "account"):
             fields[name] = as_id(value)
         elif name in _CHOICES:
             if value not in _CHOICES[name]:

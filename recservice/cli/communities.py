@@ -4,9 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from recservice.cli import options, output
-from recservice.cli.queries import User
-from recservice.client.blocking import Client
+from recservice.cli import options, output, query_options
 from recservice.errors import InvalidInputError
 
 Context = Annotated[
@@ -16,24 +14,25 @@ Context = Annotated[
 
 
 def affinity(
-    user: User,
+    user: query_options.User,
     accounts: Annotated[
         list[str] | None, Option("--account", metavar="ID", help="Score this account. Repeatable.")
     ] = None,
     items: Annotated[
         list[str] | None, Option("--item", metavar="ID", help="Score this item. Repeatable.")
     ] = None,
-    measure: options.Measure = None,
-    model: options.Model = None,
+    measure: query_options.Measure = None,
+    model: query_options.Model = None,
     context: Context = None,
     graph: options.Graph = None,
+    timeout: options.Timeout = options.USUAL_TIMEOUT,
     server: options.Server = None,
     as_json: options.Json = False,
 ) -> None:
     """Score some accounts, or items, by how well they suit a user's interests."""
     if not (ids := accounts or items):
         raise InvalidInputError("Pass --account or --item.")
-    with Client(server) as client:
+    with options.connect(server, timeout) as client:
         response = client.affinity(
             user,
             accounts=accounts,
@@ -54,14 +53,15 @@ def community_vector(
     user: Annotated[str | None, Option(metavar="ID", help="This user's interests.")] = None,
     account: Annotated[str | None, Option(metavar="ID", help="This account's influence.")] = None,
     item: Annotated[str | None, Option(metavar="ID", help="Its users' interests.")] = None,
-    model: options.Model = None,
+    model: query_options.Model = None,
     context: Context = None,
     graph: options.Graph = None,
+    timeout: options.Timeout = options.USUAL_TIMEOUT,
     server: options.Server = None,
     as_json: options.Json = False,
 ) -> None:
     """Show the communities of a user, an account or an item."""
-    with Client(server) as client:
+    with options.connect(server, timeout) as client:
         response = client.community_vector(
             user=user, account=account, item=item, model=model, context=context, graph=graph
         )
@@ -79,13 +79,14 @@ def describe_community(
     limit: Annotated[
         int | None, Option(min=0, show_default="20", help="How many accounts, and items.")
     ] = None,
-    model: options.Model = None,
+    model: query_options.Model = None,
     graph: options.Graph = None,
+    timeout: options.Timeout = options.USUAL_TIMEOUT,
     server: options.Server = None,
     as_json: options.Json = False,
 ) -> None:
     """Show the accounts and items that lead a community."""
-    with Client(server) as client:
+    with options.connect(server, timeout) as client:
         response = client.describe_community(community, limit=limit, model=model, graph=graph)
     if as_json:
         output.print_json(response)

@@ -15,10 +15,8 @@ from typing import Annotated
 
 from typer import Option
 
-from recservice.cli.accounts import print_accounts
-from recservice.cli.queries import print_proofs, print_recommendations
+from recservice.cli.results import describe, print_accounts, print_proofs, print_recommendations
 from recservice.cli.serve import until_stopped
-from recservice.cli.standing import describe
 from recservice.client.blocking import Client
 from recservice.client.requests import Event, Follow
 from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CONTEXT, DEFAULT_MODEL

@@ -6,9 +6,7 @@ from typer import Option
 
 from recservice.cli import options, output
 from recservice.cli.output import count
-from recservice.client.blocking import Client
 from recservice.errors import InvalidInputError
-from recservice.times import parse_span
 
 
 def erase(
@@ -27,7 +25,7 @@ def erase(
     users, items = users or [], items or []
     if not users and not items:
         raise InvalidInputError("Say what to erase, with --user ID or --item ID.")
-    with Client(server, timeout_s=parse_span(timeout).total_seconds()) as client:
+    with options.connect(server, timeout) as client:
         client.erase(users=users, items=items, wait=wait)
     if as_json:
         output.print_json({"users": len(users), "items": len(items)})

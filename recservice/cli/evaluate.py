@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 from recservice.cli import options, output
 from recservice.errors import InvalidInputError, about
+from recservice.quoting import printable
 from recservice.times import now_ms, parse_span, parse_time, to_ms
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ def evaluate(
     min_history: Annotated[
         int, _splitting("Only users with so long a past.", min=1, max=10**9)
     ] = 1,
-    top: Annotated[int, _splitting("The length of each list.", min=1, max=1000)] = 20,
+    limit: Annotated[int, _splitting("The length of each list.", min=1, max=1000)] = 20,
     half_life: Annotated[
         str | None, _splitting("For decay.", metavar="SPAN", show_default="from the events")
     ] = None,
@@ -112,7 +113,7 @@ def evaluate(
         if is_wrong:
             raise InvalidInputError(message)
     split_ms = to_ms(parse_time(split_at)) if split_at else None
-    plan = Plan(holdout, split_ms, at_random, undirected, users, min_history, top, seed)
+    plan = Plan(holdout, split_ms, at_random, undirected, users, min_history, limit, seed)
     windows = Windows(_ms("--accept-within", accept_within), _ms("--observe-for", observe_for))
     blends, half_life_ms = (
         load_settings({}, {}, config).blends,
@@ -179,4 +180,4 @@ def _print(section: "Section") -> None:
     rows = ([name, *map(cell, row.values())] for name, row in section.rows.items())
     output.print_table(["", *(label(each).upper() for each in section.measures)], rows)
     for note in section.notes:
-        print(output.printable(note))
+        print(printable(note))

@@ -17,16 +17,16 @@ from recservice.cli import (
     derive,
     erase,
     evaluate,
+    items,
     preview,
     publish,
-    queries,
     serve,
     snapshots,
     standing,
     status,
 )
-from recservice.cli.output import printable
 from recservice.errors import RecServiceError
+from recservice.quoting import printable
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -38,9 +38,9 @@ for command in (
     publish.publish,
     preview.preview,
     erase.erase,
-    queries.recommend,
-    queries.proof,
-    queries.similar_items,
+    items.recommend,
+    items.proof,
+    items.similar_items,
     accounts.who_to_follow,
     accounts.similar_users,
     accounts.circle_of_trust,

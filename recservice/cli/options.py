@@ -5,13 +5,18 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
+from recservice.client.blocking import Client
+from recservice.client.connection import DEFAULT_TIMEOUT_S
 from recservice.errors import InvalidInputError
-from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CONTEXT, DEFAULT_GRAPH, DEFAULT_MODEL
+from recservice.limits import DEFAULT_ADDRESS, DEFAULT_GRAPH
+from recservice.times import parse_span
 
 
 def _reading(*names: str, help: str, metavar: str | None = None) -> Any:
     return Option(*names, help=help, metavar=metavar, rich_help_panel="Reading the file")
 
+
+USUAL_TIMEOUT = f"{DEFAULT_TIMEOUT_S:g}s"
 
 Server = Annotated[
     str | None,
@@ -23,26 +28,13 @@ Server = Annotated[
     ),
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
-Cursor = Annotated[str | None, Option(help="The next_cursor of --json, for more.")]
 Timeout = Annotated[str, Option(metavar="SPAN", help="How long to wait, at most.")]
 Graph = Annotated[
     str | None, Option(metavar="NAME", show_default=DEFAULT_GRAPH, help="The real-time graph.")
 ]
-Context = Annotated[
-    str | None,
-    Option(metavar="NAME", show_default=DEFAULT_CONTEXT, help="Whose influencers count."),
-]
-Model = Annotated[
-    str | None, Option(metavar="NAME", show_default=DEFAULT_MODEL, help="The model of communities.")
-]
-Measure = Annotated[
-    Literal["cosine", "dot"] | None, Option(help="How communities' vectors are compared.")
-]
-Blend = Annotated[
-    str | None, Option(metavar="NAME", help="A blend or an experiment of the server's settings.")
-]
-ActionWeight = Annotated[
-    list[str] | None, Option(metavar="NAME=WEIGHT", help="What an action is worth. Repeatable.")
+ActionWeights = Annotated[
+    list[str] | None,
+    Option("--action-weight", metavar="NAME=WEIGHT", help="What an action is worth. Repeatable."),
 ]
 Undirected = Annotated[bool, Option("--undirected", help="Each follow counts both ways.")]
 Engine = Annotated[Literal["local", "spark"], Option(help="Run on this machine, or on Spark.")]
@@ -68,16 +60,20 @@ def split_columns(columns: str | None) -> list[str] | None:
     return None if columns is None else [name.strip() for name in columns.split(",")]
 
 
-def action_weights(texts: list[str] | None) -> dict[str, float]:
-    return dict(map(_parse_weight, texts or []))
+def weights_of(flag: str, texts: list[str] | None) -> dict[str, float]:
+    return dict(_parse_weight(flag, text) for text in texts or [])
 
 
-def _parse_weight(text: str) -> tuple[str, float]:
-    action, _, weight = text.rpartition("=")
-    if action:
+def _parse_weight(flag: str, text: str) -> tuple[str, float]:
+    name, _, weight = text.rpartition("=")
+    if name:
         with contextlib.suppress(ValueError):
-            return action, float(weight)
-    raise InvalidInputError(f"--action-weight {text!r} is not NAME=WEIGHT, such as repost=2.")
+            return name, float(weight)
+    raise InvalidInputError(f"{flag} {text!r} is not NAME=WEIGHT, where WEIGHT is a number.")
+
+
+def connect(server: str | None, timeout: str) -> Client:
+    return Client(server, timeout_s=parse_span(timeout).total_seconds())
 
 
 def check_master(master: str | None, engine: str) -> None:

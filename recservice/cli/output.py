@@ -10,17 +10,13 @@ from google.protobuf.json_format import MessageToDict
 from google.protobuf.message import Message
 from google.protobuf.timestamp_pb2 import Timestamp
 
+from recservice.quoting import printable
 from recservice.times import format_span, format_time, now_ms
-from recservice.v1.answers_pb2 import Blended, CommunityWeight
 
 if TYPE_CHECKING:
     from recservice.inputs import ReadReport
 
 _RECENT_MS = 7 * 86_400_000
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def as_dict(message: Message) -> dict[str, Any]:
@@ -61,16 +57,6 @@ def size(size_bytes: int) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def communities(shares: Sequence[CommunityWeight]) -> str:
-    listed = ", ".join(f"{each.community} ({each.weight:.0%})" for each in shares)
-    return f"{'community' if len(shares) == 1 else 'communities'} {listed}"
-
-
-def print_blended(blended: Blended) -> None:
-    if blended.blend:
-        print(f"By the blend {blended.blend}.", *map(printable, blended.failures), sep="\n")
 
 
 def swap_notice(version: int, where: object = "the snapshot") -> str:

@@ -13,6 +13,7 @@ from typer import Argument, Option
 from recservice.cli import options, output, serve
 from recservice.errors import InvalidInputError
 from recservice.limits import DEFAULT_GRAPH
+from recservice.quoting import printable
 from recservice.times import format_time, now_ms
 
 if TYPE_CHECKING:
@@ -129,4 +130,4 @@ def _print(record: _Record, outcome: "Outcome", follows: bool) -> None:
         lines.append("".join(f"  {name}={value}" for name, value in fields.items()) + mark)
     if not outcome.events:
         lines.append(f"  bad: {outcome.bad}" if outcome.bad else f"  skipped: {outcome.skipped}")
-    print("\n".join(map(output.printable, lines)))
+    print("\n".join(map(printable, lines)))

@@ -7,9 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from recservice.cli import options, output
-from recservice.client.blocking import Client
 from recservice.errors import InvalidInputError
-from recservice.times import format_time, parse_span
+from recservice.times import format_time
 
 
 def publish(
@@ -53,7 +52,7 @@ def publish(
     names, read = options.split_columns(columns), ReadReport()
     reading = ReadOptions(names, header, delimiter, encoding, time_unit, date_format, skip_bad_rows)
     with (
-        Client(server, timeout_s=parse_span(timeout).total_seconds()) as client,
+        options.connect(server, timeout) as client,
         output.progress_bars("Checking", "Publishing") as (on_read, on_sent),
     ):
         sender, stage = Sender(client, graph, context), stage_follows if context else stage_events

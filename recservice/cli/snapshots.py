@@ -63,13 +63,25 @@ def list_versions(snapshots: Location = "snapshots", as_json: options.Json = Fal
 def rollback(
     version: Annotated[int, Argument(help="The version to go back to.")],
     snapshots: Location = "snapshots",
+    as_json: options.Json = False,
 ) -> None:
     """Serve an earlier version again, under a new number."""
     added = _store(snapshots).roll_back(version)
-    print(f"Version {added.version} is a {added.note}.")
+    if as_json:
+        output.print_json(asdict(added))
+    else:
+        print(f"Version {added.version} is a {added.note}.")
 
 
 @app.command()
-def prune(snapshots: Location = "snapshots", keep: options.Keep = DEFAULT_KEPT_VERSIONS) -> None:
+def prune(
+    snapshots: Location = "snapshots",
+    keep: options.Keep = DEFAULT_KEPT_VERSIONS,
+    as_json: options.Json = False,
+) -> None:
     """Delete old versions, and whatever builds that died left behind."""
-    print(f"Pruned {output.count(len(_store(snapshots).prune(keep)), 'version')}.")
+    pruned = _store(snapshots).prune(keep)
+    if as_json:
+        output.print_json({"pruned": pruned})
+    else:
+        print(f"Pruned {output.count(len(pruned), 'version')}.")

@@ -10,13 +10,14 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 from recservice.cli import options, output
-from recservice.cli.output import count, printable
-from recservice.cli.queries import reason
+from recservice.cli.output import count
+from recservice.cli.results import describe
 from recservice.client.blocking import Client
 from recservice.client.query_files import as_toml, standing_query
 from recservice.errors import about
-from recservice.times import format_span, format_time, parse_span
-from recservice.v1.standing_pb2 import BacktestResponse, Candidate, Registration
+from recservice.quoting import printable
+from recservice.times import format_span, format_time
+from recservice.v1.standing_pb2 import BacktestResponse, Registration
 
 app = Typer(
     no_args_is_help=True, help="Patterns that emit a candidate whenever they come to match."
@@ -40,7 +41,7 @@ def add(
 ) -> None:
     """Register a standing query. Returns once it is active."""
     query = standing_query(file)
-    with Client(server, timeout_s=parse_span(timeout).total_seconds()) as client, about(file):
+    with options.connect(server, timeout) as client, about(file):
         response = client.add_standing_query(query, replace=replace)
     if as_json:
         output.print_json(response)
@@ -128,14 +129,10 @@ def tail(
                 for candidate in response.candidates:
                     print(json.dumps(output.as_dict(candidate)) if as_json else describe(candidate))
                 sys.stdout.flush()
-                reached = response.cursor
+                reached = response.next_cursor
         finally:
             if reached:
                 print(f"To go on from here: --cursor {reached}", file=sys.stderr)
-
-
-def describe(candidate: Candidate) -> str:
-    return printable(f"Tell {candidate.user} of {candidate.item}: {reason(candidate)}")
 
 
 @app.command()
@@ -150,7 +147,7 @@ def backtest(
 ) -> None:
     """Show what a standing query would have emitted over the retained events. Emits nothing."""
     query = standing_query(file)
-    with Client(server, timeout_s=parse_span(timeout).total_seconds()) as client, about(file):
+    with options.connect(server, timeout) as client, about(file):
         response = client.backtest(query, limit=limit)
     if as_json:
         output.print_json(response)

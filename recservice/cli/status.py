@@ -5,8 +5,9 @@ from typing import Annotated
 from typer import Exit, Option
 
 from recservice.cli import options, output
-from recservice.cli.output import count, printable, when
+from recservice.cli.output import count, when
 from recservice.client.blocking import Client
+from recservice.quoting import printable
 from recservice.times import parse_span
 from recservice.v1.status_pb2 import (
     ErasuresStatus,
@@ -151,7 +152,9 @@ def bad_records(
 ) -> None:
     """Show the latest records of the log that were set aside as invalid."""
     with Client(server) as client:
-        records = client.bad_records(graph=graph, context=context, erasures=erasures, limit=limit)
+        records = client.list_bad_records(
+            graph=graph, context=context, erasures=erasures, limit=limit
+        )
     if as_json:
         output.print_json(records)
     elif records:

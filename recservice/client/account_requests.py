@@ -28,7 +28,7 @@ class _Common(WalkOptions, total=False):
     limit: int | None
 
 
-class CircleOptions(_Common, total=False):
+class CircleOfTrustOptions(_Common, total=False):
     users: Iterable[Id] | Mapping[Id, float] | None
 
 
@@ -42,7 +42,7 @@ class _Suggesting(_Common, total=False):
     measure: str | None
 
 
-class SimilarOptions(_Suggesting, total=False):
+class SimilarUsersOptions(_Suggesting, total=False):
     account: Id | None
 
 
@@ -51,7 +51,7 @@ class WhoToFollowOptions(_Suggesting, total=False):
     blend: str | None
 
 
-def circle_of_trust_query(user: Id | None, **options: Unpack[CircleOptions]) -> Query:
+def circle_of_trust_query(user: Id | None, **options: Unpack[CircleOfTrustOptions]) -> Query:
     """A query for `batch`, with the arguments of `circle_of_trust`."""
     return Query(circle_of_trust=circle_of_trust_request(user, options))
 
@@ -61,7 +61,7 @@ def who_to_follow_query(user: Id, **options: Unpack[WhoToFollowOptions]) -> Quer
     return Query(who_to_follow=who_to_follow_request(user, options))
 
 
-def similar_users_query(user: Id | None, **options: Unpack[SimilarOptions]) -> Query:
+def similar_users_query(user: Id | None, **options: Unpack[SimilarUsersOptions]) -> Query:
     """A query for `batch`, with the arguments of `similar_users`."""
     return Query(similar_users=similar_users_request(user, options))
 

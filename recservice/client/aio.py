@@ -9,8 +9,16 @@ import grpc
 from google.protobuf.message import Message
 
 from recservice.client import account_requests, community_requests, connection, requests
-from recservice.client.account_requests import CircleOptions, SimilarOptions, WhoToFollowOptions
-from recservice.client.community_requests import AffinityOptions, DescribeOptions, VectorOptions
+from recservice.client.account_requests import (
+    CircleOfTrustOptions,
+    SimilarUsersOptions,
+    WhoToFollowOptions,
+)
+from recservice.client.community_requests import (
+    AffinityOptions,
+    CommunityVectorOptions,
+    DescribeCommunityOptions,
+)
 from recservice.client.connection import (
     DEFAULT_TIMEOUT_S,
     DEFAULT_WAIT_S,
@@ -21,10 +29,10 @@ from recservice.client.connection import (
 from recservice.client.query_files import QuerySource, standing_query
 from recservice.client.requests import (
     Event,
-    Filters,
     Follow,
     RecommendOptions,
     SimilarItemsOptions,
+    SocialProofOptions,
 )
 from recservice.fields import Id
 from recservice.v1.accounts_pb2 import (
@@ -82,9 +90,9 @@ class AsyncClient:
         return cast(RecommendResponse, await self.call("Recommend", request))
 
     async def social_proof(
-        self, user: Id | None, items: Iterable[Id], **filters: Unpack[Filters]
+        self, user: Id | None, items: Iterable[Id], **options: Unpack[SocialProofOptions]
     ) -> SocialProofResponse:
-        request = requests.social_proof_request(user, items, filters)
+        request = requests.social_proof_request(user, items, options)
         return cast(SocialProofResponse, await self.call("SocialProof", request))
 
     async def similar_items(
@@ -94,7 +102,7 @@ class AsyncClient:
         return cast(SimilarItemsResponse, await self.call("SimilarItems", request))
 
     async def circle_of_trust(
-        self, user: Id | None, **options: Unpack[CircleOptions]
+        self, user: Id | None, **options: Unpack[CircleOfTrustOptions]
     ) -> CircleOfTrustResponse:
         request = account_requests.circle_of_trust_request(user, options)
         return cast(CircleOfTrustResponse, await self.call("CircleOfTrust", request))
@@ -106,7 +114,7 @@ class AsyncClient:
         return cast(WhoToFollowResponse, await self.call("WhoToFollow", request))
 
     async def similar_users(
-        self, user: Id | None, **options: Unpack[SimilarOptions]
+        self, user: Id | None, **options: Unpack[SimilarUsersOptions]
     ) -> SimilarUsersResponse:
         request = account_requests.similar_users_request(user, options)
         return cast(SimilarUsersResponse, await self.call("SimilarUsers", request))
@@ -115,12 +123,14 @@ class AsyncClient:
         request = community_requests.affinity_query(user, **options).affinity
         return cast(AffinityResponse, await self.call("Affinity", request))
 
-    async def community_vector(self, **options: Unpack[VectorOptions]) -> CommunityVectorResponse:
+    async def community_vector(
+        self, **options: Unpack[CommunityVectorOptions]
+    ) -> CommunityVectorResponse:
         request = community_requests.community_vector_query(**options).community_vector
         return cast(CommunityVectorResponse, await self.call("CommunityVector", request))
 
     async def describe_community(
-        self, community: int, **options: Unpack[DescribeOptions]
+        self, community: int, **options: Unpack[DescribeCommunityOptions]
     ) -> DescribeCommunityResponse:
         query = community_requests.describe_community_query(community, **options)
         return cast(
@@ -209,7 +219,7 @@ class AsyncClient:
                 raise connection.not_ready(self.address, timeout_s, status)
             await asyncio.sleep(READY_POLL_S)
 
-    async def bad_records(
+    async def list_bad_records(
         self,
         *,
         graph: str | None = None,

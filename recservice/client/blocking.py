@@ -8,8 +8,16 @@ import grpc
 from google.protobuf.message import Message
 
 from recservice.client import account_requests, community_requests, connection, requests
-from recservice.client.account_requests import CircleOptions, SimilarOptions, WhoToFollowOptions
-from recservice.client.community_requests import AffinityOptions, DescribeOptions, VectorOptions
+from recservice.client.account_requests import (
+    CircleOfTrustOptions,
+    SimilarUsersOptions,
+    WhoToFollowOptions,
+)
+from recservice.client.community_requests import (
+    AffinityOptions,
+    CommunityVectorOptions,
+    DescribeCommunityOptions,
+)
 from recservice.client.connection import (
     DEFAULT_TIMEOUT_S,
     DEFAULT_WAIT_S,
@@ -20,10 +28,10 @@ from recservice.client.connection import (
 from recservice.client.query_files import QuerySource, standing_query
 from recservice.client.requests import (
     Event,
-    Filters,
     Follow,
     RecommendOptions,
     SimilarItemsOptions,
+    SocialProofOptions,
 )
 from recservice.fields import Id
 from recservice.v1.accounts_pb2 import (
@@ -93,10 +101,10 @@ class Client:
         return cast(RecommendResponse, self.call("Recommend", request))
 
     def social_proof(
-        self, user: Id | None, items: Iterable[Id], **filters: Unpack[Filters]
+        self, user: Id | None, items: Iterable[Id], **options: Unpack[SocialProofOptions]
     ) -> SocialProofResponse:
         """For each item, in order, the user's influencers who acted on it."""
-        request = requests.social_proof_request(user, items, filters)
+        request = requests.social_proof_request(user, items, options)
         return cast(SocialProofResponse, self.call("SocialProof", request))
 
     def similar_items(
@@ -110,7 +118,7 @@ class Client:
         return cast(SimilarItemsResponse, self.call("SimilarItems", request))
 
     def circle_of_trust(
-        self, user: Id | None, **options: Unpack[CircleOptions]
+        self, user: Id | None, **options: Unpack[CircleOfTrustOptions]
     ) -> CircleOfTrustResponse:
         """The accounts that a random walk from the user, or from `users`, visits most."""
         request = account_requests.circle_of_trust_request(user, options)
@@ -125,7 +133,7 @@ class Client:
         return cast(WhoToFollowResponse, self.call("WhoToFollow", request))
 
     def similar_users(
-        self, user: Id | None, **options: Unpack[SimilarOptions]
+        self, user: Id | None, **options: Unpack[SimilarUsersOptions]
     ) -> SimilarUsersResponse:
         """Users who follow much the same accounts, with some of those."""
         request = account_requests.similar_users_request(user, options)
@@ -139,13 +147,15 @@ class Client:
         request = community_requests.affinity_query(user, **options).affinity
         return cast(AffinityResponse, self.call("Affinity", request))
 
-    def community_vector(self, **options: Unpack[VectorOptions]) -> CommunityVectorResponse:
+    def community_vector(
+        self, **options: Unpack[CommunityVectorOptions]
+    ) -> CommunityVectorResponse:
         """The communities of a `user`'s interests, of an `account`'s influence, or of an `item`."""
         request = community_requests.community_vector_query(**options).community_vector
         return cast(CommunityVectorResponse, self.call("CommunityVector", request))
 
     def describe_community(
-        self, community: int, **options: Unpack[DescribeOptions]
+        self, community: int, **options: Unpack[DescribeCommunityOptions]
     ) -> DescribeCommunityResponse:
         """The accounts and items that lead a community."""
         query = community_requests.describe_community_query(community, **options)
@@ -251,7 +261,7 @@ class Client:
                 raise connection.not_ready(self.address, timeout_s, status)
             time.sleep(READY_POLL_S)
 
-    def bad_records(
+    def list_bad_records(
         self,
         *,
         graph: str | None = None,

@@ -26,14 +26,14 @@ class AffinityOptions(_Common, total=False):
     measure: str | None
 
 
-class VectorOptions(_Common, total=False):
+class CommunityVectorOptions(_Common, total=False):
     user: Id | None
     account: Id | None
     item: Id | None
     context: str | None
 
 
-class DescribeOptions(_Common, total=False):
+class DescribeCommunityOptions(_Common, total=False):
     limit: int | None
 
 
@@ -43,13 +43,13 @@ def affinity_query(user: Id, **options: Unpack[AffinityOptions]) -> Query:
         return Query(affinity=AffinityRequest(**fields_of({**options, "user": user})))
 
 
-def community_vector_query(**options: Unpack[VectorOptions]) -> Query:
+def community_vector_query(**options: Unpack[CommunityVectorOptions]) -> Query:
     """A query for `batch`, with the arguments of `community_vector`."""
     with explaining():
         return Query(community_vector=CommunityVectorRequest(**fields_of(options)))
 
 
-def describe_community_query(community: int, **options: Unpack[DescribeOptions]) -> Query:
+def describe_community_query(community: int, **options: Unpack[DescribeCommunityOptions]) -> Query:
     """A query for `batch`, with the arguments of `describe_community`."""
     with explaining():
         request = DescribeCommunityRequest(community=community, **fields_of(options))

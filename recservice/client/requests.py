@@ -61,7 +61,7 @@ class EventFilters(TypedDict, total=False):
     proof_limit: int | None
 
 
-class Filters(EventFilters, total=False):
+class SocialProofOptions(EventFilters, total=False):
     context: str | None
     max_influencers: int | None
     influencers: Iterable[Id] | Mapping[Id, float] | None
@@ -78,7 +78,7 @@ class _Listing(TypedDict, total=False):
     measure: str | None
 
 
-class RecommendOptions(Filters, _Listing, total=False):
+class RecommendOptions(SocialProofOptions, _Listing, total=False):
     min_influencers: int | None
     action_weights: Mapping[str, float] | None
     half_life: Span | None
@@ -95,7 +95,7 @@ class RecommendOptions(Filters, _Listing, total=False):
 
 class SimilarItemsOptions(EventFilters, _Listing, total=False):
     user: Id | None
-    author: Id | None
+    account: Id | None
     item_graph: str | None
     min_users: int | None
     max_users: int | None
@@ -106,9 +106,11 @@ def recommend_query(user: Id | None, **options: Unpack[RecommendOptions]) -> Que
     return Query(recommend=recommend_request(user, options))
 
 
-def social_proof_query(user: Id | None, items: Iterable[Id], **filters: Unpack[Filters]) -> Query:
+def social_proof_query(
+    user: Id | None, items: Iterable[Id], **options: Unpack[SocialProofOptions]
+) -> Query:
     """A query for `batch`, with the arguments of `social_proof`."""
-    return Query(social_proof=social_proof_request(user, items, filters))
+    return Query(social_proof=social_proof_request(user, items, options))
 
 
 def similar_items_query(item: Id | None, **options: Unpack[SimilarItemsOptions]) -> Query:
@@ -128,11 +130,11 @@ def recommend_request(user: Id | None, options: RecommendOptions) -> RecommendRe
 
 
 def social_proof_request(
-    user: Id | None, items: Iterable[Id], filters: Filters
+    user: Id | None, items: Iterable[Id], options: SocialProofOptions
 ) -> SocialProofRequest:
     with explaining():
         return SocialProofRequest(
-            user=_user(user, filters), **fields_of({**filters, "items": items})
+            user=_user(user, options), **fields_of({**options, "items": items})
         )
 
 

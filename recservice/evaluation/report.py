@@ -37,7 +37,7 @@ def sections_of(studies: Sequence[Study], feedback: Feedback | None) -> list[Sec
     sections = [
         Section(
             study.subject.capitalize(),
-            f"The top {study.top:,} for {study.users:,} users, split {study.split}.",
+            f"The top {study.limit:,} for {study.users:,} users, split {study.split}.",
             study.notes,
             study.rows,
         )

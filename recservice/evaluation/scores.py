@@ -17,17 +17,17 @@ class Estimate(NamedTuple):
 
 
 def scores_of(
-    lists: Sequence[Sequence[str]], truths: Sequence[Collection[str]], top: int, catalogue: int
+    lists: Sequence[Sequence[str]], truths: Sequence[Collection[str]], limit: int, catalogue: int
 ) -> dict[str, Estimate]:
     """A short list counts as if it went on with misses."""
-    hits, sizes = np.zeros((len(lists), top)), np.array(list(map(len, truths)))
+    hits, sizes = np.zeros((len(lists), limit)), np.array(list(map(len, truths)))
     for row, (found, truth) in enumerate(zip(lists, truths, strict=True)):
         hits[row, : len(found)] = [each in truth for each in found]
-    gains = 1 / np.log2(np.arange(top) + 2)
+    gains = 1 / np.log2(np.arange(limit) + 2)
     return {
         "recall": resampled(hits.sum(axis=1) / sizes),
         "precision": resampled(hits.mean(axis=1)),
-        "ndcg": resampled(hits @ gains / np.cumsum(gains)[np.minimum(sizes, top) - 1]),
+        "ndcg": resampled(hits @ gains / np.cumsum(gains)[np.minimum(sizes, limit) - 1]),
         "coverage": _coverage(lists, catalogue),
     }
 

@@ -18,7 +18,7 @@ class Plan(NamedTuple):
     undirected: bool = False
     users: int = 1000
     min_history: int = 1
-    top: int = 20
+    limit: int = 20
     seed: int = 0
 
 

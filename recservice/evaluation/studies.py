@@ -22,8 +22,9 @@ from recservice.limits import DEFAULT_CONTEXT, DEFAULT_GRAPH, DEFAULT_MODEL
 from recservice.log.event_encoding import encode_batch
 from recservice.offline.build import BuildOptions, build_context
 from recservice.offline.community_job import CommunityJob, derive_communities
-from recservice.offline.derive import DeriveOptions, on_cores, on_threads
+from recservice.offline.derive import DeriveOptions
 from recservice.offline.ranker_job import RankerJob, derive_ranker
+from recservice.offline.runners import on_cores, on_threads
 from recservice.queries.variants import POPULAR, name_of
 from recservice.queries.who_to_follow import ALGORITHMS
 from recservice.serving.api import Api
@@ -49,7 +50,7 @@ _SHORTEST_HALF_LIFE_MS = 1000
 class Study:
     subject: str
     split: str
-    top: int
+    limit: int
     users: int
     notes: list[str] = field(default_factory=list)
     rows: dict[str, dict[str, Estimate]] = field(default_factory=dict)
@@ -77,7 +78,7 @@ class Evaluator:
                 asked["ranker"] = {"algorithm": "ALGORITHM_RANKER"}
             with self._serving(options, {}) as api:
                 ours = self._ours(api, "WhoToFollow", asked, study)
-                popular = _most_followed(split, list(truth), self.plan.top)
+                popular = _most_followed(split, list(truth), self.plan.limit)
                 self._score(study, split, truth, {POPULAR: popular, **ours})
         return study
 
@@ -108,7 +109,7 @@ class Evaluator:
         return study
 
     def _study(self, subject: str, split: Split, truth: Mapping[str, set[str]]) -> Study:
-        study = Study(subject, str(split), self.plan.top, len(truth))
+        study = Study(subject, str(split), self.plan.limit, len(truth))
         [row] = split.select("SELECT count(*) - count(time_ms) AS undated FROM staged")
         if split.cut_ms is not None and row["undated"]:
             study.notes.append(f"{row['undated']:,} rows have no time, and count as the past.")
@@ -167,7 +168,7 @@ class Evaluator:
         read = RecommendResponse if method == "Recommend" else WhoToFollowResponse
 
         def ask(fields: dict[str, Any], user: str) -> list[str]:
-            request = QUERIES[method](user=user, limit=self.plan.top, **fields)
+            request = QUERIES[method](user=user, limit=self.plan.limit, **fields)
             response: Any = read.FromString(
                 api.calls[method](request.SerializeToString(), math.inf)
             )
@@ -188,8 +189,8 @@ class Evaluator:
         truth: Mapping[str, set[str]],
         ours: Mapping[str, Recommender],
     ) -> None:
-        users, top, catalogue = list(truth), self.plan.top, split.catalogue()
-        rivals = {name: rival(split, users, top) for name, rival in self.rivals.items()}
+        users, limit, catalogue = list(truth), self.plan.limit, split.catalogue()
+        rivals = {name: rival(split, users, limit) for name, rival in self.rivals.items()}
         for name, recommend in {**ours, **rivals}.items():
             self.tell(f"Asking for {study.subject} by {name}")
             try:
@@ -202,17 +203,17 @@ class Evaluator:
                 started = time.perf_counter()
                 lists.append(recommend(user))
                 times_ms.append(1000 * (time.perf_counter() - started))
-            study.rows[name] = scores_of(lists, list(truth.values()), top, catalogue) | {
+            study.rows[name] = scores_of(lists, list(truth.values()), limit, catalogue) | {
                 "median_ms": resampled(np.array(times_ms), np.median),
                 "p99_ms": resampled(np.array(times_ms), partial(np.percentile, q=99)),
             }
 
 
-def _most_followed(split: Split, users: Sequence[str], top: int) -> Recommender:
+def _most_followed(split: Split, users: Sequence[str], limit: int) -> Recommender:
     theirs = f"SELECT user, list(target) AS own FROM ({split.known}) SEMI JOIN asking USING (user)"
     rows = split.select(f"{theirs} GROUP BY user", asking=pa.table({"user": users}))
     known = {row["user"]: {row["user"], *row["own"]} for row in rows}
     order = f"SELECT target FROM ({split.known}) GROUP BY target ORDER BY count(*) DESC, target"
-    enough = top + max(map(len, known.values()))
+    enough = limit + max(map(len, known.values()))
     accounts = [row["target"] for row in split.select(f"{order} LIMIT {enough}")]
-    return lambda user: list(islice((a for a in accounts if a not in known[user]), top))
+    return lambda user: list(islice((a for a in accounts if a not in known[user]), limit))

@@ -10,10 +10,10 @@ from recservice.errors import InvalidInputError
 from recservice.inputs.batches import BadRow, RawBatch, as_mask
 from recservice.inputs.columns import Reading
 from recservice.inputs.database import Database
-from recservice.inputs.messages import quote
 from recservice.inputs.options import MAX_SHOWN, ReadReport
 from recservice.inputs.sources import input_name
 from recservice.inputs.values import Value
+from recservice.quoting import quote
 from recservice.snapshot.url import Url
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from recservice.errors import InvalidInputError
 from recservice.inputs.fields import EVENTS, Layout, plain
-from recservice.inputs.messages import quote, quote_all
 from recservice.inputs.options import ReadOptions, ReadReport
 from recservice.inputs.sources import Source
 from recservice.inputs.values import FALSE_WORDS, NUMBER, TRUE_WORDS
+from recservice.quoting import quote, quote_all
 
 Row = Sequence[str]
 

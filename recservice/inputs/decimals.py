@@ -4,8 +4,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recservice.inputs.batches import BadRow, Mask, as_mask
-from recservice.inputs.messages import quote
 from recservice.inputs.records import Records
+from recservice.quoting import quote
 
 _DECIMAL_COMMA = r"^(\s*[+-]?\d*),(\d+(?:[eE][+-]?\d+)?\s*)$"
 _THOUSANDS = r"^\s*[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\s*$"

@@ -14,9 +14,9 @@ from recservice.inputs.decimals import NumberColumn, with_points
 from recservice.inputs.dialects import SAMPLE_ROWS, choose_dialect
 from recservice.inputs.fields import Layout
 from recservice.inputs.headers import Top, find_top
-from recservice.inputs.messages import quote
 from recservice.inputs.records import SPACES, Records, split_chunks
 from recservice.inputs.text import Chunk
+from recservice.quoting import quote
 
 # Legal, but more often an accident of the export: padding, 12.0 and 1,234.
 _ODD_ID = r"^\s|\s$|^\d+[.,]0+$|^\d{1,3}([,. \x{a0}\x{202f}]\d{3})+$"

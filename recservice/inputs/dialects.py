@@ -3,9 +3,9 @@
 from recservice.errors import InvalidInputError
 from recservice.inputs.columns import Reading, Row
 from recservice.inputs.headers import MAX_TITLE_ROWS, names_fields
-from recservice.inputs.messages import quote
 from recservice.inputs.records import SPACES, Dialect, split_chunk
 from recservice.inputs.text import Chunk
+from recservice.quoting import quote
 
 SAMPLE_ROWS = 200
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from recservice.inputs.columns import Reading, Row, is_number_or_date, typical_row
 from recservice.inputs.fields import Layout
-from recservice.inputs.messages import quote_all
 from recservice.inputs.records import SPACES, Dialect, Records
+from recservice.quoting import quote_all
 
 MAX_TITLE_ROWS = 10
 

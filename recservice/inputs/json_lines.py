@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 from recservice.inputs.batches import BadRow, Lines, RawBatch, as_mask
 from recservice.inputs.columns import Reading, choose_columns, given_columns
 from recservice.inputs.database import Database, literal
-from recservice.inputs.messages import quote_all, shorten
 from recservice.inputs.text import Chunk, split_lines, unreadable_row
 from recservice.inputs.values import NUMBER
+from recservice.quoting import quote_all, shorten
 
 # What each field may hold besides a string: a pattern over its JSON, and the same in words.
 _ID = (r"-?\d+", "a string or an integer")

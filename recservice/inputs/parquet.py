@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from recservice.inputs.batches import BadRow, Lines, RawBatch
 from recservice.inputs.columns import Reading, choose_columns
 from recservice.inputs.fields import ID_FIELDS
-from recservice.inputs.messages import escape, quote
+from recservice.quoting import printable, quote
 from recservice.snapshot.url import Url
 
 BATCH_ROWS = 2**17  # About 130 MB, if every id is as long as it may be.
@@ -37,7 +37,7 @@ def read_parquet(reading: Reading, path: Path | Url) -> Iterator[RawBatch]:
                 yield from _read_batches(reading, file)
     except (pa.ArrowException, OSError) as error:
         raise reading.source.error(
-            f"the Parquet file is truncated or damaged ({escape(str(error).strip())}). "
+            f"the Parquet file is truncated or damaged ({printable(str(error).strip())}). "
             "Copy or export it again."
         ) from None
 
@@ -54,7 +54,7 @@ def _read_batches(reading: Reading, file: pq.ParquetFile) -> Iterator[RawBatch]:
         if not _can_hold(kind := schema.field(name).type, field):
             hint = "strings or integers" if field in ID_FIELDS else "another type"
             raise reading.source.error(
-                f"column {quote(name)} is of type {escape(str(kind))}, which cannot be the "
+                f"column {quote(name)} is of type {printable(str(kind))}, which cannot be the "
                 f"{field}. Export it as {hint}, or choose another with --columns."
             )
 

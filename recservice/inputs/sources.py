@@ -13,7 +13,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from recservice.errors import InvalidInputError
-from recservice.inputs.messages import escape
+from recservice.quoting import printable
 from recservice.snapshot.url import Entry, Url
 
 _STANDARD_INPUT = Path("-")
@@ -71,7 +71,7 @@ def is_pipe(path: Path) -> bool:
 
 
 def input_name(path: Path | Url) -> str:
-    return "standard input" if path == _STANDARD_INPUT else escape(str(path))
+    return "standard input" if path == _STANDARD_INPUT else printable(str(path))
 
 
 def find_sources(path: Path | Url, scratch: Path) -> list[Source]:
@@ -86,7 +86,7 @@ def find_sources(path: Path | Url, scratch: Path) -> list[Source]:
     start, total = 0, max(sum(file.size_bytes for file in files), 1)
     for file, size, _ in files:
         span = (start / total, (start + size) / total)
-        sources.append(Source(file, escape(str(file)), size, span, _folder_values(file, path)))
+        sources.append(Source(file, printable(str(file)), size, span, _folder_values(file, path)))
         start += size
     return sources
 
@@ -157,5 +157,5 @@ def _explaining_failures(name: str) -> Iterator[None]:
             f"{name}: the gzip data is truncated or damaged. Copy or compress the file again."
         ) from None
     except OSError as error:
-        where = escape(str(error.filename)) if error.filename else name
+        where = printable(str(error.filename)) if error.filename else name
         raise InvalidInputError(f"{where}: cannot be read: {error.strerror or error}.") from None

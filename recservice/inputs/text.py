@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 
 from recservice.errors import InvalidInputError
 from recservice.inputs.batches import BadRow, Lines
-from recservice.inputs.messages import quote
 from recservice.inputs.sources import Source, Stream
+from recservice.quoting import quote
 
 CHUNK_CHARACTERS = 4 * 2**20
 MAX_ROW_BYTES = 16 * 2**20

@@ -8,10 +8,10 @@ from recservice.errors import InvalidInputError
 from recservice.inputs.batches import RawBatch
 from recservice.inputs.columns import Reading
 from recservice.inputs.database import Database, literal
-from recservice.inputs.messages import escape, quote
 from recservice.inputs.options import ReadOptions
 from recservice.inputs.values import NUMBER, Rule, Value, trimmed
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
+from recservice.quoting import printable, quote
 
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _UNIT_BELOW = {"s": 1e11, "ms": 1e14, "us": 1e17}
@@ -52,7 +52,7 @@ def check_time_options(options: ReadOptions, database: Database) -> None:
             trial = f"SELECT try_strptime('', {literal(options.date_format)})"
             database.connection.execute(trial).fetchall()
         except duckdb.Error as error:
-            reason = escape(str(error).splitlines()[0].rpartition(": ")[2])
+            reason = printable(str(error).splitlines()[0].rpartition(": ")[2])
             raise InvalidInputError(
                 f"--date-format {quote(options.date_format)} cannot be used: {reason}. "
                 "Write it like '%d/%m/%Y %H:%M'."

@@ -20,8 +20,9 @@ from recservice.limits import DEFAULT_CONTEXT, DEFAULT_KEPT_VERSIONS, DEFAULT_PA
 from recservice.offline.partition import Counts, index_partition
 from recservice.offline.spill import Spill, joined, with_uniform_ids
 from recservice.snapshot.context import ContextPartition
+from recservice.snapshot.folders import NewComponent, partition_name
 from recservice.snapshot.manifest import Component, Manifest
-from recservice.snapshot.store import NewComponent, SnapshotStore, partition_name
+from recservice.snapshot.store import SnapshotStore
 from recservice.storage.kernel import I64
 from recservice.storage.names import distinct_rows
 from recservice.storage.texts import Texts, concatenate

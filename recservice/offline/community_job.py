@@ -22,7 +22,8 @@ from recservice.communities.similarity import Comparison, Likeness, undirected
 from recservice.errors import DamagedFileError, InvalidInputError
 from recservice.limits import check_name
 from recservice.offline.build import BuildReport
-from recservice.offline.derive import DeriveOptions, Runner, Source, add_shared, source_for
+from recservice.offline.derive import DeriveOptions, Source, add_shared, source_for
+from recservice.offline.runners import Runner
 from recservice.snapshot.model import KIND, LEADERS, Model
 from recservice.storage.kernel import I64
 from recservice.storage.leaders import Leaders

@@ -4,30 +4,25 @@ Each task maps the whole context and writes one file. The files depend only on t
 job, so they are the same on any number of cores and on Spark.
 """
 
-import multiprocessing
-import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from recservice.errors import InvalidInputError, NotFoundError, UnavailableError
+from recservice.errors import InvalidInputError, NotFoundError
 from recservice.limits import DEFAULT_KEPT_VERSIONS, check_name
 from recservice.network.changes import Changes
 from recservice.network.erased import Erased
 from recservice.network.scope import Scope
 from recservice.network.ties import LiveContext
 from recservice.offline.build import BuildReport, add_component, as_of_for
+from recservice.offline.runners import Runner
 from recservice.snapshot.context import Context
+from recservice.snapshot.folders import NewComponent
 from recservice.snapshot.manifest import Component, Manifest
-from recservice.snapshot.store import NewComponent, SnapshotStore
-
-if TYPE_CHECKING:
-    from pyspark import SparkContext
+from recservice.snapshot.store import SnapshotStore
 
 
 class Derived(NamedTuple):
@@ -45,10 +40,6 @@ class Job(Protocol):
     def kind(self) -> str: ...
 
     def write(self, source: "Source", partition: int, file: Path) -> Derived: ...
-
-
-Runner = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-"""Like `map`, but elsewhere."""
 
 
 @dataclass(frozen=True)
@@ -176,47 +167,3 @@ def add_shared(
 
     note = f"derivation of {options.name} {kind}"
     return add_component(source.store, options.name, note, fill, options.keep)
-
-
-def on_cores(cores: int | None) -> Runner:
-    """Processes, since much of a task is NumPy calls too short to release the GIL for."""
-
-    def run(task: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
-        spawning = multiprocessing.get_context("spawn")
-        pool = ProcessPoolExecutor(cores or os.cpu_count(), spawning, _end_with_parent)
-        try:
-            yield from pool.map(task, parts)
-        except BaseException as error:
-            for child in multiprocessing.active_children():  # A task may have an hour to go.
-                child.terminate()
-            if isinstance(error, BrokenProcessPool):
-                message = "A worker process died. If memory ran out, try fewer --cores."
-                raise UnavailableError(message) from None
-            raise
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-    return run
-
-
-def _end_with_parent() -> None:
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def on_threads(cores: int | None) -> Runner:
-    """For tasks that are mostly kernels."""
-
-    def run(task: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
-        with ThreadPoolExecutor(cores or os.cpu_count()) as pool:
-            yield from pool.map(task, parts)
-
-    return run
-
-
-def on_spark(spark: "SparkContext") -> Runner:
-    return lambda task, parts: spark.parallelize(parts, len(parts)).map(task).collect()

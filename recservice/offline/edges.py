@@ -38,7 +38,12 @@ def id_column(vertices: I64) -> pa.Array:
 
 def edges_in(partition: ContextPartition) -> pa.Table:
     """The same with ids, as `index_partition` takes them."""
-    *sides, weights = keys_in(partition)
+    return with_ids(partition, keys_in(partition))
+
+
+def with_ids(partition: ContextPartition, edges: tuple[I64, I64, F64]) -> pa.Table:
+    """For a caller that has the partition's keys already."""
+    *sides, weights = edges
     if partition.layout.names.text.size:
         sides = [id_column(vertices_in(partition.layout.names, keys)) for keys in sides]
     return pa.table([*sides, weights], ["user", "influencer", "weight"])

@@ -21,16 +21,9 @@ from recservice.limits import DEFAULT_MODEL
 from recservice.network.viewpoint import viewpoint_of
 from recservice.offline.build import BuildOptions, BuildReport, build_context
 from recservice.offline.community_job import CommunityJob, derive_communities
-from recservice.offline.derive import (
-    DeriveOptions,
-    Runner,
-    Source,
-    add_shared,
-    on_threads,
-    plain_scope,
-    source_for,
-)
-from recservice.offline.edges import edges_in, keys_in
+from recservice.offline.derive import DeriveOptions, Source, add_shared, plain_scope, source_for
+from recservice.offline.edges import keys_in, with_ids
+from recservice.offline.runners import Runner, on_threads
 from recservice.queries.ranked import candidates_for
 from recservice.queries.searches import DEFAULT_HUBS, no_deadline
 from recservice.snapshot import model as model_file
@@ -80,11 +73,12 @@ def derive_ranker(
 ) -> tuple[BuildReport, Learned]:
     source = source_for(options)
     model = _model_name(source, job.model)
-    hidden = _hidden(source.context, job)
+    hidden, is_undirected = _hidden(source.context, job)
     pairs = np.concatenate(hidden)
     with tempfile.TemporaryDirectory(prefix="recservice-ranker-") as folder:
         building = BuildOptions(options.context, source.manifest.partitions)
-        build_context(_without(source.context, pairs), SnapshotStore(folder), building)
+        rest = _without(source.context, pairs, is_undirected)
+        build_context(rest, SnapshotStore(folder), building)
         scratch = DeriveOptions(folder, options.context, model or DEFAULT_MODEL)
         if model:
             alike = CommunityJob(communities=source.shared(model_file.KIND, model).count)
@@ -111,24 +105,27 @@ def _model_name(source: Source, asked: str | None) -> str | None:
     return asked or (DEFAULT_MODEL if DEFAULT_MODEL in usable else None)
 
 
-def _hidden(context: Context, job: RankerJob) -> list[I64]:
+def _hidden(context: Context, job: RankerJob) -> tuple[list[I64], bool]:
     """For each partition, pairs of keys: a tenth of the follows of some random users.
 
-    Each of those loses at least one, and never all.
+    Each of those loses at least one, and never all. Also whether every follow has its reverse.
     """
     rng, partitions = np.random.default_rng(job.seed), _partitions_of(context)
     bounds = [slots_of(partition.layout.users)[1] for partition in partitions]
     eligible, hidden = sum(np.count_nonzero(np.diff(each) > 1) for each in bounds), []
     if not eligible:
         raise InvalidInputError("No user follows two accounts, so there is nothing to learn.")
+    imbalance = 0
     for partition, own in zip(partitions, bounds, strict=True):
         sizes, is_hidden = np.diff(own), np.zeros(own[-1], np.bool_)
         is_drawn = (sizes > 1) & (rng.random(len(sizes)) < job.users / eligible)
         for start, size in zip(own[:-1][is_drawn], sizes[is_drawn], strict=True):
             count = np.clip(rng.binomial(size, _HIDDEN_SHARE), 1, size - 1)
             is_hidden[start + rng.choice(size, count, replace=False)] = True
-        hidden.append(np.column_stack(keys_in(partition)[:2])[is_hidden])
-    return hidden
+        users, influencers, _ = keys_in(partition)
+        hidden.append(np.column_stack([users[is_hidden], influencers[is_hidden]]))
+        imbalance += int((_marks(users, influencers) - _marks(influencers, users)).sum())
+    return hidden, imbalance % 2**64 == 0
 
 
 def _partitions_of(context: Context) -> list[ContextPartition]:
@@ -140,19 +137,15 @@ def _marks(users: I64, influencers: I64) -> I64:
     return hashes_of(hashes_of(users.copy()) + influencers)
 
 
-def _is_undirected(context: Context) -> bool:
-    sides = (keys_in(partition)[:2] for partition in _partitions_of(context))
-    return not sum(int((_marks(a, b) - _marks(b, a)).sum()) for a, b in sides) % 2**64
-
-
-def _without(context: Context, pairs: I64) -> Iterator[pa.RecordBatch]:
+def _without(context: Context, pairs: I64, is_undirected: bool) -> Iterator[pa.RecordBatch]:
     """In an undirected graph, the reverse of a hidden follow would give it away."""
     hidden = _marks(*pairs.T)
-    if _is_undirected(context):
+    if is_undirected:
         hidden = np.append(hidden, _marks(*pairs.T[::-1]))
     for partition in _partitions_of(context):
-        is_hidden = pc.is_in(pa.array(_marks(*keys_in(partition)[:2])), pa.array(hidden))
-        yield from edges_in(partition).filter(pc.invert(is_hidden)).to_batches()
+        edges = keys_in(partition)
+        is_hidden = pc.is_in(pa.array(_marks(*edges[:2])), pa.array(hidden))
+        yield from with_ids(partition, edges).filter(pc.invert(is_hidden)).to_batches()
 
 
 def _examples(

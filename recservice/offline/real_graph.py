@@ -26,7 +26,7 @@ from recservice.offline.derive import Derived, DeriveOptions, Source, add_derive
 from recservice.offline.edges import edges_in
 from recservice.offline.spark_steps import SUMMARY, Sent, indexed, run_step, serialized
 from recservice.offline.spill import Spill, deal
-from recservice.snapshot.store import NewComponent
+from recservice.snapshot.folders import NewComponent
 from recservice.snapshot.url import Url
 from recservice.times import now_ms
 
@@ -83,6 +83,8 @@ class Logs:
     paths: Sequence[Path | Url]
     reading: ReadOptions
     report: ReadReport
+    weighed: set[str] = field(default_factory=set)
+    """Filled in while reading: the actions that have a weight of their own, and do occur."""
 
 
 def derive_real_graph(
@@ -120,6 +122,7 @@ def _here(
                 newest.append(rows.newest_ms)
                 for batch in rows.batches(_ROWS_AT_ONCE):
                     spill.add(batch)
+                    logs.weighed.update(_weighed_in(batch, weighing))
         return write_spilled(new, spill, partial(_ties, source, _dated(weighing, newest)), progress)
 
 
@@ -129,26 +132,36 @@ def _on_spark(
     partitions = source.manifest.partitions
     pieces = [piece for path in logs.paths for piece in find_pieces(path)]
     inputs = spark.parallelize(pieces, max(len(pieces), 1))
-    summaries, rows = run_step(inputs, partial(_read, logs.reading, partitions), partitions)
-    for report, _ in summaries:
+    summaries, rows = run_step(
+        inputs, partial(_read, logs.reading, weighing, partitions), partitions
+    )
+    for report, _, weighed in summaries:
         logs.report.add(report)
+        logs.weighed.update(weighed)
     if logs.paths and not logs.report.rows:
         raise no_rows_error(logs.paths[0], INTERACTIONS.noun, logs.report)
-    weighing = _dated(weighing, [time_ms for _, newest in summaries for time_ms in newest])
+    weighing = _dated(weighing, [time_ms for _, newest, _ in summaries for time_ms in newest])
     return indexed(rows, new, partitions, partial(_ties, source, weighing))
 
 
-def _read(options: ReadOptions, partitions: int, _: int, pieces: Iterable[Piece]) -> Iterator[Sent]:
-    report, newest = ReadReport(), list[Any]()
+def _read(
+    options: ReadOptions, weighing: Weighing, partitions: int, _: int, pieces: Iterable[Piece]
+) -> Iterator[Sent]:
+    report, newest, weighed = ReadReport(), list[Any](), set[str]()
     with open_database() as database:
         for table in read_timed(
             INTERACTIONS, pieces, options, report, database, latest_ms=_latest_ms()
         ):
             newest.append(pc.max(table["time_ms"]).as_py())
             for batch in table.combine_chunks().to_batches():
+                weighed |= _weighed_in(batch, weighing)
                 for number, rows in deal(batch, partitions):
                     yield number, serialized(rows)
-    yield SUMMARY, (report, newest)
+    yield SUMMARY, (report, newest, weighed)
+
+
+def _weighed_in(batch: pa.RecordBatch, weighing: Weighing) -> set[str]:
+    return set(weighing.action_weights).intersection(pc.unique(batch["action"]).to_pylist())
 
 
 def _latest_ms() -> int:

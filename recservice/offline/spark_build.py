@@ -24,7 +24,8 @@ from recservice.offline.build import (
 )
 from recservice.offline.spark_steps import SUMMARY, Sent, indexed, run_step, serialized
 from recservice.offline.spill import deal, with_uniform_ids
-from recservice.snapshot.store import NewComponent, SnapshotStore
+from recservice.snapshot.folders import NewComponent
+from recservice.snapshot.store import SnapshotStore
 
 if TYPE_CHECKING:
     from pathlib import Path

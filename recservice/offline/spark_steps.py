@@ -18,7 +18,7 @@ from recservice.offline.build import (
     check_collisions,
 )
 from recservice.offline.partition import index_partition
-from recservice.snapshot.store import NewComponent, partition_name
+from recservice.snapshot.folders import NewComponent, partition_name
 
 if TYPE_CHECKING:
     from pyspark import RDD

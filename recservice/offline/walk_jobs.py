@@ -14,11 +14,11 @@ from recservice.offline.derive import Derived, Source, plain_scope
 from recservice.offline.edges import id_column
 from recservice.offline.partition import index_partition
 from recservice.queries.circle_of_trust import circle_around
-from recservice.queries.ranked import Ranking
+from recservice.queries.ranked import ranking_for
 from recservice.queries.searches import no_deadline
 from recservice.queries.suggestions import Suggestions
 from recservice.queries.who_to_follow import chosen_algorithm, suggest
-from recservice.snapshot import model, ranker, suggestions
+from recservice.snapshot import suggestions
 from recservice.snapshot.suggestions import NAMED, ROW, SuggestionPartition
 from recservice.storage.kernel import I64
 from recservice.storage.names import Names
@@ -64,11 +64,6 @@ class CircleJob:
         return Derived(context.write(file), counts.users, counts.edges)
 
 
-def _ranking_in(source: Source) -> Ranking | None:
-    found = source.shared(ranker.KIND, source.component.name)
-    return found and Ranking(found, source.shared(model.KIND, found.model))
-
-
 @dataclass(frozen=True)
 class SuggestionJob:
     walking: Walking
@@ -81,7 +76,8 @@ class SuggestionJob:
     kind = suggestions.KIND
 
     def write(self, source: Source, partition: int, file: Path) -> Derived:
-        scope, ranking = plain_scope(source.context), _ranking_in(source)
+        scope = plain_scope(source.context)
+        ranking = ranking_for(source.component.name, source.shared)
         algorithm = chosen_algorithm(self.algorithm, ranking)
         hashes, parts = list[int](), [np.zeros(0, ROW)]
         texts: dict[int, bytes] = {}

@@ -10,6 +10,7 @@ from recservice.queries.asker import Asker, viewpoint_for
 from recservice.queries.choosing import Page, left_out_for_item
 from recservice.queries.nearest import Ranked, first_items, nearest_accounts, rank_items
 from recservice.queries.paging import next_page
+from recservice.queries.refusals import refuse_foreign
 from recservice.queries.results import write_results
 from recservice.queries.searches import SuggestingRequest, left_out_by, limit_of, measure_of
 from recservice.queries.selection import checked_id, key_for, refuse, select
@@ -37,8 +38,6 @@ from recservice.v1.queries_pb2 import (
 )
 from recservice.walks.vertices import names_of
 
-FOREIGN = "does not go with the algorithm communities"
-
 
 def items_for_user(
     space: Space,
@@ -51,7 +50,7 @@ def items_for_user(
     left_out: I64,
 ) -> tuple[bytes, I64]:
     """Part of a serialized RecommendResponse, and the keys of its items."""
-    refuse(request, ("half_life", "action_weights", "salsa"), FOREIGN)
+    refuse_foreign(request, ALGORITHM_COMMUNITIES)
     items, whose = space.items(request.graph), (viewpoint, asker.given, asker.max_influencers)
     interest, influencers = interest_of(space.model, *whose), influencers_for(*whose)
     target = Target.of(interest, space.model, measure_of(request, MEASURE_DOT))
@@ -72,21 +71,21 @@ def items_like(
     space: Space, scope: Scope, graph: GraphView, request: SimilarItemsRequest, now_ms: int
 ) -> bytes:
     """A serialized SimilarItemsResponse, without its `basis`."""
-    refuse(request, ("min_users", "max_users"), FOREIGN)
+    refuse_foreign(request, ALGORITHM_COMMUNITIES)
     user = checked_id("user", request.user) if request.user else b""
     viewpoint, items, limit = (
         viewpoint_for(scope, user),
         space.items(request.graph),
         limit_of(request),
     )
-    if request.author:
-        refuse(request, ("item", "item_graph"), "cannot be combined with author")
-        vector = influences_of(space.model, viewpoint, key_for("author", request.author))
+    if request.account:
+        refuse(request, ("item", "item_graph"), "cannot be combined with account")
+        vector = influences_of(space.model, viewpoint, key_for("account", request.account))
     else:
         source = space.items(request.item_graph or request.graph)
         vector = source.get(hashes_of(key_for("item", request.item)))
-    subject = user + (request.item or request.author).encode()
-    is_among_them = not request.author and source is items
+    subject = user + (request.item or request.account).encode()
+    is_among_them = not request.account and source is items
     served, left_out = left_out_for_item(graph, request, subject, is_among_them)
     target = Target.of(vector, space.model, measure_of(request, MEASURE_COSINE))
     ranked, selection = rank_items(target, items, left_out), select(request, now_ms, {})
@@ -121,7 +120,7 @@ def accounts_like(space: Space, scope: Scope, request: SimilarUsersRequest) -> b
 def _accounts(
     space: Space, viewpoint: Viewpoint, target: Target, request: SuggestingRequest, own: I64
 ) -> bytes:
-    refuse(request, ("walk", "hubs"), FOREIGN)
+    refuse_foreign(request, ALGORITHM_COMMUNITIES)
     limit, (served, left_out) = limit_of(request), left_out_by(request, own.tobytes())
     ranked, vertices = nearest_accounts(
         target, space.model, viewpoint, np.append(left_out, own), limit

@@ -1,13 +1,16 @@
 """The ranker's candidates, and what it knows of each. Training and serving both come here."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from recservice.queries.nearest import nearest_accounts
 from recservice.queries.suggestions import best_of
 from recservice.queries.vectors import Target, interest_of
+from recservice.snapshot.model import KIND as MODEL_KIND
 from recservice.snapshot.model import Model
+from recservice.snapshot.ranker import KIND as RANKER_KIND
 from recservice.snapshot.ranker import Ranker
 from recservice.storage.kernel import F64, I64
 from recservice.storage.table import hashes_of
@@ -34,6 +37,12 @@ _NO_KEYS = np.zeros(0, np.int64)
 class Ranking(NamedTuple):
     ranker: Ranker
     model: Model | None
+
+
+def ranking_for(context: str, shared: Callable[[str, str | None], Any]) -> Ranking | None:
+    """`shared` finds a snapshot's file by its kind and name, or else gives None."""
+    ranker = shared(RANKER_KIND, context)
+    return Ranking(ranker, shared(MODEL_KIND, ranker.model)) if ranker else None
 
 
 class Candidates(NamedTuple):

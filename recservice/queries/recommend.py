@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.errors import InvalidInputError
 from recservice.limits import DEFAULT_POST_ACTION
 from recservice.network.influencers import influencers_for
 from recservice.network.scope import Scope
@@ -17,14 +16,13 @@ from recservice.queries.choosing import Page, leave_out
 from recservice.queries.paging import next_page, served_before
 from recservice.queries.popular import Popular, count_popular
 from recservice.queries.ranking import best_entries
+from recservice.queries.refusals import refuse_foreign
 from recservice.queries.results import Evidence, write_results
 from recservice.queries.salsa import by_salsa
 from recservice.queries.searches import Check, algorithm_of, no_deadline
 from recservice.queries.selection import (
     DEFAULT_LIMIT,
-    NEEDS_COMMUNITIES,
     action_keys,
-    refuse,
     select,
     span_ms,
     user_and_items,
@@ -82,8 +80,8 @@ def recommend(
     limit = request.limit if request.HasField("limit") else DEFAULT_LIMIT
     page = Page(limit, max(request.min_influencers, 1), selection.proof_limit)
     algorithm = algorithm_of(request, ITEM_ALGORITHMS)
-    if (request.model or request.measure) and algorithm != ALGORITHM_COMMUNITIES:
-        refuse(request, ("model", "measure"), NEEDS_COMMUNITIES)
+    if request.model or request.measure or request.HasField("salsa"):  # Spare the usual request.
+        refuse_foreign(request, algorithm)
     if algorithm in (ALGORITHM_SALSA, ALGORITHM_COMMUNITIES):
         viewpoint = viewpoint_for(scope, asker.user)
         left_out = _left_out(viewpoint, graph.layout, keys_of(ids), asker.given, hiding)
@@ -96,8 +94,6 @@ def recommend(
             answer, shown = items_for_user(
                 extras.space, viewpoint, graph, request, asker, selection, page, left_out
             )
-    elif request.HasField("salsa"):
-        raise InvalidInputError("The settings of the walks need the algorithm salsa.")
     else:
         _, home, given, most = asker
         results, shown, left_out = _by_influencers(

@@ -13,9 +13,7 @@ from recservice.queries.paging import served_before
 from recservice.queries.selection import (
     DEFAULT_LIMIT,
     DEFAULT_PROOF_LIMIT,
-    NEEDS_COMMUNITIES,
     keys_for,
-    refuse,
 )
 from recservice.snapshot.context import NotWholeError
 from recservice.storage.kernel import I64
@@ -100,7 +98,6 @@ def need_whole(scope: Scope) -> None:
 
 def search_for(scope: Scope, request: SuggestingRequest, user: Texts, check: Check) -> Search:
     """Hold on to `user`, which has the request's."""
-    refuse(request, ("model", "measure"), NEEDS_COMMUNITIES)
     hubs, walking = hubs_of(request), walking_of(request)
     need_whole(scope)
     viewpoint = viewpoint_for(scope, request.user.encode())

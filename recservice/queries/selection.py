@@ -20,7 +20,6 @@ PointRequest = RecommendRequest | SocialProofRequest
 
 DEFAULT_LIMIT = 20
 DEFAULT_PROOF_LIMIT = 3
-NEEDS_COMMUNITIES = "needs the algorithm communities"
 
 _NO_ACTIONS = np.zeros(0, np.int64), np.zeros(0, np.float64), 1.0
 

@@ -11,12 +11,11 @@ from recservice.queries.asker import viewpoint_for
 from recservice.queries.choosing import Page, leave_out, left_out_for_item, page_of
 from recservice.queries.paging import next_page
 from recservice.queries.paths import evidence_of
+from recservice.queries.refusals import refuse_foreign
 from recservice.queries.searches import Check, algorithm_of, limit_of, measure_of, within
 from recservice.queries.selection import (
-    NEEDS_COMMUNITIES,
     checked_id,
     key_for,
-    refuse,
     select,
 )
 from recservice.queries.suggestions import first_suggestible
@@ -25,7 +24,12 @@ from recservice.realtime.view import GraphView
 from recservice.storage.kernel import F64, INT64_MAX, kernel
 from recservice.storage.memory import Bytes
 from recservice.storage.table import hashes_of
-from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, MEASURE_COSINE, MEASURE_JACCARD
+from recservice.v1.answers_pb2 import (
+    ALGORITHM_COMMUNITIES,
+    ALGORITHM_SHARED_USERS,
+    MEASURE_COSINE,
+    MEASURE_JACCARD,
+)
 from recservice.v1.queries_pb2 import SimilarItemsRequest, SimilarItemsResponse
 from recservice.walks.neighbours import Terrain, neighbours_in_parts
 from recservice.walks.salsa import VISIT, joined_visits
@@ -76,10 +80,10 @@ def similar_items(
     check: Check,
 ) -> bytes:
     """A serialized SimilarItemsResponse, without its `basis`."""
-    refuse(request, ("model", "author", "item_graph"), NEEDS_COMMUNITIES)
+    refuse_foreign(request, ALGORITHM_SHARED_USERS)
     item = checked_id("item", request.item)
     user = checked_id("user", request.user) if request.user else b""
-    algorithm_of(request, (ALGORITHM_COMMUNITIES,))
+    algorithm_of(request, (ALGORITHM_SHARED_USERS, ALGORITHM_COMMUNITIES))
     measure = _MEASURES[measure_of(request, MEASURE_COSINE, MEASURE_JACCARD)]
     served, left_out = left_out_for_item(graph, request, user + item)
     selection = select(request, now_ms, {})

@@ -1,6 +1,7 @@
 """SimilarUsers: who follows much the same accounts as a user does?"""
 
 from recservice.network.scope import Scope
+from recservice.queries.refusals import refuse_foreign
 from recservice.queries.searches import (
     Check,
     algorithm_of,
@@ -9,7 +10,7 @@ from recservice.queries.searches import (
     proof_limit_of,
     search_for,
 )
-from recservice.queries.selection import NEEDS_COMMUNITIES, checked_id, refuse
+from recservice.queries.selection import checked_id
 from recservice.queries.suggestions import best_of, with_reasons, write_page
 from recservice.storage.texts import texts_from_list
 from recservice.v1.accounts_pb2 import SimilarUsersRequest, SimilarUsersResponse
@@ -20,7 +21,7 @@ from recservice.walks.algorithms import salsa_hubs
 def similar_users(scope: Scope, request: SimilarUsersRequest, check: Check) -> bytes:
     """A serialized SimilarUsersResponse, without its `basis`."""
     algorithm_of(request, (ALGORITHM_SALSA, ALGORITHM_COMMUNITIES))
-    refuse(request, ("account",), NEEDS_COMMUNITIES)
+    refuse_foreign(request, ALGORITHM_SALSA)
     user, limit = checked_id("user", request.user), limit_of(request)
     ids, (served, left_out) = texts_from_list([user]), left_out_by(request)
     search = search_for(scope, request, ids, check)

@@ -17,7 +17,7 @@ POPULAR = "popular"
 
 # They say who asks, or for which part of an answer. All other fields are parameters.
 _PARTICULAR = (
-    *("user", "item", "author", "account", "influencers", "exclude", "since", "until"),
+    *("user", "item", "account", "influencers", "exclude", "since", "until"),
     *("limit", "cursor", "proof_limit", "seed", "fallback", "algorithm", "source", "blend"),
 )
 _RESULT = RecommendResponse.RESULTS_FIELD_NUMBER << 3 | wire.LENGTH

@@ -9,6 +9,7 @@ from recservice.network.scope import Scope
 from recservice.network.viewpoint import Viewpoint, may_hear
 from recservice.queries.asker import viewpoint_for
 from recservice.queries.ranked import Ranking, ranked
+from recservice.queries.refusals import refuse_foreign
 from recservice.queries.searches import (
     Check,
     algorithm_of,
@@ -71,6 +72,7 @@ def who_to_follow(
         algorithm, response = stored.algorithm, WhoToFollowResponse(source="SOURCE_PRECOMPUTED")
         parameters = stored.parameters
     else:
+        refuse_foreign(request, request.algorithm)
         search = search_for(scope, request, ids, check)
         algorithm, parameters = chosen_algorithm(request.algorithm, ranking), parameters_of(request)
         found, is_cut = suggest(

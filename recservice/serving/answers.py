@@ -13,7 +13,7 @@ from recservice.queries.blends import BlendRequest, assigned, blend
 from recservice.queries.by_communities import accounts_for_user, accounts_like, items_like
 from recservice.queries.circle_of_trust import circle_of_trust
 from recservice.queries.descriptions import community_vector, describe_community
-from recservice.queries.ranked import Ranking
+from recservice.queries.ranked import ranking_for
 from recservice.queries.recommend import Extras, recommend
 from recservice.queries.searches import Check, WalkRequest
 from recservice.queries.selection import PointRequest
@@ -108,9 +108,8 @@ class Answers:
             return circle_of_trust(scope, request, check) + basis
         if isinstance(request, SimilarUsersRequest):
             return similar_users(scope, request, check) + basis
-        snapshot, ranker = network.snapshot, network.snapshot.rankers.get(context)
-        ranking = Ranking(ranker, snapshot.models.get(ranker.model or "")) if ranker else None
-        stored = snapshot.suggestions.get(context)
+        stored = network.snapshot.suggestions.get(context)
+        ranking = ranking_for(context, network.snapshot.shared)
         return who_to_follow(scope, request, check, stored, ranking) + basis
 
     def _by_communities(self, network: Network, request: Any) -> bytes:

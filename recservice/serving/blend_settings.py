@@ -11,14 +11,13 @@ from pydantic import BaseModel, ConfigDict, Field
 from recservice.errors import InvalidInputError, about
 from recservice.fields import explaining, fields_of, nested
 from recservice.queries.blends import Ingredient
-from recservice.queries.by_communities import FOREIGN
 from recservice.queries.recommend import ITEM_ALGORITHMS
+from recservice.queries.refusals import refuse_foreign
 from recservice.queries.salsa import settings_of
 from recservice.queries.searches import algorithm_of, hubs_of, walking_of
-from recservice.queries.selection import NEEDS_COMMUNITIES, refuse
 from recservice.queries.who_to_follow import ACCOUNT_ALGORITHMS
 from recservice.v1.accounts_pb2 import Walk, WhoToFollowRequest
-from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, ALGORITHM_SALSA
+from recservice.v1.answers_pb2 import ALGORITHM_SALSA
 from recservice.v1.queries_pb2 import RecommendRequest, Salsa
 
 MAX_SOURCES = 8
@@ -61,16 +60,11 @@ class BlendSettings(BaseModel):
 
 def _check_fields(request: Any, algorithm: int) -> None:
     """Or the blend would quietly do without this source."""
-    if algorithm == ALGORITHM_COMMUNITIES:
-        refuse(request, ("half_life", "action_weights", "salsa", "walk", "hubs"), FOREIGN)
-    else:
-        refuse(request, ("model", "measure"), NEEDS_COMMUNITIES)
+    refuse_foreign(request, algorithm)
     if isinstance(request, WhoToFollowRequest):
         walking_of(request), hubs_of(request)
     elif algorithm == ALGORITHM_SALSA:
         settings_of(request)
-    else:
-        refuse(request, ("salsa",), "needs the algorithm salsa")
 
 
 class ExperimentSettings(BaseModel):

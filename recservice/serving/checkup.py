@@ -35,10 +35,10 @@ def _access(is_proxy: bool, settings: Settings) -> str:
     if settings.secrets("admin_token"):
         found.append("tokens")
     if settings.tls and not is_node:
-        settings.tls.context(settings.tls.client_ca)
-        found.append("mutual TLS" if settings.tls.client_ca else "TLS")
+        settings.tls.context(settings.tls.client_ca_file)
+        found.append("mutual TLS" if settings.tls.client_ca_file else "TLS")
     if settings.node_tls and settings.zookeeper:
-        settings.node_tls.context(settings.node_tls.ca)
+        settings.node_tls.context(settings.node_tls.ca_file)
         found.append("mutual TLS between proxies and nodes")
     return ", ".join(found) or f"open to whoever reaches {settings.listen}"
 

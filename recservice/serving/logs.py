@@ -3,6 +3,7 @@
 import json
 import logging
 
+from recservice.quoting import printable
 from recservice.times import format_time
 
 
@@ -23,9 +24,7 @@ class _Json(logging.Formatter):
 class _Text(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
         """A message may quote a bad record, which must not forge a line or command a terminal."""
-        return "".join(
-            c if c.isprintable() else ascii(c)[1:-1] for c in super().formatMessage(record)
-        )
+        return printable(super().formatMessage(record))
 
 
 def log_to_stderr(log_format: str) -> None:

@@ -16,37 +16,37 @@ SECRETS = ("admin_token", "write_token", "read_token", "node_token", "zookeeper_
 class _Identity(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    cert: Path
-    key: Path
+    cert_file: Path
+    key_file: Path
 
     def context(self, client_ca: Path | None) -> ssl.SSLContext:
         """For a server. Raises InvalidInputError unless the files are sound and belong together."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        for file in filter(None, (self.cert, self.key, client_ca)):
+        files = list(filter(None, (self.cert_file, self.key_file, client_ca)))
+        for file in files:
             if not file.is_file():
                 raise InvalidInputError(f"There is no file {file}, which the TLS settings name.")
         try:
-            context.load_cert_chain(self.cert, self.key, password="")
+            context.load_cert_chain(self.cert_file, self.key_file, password="")
             if client_ca:
                 context.load_verify_locations(client_ca)
                 context.verify_mode = ssl.CERT_REQUIRED
         except OSError as error:
-            files = ", ".join(str(each) for each in (self.cert, self.key, client_ca) if each)
             raise InvalidInputError(
-                f"{files} must be readable and in PEM, with the key unencrypted and that of the "
-                f"certificate: {error.strerror}."
+                f"{', '.join(map(str, files))} must be readable and in PEM, with the key "
+                f"unencrypted and that of the certificate: {error.strerror}."
             ) from None
         return context
 
 
 class TlsSettings(_Identity):
-    client_ca: Path | None = None
+    client_ca_file: Path | None = None
 
 
 class NodeTlsSettings(_Identity):
     """Mutual, between proxies and nodes."""
 
-    ca: Path
+    ca_file: Path
     name: str | None = None
     """What nodes' certificates are made out to. By default, the host that each advertises."""
 

@@ -69,7 +69,7 @@ def subscribe(
         start = _read_cursor(request.cursor, source)
     else:
         start = ends if request.only_new else log.starts(topic)
-    yield SubscribeResponse(cursor=_cursor(source, start))
+    yield SubscribeResponse(next_cursor=_cursor(source, start))
     look_at = time.monotonic() + _NEW_PARTITIONS_S
     with closing(
         log.reader(topic, start, ends if request.stop_at_end else None, frugal=True)
@@ -85,7 +85,7 @@ def subscribe(
             if len(records.logged_ms) or records.gaps:
                 yield SubscribeResponse(
                     candidates=shown(records),
-                    cursor=_cursor(source, reader.positions),
+                    next_cursor=_cursor(source, reader.positions),
                     gaps=[
                         Gap(**gap._asdict(), noticed=timestamp(now_ms())) for gap in records.gaps
                     ],
@@ -111,11 +111,18 @@ def _cursor(source: str, positions: Positions) -> str:
 
 
 def _read_cursor(cursor: str, source: str) -> Positions:
+    version = None
     with suppress(ValueError, TypeError, LookupError, OverflowError, RecursionError):
-        positions = {int(p): int(at) for p, at in json.loads(base64.urlsafe_b64decode(cursor))[-1]}
+        version, *fields = json.loads(base64.urlsafe_b64decode(cursor))
+        positions = {int(p): int(at) for p, at in fields[-1]}
         in_range = all(0 <= p < 2**31 and 0 <= at < 2**63 for p, at in positions.items())
         if in_range and _cursor(source, positions) == cursor:
             return positions
+    if isinstance(version, int) and version > CURSOR_VERSION:
+        raise InvalidInputError(
+            f"cursor: it has format version {version}; this release reads version "
+            f"{CURSOR_VERSION}. Call a server of the release that gave it out."
+        )
     raise InvalidInputError(
         "cursor: it is not one that this query's topic gave out. Leave it out to start afresh."
     )

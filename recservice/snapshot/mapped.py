@@ -3,12 +3,11 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
-from recservice.snapshot import model, ranker, suggestions
+from recservice.snapshot import model, suggestions
 from recservice.snapshot.context import Context
 from recservice.snapshot.manifest import Component, Manifest
 from recservice.snapshot.model import Model
 from recservice.snapshot.partitions import Partition
-from recservice.snapshot.ranker import Ranker
 from recservice.snapshot.suggestions import SuggestionPartition
 
 
@@ -36,14 +35,16 @@ class Snapshot:
             if each.kind == suggestions.KIND
         }
         """By context, and then by partition."""
-        self.models: dict[str, Model] = self._shared(model.KIND)
-        self.rankers: dict[str, Ranker] = self._shared(ranker.KIND)
-        """By context."""
-
-    def _shared(self, kind: str) -> dict[str, Any]:
-        return {
-            c.name: self._files[c.folder][0] for c in self.manifest.components if c.kind == kind
+        self.models: dict[str, Model] = {
+            each.name: self._files[each.folder][0]
+            for each in manifest.components
+            if each.kind == model.KIND
         }
+
+    def shared(self, kind: str, name: str | None) -> Any:
+        """The file of a model or a ranker, or None."""
+        found = self.manifest.component(kind, name)
+        return found and self._files[found.folder][0]
 
     def source_of(self, kind: str, name: str) -> str | None:
         """The context that a component was derived from."""

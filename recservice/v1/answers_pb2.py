@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1brecservice/v1/answers.proto\x12\rrecservice.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"4\n\x0f\x43ommunityWeight\x12\x11\n\tcommunity\x18\x01 \x01(\r\x12\x0e\n\x06weight\x18\x02 \x01(\x01\"*\n\x07\x42lended\x12\r\n\x05\x62lend\x18\x01 \x01(\t\x12\x10\n\x08\x66\x61ilures\x18\x02 \x03(\t\"O\n\x05Proof\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0e\n\x06\x61\x63tion\x18\x02 \x01(\t\x12(\n\x04time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xa9\x01\n\x05\x42\x61sis\x12\x10\n\x08snapshot\x18\x01 \x01(\x04\x12/\n\x0b\x66resh_as_of\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x30\n\x0cnewest_event\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12+\n\x07horizon\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp*\xfc\x01\n\tAlgorithm\x12\x19\n\x15\x41LGORITHM_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x41LGORITHM_SALSA\x10\x01\x12\x16\n\x12\x41LGORITHM_PAGERANK\x10\x02\x12#\n\x1f\x41LGORITHM_SIMILAR_TO_FOLLOWINGS\x10\x03\x12\x1f\n\x1b\x41LGORITHM_COMMON_NEIGHBOURS\x10\x04\x12\x15\n\x11\x41LGORITHM_CLOSURE\x10\x05\x12\x19\n\x15\x41LGORITHM_INFLUENCERS\x10\x06\x12\x19\n\x15\x41LGORITHM_COMMUNITIES\x10\x07\x12\x14\n\x10\x41LGORITHM_RANKER\x10\x08*\\\n\x07Measure\x12\x17\n\x13MEASURE_UNSPECIFIED\x10\x00\x12\x12\n\x0eMEASURE_COSINE\x10\x01\x12\x13\n\x0fMEASURE_JACCARD\x10\x02\x12\x0f\n\x0bMEASURE_DOT\x10\x03\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1brecservice/v1/answers.proto\x12\rrecservice.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"4\n\x0f\x43ommunityWeight\x12\x11\n\tcommunity\x18\x01 \x01(\r\x12\x0e\n\x06weight\x18\x02 \x01(\x01\"*\n\x07\x42lended\x12\r\n\x05\x62lend\x18\x01 \x01(\t\x12\x10\n\x08\x66\x61ilures\x18\x02 \x03(\t\"O\n\x05Proof\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0e\n\x06\x61\x63tion\x18\x02 \x01(\t\x12(\n\x04time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xa9\x01\n\x05\x42\x61sis\x12\x10\n\x08snapshot\x18\x01 \x01(\x04\x12/\n\x0b\x66resh_as_of\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x30\n\x0cnewest_event\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12+\n\x07horizon\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp*\x98\x02\n\tAlgorithm\x12\x19\n\x15\x41LGORITHM_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x41LGORITHM_SALSA\x10\x01\x12\x16\n\x12\x41LGORITHM_PAGERANK\x10\x02\x12#\n\x1f\x41LGORITHM_SIMILAR_TO_FOLLOWINGS\x10\x03\x12\x1f\n\x1b\x41LGORITHM_COMMON_NEIGHBOURS\x10\x04\x12\x15\n\x11\x41LGORITHM_CLOSURE\x10\x05\x12\x19\n\x15\x41LGORITHM_INFLUENCERS\x10\x06\x12\x19\n\x15\x41LGORITHM_COMMUNITIES\x10\x07\x12\x14\n\x10\x41LGORITHM_RANKER\x10\x08\x12\x1a\n\x16\x41LGORITHM_SHARED_USERS\x10\t*\\\n\x07Measure\x12\x17\n\x13MEASURE_UNSPECIFIED\x10\x00\x12\x12\n\x0eMEASURE_COSINE\x10\x01\x12\x13\n\x0fMEASURE_JACCARD\x10\x02\x12\x0f\n\x0bMEASURE_DOT\x10\x03\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,9 +33,9 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'recservice.v1.answers_pb2',
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_ALGORITHM']._serialized_start=431
-  _globals['_ALGORITHM']._serialized_end=683
-  _globals['_MEASURE']._serialized_start=685
-  _globals['_MEASURE']._serialized_end=777
+  _globals['_ALGORITHM']._serialized_end=711
+  _globals['_MEASURE']._serialized_start=713
+  _globals['_MEASURE']._serialized_end=805
   _globals['_COMMUNITYWEIGHT']._serialized_start=79
   _globals['_COMMUNITYWEIGHT']._serialized_end=131
   _globals['_BLENDED']._serialized_start=133

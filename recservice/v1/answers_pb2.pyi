@@ -21,6 +21,7 @@ class Algorithm(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     ALGORITHM_INFLUENCERS: _ClassVar[Algorithm]
     ALGORITHM_COMMUNITIES: _ClassVar[Algorithm]
     ALGORITHM_RANKER: _ClassVar[Algorithm]
+    ALGORITHM_SHARED_USERS: _ClassVar[Algorithm]
 
 class Measure(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
@@ -37,6 +38,7 @@ ALGORITHM_CLOSURE: Algorithm
 ALGORITHM_INFLUENCERS: Algorithm
 ALGORITHM_COMMUNITIES: Algorithm
 ALGORITHM_RANKER: Algorithm
+ALGORITHM_SHARED_USERS: Algorithm
 MEASURE_UNSPECIFIED: Measure
 MEASURE_COSINE: Measure
 MEASURE_JACCARD: Measure

@@ -185,7 +185,7 @@ class Recommendation(_message.Message):
     def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., popular: _Optional[bool] = ..., communities: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ..., variant: _Optional[str] = ...) -> None: ...
 
 class SimilarItemsRequest(_message.Message):
-    __slots__ = ("user", "item", "graph", "actions", "since", "until", "window", "max_users", "proof_limit", "limit", "min_users", "measure", "seed", "exclude", "include_seen", "cursor", "algorithm", "model", "author", "item_graph")
+    __slots__ = ("user", "item", "graph", "actions", "since", "until", "window", "max_users", "proof_limit", "limit", "min_users", "measure", "seed", "exclude", "include_seen", "cursor", "algorithm", "model", "account", "item_graph")
     USER_FIELD_NUMBER: _ClassVar[int]
     ITEM_FIELD_NUMBER: _ClassVar[int]
     GRAPH_FIELD_NUMBER: _ClassVar[int]
@@ -204,7 +204,7 @@ class SimilarItemsRequest(_message.Message):
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     ALGORITHM_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
-    AUTHOR_FIELD_NUMBER: _ClassVar[int]
+    ACCOUNT_FIELD_NUMBER: _ClassVar[int]
     ITEM_GRAPH_FIELD_NUMBER: _ClassVar[int]
     user: str
     item: str
@@ -224,9 +224,9 @@ class SimilarItemsRequest(_message.Message):
     cursor: str
     algorithm: _answers_pb2.Algorithm
     model: str
-    author: str
+    account: str
     item_graph: str
-    def __init__(self, user: _Optional[str] = ..., item: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_users: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_users: _Optional[int] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ..., seed: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., model: _Optional[str] = ..., author: _Optional[str] = ..., item_graph: _Optional[str] = ...) -> None: ...
+    def __init__(self, user: _Optional[str] = ..., item: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_users: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_users: _Optional[int] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ..., seed: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., model: _Optional[str] = ..., account: _Optional[str] = ..., item_graph: _Optional[str] = ...) -> None: ...
 
 class SimilarItemsResponse(_message.Message):
     __slots__ = ("results", "basis", "next_cursor", "truncated")

@@ -174,14 +174,14 @@ class SubscribeRequest(_message.Message):
     def __init__(self, name: _Optional[str] = ..., cursor: _Optional[str] = ..., only_new: _Optional[bool] = ..., stop_at_end: _Optional[bool] = ...) -> None: ...
 
 class SubscribeResponse(_message.Message):
-    __slots__ = ("candidates", "cursor", "gaps")
+    __slots__ = ("candidates", "next_cursor", "gaps")
     CANDIDATES_FIELD_NUMBER: _ClassVar[int]
-    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    NEXT_CURSOR_FIELD_NUMBER: _ClassVar[int]
     GAPS_FIELD_NUMBER: _ClassVar[int]
     candidates: _containers.RepeatedCompositeFieldContainer[Candidate]
-    cursor: str
+    next_cursor: str
     gaps: _containers.RepeatedCompositeFieldContainer[_status_pb2.Gap]
-    def __init__(self, candidates: _Optional[_Iterable[_Union[Candidate, _Mapping]]] = ..., cursor: _Optional[str] = ..., gaps: _Optional[_Iterable[_Union[_status_pb2.Gap, _Mapping]]] = ...) -> None: ...
+    def __init__(self, candidates: _Optional[_Iterable[_Union[Candidate, _Mapping]]] = ..., next_cursor: _Optional[str] = ..., gaps: _Optional[_Iterable[_Union[_status_pb2.Gap, _Mapping]]] = ...) -> None: ...
 
 class BacktestRequest(_message.Message):
     __slots__ = ("query", "limit")

@@ -12,7 +12,8 @@ from recservice.communities.quality import quality_of
 from recservice.communities.similarity import Comparison, Likeness, undirected
 from recservice.errors import InvalidInputError
 from recservice.offline.community_job import CommunityJob, derive_communities
-from recservice.offline.derive import DeriveOptions, on_threads
+from recservice.offline.derive import DeriveOptions
+from recservice.offline.runners import on_threads
 from recservice.storage.leaders import Leaders
 from recservice.storage.sparse import Truncation, product
 from recservice.storage.vectors import Vectors

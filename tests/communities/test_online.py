@@ -118,7 +118,7 @@ def test_items_for_a_user_and_like_an_item_or_an_author(seed):
     rng, vectors = world.rng, {item: world.item(item) for item in world.items}
     for user in world.users[:4]:
         filters, measure = filters_in(world), rng.choice(["MEASURE_COSINE", "MEASURE_DOT"])
-        excluded, item, author = *rng.choices(world.items, k=2), rng.choice(world.users)
+        excluded, item, account = *rng.choices(world.items, k=2), rng.choice(world.users)
         allowed = {
             each: vectors[each]
             for _, each in matching(world, user, **filters)
@@ -135,7 +135,7 @@ def test_items_for_a_user_and_like_an_item_or_an_author(seed):
         backed = recommended(world, min_influencers=2, **fields).results
         assert list(backed) == [result for result in results if result.count >= 2]
         for subject, target in (
-            ({"author": author}, world.influence(user, author)),
+            ({"account": account}, world.influence(user, account)),
             ({"item": item}, vectors[item]),
         ):
             request = queries_pb2.SimilarItemsRequest(**subject, **fields)

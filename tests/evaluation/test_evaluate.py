@@ -174,7 +174,7 @@ def test_the_command_writes_its_reports(tmp_path):
     config = tmp_path / "settings.toml"
     config.write_text('[blends.mix]\nof = "items"\nsources = [{}, {algorithm = "salsa"}]')
     printed = run(
-        *("evaluate", write_rows(tmp_path / "f.csv", LIVE_FOLLOWS, clubs(4)), "--top", 3),
+        *("evaluate", write_rows(tmp_path / "f.csv", LIVE_FOLLOWS, clubs(4)), "--limit", 3),
         *("--events", write_rows(tmp_path / "e.csv", EVENTS, events), "--config", config),
         *("--impressions", write_rows(tmp_path / "i.csv", IMPRESSIONS, [("a", "b", markup, at)])),
         *("--outcomes", write_rows(tmp_path / "o.csv", OUTCOMES, [("a", "b", "follow", at)])),

@@ -4,7 +4,9 @@ import random
 from collections import defaultdict
 
 import pytest
+from typer.testing import CliRunner
 
+from recservice.cli.main import app
 from recservice.inputs import ReadOptions, ReadReport
 from recservice.offline.derive import DeriveOptions
 from recservice.offline.edges import edges_in
@@ -52,6 +54,16 @@ def test_ties_are_decayed_counts_by_action_and_the_weakest_go(seed, tmp_path):
         best = sorted((-float(f"{weight:.3g}"), other) for other, weight in others.items())
         expected |= {(user, other): -w for w, other in best[: weighing.limit] if -w >= 0.4}
     assert weights_in(options.snapshots, 2) == expected
+    assert logs.weighed == {"x", "y"}
+
+
+def test_a_weight_for_an_action_that_never_occurs_is_warned_of(tmp_path):
+    build(tmp_path, [("a", "b")], partitions=1)
+    (tmp_path / "log.csv").write_text("user,followee,action\na,b,like\n")
+    command = ["derive", "real-graph", str(tmp_path / "log.csv"), "--snapshots", str(tmp_path)]
+    done = CliRunner().invoke(app, [*command, "--action-weight=like=2", "--action-weight=lkie=3"])
+    assert done.exit_code == 0
+    assert 'Warning: --action-weight names "lkie", which' in done.stderr
 
 
 def test_the_command_runs_on_a_bare_snapshot_and_counts_rows_without_times(tmp_path):

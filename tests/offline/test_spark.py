@@ -19,8 +19,9 @@ from recservice.inputs import ReadOptions, ReadReport, pieces, read_follows
 from recservice.offline import spark_build, spark_steps
 from recservice.offline.build import BuildOptions, build_context
 from recservice.offline.community_job import CommunityJob, derive_communities
-from recservice.offline.derive import DeriveOptions, derive, on_spark
+from recservice.offline.derive import DeriveOptions, derive
 from recservice.offline.real_graph import Weighing, derive_real_graph
+from recservice.offline.runners import on_spark
 from recservice.offline.spark_build import build_on_spark
 from recservice.offline.spark_session import spark_context
 from recservice.offline.walk_jobs import CircleJob, SuggestionJob
@@ -267,9 +268,11 @@ def test_communities_on_spark_are_the_local_ones(spark, tmp_path):
 
 
 def test_the_real_graph_on_spark_is_the_local_one(spark, tmp_path):
-    logs, weighing = random_logs(tmp_path, 0)[2], Weighing(half_life_ms=10)
+    logs, weighing = random_logs(tmp_path, 0)[2], Weighing(10, {"x": 2, "absent": 3})
     options = DeriveOptions(str(tmp_path / "snapshots"), "follows", "real-graph")
-    here, there = (derive_real_graph(logs, weighing, options, on).component for on in (None, spark))
+    there = derive_real_graph(logs, weighing, options, spark).component
+    assert logs.weighed == {"x"}
+    here = derive_real_graph(logs, weighing, options).component
     assert here.checksums == there.checksums
     assert logs.report.rows == 2 * 800
 

@@ -146,8 +146,11 @@ def table(name, /, **values):
 
 def test_mutual_tls_in_front_and_behind(cluster, tmp_path, monkeypatch):
     front, back = certified(tmp_path, "front", "127.0.0.1"), certified(tmp_path, "back", "inner")
-    config = table("tls", cert=front["cert"], key=front["key"], client_ca=front["ca"])
-    config += table("node_tls", name="inner", **back) + own_topics(graphs=["engagements"])
+    config = table(
+        "tls", cert_file=front["cert"], key_file=front["key"], client_ca_file=front["ca"]
+    )
+    config += table("node_tls", name="inner", **{f"{part}_file": back[part] for part in back})
+    config += own_topics(graphs=["engagements"])
     with monkeypatch.context() as patch:
         for part, file in front.items():
             patch.setenv(f"RECSERVICE_{part.upper()}_FILE", str(file))
@@ -218,7 +221,9 @@ def test_a_check_tries_every_connection(kafka, zookeeper, snapshots, tmp_path):
         "--snapshots", snapshots, "--kafka", kafka, "--zookeeper", zookeeper, status=0
     )
     absent, config = f"127.0.0.1:{free_port()}", tmp_path / "settings.toml"
-    config.write_text('zookeeper_timeout = "1s"\n' + table("node_tls", cert="x", key="x", ca="x"))
+    config.write_text(
+        'zookeeper_timeout = "1s"\n' + table("node_tls", cert_file="x", key_file="x", ca_file="x")
+    )
     wrong = "--snapshots", tmp_path, "--kafka", absent, "--zookeeper", absent, "--config", config
     assert states(*wrong, status=1) == {"access", "snapshots", "kafka", "zookeeper"}
 

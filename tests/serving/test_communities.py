@@ -65,7 +65,7 @@ def test_the_commands_and_clients(serve, snapshots, monkeypatch):
         f"post-0-0  4      {because}",
     ]
     assert because in run("similar-items", "post-0-0", *by)
-    assert "post-0-0" in run("similar-items", "--author", "star-0-1", *by)
+    assert "post-0-0" in run("similar-items", "--account", "star-0-1", *by)
     assert run("who-to-follow", "fan-0-0", *by).count("star-0-") == 3
     assert run("similar-users", "--account", "star-0-0", *by).count("star-0-") == 7
     scored = run("affinity", "fan-0-0", "--item", "post-0-1", "--item", "post-1-1")

@@ -120,7 +120,7 @@ def test_candidates_come_as_events_and_go_on_from_the_last_id(serve_http):
         assert [each["item"] for each in first["candidates"]] == ["one\n\ndata: two"]
     eventually(lambda: not samples(web)["recservice_in_flight", "subscribers"])
     client.publish([Event("a", "next")])
-    resumed = {"last-event-id": first["cursor"]}
+    resumed = {"last-event-id": first["next_cursor"]}
     with web.stream("POST", "/v1/Subscribe", json={"name": "q"}, headers=resumed) as response:
         next(events := events_in(response))
         assert [each["item"] for each in next(events)["candidates"]] == ["next"]

@@ -117,7 +117,7 @@ for _ in range(2):  # The second time from mapped segments.
         assert client.recommend("me", min_influencers=1, **by).results
         client.recommend("nobody", measure="cosine", window="1h", **by)
         client.similar_items("text", **by)
-        client.similar_items(None, author="c", **by)
+        client.similar_items(None, account="c", **by)
         client.who_to_follow("me", **by)
         client.similar_users(None, account="c", **by)
         client.affinity("me", items=[1, "nothing"])
@@ -259,7 +259,7 @@ def test_bad_records_on_kafka_are_set_aside_once_and_stop_nothing(serve, snapsho
         server.kill()
         server.start()
         client.wait_until_ready()
-    assert [(r.offset, r.value) for r in client.bad_records(limit=2)] == [
+    assert [(r.offset, r.value) for r in client.list_bad_records(limit=2)] == [
         (301, b""),
         (300, values[1]),
     ]

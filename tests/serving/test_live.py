@@ -382,8 +382,10 @@ def test_erasures_are_compacted_open_to_other_producers_and_read_by_a_new_server
     eventually(lambda: items(client, "new") == ["y"])
     client.erase(users=["b"], wait=True)
     client.publish_follows([], wait=True)
-    assert ["not an Erasure" in r.reason for r in client.bad_records(erasures=True)] == [True] * 2
-    assert [r.value for r in client.bad_records(context="follows")] == [b'{"user": "new"}']
+    assert ["not an Erasure" in r.reason for r in client.list_bad_records(erasures=True)] == [
+        True
+    ] * 2
+    assert [r.value for r in client.list_bad_records(context="follows")] == [b'{"user": "new"}']
 
     def topic_setting(name, key):
         [asked] = admin.describe_configs([ConfigResource("topic", f"{prefix}.{name}")]).values()

@@ -117,7 +117,11 @@ def test_variants_blends_and_experiments(serve, snapshots):
     client.publish([Event(u, f"post-{n % 50}") for n, (u, _) in enumerate(FOLLOWS)], wait=True)
     assert variants(client.recommend("fan-0-0", limit=7, exclude=["x"], seed=1)) == {"influencers"}
     assert variants(client.recommend("nobody", fallback=True)) == {"popular"}
-    assert variants(client.similar_items("post-1")) == {"shared-users"}
+    alike = client.similar_items("post-1", algorithm="shared-users")
+    assert (variants(alike), alike.results) == (
+        {"shared-users"},
+        client.similar_items("post-1").results,
+    )
     [decayed] = variants(client.recommend("fan-0-0", half_life="1h"))
     assert variants(client.recommend("fan-1-1", half_life="60m")) == {decayed}
     assert variants(client.recommend("fan-0-0", half_life="2h")) != {decayed}

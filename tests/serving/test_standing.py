@@ -130,8 +130,8 @@ def test_a_subscription_follows_live_and_goes_on_from_its_cursor(start):
     response = next(stream)
     assert [(c.item, c.influencers[0].user) for c in response.candidates] == [("second", "b")]
     client.publish([Event("b", "third", "live")])
-    assert pairs(client, "live", cursor=response.cursor) == [("me", "third")]
-    for name, cursor in (("three", response.cursor), ("live", "nonsense"), ("live", "W10=")):
+    assert pairs(client, "live", cursor=response.next_cursor) == [("me", "third")]
+    for name, cursor in (("three", response.next_cursor), ("live", "nonsense"), ("live", "W10=")):
         with pytest.raises(InvalidInputError, match="cursor"):
             next(client.subscribe(name, cursor=cursor))
 
@@ -318,7 +318,7 @@ def test_old_candidates_leave_the_embedded_log_and_a_late_reader_is_told(serve, 
     build(tmp_path / "snapshots", FOLLOWS)
     _, client = serve(config=own_topics("t") + "max_kept = 1")
     client.add_standing_query(LIVE)
-    cursor = next(client.subscribe("live")).cursor
+    cursor = next(client.subscribe("live")).next_cursor
     for show in "123":
         client.publish([Event("b", show, "live")])
         settled(client, "live")

@@ -46,7 +46,7 @@ def test_the_commands_and_clients_agree_and_heed_retractions_and_erasures(serve,
     assert items(client.recommend("a", algorithm="salsa")) == ["z"]
     client.erase(users=["b"], wait=True)
     assert items(client.similar_items("x")) == ["y"]
-    with pytest.raises(InvalidInputError, match="need the algorithm salsa"):
+    with pytest.raises(InvalidInputError, match="needs the algorithm salsa"):
         client.recommend("a", walks=5)
 
 

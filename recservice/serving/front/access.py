@@ -96,7 +96,7 @@ def _is_loopback(address: str) -> bool:
 def check_exposure(settings: Settings, is_node: bool) -> None:
     if settings.allow_unauthenticated or settings.secrets("admin_token"):
         return
-    has_certificates = not is_node and bool(settings.tls and settings.tls.client_ca)
+    has_certificates = not is_node and bool(settings.tls and settings.tls.client_ca_file)
     for address, is_guarded in (
         (settings.listen, has_certificates or (is_node and settings.node_tls)),
         (settings.http, has_certificates),

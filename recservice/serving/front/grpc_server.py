@@ -81,9 +81,9 @@ class GrpcServer:
 def _credentials(settings: Settings, is_node: bool) -> grpc.ServerCredentials | None:
     if (tls := settings.node_tls if is_node else settings.tls) is None:
         return None
-    client_ca = getattr(tls, "ca" if is_node else "client_ca")
+    client_ca = getattr(tls, "ca_file" if is_node else "client_ca_file")
     tls.context(client_ca)  # gRPC would say only that it cannot listen.
-    pair = tls.key.read_bytes(), tls.cert.read_bytes()
+    pair = tls.key_file.read_bytes(), tls.cert_file.read_bytes()
     return grpc.ssl_server_credentials(
         [pair], client_ca and client_ca.read_bytes(), bool(client_ca)
     )

@@ -151,7 +151,7 @@ class _Events:
         try:
             for response in self._gate.api.streams[self._method.name](data, is_wanted):
                 fields, has_begun = json_of(self._method.output_type, response), True
-                yield f"id: {fields['cursor']}\ndata: {json.dumps(fields)}\n\n".encode()
+                yield f"id: {fields['next_cursor']}\ndata: {json.dumps(fields)}\n\n".encode()
         except RecServiceError as error:
             if not has_begun:
                 raise

@@ -35,7 +35,7 @@ class HttpServer:
     ) -> None:
         """It listens at once, and answers from `start` on."""
         address, tls = settings.http or "", settings.node_tls if is_node else settings.tls
-        context = tls.context(getattr(tls, "client_ca", None)) if tls else None
+        context = tls.context(getattr(tls, "client_ca_file", None)) if tls else None
         hosts = [address, settings.advertise or address, *settings.http_hosts]
         config = uvicorn.Config(
             Guard(routes(gate, is_ready, has_api=not is_node), gate, hosts),

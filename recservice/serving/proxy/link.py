@@ -45,8 +45,8 @@ class Dialer:
         self._options: list[tuple[str, Any]] = list(_OPTIONS)
         self._credentials = None
         if tls:
-            tls.context(tls.ca)
-            files = (each.read_bytes() for each in (tls.ca, tls.key, tls.cert))
+            tls.context(tls.ca_file)
+            files = (each.read_bytes() for each in (tls.ca_file, tls.key_file, tls.cert_file))
             self._credentials = grpc.ssl_channel_credentials(*files)
             self._options += [("grpc.ssl_target_name_override", tls.name)] * bool(tls.name)
 

@@ -1,4 +1,4 @@
-"""Showing a file's text in a message, where it must not flood or command the terminal."""
+"""Showing people's text in a message, where it must not flood or command the terminal."""
 
 from collections.abc import Sequence
 
@@ -6,12 +6,12 @@ _MAX_CHARACTERS = 60
 _MAX_CELLS = 12
 
 
-def escape(text: str) -> str:
+def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def shorten(text: str) -> str:
-    return escape(text[:_MAX_CHARACTERS]) + ("..." if len(text) > _MAX_CHARACTERS else "")
+    return printable(text[:_MAX_CHARACTERS]) + ("..." if len(text) > _MAX_CHARACTERS else "")
 
 
 def quote(value: object) -> str:

@@ -13,7 +13,7 @@ from recservice.walks.vertices import names_of, vertices_in
 _SHOWN, _LEADING = 10, 5
 
 
-def print_report(report: BuildReport, found: Found, seconds: float, as_json: bool) -> None:
+def print_communities(report: BuildReport, found: Found, seconds: float, as_json: bool) -> None:
     (manifest, component, pruned), model, quality = report, found.model, found.quality
     filled = np.flatnonzero(model.sizes)
     if as_json:

@@ -1,0 +1,83 @@
+"""`recservice derive communities`."""
+
+import math
+import time
+from typing import Annotated, Any
+
+from typer import Option
+
+from recservice.cli import options, output
+from recservice.cli.derive.common import Context, Cores, Engine, runner
+from recservice.cli.snapshots import Location
+from recservice.errors import InvalidInputError
+from recservice.limits import (
+    DEFAULT_CONTEXT,
+    DEFAULT_KEPT_VERSIONS,
+    DEFAULT_MODEL,
+    MAX_COMMUNITIES,
+    MAX_MEMBERSHIPS,
+)
+
+
+def _comparing(help: str, **bounds: Any) -> Any:
+    return Option(help=help, rich_help_panel="Comparing accounts", **bounds)
+
+
+def _sampling(help: str, **bounds: Any) -> Any:
+    return Option(help=help, rich_help_panel="Finding communities", **bounds)
+
+
+def communities(
+    snapshots: Location = "snapshots",
+    context: Context = DEFAULT_CONTEXT,
+    name: Annotated[str, Option(help="The model to write.")] = DEFAULT_MODEL,
+    communities: Annotated[
+        int | None,
+        _sampling("How many, at most.", min=1, max=MAX_COMMUNITIES, show_default="by size"),
+    ] = None,
+    memberships: Annotated[
+        int, _sampling("The most that an account has.", min=1, max=MAX_MEMBERSHIPS)
+    ] = 4,
+    alpha: Annotated[float, _sampling("More gives larger communities.", min=0, max=10**6)] = 10,
+    epochs: Annotated[int, _sampling("Passes over the accounts.", min=1)] = 5,
+    seed: Annotated[int, _sampling("The same seed gives the same model.", min=0)] = 0,
+    afresh: Annotated[
+        bool, Option("--afresh", help="Do not go on from the model that has this name.")
+    ] = False,
+    accounts: Annotated[
+        int | None, _comparing("How many of the most followed.", min=2, show_default="by size")
+    ] = None,
+    threshold: Annotated[float, _comparing("The least cosine.", min=0, max=1)] = 0.02,
+    neighbours: Annotated[int, _comparing("The most for each.", min=1, max=10_000)] = 200,
+    max_followers: Annotated[
+        int, _comparing("Sample an account's followers beyond this.", min=1, max=10**9)
+    ] = 20_000,
+    max_follows: Annotated[
+        int, _comparing("Ignore users who follow more.", min=2, max=10**9)
+    ] = 5000,
+    engine: options.Engine = "local",
+    master: options.Master = None,
+    cores: Cores = None,
+    keep: options.Keep = DEFAULT_KEPT_VERSIONS,
+    as_json: options.Json = False,
+) -> None:
+    """Find communities of accounts, and where each user's interests and influence lie."""
+    from recservice.cli.derive.community_report import print_communities
+    from recservice.communities.discovery import Sampling
+    from recservice.communities.similarity import Likeness
+    from recservice.offline.community_job import CommunityJob, derive_communities
+    from recservice.offline.derive import DeriveOptions
+    from recservice.offline.runners import on_threads
+
+    if math.isnan(alpha + threshold):
+        raise InvalidInputError("--alpha and --threshold must be numbers.")
+    likeness = Likeness(threshold, neighbours, max_followers, max_follows)
+    sampling = Sampling(0, memberships, alpha, epochs, seed)
+    job = CommunityJob(accounts, communities, likeness, sampling, afresh)
+    deriving, started = DeriveOptions(snapshots, context, name, keep), time.monotonic()
+    with (
+        runner(Engine(engine, master, cores), on_threads) as run,
+        output.progress_bars("Comparing", "Interests", "Influence") as progress,
+    ):
+        report, found = derive_communities(job, deriving, run, cores, progress)
+    print_communities(report, found, time.monotonic() - started, as_json)

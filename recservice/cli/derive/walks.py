@@ -1,0 +1,96 @@
+"""`recservice derive circle-of-trust` and `who-to-follow`."""
+
+import time
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from recservice.cli import options, output, walk_options
+from recservice.cli.derive.common import Context, Cores, Engine, print_report, runner, summary_of
+from recservice.cli.snapshots import Location
+from recservice.cli.walk_options import Hubs, MaxFollows, MinVisits, ResetProbability, Seed, Steps
+from recservice.client.account_requests import circle_of_trust_request, who_to_follow_request
+from recservice.limits import (
+    DEFAULT_CONTEXT,
+    DEFAULT_KEPT_VERSIONS,
+)
+
+if TYPE_CHECKING:
+    from recservice.offline.derive import DeriveOptions, Job
+
+Limit = Annotated[int, Option(min=1, max=10_000, help="How many accounts for each user.")]
+
+
+def circle_of_trust(
+    snapshots: Location = "snapshots",
+    context: Context = DEFAULT_CONTEXT,
+    name: Annotated[str, Option(help="The context to write.")] = "circle-of-trust",
+    limit: Limit = 100,
+    steps: Steps = None,
+    reset_probability: ResetProbability = None,
+    min_visits: MinVisits = None,
+    max_follows: MaxFollows = None,
+    seed: Seed = None,
+    engine: options.Engine = "local",
+    master: options.Master = None,
+    cores: Cores = None,
+    keep: options.Keep = DEFAULT_KEPT_VERSIONS,
+    as_json: options.Json = False,
+) -> None:
+    """Write each user's circle of trust as a context, which any query can then use."""
+    from recservice.offline.derive import DeriveOptions
+    from recservice.offline.walk_jobs import CircleJob
+    from recservice.queries.searches import walking_of
+
+    walk = walk_options.walk(steps, reset_probability, min_visits, max_follows, seed)
+    job = CircleJob(walking_of(circle_of_trust_request("anyone", walk)), limit)
+    _run(job, DeriveOptions(snapshots, context, name, keep), Engine(engine, master, cores), as_json)
+
+
+def who_to_follow(
+    snapshots: Location = "snapshots",
+    context: Context = DEFAULT_CONTEXT,
+    limit: Limit = 50,
+    algorithm: Annotated[
+        walk_options.WalkName | None,
+        Option(show_default="the best available", help="How to find them."),
+    ] = None,
+    hubs: Hubs = None,
+    steps: Steps = None,
+    reset_probability: ResetProbability = None,
+    min_visits: MinVisits = None,
+    max_follows: MaxFollows = None,
+    seed: Seed = None,
+    engine: options.Engine = "local",
+    master: options.Master = None,
+    cores: Cores = None,
+    keep: options.Keep = DEFAULT_KEPT_VERSIONS,
+    as_json: options.Json = False,
+) -> None:
+    """Precompute everyone's accounts to follow, so that any cluster can serve them."""
+    from recservice.offline.derive import DeriveOptions
+    from recservice.offline.walk_jobs import SuggestionJob
+    from recservice.queries.searches import hubs_of, walking_of
+    from recservice.queries.variants import parameters_of
+
+    walk = walk_options.walk(steps, reset_probability, min_visits, max_follows, seed)
+    request = who_to_follow_request("anyone", {**walk, "algorithm": algorithm, "hubs": hubs})
+    job = SuggestionJob(
+        walking_of(request), limit, request.algorithm, hubs_of(request), parameters_of(request)
+    )
+    _run(
+        job,
+        DeriveOptions(snapshots, context, context, keep),
+        Engine(engine, master, cores),
+        as_json,
+    )
+
+
+def _run(job: "Job", deriving: "DeriveOptions", engine: Engine, as_json: bool) -> None:
+    from recservice.offline.derive import derive
+    from recservice.offline.runners import on_cores
+
+    started = time.monotonic()
+    with runner(engine, on_cores) as run, output.progress_bars("Walking") as [on_done]:
+        report = derive(job, deriving, run, on_done)
+    print_report(report, summary_of(report, deriving), started, as_json)

@@ -1,0 +1,61 @@
+"""Where a job's tasks run: in processes, in threads or on Spark."""
+
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from typing import TYPE_CHECKING, Any
+
+from recservice.errors import UnavailableError
+
+if TYPE_CHECKING:
+    from pyspark import SparkContext
+
+Runner = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+"""Like `map`, but elsewhere."""
+
+
+def on_cores(cores: int | None) -> Runner:
+    """Processes, since much of a task is NumPy calls too short to release the GIL for."""
+
+    def run(task: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
+        spawning = multiprocessing.get_context("spawn")
+        pool = ProcessPoolExecutor(cores or os.cpu_count(), spawning, _end_with_parent)
+        try:
+            yield from pool.map(task, parts)
+        except BaseException as error:
+            for child in multiprocessing.active_children():  # A task may have an hour to go.
+                child.terminate()
+            if isinstance(error, BrokenProcessPool):
+                message = "A worker process died. If memory ran out, try fewer --cores."
+                raise UnavailableError(message) from None
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    return run
+
+
+def _end_with_parent() -> None:
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def on_threads(cores: int | None) -> Runner:
+    """For tasks that are mostly kernels."""
+
+    def run(task: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
+        with ThreadPoolExecutor(cores or os.cpu_count()) as pool:
+            yield from pool.map(task, parts)
+
+    return run
+
+
+def on_spark(spark: "SparkContext") -> Runner:
+    return lambda task, parts: spark.parallelize(parts, len(parts)).map(task).collect()
