@@ -6,7 +6,7 @@ from typing import NamedTuple
 from recservice.errors import DamagedFileError, InvalidInputError
 from recservice.realtime.graph import GraphState
 from recservice.realtime.segment import Segment
-from recservice.storage.disk import read_document, write_document
+from recservice.storage.disk import LaterFormatError, read_document, write_document
 
 FORMAT_VERSION = 1
 
@@ -34,6 +34,8 @@ class Checkpoint:
             return Saved()
         try:
             saved = read_document(self._document, FORMAT_VERSION)
+        except LaterFormatError:
+            raise  # The next save would delete its segments, which the log may no longer cover.
         except DamagedFileError as error:
             return Saved(damage=error)
         if saved["source"] != self._source:

@@ -6,68 +6,26 @@ side by side, and take turns only to add a manifest or to prune. Readers take no
 
 import re
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 from weakref import WeakValueDictionary
 
 from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError, UnavailableError
-from recservice.snapshot.backend import PARTITION_SUFFIX, Backend, Confirm
+from recservice.snapshot.backend import Backend, Confirm
 from recservice.snapshot.context import Context
 from recservice.snapshot.downloads import Cache
+from recservice.snapshot.folders import NewComponent, file_name, folder_name, manifest_name
 from recservice.snapshot.local import LocalBackend
 from recservice.snapshot.manifest import Component, Manifest
 from recservice.snapshot.mapped import Snapshot
 from recservice.snapshot.partitions import Partition
 from recservice.snapshot.remote import RemoteBackend
 from recservice.snapshot.url import Url, locate
+from recservice.storage.disk import LaterFormatError
 from recservice.times import now_ms
-
-_T = TypeVar("_T")
-
-
-def partition_name(partition: int) -> str:
-    return f"{partition:05}{PARTITION_SUFFIX}"
-
-
-def _manifest_name(version: int) -> str:
-    return f"versions/{version:08}.json"
-
-
-def _folder(name: str) -> str:
-    return f"components/{name}"
-
-
-def _file(component: Component, partition: int) -> str:
-    return f"{_folder(component.folder)}/{partition_name(partition)}"
-
-
-@dataclass(frozen=True)
-class NewComponent:
-    """A component's folder while it is filled. It may be pickled, and filled from anywhere."""
-
-    folder: str
-    _backend: Backend
-
-    @contextmanager
-    def scratch(self) -> Iterator[Path]:
-        """A local folder of the caller's own, in which to make files."""
-        with self._backend.scratch(_folder(self.folder)) as scratch:
-            yield Path(scratch)
-
-    def move_in(self, file: Path) -> None:
-        """Doing it twice, even at once, is harmless so long as the bytes are the same."""
-        self._backend.move_in(file, _folder(self.folder))
-
-    def write(self, number: int, write: Callable[[Path], _T]) -> tuple[_T, int]:
-        """Make one file and move it in. Returns what `write` does, and the file's size."""
-        with self.scratch() as scratch:
-            file = scratch / partition_name(number)
-            written = write(file), file.stat().st_size
-            self.move_in(file)
-        return written
 
 
 class SnapshotStore:
@@ -96,7 +54,7 @@ class SnapshotStore:
         return sorted((int(match[1]) for match in found if match), reverse=True)
 
     def manifest(self, version: int) -> Manifest:
-        name = _manifest_name(version)
+        name = manifest_name(version)
         data = self._backend.read(name)
         if data is None:
             known = ", ".join(map(str, self.versions())) or "none"
@@ -107,13 +65,15 @@ class SnapshotStore:
         return manifest
 
     def latest(self) -> Manifest | None:
-        """The newest manifest that can be read."""
+        """For a writer: the newest manifest that is not damaged."""
         return next(self._readable(), None)
 
     def _readable(self) -> Iterator[Manifest]:
         for version in self.versions():
             try:
                 manifest = self.manifest(version)
+            except LaterFormatError:
+                raise  # To build on an older version would drop what this one added.
             except (DamagedFileError, NotFoundError):
                 continue
             yield manifest
@@ -150,10 +110,10 @@ class SnapshotStore:
                     range(manifest.partitions),
                 )
                 return Snapshot(alone, partitions, self._read).contexts[context.name]
-        raise NotFoundError(f"{self._root / _folder(folder)} has been pruned meanwhile.")
+        raise NotFoundError(f"{self._root / folder_name(folder)} has been pruned meanwhile.")
 
     def _read(self, component: Component, number: int) -> Partition:
-        name, checksum = _file(component, number), component.checksums[number]
+        name, checksum = file_name(component, number), component.checksums[number]
         if self._cache and isinstance(self._root, Url):
             return self._cache.read_partition(self._root / name, checksum)
         return self._backend.read_partition(name, checksum)
@@ -169,10 +129,10 @@ class SnapshotStore:
         """Check the stored files, one at a time. `quick` skips those known to be unchanged."""
         manifest = self.manifest(version)
         for component in manifest.components:
-            folder = _folder(component.folder)
+            folder = folder_name(component.folder)
             sound = self._backend.unchanged(folder, component.size_bytes) if quick else set()
             for number, checksum in enumerate(component.checksums):
-                if (name := _file(component, number)) not in sound:
+                if (name := file_name(component, number)) not in sound:
                     self._backend.read_partition(name, checksum)
         return manifest
 
@@ -191,7 +151,7 @@ class SnapshotStore:
         """A folder to fill and `add`. Until the block ends, pruning leaves it alone."""
         folder = f"{name}-{uuid.uuid4().hex[:12]}"
         try:
-            with self._backend.writing(_folder(folder)):
+            with self._backend.writing(folder_name(folder)):
                 yield NewComponent(folder, self._backend)
         except UnavailableError:
             raise  # A manifest that timed out may yet arrive. The next pruning will tidy up.
@@ -221,7 +181,7 @@ class SnapshotStore:
 
     def add(self, component: Component, note: str) -> Manifest:
         """Make a version with this component in place of its namesake, and the rest as they are."""
-        folder = _folder(component.folder)
+        folder = folder_name(component.folder)
         self._backend.seal(folder)
         with self._backend.turn() as confirm:
             if (found := self._backend.size_bytes(folder)) != component.size_bytes:
@@ -258,6 +218,7 @@ class SnapshotStore:
     def prune(self, keep: int) -> list[int]:
         """Delete all but the newest versions, and never the newest sound one."""
         with self._backend.turn() as confirm:
+            self.latest()  # It refuses a later release's versions, which would pass for damaged.
             versions = self.versions()
             pruned = versions[keep:]
             if pruned:
@@ -265,7 +226,7 @@ class SnapshotStore:
                 pruned = [version for version in pruned if version != sound]
             for version in pruned:
                 confirm()
-                self._backend.delete(_manifest_name(version))
+                self._backend.delete(manifest_name(version))
             self._remove_unnamed(confirm)
         return pruned
 
@@ -277,7 +238,7 @@ class SnapshotStore:
     ) -> Manifest:
         manifest = Manifest(self._next_version(), now_ms(), partitions, components, note)
         confirm()
-        self._backend.write(_manifest_name(manifest.version), manifest.encode())
+        self._backend.write(manifest_name(manifest.version), manifest.encode())
         return manifest
 
     def _remove_unnamed(self, confirm: Confirm) -> None:
@@ -286,5 +247,5 @@ class SnapshotStore:
         except DamagedFileError:
             return  # An unreadable manifest may name anything. Pruning it in time ends this.
         unnamed = set(self._backend.names("components")) - named
-        ours = [_folder(name) for name in unnamed if re.fullmatch(r".+-[0-9a-f]{12}", name)]
+        ours = [folder_name(name) for name in unnamed if re.fullmatch(r".+-[0-9a-f]{12}", name)]
         self._backend.delete_idle(ours, confirm)

@@ -13,6 +13,10 @@ import xxhash
 from recservice.errors import DamagedFileError
 
 
+class LaterFormatError(DamagedFileError):
+    """A sound document of a later release. Unlike a damaged one, it must not be replaced."""
+
+
 def sync_folder(folder: Path) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
@@ -62,8 +66,9 @@ def decode_document(data: bytes, format_version: int, where: object) -> dict[str
     if not isinstance(document, dict) or document.pop("checksum", None) != _checksum(document):
         raise DamagedFileError(f"{where} is damaged: its checksum does not match.")
     if (found := document.pop("format_version")) != format_version:
-        raise DamagedFileError(
-            f"{where} has format version {found}; this release reads version {format_version}."
+        raise LaterFormatError(
+            f"{where} has format version {found}; this release reads version {format_version}. "
+            "Use the release that wrote it, or a later one."
         )
     return document
 
