@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import pytest
 import yaml
-from typer.main import get_command
 
-from recservice.cli.main import app
 from recservice.errors import InvalidInputError
 from recservice.serving.front.access import check_exposure
 from recservice.serving.front.http_guard import OPEN_PATHS
 from recservice.serving.settings import load_settings
 from recservice.times import parse_span
+from tests.manual import parse
 from tests.support import eventually, run
 
 ROOT = Path(__file__).parents[1]
@@ -47,15 +46,6 @@ class Container(NamedTuple):
     environment: dict[str, str]
     files: dict[str, Path]
     """What it sees of this repository, by the path inside it."""
-
-
-def parse(arguments):
-    """The context that a command line would run in. Nothing runs."""
-    command, context = get_command(app), None
-    while hasattr(command, "commands"):
-        context = command.make_context(command.name, list(arguments), context)
-        _, command, arguments = command.resolve_command(context, arguments)
-    return command.make_context(command.name, list(arguments), context)
 
 
 def settings_of(container):
@@ -197,13 +187,6 @@ def test_command_lines_parse_and_variables_are_settings(name):
     assert {variable.partition("__")[0] for variable in ours} <= known
 
 
-def test_the_manuals_command_lines_parse():
-    lines = re.findall(r" recservice ([a-z][^#\n]*)", "".join(blocks("sh")))
-    assert lines
-    for line in lines:
-        parse(shlex.split(line))
-
-
 def test_compose_starts_things_in_order():
     assert {"kafka", "zookeeper", "demo-snapshot"} <= set.intersection(*map(awaited_by, NODES))
     assert {*NODES, "proxy"} <= awaited_by("demo-query")
@@ -290,7 +273,7 @@ def test_pods_need_their_secrets_and_have_their_certificates(kind):
     secrets = {volume["name"] for volume in pod["volumes"] if "secret" in volume}
     mounted = {m["mountPath"] for m in container["volumeMounts"] if m["name"] in secrets}
     needed = [settings.node_tls, *[settings.tls] * (kind == "Deployment")]
-    assert mounted == {str(file.parent) for tls in needed for file in (tls.cert, tls.key)}
+    assert mounted == {str(file.parent) for tls in needed for file in (tls.cert_file, tls.key_file)}
     [policy] = [each["spec"] for each in OBJECTS if each["kind"] == "NetworkPolicy"]
     assert selected_by(policy["podSelector"]["matchLabels"]) == ["StatefulSet"]
     assert selected_by(policy["ingress"][0]["from"][0]["podSelector"]["matchLabels"]) == [
