@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from recservice.errors import RecServiceError
 from recservice.queries.paging import next_page, served_before
-from recservice.queries.selection import DEFAULT_LIMIT, keys_for, refuse
+from recservice.queries.selection import keys_for, limit_of, refuse
 from recservice.snapshot.context import NotHeldError
 from recservice.v1.accounts_pb2 import WhoToFollowRequest, WhoToFollowResponse
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
@@ -58,7 +58,7 @@ def blend(
             mixed.blended.failures.append(f"Source {number}: {error}")
     if not responses:
         raise errors[0]
-    limit, shown = request.limit if request.HasField("limit") else DEFAULT_LIMIT, dict[str, Any]()
+    limit, shown = limit_of(request), dict[str, Any]()
     for result in _in_turns(responses):
         if len(shown) < limit:
             shown.setdefault(_id_of(result), result)

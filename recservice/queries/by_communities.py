@@ -11,17 +11,16 @@ from recservice.queries.choosing import Page, left_out_for_item
 from recservice.queries.nearest import Ranked, first_items, nearest_accounts, rank_items
 from recservice.queries.paging import next_page
 from recservice.queries.refusals import refuse_foreign
-from recservice.queries.results import write_results
-from recservice.queries.searches import SuggestingRequest, left_out_by, limit_of, measure_of
-from recservice.queries.selection import checked_id, key_for, refuse, select
+from recservice.queries.results import results_of
+from recservice.queries.searches import SuggestingRequest, left_out_by, measure_of
+from recservice.queries.selection import checked_id, key_for, limit_of, refuse, select
 from recservice.queries.social_proof import evidence_for
-from recservice.queries.variants import name_of, parameters_of, with_variant
+from recservice.queries.variants import variant_of, with_variant
 from recservice.queries.vectors import Space, Target, influences_of, interest_of
 from recservice.realtime.selection import Selection
 from recservice.realtime.view import GraphView
 from recservice.storage.kernel import I64
 from recservice.storage.table import hashes_of
-from recservice.storage.texts import texts_from_list
 from recservice.v1.accounts_pb2 import (
     SOURCE_ON_DEMAND,
     SimilarUsersRequest,
@@ -50,7 +49,6 @@ def items_for_user(
     left_out: I64,
 ) -> tuple[bytes, I64]:
     """Part of a serialized RecommendResponse, and the keys of its items."""
-    refuse_foreign(request, ALGORITHM_COMMUNITIES)
     items, whose = space.items(request.graph), (viewpoint, asker.given, asker.max_influencers)
     interest, influencers = interest_of(space.model, *whose), influencers_for(*whose)
     target = Target.of(interest, space.model, measure_of(request, MEASURE_DOT))
@@ -61,10 +59,8 @@ def items_for_user(
     places, vertices = first_items(ranked.keys, items, viewpoint, selection, page.limit)
     ranked, names = ranked.only(places), [name.encode() for name in names_of(vertices)]
     evidence, entries = evidence_for(graph.layout, influencers, ranked.keys, selection)
-    proven = write_results(evidence, entries, texts_from_list(names), page.proof_limit)
-    return _finished(
-        RecommendResponse.FromString(proven.tobytes()), ranked, page.limit
-    ), ranked.keys
+    proven = RecommendResponse.FromString(results_of(evidence, entries, page.proof_limit, names))
+    return _finished(proven, ranked, page.limit), ranked.keys
 
 
 def items_like(
@@ -93,7 +89,8 @@ def items_like(
     ranked, response = ranked.only(places), SimilarItemsResponse()
     for name in names_of(vertices):
         response.results.add(item=name)
-    return _finished(response, ranked, limit) + next_page(subject, served, ranked.keys, limit)
+    page = _finished(response, ranked, limit) + next_page(subject, served, ranked.keys, limit)
+    return with_variant(page, variant_of(ALGORITHM_COMMUNITIES, request))
 
 
 def accounts_for_user(space: Space, scope: Scope, request: WhoToFollowRequest) -> bytes:
@@ -104,8 +101,7 @@ def accounts_for_user(space: Space, scope: Scope, request: WhoToFollowRequest) -
     interest = interest_of(space.model, viewpoint)
     target = Target.of(interest, space.model, measure_of(request, MEASURE_DOT))
     source = WhoToFollowResponse(source=SOURCE_ON_DEMAND).SerializeToString()
-    page = _accounts(space, viewpoint, target, request, np.zeros(0, np.int64))
-    return source + with_variant(page, name_of(ALGORITHM_COMMUNITIES) + parameters_of(request))
+    return source + _accounts(space, viewpoint, target, request, np.zeros(0, np.int64))
 
 
 def accounts_like(space: Space, scope: Scope, request: SimilarUsersRequest) -> bytes:
@@ -129,7 +125,8 @@ def _accounts(
     for name in names_of(vertices):
         response.results.add(user=name, algorithm=ALGORITHM_COMMUNITIES)
     cursor = next_page(request.user.encode() + own.tobytes(), served, ranked.keys, limit)
-    return _finished(response, ranked, limit) + cursor
+    page = _finished(response, ranked, limit) + cursor
+    return with_variant(page, variant_of(ALGORITHM_COMMUNITIES, request))
 
 
 def _finished(

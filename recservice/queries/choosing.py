@@ -7,17 +7,14 @@ import numpy as np
 from recservice.network.viewpoint import Viewpoint
 from recservice.queries.paging import served_before
 from recservice.queries.ranking import best_entries
-from recservice.queries.results import Evidence, write_results
+from recservice.queries.results import Evidence, results_of
 from recservice.queries.selection import user_and_items
 from recservice.queries.tally import Tally, find_entry
 from recservice.realtime.runs import with_items_of
 from recservice.realtime.view import GraphView
 from recservice.storage.ids import keys_of
-from recservice.storage.kernel import I64, U8, kernel
-from recservice.storage.texts import texts_from_list
+from recservice.storage.kernel import I64, kernel
 from recservice.v1.queries_pb2 import SimilarItemsRequest
-
-_NONE_ASKED = texts_from_list([])
 
 
 class Page(NamedTuple):
@@ -45,8 +42,8 @@ def left_out_for_item(
     return served, left_out
 
 
-def page_of(viewpoint: Viewpoint, evidence: Evidence, size: int, page: Page) -> tuple[U8, I64]:
+def page_of(viewpoint: Viewpoint, evidence: Evidence, size: int, page: Page) -> tuple[bytes, I64]:
     """The serialized results, and the keys of their items."""
     entries = best_entries(viewpoint, evidence, size, page.limit, page.min_count)
     shown = evidence.tally.entries["item"][entries]
-    return write_results(evidence, entries, _NONE_ASKED, page.proof_limit), shown
+    return results_of(evidence, entries, page.proof_limit), shown

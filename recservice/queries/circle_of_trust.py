@@ -11,11 +11,10 @@ from recservice.network.viewpoint import Viewpoint
 from recservice.queries.asker import viewpoint_for
 from recservice.queries.searches import (
     Check,
-    limit_of,
     need_whole,
     walking_of,
 )
-from recservice.queries.selection import checked_id
+from recservice.queries.selection import checked_id, limit_of
 from recservice.storage.kernel import F64, I64
 from recservice.storage.texts import texts_from_list
 from recservice.v1.accounts_pb2 import (

@@ -10,7 +10,7 @@ from recservice.network.scope import Scope
 from recservice.queries.asker import viewpoint_for
 from recservice.queries.nearest import first_items
 from recservice.queries.searches import within
-from recservice.queries.selection import DEFAULT_LIMIT, checked_id, key_for, select
+from recservice.queries.selection import checked_id, key_for, limit_of, select
 from recservice.queries.vectors import Space, are_passable, influences_of, interest_of
 from recservice.snapshot.model import LEADERS, Model
 from recservice.storage.kernel import I64
@@ -51,7 +51,7 @@ def describe_community(
 ) -> bytes:
     """A serialized DescribeCommunityResponse, without its `basis`."""
     number, viewpoint = request.community, viewpoint_for(scope, b"")
-    limit = request.limit if request.HasField("limit") else DEFAULT_LIMIT
+    limit = limit_of(request)
     within("limit", limit, 0, LEADERS)
     if number >= model.count:
         raise NotFoundError(f"There is no community {number}. They go up to {model.count - 1}.")

@@ -9,7 +9,7 @@ from recservice.network.scope import Scope
 from recservice.network.viewpoint import Viewpoint, is_erased_user
 from recservice.queries.asker import NOBODY
 from recservice.queries.ranking import best_entries
-from recservice.queries.results import Evidence, write_results
+from recservice.queries.results import Evidence, results_of
 from recservice.queries.tally import (
     ENTRY,
     HIT,
@@ -25,7 +25,6 @@ from recservice.realtime.view import GraphView, segment_at, segment_count
 from recservice.storage.kernel import I64, INT64_MAX, ZERO, kernel, step
 from recservice.storage.memory import Bytes, allocate
 from recservice.storage.table import hash_at, range_at, slot_count
-from recservice.storage.texts import texts_from_list
 from recservice.v1.queries_pb2 import Recommendation, RecommendResponse
 
 MAX_POPULAR = 10_000
@@ -56,8 +55,7 @@ def count_popular(scope: Scope, graph: GraphView, selection: Selection, now_ms: 
     plain = Scope(scope.context, scope.erased._replace(items=scope.erased_items))
     anyone = Viewpoint(plain.layout, 0, 0, False, False)
     entries = best_entries(anyone, evidence, size, MAX_POPULAR, 1)
-    written = write_results(evidence, entries, texts_from_list([]), 0)
-    results = RecommendResponse.FromString(written.tobytes()).results
+    results = RecommendResponse.FromString(results_of(evidence, entries, 0)).results
     return Popular(tally.entries["item"][entries].tolist(), results, now_ms)
 
 

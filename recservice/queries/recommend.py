@@ -6,47 +6,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.limits import DEFAULT_POST_ACTION
 from recservice.network.influencers import influencers_for
 from recservice.network.scope import Scope
 from recservice.network.viewpoint import Viewpoint, may_suggest, viewpoint_of
-from recservice.queries.asker import Asker, asker_of, viewpoint_for
+from recservice.queries.asker import asker_of, viewpoint_for
 from recservice.queries.by_communities import items_for_user
 from recservice.queries.choosing import Page, leave_out
 from recservice.queries.paging import next_page, served_before
+from recservice.queries.plans import Hiding, plan_of
 from recservice.queries.popular import Popular, count_popular
 from recservice.queries.ranking import best_entries
-from recservice.queries.refusals import refuse_foreign
 from recservice.queries.results import Evidence, write_results
 from recservice.queries.salsa import by_salsa
-from recservice.queries.searches import Check, algorithm_of, no_deadline
-from recservice.queries.selection import (
-    DEFAULT_LIMIT,
-    action_keys,
-    select,
-    span_ms,
-    user_and_items,
-)
-from recservice.queries.tally import count_events, new_tally
-from recservice.queries.variants import POPULAR
+from recservice.queries.searches import Check, no_deadline
+from recservice.queries.sieve import guess_floor, runs_reaching, sieve_of
+from recservice.queries.tally import count_events, new_tally, score_of
+from recservice.queries.variants import POPULAR, with_variant
 from recservice.queries.vectors import Space
 from recservice.realtime.item_side import ItemSides, TwoSidedView
 from recservice.realtime.runs import edge_count, locate_runs, with_items_of
 from recservice.realtime.selection import Selection
 from recservice.realtime.view import GraphView
 from recservice.snapshot.context import Influencers
-from recservice.storage.ids import keys_of
+from recservice.storage.ids import key_of_id
 from recservice.storage.kernel import I64, INT64_MAX, U8, ZERO, kernel
 from recservice.storage.memory import Bytes
-from recservice.storage.table import hash_of
+from recservice.storage.table import hash_of, key_of
 from recservice.storage.texts import Texts
 from recservice.times import timestamp
-from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, ALGORITHM_INFLUENCERS, ALGORITHM_SALSA
+from recservice.v1.answers_pb2 import ALGORITHM_INFLUENCERS, ALGORITHM_SALSA
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
 from recservice.walks.neighbours import Terrain
-
-_NO_KEYS = np.zeros(0, np.int64)
-ITEM_ALGORITHMS = ALGORITHM_INFLUENCERS, ALGORITHM_SALSA, ALGORITHM_COMMUNITIES
 
 
 class Extras(NamedTuple):
@@ -58,14 +48,6 @@ class Extras(NamedTuple):
     space: Space | None = None
 
 
-class _Hiding(NamedTuple):
-    """What the request rules out, besides the items that it names."""
-
-    served: I64
-    include_seen: bool
-    posts: I64  # Actions.
-
-
 def recommend(
     scope: Scope,
     graph: GraphView,
@@ -75,60 +57,40 @@ def recommend(
 ) -> bytes:
     """A serialized RecommendResponse, without its `basis`."""
     asker = asker_of(scope, request, may_be_nobody=request.fallback)
-    ids = user_and_items(asker.user, "One of the items to exclude", request.exclude)
-    selection, hiding = _selection(request, graph, now_ms), _hiding(asker, request)
-    limit = request.limit if request.HasField("limit") else DEFAULT_LIMIT
-    page = Page(limit, max(request.min_influencers, 1), selection.proof_limit)
-    algorithm = algorithm_of(request, ITEM_ALGORITHMS)
-    if request.model or request.measure or request.HasField("salsa"):  # Spare the usual request.
-        refuse_foreign(request, algorithm)
-    if algorithm in (ALGORITHM_SALSA, ALGORITHM_COMMUNITIES):
+    plan, served = plan_of(request, asker.user), served_before(asker.user, request.cursor)
+    page, hiding, selection = plan.page, plan.hiding, plan.selection(now_ms, graph.newest_ms)
+    if len(served):
+        hiding = hiding._replace(items=np.append(hiding.items, served))
+    if plan.algorithm == ALGORITHM_INFLUENCERS:
+        period = graph.since(selection.since_ms)
+        results, shown = _by_influencers(
+            scope.layout, graph.layout, period, *asker, selection, page, hiding, plan.variant
+        )
+        answer = results.tobytes()
+    else:
         viewpoint = viewpoint_for(scope, asker.user)
-        left_out = _left_out(viewpoint, graph.layout, keys_of(ids), asker.given, hiding)
-        if algorithm == ALGORITHM_SALSA:
-            sides = extras.sides(graph)
-            terrain = Terrain(sides.layout, viewpoint, selection)
+        left_out = _left_out(viewpoint, graph.layout, asker.given, hiding)
+        if plan.algorithm == ALGORITHM_SALSA:
+            terrain = Terrain(extras.sides(graph).layout, viewpoint, selection)
             answer, shown = by_salsa(terrain, graph, request, asker, page, left_out, extras.check)
         else:
             assert extras.space
             answer, shown = items_for_user(
                 extras.space, viewpoint, graph, request, asker, selection, page, left_out
             )
-    else:
-        _, home, given, most = asker
-        results, shown, left_out = _by_influencers(
-            scope.layout, graph.layout, ids, home, given, most, selection, page, hiding
-        )
-        answer = results.tobytes()
-    if request.fallback and (room := limit - len(shown)):
-        items, taken = extras.popular(scope, graph, selection, now_ms), np.append(left_out, shown)
-        more, keys = _fall_back(scope, asker, items, taken, page._replace(limit=room))
+        answer = with_variant(answer, plan.variant)
+    if request.fallback and (room := page.limit - len(shown)):
+        viewpoint = viewpoint_for(scope, asker.user)
+        taken = np.append(_left_out(viewpoint, graph.layout, asker.given, hiding), shown)
+        popular = extras.popular(scope, graph, selection, now_ms)
+        more, keys = _fall_back(viewpoint, popular, taken, page._replace(limit=room))
         answer, shown = answer + more, np.append(shown, keys)
-    return answer + next_page(asker.user, hiding.served, shown, limit)
+    return answer + next_page(asker.user, served, shown, page.limit)
 
 
-def _selection(request: RecommendRequest, graph: GraphView, now_ms: int) -> Selection:
-    selection = select(request, now_ms, request.action_weights)
-    if not request.HasField("half_life"):
-        return selection
-    return selection._replace(
-        halvings_per_ms=1 / span_ms("half_life", request.half_life),
-        decay_from_ms=selection.until_ms if request.HasField("until") else graph.newest_ms or 0,
-    )
-
-
-def _hiding(asker: Asker, request: RecommendRequest) -> _Hiding:
-    posts = _NO_KEYS
-    if request.out_of_network:
-        posts = action_keys(request.post_actions or [DEFAULT_POST_ACTION])
-    return _Hiding(served_before(asker.user, request.cursor), request.include_seen, posts)
-
-
-def _fall_back(
-    scope: Scope, asker: Asker, popular: Popular, taken: I64, page: Page
-) -> tuple[bytes, I64]:
+def _fall_back(viewpoint: Viewpoint, popular: Popular, taken: I64, page: Page) -> tuple[bytes, I64]:
     """More of the response, and the keys of its items."""
-    viewpoint, left_out = viewpoint_for(scope, asker.user), set(taken.tolist())
+    left_out = set(taken.tolist())
     free = (
         rank
         for rank, key in enumerate(popular.keys)
@@ -147,16 +109,12 @@ def _fall_back(
 
 
 @kernel
-def _left_out(
-    viewpoint: Viewpoint, graph: Bytes, keys: I64, given: Influencers, hiding: _Hiding
-) -> I64:
-    """`keys` are the user's, and then those of the items to exclude."""
-    served, include_seen, posts = hiding
-    left_out = np.empty(len(keys) - 1 + len(served), np.int64)
-    for i in range(len(left_out)):
-        left_out[i] = served[i] if i < len(served) else keys[1 + i - len(served)]
+def _left_out(viewpoint: Viewpoint, graph: Bytes, given: Influencers, hiding: Hiding) -> I64:
+    left_out, include_seen, posts = hiding
     if not include_seen:
-        left_out = with_items_of(left_out, graph, keys[:1], posts[:0])
+        user = np.empty(1, np.int64)
+        user[0] = key_of(viewpoint.user)
+        left_out = with_items_of(left_out, graph, user, posts[:0])
     if len(posts):
         everyone = influencers_for(viewpoint, given, INT64_MAX + ZERO)
         left_out = with_items_of(left_out, graph, everyone.keys, posts)
@@ -167,29 +125,36 @@ def _left_out(
 def _by_influencers(
     scope: Bytes,
     graph: Bytes,
-    ids: Texts,
+    period: Bytes,
+    user: bytes,
     home: int,
     given: Influencers,
     max_influencers: int,
     selection: Selection,
     page: Page,
-    hiding: _Hiding,
-) -> tuple[U8, I64, I64]:
-    """The results, the keys of their items, and the keys of those that the request rules out."""
-    keys = keys_of(ids)
-    viewpoint = viewpoint_of(scope, hash_of(keys[0]), home)
+    hiding: Hiding,
+    variant: bytes,
+) -> tuple[U8, I64]:
+    """The results, and their items' keys. `period` is the part of the graph that can match."""
+    viewpoint = viewpoint_of(scope, hash_of(key_of_id(user)), home)
     influencers = influencers_for(viewpoint, given, max_influencers)
-    runs = locate_runs(graph, influencers.keys)
-    tally = new_tally(edge_count(runs), edge_count(runs))
-    size = count_events(tally, ZERO, graph, runs, influencers.weights, selection)
-    left_out = _left_out(viewpoint, graph, keys, given, hiding)
-    leave_out(tally, left_out)
+    left_out = _left_out(viewpoint, graph, given, hiding)
+    sieve = sieve_of(period, locate_runs(period, influencers.keys), influencers.weights, selection)
+    floor = guess_floor(sieve, page.limit)
+    while True:  # At most twice: a wrong guess shows a floor that is sure to be low enough.
+        runs = runs_reaching(sieve, floor)
+        tally = new_tally(edge_count(runs), edge_count(runs))
+        size = count_events(tally, ZERO, period, runs, influencers.weights, selection)
+        leave_out(tally, left_out)
+        evidence = Evidence(period, influencers, tally)
+        entries = best_entries(viewpoint, evidence, size, page.limit, page.min_count)
+        lowest = score_of(tally, entries[-1]) if 0 < len(entries) == page.limit else 0.0
+        if lowest >= floor:
+            break
+        floor = lowest
 
-    evidence = Evidence(graph, influencers, tally)
-    entries = best_entries(viewpoint, evidence, size, page.limit, page.min_count)
-    none_asked = Texts(ids.data, ids.starts[:0], ids.ends[:0])
-    results = write_results(evidence, entries, none_asked, page.proof_limit)
-    shown = np.empty(len(entries), np.int64)
+    shown, ending = np.empty(len(entries), np.int64), np.frombuffer(variant, np.uint8)
     for i in range(len(entries)):
         shown[i] = tally.entries[entries[i]].item
-    return results, shown, left_out
+    none_asked = Texts(ending, shown[:0], shown[:0])
+    return write_results(evidence, entries, none_asked, page.proof_limit, ending), shown

@@ -1,5 +1,6 @@
 """Choosing each item's proofs, and writing results as protobuf."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,10 @@ from recservice.realtime.edges import action_at, time_at
 from recservice.realtime.view import segment_at
 from recservice.snapshot.context import Influencers
 from recservice.storage import wire
-from recservice.storage.kernel import I64, U8, kernel, step
+from recservice.storage.kernel import I64, U8, ZERO, kernel, step
 from recservice.storage.memory import Bytes
 from recservice.storage.names import Id, id_of, sorts_before
-from recservice.storage.texts import Texts
+from recservice.storage.texts import Texts, texts_from_list
 from recservice.storage.top import top_by
 from recservice.v1.answers_pb2 import Proof
 from recservice.v1.queries_pb2 import Recommendation, RecommendResponse
@@ -108,14 +109,27 @@ def _put_hit(out: U8, at: int, evidence: Evidence, hit: int) -> int:
     return put_proof(out, at, _PROOFS, user, _action_of(evidence, hit), _time_of(evidence, hit))
 
 
+def results_of(
+    evidence: Evidence, entries: I64, proof_limit: int, asked: Sequence[bytes] = ()
+) -> bytes:
+    """`write_results`, for Python."""
+    names = texts_from_list(asked)
+    return write_results(evidence, entries, names, proof_limit, names.data[:0]).tobytes()
+
+
 @kernel
-def write_results(evidence: Evidence, entries: I64, asked: Texts, proof_limit: int) -> U8:
-    """The `results` of a response. Items that were `asked` for are named so, and get no score."""
+def write_results(
+    evidence: Evidence, entries: I64, asked: Texts, proof_limit: int, ending: U8
+) -> U8:
+    """The `results` of a response, each with the fields in `ending`.
+
+    Items that were `asked` for are named so, and get no score.
+    """
     proof_limit = min(proof_limit, len(evidence.influencers.keys))
     room = 0
     for entry in entries:
         proofs = min(evidence.tally.entries[entry].count, proof_limit)
-        room += _MAX_RESULT_BYTES + proofs * MAX_PROOF_BYTES
+        room += _MAX_RESULT_BYTES + proofs * MAX_PROOF_BYTES + len(ending)
     out, at, top = np.empty(room, np.uint8), 0, np.empty(proof_limit, np.int64)
     for i, entry in enumerate(entries):
         start = wire.begin_message(out, at, _RESULTS)
@@ -127,5 +141,5 @@ def write_results(evidence: Evidence, entries: I64, asked: Texts, proof_limit: i
         at = wire.put_number(out, at, _COUNT, int(evidence.tally.entries[entry].count))
         for rank in range(_choose_proofs(evidence, entry, top)):
             at = _put_hit(out, at, evidence, top[rank])
-        at = wire.end_message(out, start, at)
+        at = wire.end_message(out, start, wire.put_raw(out, at, ending, ZERO, len(ending)))
     return out[:at]

@@ -111,4 +111,4 @@ def _search(
         if work >= MAX_WORK or (wave and np.isin(shown, before).sum() >= needed):
             break
     rest = RecommendResponse(walks=walks, truncated=work >= MAX_WORK)
-    return results.tobytes() + rest.SerializeToString(), shown
+    return results + rest.SerializeToString(), shown

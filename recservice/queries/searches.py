@@ -11,7 +11,6 @@ from recservice.network.scope import Scope
 from recservice.queries.asker import viewpoint_for
 from recservice.queries.paging import served_before
 from recservice.queries.selection import (
-    DEFAULT_LIMIT,
     DEFAULT_PROOF_LIMIT,
     keys_for,
 )
@@ -65,11 +64,6 @@ def measure_of(request: Any, default: int, other: int | None = None) -> int:
     if request.measure and request.measure not in choices:
         raise InvalidInputError(f"measure must be {' or '.join(map(Measure.Name, choices))}.")
     return int(request.measure or default)
-
-
-def limit_of(request: WalkRequest | SimilarItemsRequest) -> int:
-    limit = request.limit if request.HasField("limit") else DEFAULT_LIMIT
-    return within("limit", limit, 0, MAX_RESULTS)
 
 
 def hubs_of(request: SuggestingRequest) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from google.protobuf.duration_pb2 import Duration
@@ -42,6 +43,10 @@ def select(
         until_ms,
         *_actions(request.actions, action_weights),
     )
+
+
+def limit_of(request: Any) -> int:
+    return int(request.limit) if request.HasField("limit") else DEFAULT_LIMIT
 
 
 def _actions(actions: Sequence[str], weights: Mapping[str, float]) -> tuple[I64, F64, float]:
@@ -99,4 +104,7 @@ def refuse(request: Message, fields: Collection[str], why: str) -> None:
 
 def user_and_items(user: bytes, field: str, items: Sequence[str]) -> Texts:
     """A request's ids in one array, the user first, for its kernel to turn into keys."""
-    return texts_from_list([user, *(checked_id(field, item) for item in items)])
+    ids = list(map(str.encode, items[:]))  # A slice is read in one call.
+    if ids and not (all(ids) and max(map(len, ids)) <= MAX_ID_BYTES):
+        ids = [checked_id(field, item) for item in items]
+    return texts_from_list([user, *ids])

@@ -12,13 +12,15 @@ from recservice.queries.choosing import Page, leave_out, left_out_for_item, page
 from recservice.queries.paging import next_page
 from recservice.queries.paths import evidence_of
 from recservice.queries.refusals import refuse_foreign
-from recservice.queries.searches import Check, algorithm_of, limit_of, measure_of, within
+from recservice.queries.searches import Check, algorithm_of, measure_of, within
 from recservice.queries.selection import (
     checked_id,
     key_for,
+    limit_of,
     select,
 )
 from recservice.queries.suggestions import first_suggestible
+from recservice.queries.variants import variant_of, with_variant
 from recservice.realtime.item_side import TwoSidedView
 from recservice.realtime.view import GraphView
 from recservice.storage.kernel import F64, INT64_MAX, kernel
@@ -97,11 +99,8 @@ def similar_items(
     is_exact = _score(terrain, entries, audience, measure, page, check)
     results, shown = page_of(terrain.viewpoint, evidence, size, page)
     cut = SimilarItemsResponse(truncated=not (is_exact and audience.is_whole))
-    return (
-        results.tobytes()
-        + cut.SerializeToString()
-        + next_page(user + item, served, shown, page.limit)
-    )
+    answer = results + cut.SerializeToString() + next_page(user + item, served, shown, page.limit)
+    return with_variant(answer, variant_of(ALGORITHM_SHARED_USERS, request))
 
 
 @kernel

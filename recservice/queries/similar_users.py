@@ -6,12 +6,12 @@ from recservice.queries.searches import (
     Check,
     algorithm_of,
     left_out_by,
-    limit_of,
     proof_limit_of,
     search_for,
 )
-from recservice.queries.selection import checked_id
+from recservice.queries.selection import checked_id, limit_of
 from recservice.queries.suggestions import best_of, with_reasons, write_page
+from recservice.queries.variants import variant_of, with_variant
 from recservice.storage.texts import texts_from_list
 from recservice.v1.accounts_pb2 import SimilarUsersRequest, SimilarUsersResponse
 from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, ALGORITHM_SALSA
@@ -33,4 +33,5 @@ def similar_users(scope: Scope, request: SimilarUsersRequest, check: Check) -> b
     shared = targets <= scored.influencers
     found = with_reasons(scored, chosen, sources[shared], targets[shared], proof_limit_of(request))
     cut = SimilarUsersResponse(truncated=is_cut).SerializeToString()
-    return cut + write_page(found, ALGORITHM_SALSA, user, served, limit)
+    page = write_page(found, ALGORITHM_SALSA, user, served, limit)
+    return cut + with_variant(page, variant_of(ALGORITHM_SALSA, request))

@@ -8,6 +8,7 @@ from recservice.network.viewpoint import is_erased_item, viewpoint_of
 from recservice.queries.asker import asker_of
 from recservice.queries.results import Evidence, write_results
 from recservice.queries.selection import select, user_and_items
+from recservice.queries.sieve import runs_with_items
 from recservice.queries.tally import count_events, enter, new_tally
 from recservice.realtime.runs import edge_count, locate_runs
 from recservice.realtime.selection import Selection
@@ -26,7 +27,8 @@ def social_proof(scope: Scope, graph: GraphView, request: SocialProofRequest, no
     user, home, given, most = asker_of(scope, request)
     ids = user_and_items(user, "One of the items", request.items)
     selection = select(request, now_ms, {})
-    return _prove(scope.layout, graph.layout, ids, home, given, most, selection).tobytes()
+    period = graph.since(selection.since_ms)
+    return _prove(scope.layout, period, ids, home, given, most, selection).tobytes()
 
 
 @kernel
@@ -48,7 +50,7 @@ def _prove(
         if entry.count and is_erased_item(scope, entry.item):
             entry.count = entry.last_hit = 0
     asked = Texts(ids.data, ids.starts[1:], ids.ends[1:])
-    return write_results(evidence, entries, asked, selection.proof_limit)
+    return write_results(evidence, entries, asked, selection.proof_limit, ids.data[:0])
 
 
 @kernel
@@ -56,7 +58,7 @@ def evidence_for(
     graph: Bytes, influencers: Influencers, items: I64, selection: Selection
 ) -> tuple[Evidence, I64]:
     """Also the entry of each of these keys."""
-    runs = locate_runs(graph, influencers.keys)
+    runs = runs_with_items(graph, locate_runs(graph, influencers.keys), items)
     entries = np.empty(len(items), np.int64)
     tally = new_tally(len(entries), edge_count(runs))
     size = 0

@@ -49,10 +49,19 @@ def _digest(kind: Any, data: bytes) -> str:
     return "-" + xxhash.xxh32_hexdigest(fields.encode())
 
 
-def with_variant(answer: bytes, variant: str) -> bytes:
+def variant_with(algorithm: int, parameters: str) -> bytes:
+    """A result's `variant`, as a serialized field."""
+    variant = name_of(algorithm) + parameters
+    return wire.as_field(Recommendation.VARIANT_FIELD_NUMBER, variant.encode())
+
+
+def variant_of(algorithm: int, request: Any) -> bytes:
+    return variant_with(algorithm, parameters_of(request))
+
+
+def with_variant(answer: bytes, variant: bytes) -> bytes:
     """A serialized response, in which each result that has no `variant` has this one."""
-    field = wire.as_field(Recommendation.VARIANT_FIELD_NUMBER, variant.encode())
-    return _prefixed(np.frombuffer(answer, np.uint8), np.frombuffer(field, np.uint8)).tobytes()
+    return _prefixed(np.frombuffer(answer, np.uint8), np.frombuffer(variant, np.uint8)).tobytes()
 
 
 @kernel

@@ -14,11 +14,10 @@ from recservice.queries.searches import (
     Check,
     algorithm_of,
     left_out_by,
-    limit_of,
     proof_limit_of,
     search_for,
 )
-from recservice.queries.selection import checked_id
+from recservice.queries.selection import checked_id, limit_of
 from recservice.queries.suggestions import (
     Suggestions,
     best_of,
@@ -26,7 +25,7 @@ from recservice.queries.suggestions import (
     with_reasons,
     write_page,
 )
-from recservice.queries.variants import name_of, parameters_of, with_variant
+from recservice.queries.variants import variant_of, variant_with, with_variant
 from recservice.snapshot.suggestions import NAMED, SuggestionPartition
 from recservice.storage.kernel import I64
 from recservice.storage.numbering import ranks_within
@@ -70,17 +69,18 @@ def who_to_follow(
         stored = _stored_for(scope, request, precomputed)
         found = _recall(viewpoint_for(scope, user), stored, request, left_out)
         algorithm, response = stored.algorithm, WhoToFollowResponse(source="SOURCE_PRECOMPUTED")
-        parameters = stored.parameters
+        variant = variant_with(algorithm, stored.parameters)
     else:
         refuse_foreign(request, request.algorithm)
         search = search_for(scope, request, ids, check)
-        algorithm, parameters = chosen_algorithm(request.algorithm, ranking), parameters_of(request)
+        algorithm = chosen_algorithm(request.algorithm, ranking)
+        variant = variant_of(algorithm, request)
         found, is_cut = suggest(
             search, algorithm, ranking, left_out, limit, proof_limit_of(request)
         )
         response = WhoToFollowResponse(source="SOURCE_ON_DEMAND", truncated=is_cut)
     page = write_page(found, algorithm, user, served, limit)
-    return response.SerializeToString() + with_variant(page, name_of(algorithm) + parameters)
+    return response.SerializeToString() + with_variant(page, variant)
 
 
 def chosen_algorithm(asked: int, ranking: Ranking | None) -> int:

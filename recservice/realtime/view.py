@@ -35,5 +35,14 @@ class GraphView:
         self.layout = bytes_of(self._layouts)
         """For kernels, which read it with `segment_count` and `segment_at`."""
 
+    def since(self, time_ms: int) -> Bytes:
+        """`layout` without the first segments, if all their events are older."""
+        address, size = self.layout
+        for segment in self.segments:
+            if segment.newest_ms >= time_ms:
+                break
+            address, size = address + len(segment.flat_layout), size - len(segment.flat_layout)
+        return self.layout if size == self.layout.size else Bytes(address, size)
+
 
 segment_count, segment_at = row_readers(EXAMPLE_LAYOUT)

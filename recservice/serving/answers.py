@@ -20,7 +20,6 @@ from recservice.queries.selection import PointRequest
 from recservice.queries.similar_items import similar_items
 from recservice.queries.similar_users import similar_users
 from recservice.queries.social_proof import social_proof
-from recservice.queries.variants import name_of, parameters_of, with_variant
 from recservice.queries.vectors import Space
 from recservice.queries.who_to_follow import who_to_follow
 from recservice.serving.blend_settings import BlendSettings
@@ -46,12 +45,6 @@ from recservice.v1.queries_pb2 import (
 )
 
 _ItemRequest = PointRequest | SimilarItemsRequest
-# Those of WhoToFollow get their variant there, since it depends on the snapshot.
-_USUAL_ALGORITHMS: dict[type, str] = {
-    RecommendRequest: "influencers",
-    SimilarItemsRequest: "shared-users",
-    SimilarUsersRequest: "salsa",
-}
 
 
 class Answers:
@@ -64,17 +57,11 @@ class Answers:
         check_query(request)
         if getattr(request, "blend", ""):
             return self._blended(network, request, deadline)
-        check = partial(_check, deadline)
         if uses_model(request):
-            answer = self._by_communities(network, request)
-        elif isinstance(request, _ItemRequest):
-            answer = self._about_items(network, request, check)
-        else:
-            answer = self._about_accounts(network, request, check)
-        if usual := _USUAL_ALGORITHMS.get(type(request)):
-            name = name_of(request.algorithm) if request.algorithm else usual
-            return with_variant(answer, name + parameters_of(request))
-        return answer
+            return self._by_communities(network, request)
+        if isinstance(request, _ItemRequest):
+            return self._about_items(network, request, partial(_check, deadline))
+        return self._about_accounts(network, request, partial(_check, deadline))
 
     def _blended(self, network: Network, request: BlendRequest, deadline: float) -> bytes:
         settings, name = self._node.settings, request.blend

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from recservice.errors import InvalidInputError, about
 from recservice.fields import explaining, fields_of, nested
 from recservice.queries.blends import Ingredient
-from recservice.queries.recommend import ITEM_ALGORITHMS
+from recservice.queries.plans import ITEM_ALGORITHMS
 from recservice.queries.refusals import refuse_foreign
 from recservice.queries.salsa import settings_of
 from recservice.queries.searches import algorithm_of, hubs_of, walking_of

@@ -7,7 +7,16 @@ stored in files, so none of this can change.
 
 import numpy as np
 
-from recservice.storage.kernel import I64, INT64_MAX, INT64_MIN, U8, kernel, step
+from recservice.storage.kernel import (
+    I64,
+    INT64_MAX,
+    INT64_MIN,
+    U8,
+    ZERO,
+    brief_kernel,
+    kernel,
+    step,
+)
 from recservice.storage.texts import Texts
 
 MAX_DIGITS = 19
@@ -75,6 +84,11 @@ def _key(data: U8, start: int, end: int) -> int:
 
 
 @kernel
+def key_of_id(id_: bytes) -> int:
+    return _key(np.frombuffer(id_, np.uint8), ZERO, len(id_))
+
+
+@kernel
 def keys_of(ids: Texts) -> I64:
     data, starts, ends = ids
     keys = np.empty(len(starts), np.int64)
@@ -102,9 +116,10 @@ def partition_in(data: U8, start: int, end: int, partitions: int) -> int:
     return (_murmur2(data, start, end) & 0x7FFFFFFF) % partitions
 
 
+@brief_kernel
 def partition_of(user: bytes, partitions: int) -> int:
     """Where Kafka's Java partitioner would put a record keyed by this user."""
-    return partition_in(np.frombuffer(user, np.uint8), 0, len(user), partitions)
+    return partition_in(np.frombuffer(user, np.uint8), ZERO, len(user), partitions)
 
 
 @kernel

@@ -4,6 +4,7 @@ Writers take a buffer and a position, and return the position after what they wr
 are below 16, so a tag is one byte.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ VARINT, FIXED64, LENGTH, FIXED32 = 0, 1, 2, 5
 MAX_TIMESTAMP_BYTES = 19
 
 _SECONDS, _NANOS = 1, 2
+_POWERS_OF_TEN = 10 ** np.arange(1, 19, dtype=np.int64)
 _SEVEN, _LOW_BITS = np.uint64(7), np.uint64(0x7F)
 
 
@@ -32,11 +34,16 @@ class Field(NamedTuple):
 
 def as_field(number: int, value: bytes) -> bytes:
     """For Python: text, or a message that is already serialized, as a field of another."""
-    header, size = [number << 3 | LENGTH], len(value)
+    return _header(number, len(value)) + value
+
+
+@lru_cache(8192)
+def _header(number: int, size: int) -> bytes:
+    header = [number << 3 | LENGTH]
     while size > 0x7F:
         header.append(size & 0x7F | 0x80)
         size >>= 7
-    return bytes([*header, size]) + value
+    return bytes([*header, size])
 
 
 @step
@@ -153,12 +160,12 @@ def put_id(out: U8, at: int, field: int, id_: Id) -> int:
     if id_.key < 0:
         return _put_bytes(out, at, field, id_.text)
     rest, ten = np.uint64(id_.key), np.uint64(10)
-    digits, bound = 1, ten
-    while rest >= bound:
-        digits, bound = digits + 1, bound * ten
+    digits = 1
+    for i in range(len(_POWERS_OF_TEN)):
+        digits += id_.key >= _POWERS_OF_TEN[i]
     out[at], out[at + 1] = tag_of(field, LENGTH), digits
     for i in range(digits):
-        out[at + 1 + digits - i] = rest % ten + np.uint64(ord("0"))
+        out[np.uint64(at + 1 + digits - i)] = rest % ten + np.uint64(ord("0"))
         rest //= ten
     return at + 2 + digits
 
@@ -176,8 +183,8 @@ def end_message(out: U8, start: int, end: int) -> int:
     while size >> (7 * (shift + 1)):
         shift += 1
     if shift:
-        for at in range(end - 1, start - 1, -1):
-            out[at + shift] = out[at]
+        for at in range(end - 1, start - 1, -1):  # Unsigned, or each index is tested for a sign.
+            out[np.uint64(at + shift)] = out[np.uint64(at)]
     _put_varint(out, start - 1, size)
     return end + shift
 

@@ -19,7 +19,7 @@ from recservice.v1.queries_pb2 import (
 )
 from tests.networks import random_network
 from tests.oracle import Happened, Oracle, plain
-from tests.support import add
+from tests.support import add, scope_of
 
 IDS = [
     *map(str, (0, 7, 10, 2**53 + 1, 2**63 - 1, 2**63, -7)),
@@ -211,3 +211,44 @@ def test_while_a_writer_runs_every_answer_is_that_of_some_whole_batch(seed):
     for size, (view, request, answer) in by_size.items():
         assert answer == world.answer(view, request)  # Later writes have not touched the view.
         world.check(view, Oracle(world.rules, world.events[:size]), request)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_short_page_of_many_items_begins_the_whole_list(seed):
+    """Here the sieve rules out most events. For the whole list, it rules out none."""
+    world = World(seed, size=1500)
+    rng, span_ms = world.rng, world.span_ms
+    world.items += [f"item {n}" for n in range(400)]
+    events = [
+        event._replace(item=world.items[int(len(world.items) * rng.random() ** 3)])
+        for event in world.events
+    ]
+    view, oracle = world.graph(events, 1500).view, Oracle(world.rules, events)
+    for request in world.requests():
+        if isinstance(request, SocialProofRequest):
+            world.check(view, oracle, request)
+            continue
+        request.limit, request.fallback = 1000, False
+        if rng.random() < 0.3:  # So many halvings that scores run out of range.
+            request.half_life.FromMilliseconds(span_ms // 2000 + 1)
+        whole = world.answer(view, request)
+        if not request.HasField("half_life"):
+            assert whole == oracle.recommend(request)
+        for limit in (1, 2, 5, 20):
+            request.limit = limit
+            assert world.answer(view, request) == whole[: request.limit]
+
+
+def test_a_request_that_is_asked_again_sees_the_new_time_and_the_new_events():
+    scope, graph = scope_of([("a", "b")]), RealtimeGraph(Retention(10), GraphState({}))
+    request = RecommendRequest(user="a", window={"seconds": 10}, half_life={"seconds": 1})
+
+    def scores(now_ms):
+        response = RecommendResponse.FromString(recommend(scope, graph.view, request, now_ms))
+        return {result.item: result.score for result in response.results}
+
+    add(graph, [Happened("b", "old", "like", 50_000, False)])
+    assert scores(50_000) == {"old": 1}
+    add(graph, [Happened("b", "new", "like", 52_000, False)])
+    assert scores(60_000) == {"new": 1, "old": 0.25}
+    assert scores(60_001) == {"new": 1}
