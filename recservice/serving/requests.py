@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import grpc
 from google.protobuf.message import DecodeError, Message
@@ -51,8 +51,11 @@ QUERIES: dict[str, Any] = {
 WALKS = CircleOfTrustRequest, WhoToFollowRequest, SimilarUsersRequest
 """Those that may need every partition."""
 
-Call = Callable[[bytes, float], bytes]
-"""From a request, and the `time.monotonic()` by which it must be done, to the response."""
+
+class Call(Protocol):
+    def __call__(self, data: bytes, deadline: float) -> bytes:
+        """From a request, and the `time.monotonic()` by which it must be done, to the response."""
+
 
 Stream = Callable[[bytes, Callable[[], bool]], Iterator[bytes]]
 """From a request, and a test of whether the caller is still there, to the responses."""

@@ -57,8 +57,8 @@ def test_nodes_map_only_their_share_and_hand_it_over_without_a_repeat(cluster):
     running, client = cluster(nodes=0, ready=False)
     assert "a node of the cluster" in eventually(lambda: client.status().waiting_for[-1])
     first = running.add_node("--zone", "east")
-    eventually(lambda: client.status().ready)
-    assert client.status().waiting_for == ["more nodes, for 2 fresh replicas of partitions 0-15"]
+    status = eventually(lambda: (status := client.status()).ready and status)
+    assert status.waiting_for == ["more nodes, for 2 fresh replicas of partitions 0-15"]
     assert "is ready, but waiting for more nodes" in run("status", "--server", client.address)
     client.add_standing_query(LIVE)
     run("publish", "-", "--wait", "--server", client.address, input="user,item,action\nstar,0,live")

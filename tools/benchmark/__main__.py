@@ -21,8 +21,11 @@ from tools.benchmark import (
     overload,
     peers,
     quality,
+    scale,
     service,
+    shapes,
     snapshots,
+    soak,
     standing,
     walks,
 )
@@ -31,6 +34,7 @@ from tools.benchmark.bench import Bench, Figure
 CASES = (
     "snapshot",
     "engine",
+    "shapes",
     "item-side",
     "live",
     "walks",
@@ -45,6 +49,8 @@ CASES = (
     "communities",
     "quality",
     "ranker",
+    "scale",
+    "soak",
 )
 
 
@@ -61,7 +67,7 @@ def _figures(bench: Bench, args: argparse.Namespace) -> Iterator[Figure]:
     yield from snapshots.build(bench)
     if "snapshot" in cases:
         yield from snapshots.against_hash_map(bench)
-    if cases != {"snapshot"}:
+    if cases - {"snapshot", "scale", "soak"}:
         yield from service.publish(bench)
     os.sync()  # Or the writing would go on under the next case.
     if "engine" in cases:
@@ -76,6 +82,7 @@ def _figures(bench: Bench, args: argparse.Namespace) -> Iterator[Figure]:
         yield from item_side.ingest(bench, graphjet)
         yield from item_side.reservoirs(bench)
     for name, case in {
+        "shapes": shapes.shapes,
         "live": live.live,
         "walks": walks.walks,
         "calls": service.calls,
@@ -84,6 +91,8 @@ def _figures(bench: Bench, args: argparse.Namespace) -> Iterator[Figure]:
         "kafka": kafka.kafka,
         "standing": standing.standing,
         "backtest": standing.backtest,
+        "scale": scale.scale,
+        "soak": soak.soak,
     }.items():
         if name in cases:
             yield from case(bench)
@@ -108,6 +117,7 @@ def main() -> None:
     parser.add_argument("--graphs", type=Path, nargs="+", default=[], help="to try the ranker on")
     parser.add_argument("--reviews", type=Path, nargs=2, help="Ciao's trust and ratings")
     parser.add_argument("--load-seconds", type=float, default=65, help="long enough for a seal")
+    parser.add_argument("--soak-minutes", type=int, default=20)
     args = parser.parse_args()
     if not args.workload.exists():
         subprocess.run([sys.executable, generate_workload.__file__, args.workload], check=True)
@@ -119,7 +129,7 @@ def main() -> None:
         print("Redis is left out: redis-server is not on the PATH.", file=sys.stderr)
     print("| Case | Figure | Target |\n|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(args.workload, Path(scratch), args.load_seconds)
+        bench = Bench(args.workload, Path(scratch), args.load_seconds, 60 * args.soak_minutes)
         for figure in _figures(bench, args):
             print(figure, flush=True)
 

@@ -1,10 +1,11 @@
 """What the cases share: the workload, a scratch folder, and the table of figures."""
 
+import itertools
 import multiprocessing
 import resource
 import subprocess
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,6 +49,8 @@ class Bench:
     workload: Path
     scratch: Path
     load_s: float
+    soak_s: float = 0
+    id_prefix: str = ""
 
     @property
     def snapshots(self) -> Path:
@@ -82,14 +85,18 @@ class Bench:
     def recommend_requests(self, **fields: Any) -> list[bytes]:
         """With seen items included, as GraphJet has it."""
         users = self.queries()[:, 0].tolist()
-        requests = (RecommendRequest(user=str(u), include_seen=True, **fields) for u in users)
+        requests = (RecommendRequest(user=self._id(u), include_seen=True, **fields) for u in users)
         return [request.SerializeToString() for request in requests]
 
-    def proof_requests(self) -> list[bytes]:
-        return [
-            SocialProofRequest(user=str(user), items=map(str, set(items))).SerializeToString()
+    def proof_requests(self, **fields: Any) -> list[bytes]:
+        requests = (
+            SocialProofRequest(user=self._id(user), items=map(self._id, set(items)), **fields)
             for user, *items in self.queries().tolist()
-        ]
+        )
+        return [request.SerializeToString() for request in requests]
+
+    def _id(self, number: int) -> str:
+        return f"{self.id_prefix}{number}"
 
 
 def serialize_events(events: I64) -> Texts:
@@ -114,6 +121,26 @@ def time_each(
             responses.append(call(request))
             micros.append((time.perf_counter() - start) * 1e6)
     return np.array(micros), responses
+
+
+def by_turns(
+    sides: Mapping[str, tuple[Callable[[Any], bytes], Sequence[Any]]], turn: int, passes: int
+) -> tuple[dict[str, F64], dict[str, int]]:
+    """Each side's microseconds for each request, and its check value. Turns share out the noise.
+
+    Of several passes, the first only warms up. Each side begins at a different request, so that
+    none finds what another has just brought into the caches.
+    """
+    micros: dict[str, list[float]] = {name: [] for name in sides}
+    counts = dict.fromkeys(sides, 0)
+    starts = range(0, min(len(requests) for _, requests in sides.values()), turn)
+    for number, step in itertools.product(range(passes), range(len(starts))):
+        for side, (name, (call, requests)) in enumerate(sides.items()):
+            start = starts[(step + side * len(starts) // len(sides)) % len(starts)]
+            spent, responses = time_each(call, requests[start : start + turn], passes=1)
+            micros[name] += spent.tolist() if number or passes == 1 else []
+            counts[name] += 0 if number else count_sum(responses)
+    return {name: np.array(each) for name, each in micros.items()}, counts
 
 
 def run_measured(*command: object) -> tuple[str, float, float]:

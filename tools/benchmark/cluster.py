@@ -12,13 +12,14 @@ import numpy as np
 from recservice import Client
 from recservice.cluster.assignment import Place, assign
 from tools.benchmark import kafka, service
+from tools.benchmark.batches import batches
 from tools.benchmark.bench import Bench, Figure, count_sum, time_each
 from tools.processes import RECSERVICE, Process, free_port, start_server, start_zookeeper
 
 _NODES = 2
 
 
-def _start_cluster(bench: Bench, running: ExitStack) -> Client:
+def _start_cluster(bench: Bench, running: ExitStack) -> tuple[Client, list[Process]]:
     """Nodes that hold half of the partitions each, and the workload's events."""
     folder = Path(tempfile.mkdtemp(dir=bench.scratch))
     broker = running.enter_context(kafka.mock_broker(folder))
@@ -26,22 +27,24 @@ def _start_cluster(bench: Bench, running: ExitStack) -> Client:
     config = folder / "settings.toml"
     config.write_text(f"replicas = 1\n[graphs.engagements]\nmax_events = {bench.event_count}")
     flags = ["--kafka", broker, "--zookeeper", zookeeper.address, "--config", config]
+    nodes = []
     for data in (folder / f"node-{number}" for number in range(_NODES)):
         kafka.copy_window(bench, data, broker)
         node = running.enter_context(start_server(bench.snapshots, data, *flags, command="node"))
         running.enter_context(Client(node.address)).wait_until_ready()
+        nodes.append(node)
     port = free_port()
     command = [*RECSERVICE, "proxy", "--listen", f"127.0.0.1:{port}", *flags]
     proxy = running.enter_context(Process(port, folder / "proxy.log", *command))
     client = running.enter_context(Client(proxy.address))
     client.wait_until_ready()
-    return client
+    return client, [*nodes, proxy]
 
 
 def proxy(bench: Bench) -> Iterator[Figure]:
     requests = bench.recommend_requests()
     with ExitStack() as running:
-        client = _start_cluster(bench, running)
+        client, servers = _start_cluster(bench, running)
         empty = running.enter_context(service.start_empty(bench))
         through = running.enter_context(service.start_empty(bench, empty.address))
         floor, medians = service.in_turns(bench, client, through)
@@ -53,8 +56,7 @@ def proxy(bench: Bench) -> Iterator[Figure]:
             )
         answers = time_each(service.query_call(client, "Recommend"), requests, passes=1)[1]
         yield Figure("Recommend through the proxy, check value", count_sum(answers), "")
-        rate = service.batch_rate(bench, client)
-        yield Figure("Recommend in batches of 100 through the proxy, one caller", rate, "queries/s")
+        yield from batches(bench, service.query_call(client, "Batch"), servers, "through the proxy")
 
 
 def assignment(_: Bench) -> Iterator[Figure]:

@@ -28,7 +28,7 @@ REFERENCE_EVENTS = 10_000_000
 GraphJet = dict[str, dict[str, float]]
 
 
-def _resident_bytes() -> int:
+def resident_bytes() -> int:
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
@@ -50,13 +50,13 @@ def ingest_columns(
     """Events a second, and resident bytes an event, in the batches that a node uses."""
     columns, count, sides = bench.event_columns(), bench.event_count, ItemSides(reservoir)
     warm_up()
-    before, started = _resident_bytes(), time.perf_counter()
+    before, started = resident_bytes(), time.perf_counter()
     graph = RealtimeGraph(Retention(count), GraphState({}))
     for _ in add_in_batches(graph, columns, BATCH_RECORDS):
         if item_side:
             sides.index(graph.view)
     rate = count / (time.perf_counter() - started)
-    return rate, (_resident_bytes() - before) / count
+    return rate, (resident_bytes() - before) / count
 
 
 def ingest(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
@@ -67,7 +67,7 @@ def ingest(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
         yield Figure("Ingest, GraphJet", theirs["edges_per_s"], "events/s")
         yield Figure("Ingest, against GraphJet", rate / theirs["edges_per_s"], "times", at_least=3)
         yield Figure("Memory, GraphJet", theirs["bytes_per_edge"], "B an edge")
-    yield Figure("Memory", size, "B an edge", at_most=30)
+    yield Figure("Memory", size, "B an edge", at_most=24)
 
 
 def ready_node(
@@ -87,8 +87,8 @@ def queries(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
             return float(micros.mean()), count_sum(responses)
 
         for name, method, requests, target in (
-            ("recommend", "Recommend", bench.recommend_requests(), 15),
-            ("social_proof", "SocialProof", bench.proof_requests(), 10),
+            ("recommend", "Recommend", bench.recommend_requests(), 25),
+            ("social_proof", "SocialProof", bench.proof_requests(), 15),
         ):
             mean_us, check = timed(method, requests)
             if bench.event_count == REFERENCE_EVENTS and check != CHECK_VALUES[name]:
@@ -99,10 +99,3 @@ def queries(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
                 yield Figure(f"{method}, GraphJet, mean", theirs["mean_us"], "µs")
                 ratio = theirs["mean_us"] / mean_us
                 yield Figure(f"{method}, against GraphJet", ratio, "times", at_least=target)
-        weighted = bench.recommend_requests(
-            action_weights={"reply": 2, "repost": 3},
-            half_life={"seconds": 3600},
-            since={"seconds": 0},
-        )
-        case = "Recommend with action weights, decay and a time filter, mean"
-        yield Figure(case, timed("Recommend", weighted)[0], "µs")

@@ -5,6 +5,7 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from recservice.storage.texts import texts_from_arrow
 from recservice.times import now_ms
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest
 from recservice.v1.queries_pb2 import RecommendRequest
-from tools.benchmark.bench import Bench, Figure, count_sum, time_each
+from tools.benchmark.bench import Bench, Figure, by_turns, time_each
 from tools.benchmark.engine import ready_node
 
 LIVE_FOLLOWS = 1_000_000
@@ -76,17 +77,18 @@ def live(bench: Bench) -> Iterator[Figure]:
             ("Recommend", bench.recommend_requests()),
             ("SocialProof", bench.proof_requests()),
         ):
-            micros, counts = [0.0, 0.0], [0, 0]
-            for turn, start in enumerate(list(range(0, len(requests), _TURN)) * _PASSES):
-                for side in (turn % 2, 1 - turn % 2):
-                    call = (plain, changed)[side].calls[method]
-                    part = requests[start : start + _TURN]
-                    spent, responses = time_each(lambda data, c=call: c(data, math.inf), part, 1)  # type: ignore[misc]
-                    micros[side] += float(spent.sum())
-                    counts[side] += count_sum(responses)
+            sides = {
+                name: (partial(api.calls[method], deadline=math.inf), requests)
+                for name, api in (("plain", plain), ("live", changed))
+            }
+            micros, counts = by_turns(sides, _TURN, _PASSES)
+            slower, fewer = (
+                micros["live"].sum() / micros["plain"].sum(),
+                counts["live"] / counts["plain"],
+            )
             case = f"{method} with {LIVE_FOLLOWS:,} live follows and {ERASURES:,} erasures"
-            yield Figure(f"{case}, time against none", micros[1] / micros[0], "times", at_most=1.15)
-            yield Figure(f"{case}, counts against none", counts[1] / counts[0], "times")
+            yield Figure(f"{case}, time against none", slower, "times", at_most=1.15)
+            yield Figure(f"{case}, counts against none", fewer, "times")
         stranger = RecommendRequest(user="stranger", fallback=True).SerializeToString()
         spent, _ = time_each(
             lambda data: changed.calls["Recommend"](data, math.inf), [stranger] * 200, 1

@@ -11,6 +11,7 @@ import numpy as np
 from confluent_kafka import Producer
 
 from recservice import Client
+from recservice.storage.kernel import F64
 from recservice.storage.texts import Texts, texts_to_list
 from recservice.times import now_ms
 from tools.benchmark.bench import Bench, serialize_events
@@ -91,14 +92,19 @@ def stream_events(bench: Bench, server: str, kafka: str | None, start_at: float)
     return sum(len(values.starts) for values in batches) / (time.time() - start_at)
 
 
-def oversleep_ms(seconds: float, per_s: int) -> float:
-    """The p99 of a caller whose calls take no time: what the machine alone adds."""
-    start_at, millis = time.time(), []
-    for number in range(round(seconds * per_s)):
+def lateness_ms(start_at: float, seconds: float, per_s: int) -> F64:
+    """Of a caller whose calls take no time: what the machine alone adds."""
+    millis = np.zeros(round(seconds * per_s))
+    for number in range(len(millis)):
         due = start_at + number / per_s
         time.sleep(max(due - time.time(), 0))
-        millis.append((time.time() - due) * 1000)
-    return float(np.percentile(millis, 99))
+        millis[number] = (time.time() - due) * 1000
+    return millis
+
+
+def oversleep_ms(seconds: float, per_s: int) -> float:
+    """The p99 of that."""
+    return float(np.percentile(lateness_ms(time.time(), seconds, per_s), 99))
 
 
 if __name__ == "__main__":

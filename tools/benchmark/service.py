@@ -18,9 +18,17 @@ import numpy as np
 
 from recservice import Client
 from recservice.realtime.graph import Retention
-from recservice.v1.queries_pb2 import BatchRequest, Query, RecommendRequest
 from tools.benchmark import load, peers
-from tools.benchmark.bench import Bench, Figure, count_sum, own_process, serialize_events, time_each
+from tools.benchmark.batches import batches
+from tools.benchmark.bench import (
+    Bench,
+    Figure,
+    by_turns,
+    count_sum,
+    own_process,
+    serialize_events,
+    time_each,
+)
 from tools.processes import RECSERVICE, Process, free_port, start_server
 
 QUERIES_PER_S = 200
@@ -77,33 +85,20 @@ def in_turns(bench: Bench, client: Client, empty: Process) -> tuple[float, dict[
         "Recommend": (query_call(client, "Recommend"), requests),
         "SocialProof": (query_call(client, "SocialProof"), bench.proof_requests()),
     }
-    micros: dict[str, list[float]] = {name: [] for name in sides}
-    for start in range(0, len(requests), 100):
-        for name, (call, inputs) in sides.items():
-            micros[name] += time_each(call, inputs[start : start + 100], passes=1)[0].tolist()
+    micros, _ = by_turns(sides, turn=100, passes=1)
     medians = {name: float(np.median(times)) for name, times in micros.items()}
     return medians.pop(""), medians
 
 
-def batch_rate(bench: Bench, client: Client) -> float:
-    queries = [Query(recommend=RecommendRequest.FromString(r)) for r in bench.recommend_requests()]
-    batches = [
-        BatchRequest(queries=queries[at : at + 100]).SerializeToString()
-        for at in range(0, len(queries), 100)
-    ]
-    return float(len(queries) / time_each(query_call(client, "Batch"), batches)[0].sum() * 1e6)
-
-
 def calls(bench: Bench) -> Iterator[Figure]:
-    with running_server(bench, bench.data) as (_, client), start_empty(bench) as empty:
+    with running_server(bench, bench.data) as (server, client), start_empty(bench) as empty:
         client.wait_until_ready()
         floor, medians = in_turns(bench, client, empty)
         yield Figure("Empty grpcio call, median", floor, "µs")
         for name, median in medians.items():
             yield Figure(f"{name} over gRPC, median", median, "µs")
-            yield Figure(f"{name}, time against the empty call", median / floor, "times", at_most=3)
-        rate = batch_rate(bench, client)
-        yield Figure("Recommend in batches of 100, one caller", rate, "queries/s")
+            yield Figure(f"{name}, time against the empty call", median / floor, "times", at_most=2)
+        yield from batches(bench, query_call(client, "Batch"), [server], "over gRPC")
         if shutil.which("redis-server"):
             yield from _against_redis(bench, client)
 

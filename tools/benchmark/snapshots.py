@@ -34,7 +34,7 @@ def build(bench: Bench) -> Iterator[Figure]:
     yield Figure(f"Build of {report['edges']:,} follows", seconds, "s", at_most=60)
     yield Figure("Build, peak memory", peak_gb, "GB", at_most=4)
     size = report["size_bytes"] / report["edges"]
-    yield Figure("Snapshot, both directions", size, "B an edge", at_most=16)
+    yield Figure("Snapshot, both directions", size, "B an edge", at_most=12)
 
 
 def against_hash_map(bench: Bench) -> Iterator[Figure]:

@@ -151,7 +151,7 @@ def _add_stars(bench: Bench) -> None:
     os.sync()
 
 
-def _own_megabytes(pid: int) -> float:
+def own_megabytes(pid: int) -> float:
     """Resident, without the files that it maps."""
     status = Path(f"/proc/{pid}/status").read_text()
     return int(status.partition("RssAnon:")[2].split()[0]) * 1024 / 1e6
@@ -180,7 +180,7 @@ def _fan_out(bench: Bench, client: Client, pid: int) -> Iterator[Figure]:
                 time.sleep(max((due := due + 1 / service.QUERIES_PER_S) - time.time(), 0))
                 call(next(asked))
                 millis.append((time.time() - due) * 1000)
-                peak_mb = max(peak_mb, _own_megabytes(pid))
+                peak_mb = max(peak_mb, own_megabytes(pid))
         emitted = (client.get_standing_query("live").candidates_emitted - before) // repeats
         case, is_target = f"Fan-out to {emitted:,} followers", followers == FAN_OUTS[0]
         slowest = max(future.result() for future in going)

@@ -57,7 +57,8 @@ class Proxy:
             on_ready()
 
     def _keeping_from_ready(self) -> list[str]:
-        return self.waiting_for() or ["a node to serve"] * (not any(self.routes.replicas))
+        routes = self.routes
+        return self.waiting_for(routes) or ["a node to serve"] * (not any(routes.replicas))
 
     def _follow(self) -> None:
         while not self.workers.stopping.is_set():
@@ -86,10 +87,10 @@ class Proxy:
             for link in self.routes.links.values():
                 link.probe()
 
-    def waiting_for(self) -> list[str]:
-        """What keeps it from routing anything."""
+    def waiting_for(self, routes: Routes) -> list[str]:
+        """What keeps it from routing anything. The caller's routes may have been replaced since."""
         reasons = [] if self._compiled else ["kernels to compile (slow only the first time)"]
-        if not self.routes.replicas:
+        if not routes.replicas:
             settings = self.settings
             reasons.append(f"a node of the cluster {settings.cluster} in {settings.zookeeper}")
         return reasons
@@ -97,7 +98,7 @@ class Proxy:
     def partitions(self) -> int:
         """How many there are. Raises UnavailableError until that is known."""
         if not (self._compiled and self.routes.replicas):
-            waiting = " and ".join(self.waiting_for())
+            waiting = " and ".join(self.waiting_for(self.routes))
             raise UnavailableError(f"The proxy is not ready. It is waiting for {waiting}.")
         return len(self.routes.replicas)
 

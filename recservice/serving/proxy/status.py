@@ -33,7 +33,7 @@ def cluster_status(proxy: Proxy, deadline: float) -> StatusResponse:
         for partition, links in enumerate(routes.replicas)
         if not any(link.address in answers for link in links)
     ]
-    waiting_for = proxy.waiting_for() or [f"a replica of {named(unserved)}"] * bool(unserved)
+    waiting_for = proxy.waiting_for(routes) or [f"a replica of {named(unserved)}"] * bool(unserved)
     snapshots = (each.snapshot for each in answers.values() if each.HasField("snapshot"))
     nodes = [
         _node_status(member, answers.get(address), leases[address], len(routes.replicas))
