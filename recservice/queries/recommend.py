@@ -71,7 +71,8 @@ def recommend(
         viewpoint = viewpoint_for(scope, asker.user)
         left_out = _left_out(viewpoint, graph.layout, asker.given, hiding)
         if plan.algorithm == ALGORITHM_SALSA:
-            terrain = Terrain(extras.sides(graph).layout, viewpoint, selection)
+            sides = extras.sides(graph)  # Held, since the terrain has only its addresses.
+            terrain = Terrain(sides.layout, viewpoint, selection)
             answer, shown = by_salsa(terrain, graph, request, asker, page, left_out, extras.check)
         else:
             assert extras.space
