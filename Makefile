@@ -3,8 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(wildcard proto/recservice/v1/*.proto proto/recservice/internal/v1/*.proto)
 KERNEL_TESTS := tests/storage tests/realtime tests/queries tests/standing tests/walks tests/communities tests/offline/test_build.py tests/log/test_decoding.py tests/log/test_mapping.py tests/test_fuzz.py
+PROTO_BASELINE := tests/release/proto.binpb
 
-.PHONY: demo test lint proto wheel-test benchmark
+.PHONY: demo test lint proto record-surface wheel-test benchmark
 
 demo: .venv/has-base
 	@$(BIN)/recservice demo
@@ -23,6 +24,17 @@ lint: .venv/has-lint
 	out=$$(mktemp -d) && trap 'rm -r "$$out"' EXIT && $(PROTOC) --python_out=$$out --pyi_out=$$out \
 	  && for each in v1 internal; do \
 	    diff -r -x __init__.py -x __pycache__ $$out/recservice/$$each recservice/$$each || exit; done
+	$(BIN)/buf breaking --against $(PROTO_BASELINE)
+	@# Seen the other way round, whatever is new has been deleted.
+	@$(BIN)/buf breaking $(PROTO_BASELINE) --against . --config buf.yaml >/dev/null \
+	  || { echo 'proto/ has something new. To keep it for good, run `make record-surface`.'; exit 1; }
+	$(BIN)/python -m tools.release.surface
+
+# Adds what is new to the baselines of `lint`, unless something in them has been broken.
+record-surface: .venv/has-lint
+	test ! -e $(PROTO_BASELINE) || $(BIN)/buf breaking --against $(PROTO_BASELINE)
+	$(BIN)/python -m tools.release.surface --record
+	$(BIN)/buf build --exclude-source-info -o $(PROTO_BASELINE)
 
 proto: .venv/has-lint
 	$(PROTOC) --python_out=. --pyi_out=.

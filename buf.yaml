@@ -5,3 +5,6 @@ lint:
   use:
     - STANDARD
     - COMMENTS
+breaking:
+  use:
+    - FILE # The strictest: Python imports a message by the name of its file.

@@ -1,0 +1,1 @@
+"""What holds later releases to this one. docs/compatibility.md explains it."""

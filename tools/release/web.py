@@ -1,0 +1,53 @@
+"""The HTTP routes and the metrics, from the code that serves them, on a stand-in for a server."""
+
+from collections.abc import Iterator
+from unittest.mock import MagicMock
+
+from google.protobuf.message import Message
+from prometheus_client.parser import text_string_to_metric_families
+from starlette.routing import Route
+
+from recservice.serving.front.http_routes import routes
+from recservice.serving.front.metrics import Metrics
+from recservice.serving.node import Node
+from recservice.serving.proxy.proxy import Proxy
+from recservice.v1.standing_pb2 import Registration
+from recservice.v1.status_pb2 import StatusResponse
+from tools.release.facts import Fact
+
+
+def route_facts() -> Iterator[Fact]:
+    for route in routes(MagicMock(), lambda: True, has_api=True).routes:
+        if isinstance(route, Route):  # The console's own files are not public.
+            for method in (route.methods or set()) - {"HEAD"}:
+                yield Fact(f"route {route.path}", "answers", method)
+
+
+def metric_facts() -> Iterator[Fact]:
+    status = StatusResponse()
+    _fill(status)
+    lanes = MagicMock(by_name={"queries": MagicMock()})
+    for kind in (Node, Proxy):
+        role = MagicMock(__class__=kind)
+        role.standing.all.return_value = [Registration()]
+        metrics = Metrics(role, lambda: status, lanes)
+        metrics.answered("Recommend", 0)
+        metrics.failed("Recommend", "INTERNAL")
+        for family in text_string_to_metric_families(metrics.text().decode()):
+            for sample in family.samples:
+                # The others are the Prometheus library's, and differ by platform.
+                if sample.name.startswith("recservice_") and not sample.name.endswith("_created"):
+                    subject = f"metric {sample.name}"
+                    yield Fact(subject, "is", f"a {family.type} of a {kind.__name__.lower()}")
+                    yield from (Fact(subject, "label", label) for label in sample.labels)
+
+
+def _fill(message: Message) -> None:
+    """With one of everything, so that every metric has a sample."""
+    message.SetInParent()
+    for field in message.DESCRIPTOR.fields:
+        if field.message_type:
+            part = getattr(message, field.name)
+            _fill(part.add() if field.is_repeated else part)
+        elif field.type == field.TYPE_UINT64 and not field.is_repeated:
+            setattr(message, field.name, 1)
