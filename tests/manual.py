@@ -4,7 +4,6 @@ import os
 import re
 import select
 import shlex
-import signal
 import subprocess
 import sys
 import tempfile
@@ -139,10 +138,9 @@ class Shell(ExitStack):
             stdout=stdout,
             stderr=errors,
             text=True,
-            start_new_session=True,
         )
         self.enter_context(child)
-        self.callback(_signal, child, signal.SIGKILL)
+        self.callback(child.kill)
         return child, errors
 
     def _finish(self, command):
@@ -153,9 +151,9 @@ class Shell(ExitStack):
         return printed
 
     def _first_line(self, command):
-        child, errors = self._start(command)
+        child, errors = self._start(f"exec {command}")
         line = select.select([child.stdout], [], [], _TIMEOUT_S)[0] and child.stdout.readline()
-        _signal(child, signal.SIGKILL)
+        child.kill()
         errors.seek(0)
         assert line, f"{command}\n{errors.read()}"
         return line
@@ -164,13 +162,8 @@ class Shell(ExitStack):
         """There is one server at a time. It is kept if the next is started in the same way."""
         if command != self._serving:
             if self._server:
-                _signal(self._server, signal.SIGTERM)
+                self._server.terminate()
                 assert self._server.wait(_TIMEOUT_S) == 0
             self._server, _ = self._start(f"exec {command} >> server.log 2>&1", None)
             self._serving = command
         return ""
-
-
-def _signal(child, number):
-    if child.poll() is None:
-        os.killpg(child.pid, number)
