@@ -5,15 +5,23 @@ PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(wildcard proto/recservice
 KERNEL_TESTS := tests/storage tests/realtime tests/queries tests/standing tests/walks tests/communities tests/offline/test_build.py tests/log/test_decoding.py tests/log/test_mapping.py tests/test_fuzz.py
 PROTO_BASELINE := tests/release/proto.binpb
 
-.PHONY: demo test lint proto record-surface wheel-test benchmark
+.PHONY: demo test test-as-shipped test-with-bounds lint proto record-surface wheel-test benchmark
 
 demo: .venv/has-base
 	@$(BIN)/recservice demo
 
-# Kernels do not check bounds, so their tests run once more with checks compiled in.
 test: .venv/has-test
-	$(BIN)/pytest -q
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q $(KERNEL_TESTS)
+	@PYTHONDONTWRITEBYTECODE= $(MAKE) --no-print-directory -j2 test-as-shipped test-with-bounds
+
+# The kernels compile first, or each of the three processes would do so.
+test-as-shipped: .venv/has-test
+	$(BIN)/python -c 'import tests.preloaded'
+	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
+
+# Kernels do not check bounds, so their tests run once more with checks compiled in.
+test-with-bounds: .venv/has-test
+	@said=$$(NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -p no:cacheprovider $(KERNEL_TESTS) 2>&1); \
+	  status=$$?; printf '\nWith bounds checks:\n%s\n' "$$said"; exit $$status
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from recservice import Client
+from tests.forks import launch_forked
 from tests.s3 import s3
 from tests.support import own_topics
 from tools.cluster import Cluster
@@ -26,6 +27,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The long files go first, so that no process is left with one at the end."""
+    long = ("test_faults.py", "test_spark.py", "test_docs.py")
+    items.sort(key=lambda item: (item.path.name not in long, item.path.parent.name != "serving"))
+
+
 def pytest_sessionfinish(session):
     """In CI, a test that was skipped for want of a server has failed."""
     skipped = session.config.pluginmanager.get_plugin("terminalreporter").stats.get("skipped")
@@ -39,6 +46,7 @@ def _clean_environment():
         for name in list(os.environ):
             if name.startswith("RECSERVICE_") and not name.startswith("RECSERVICE_TEST_"):
                 patch.delenv(name)
+        patch.setattr("tools.processes.launch", launch_forked)
         yield
 
 

@@ -24,6 +24,7 @@ from recservice.storage.texts import texts_from_list, texts_to_list
 from recservice.times import timestamp
 from recservice.v1 import events_pb2
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
+from tests.forks import run_forked
 from tools.processes import RECSERVICE
 
 FOLLOWS = pa.schema(
@@ -105,10 +106,13 @@ def eventually(holds, seconds=60):
     return result
 
 
-def run(*args, status=0, **options):
+def run(*args, status=0, cwd=None, input=None):
     """Run the command. Returns what it printed: its output, or on failure its errors too."""
-    command = [*RECSERVICE, *map(str, args)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    args, piped = list(map(str, args)), {"capture_output": True, "text": True, "timeout": 300}
+    if input is None:
+        done = run_forked(args, cwd)
+    else:
+        done = subprocess.run([*RECSERVICE, *args], cwd=cwd, input=input, **piped)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done.stdout + done.stderr * bool(status)

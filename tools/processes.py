@@ -21,6 +21,11 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
+def launch(command: list[str], log: Path) -> subprocess.Popen[bytes]:
+    with log.open("a") as out:
+        return subprocess.Popen(command, stdout=out, stderr=out)
+
+
 class Process:
     """A server that can be stopped and started again on the same port. Output goes to `log`."""
 
@@ -30,9 +35,8 @@ class Process:
         self.start()
 
     def start(self) -> None:
-        with self.log.open("a") as out:
-            self.child = subprocess.Popen(self._command, stdout=out, stderr=out)
-        deadline = time.monotonic() + 60
+        self.child = launch(self._command, self.log)
+        deadline = time.monotonic() + 180
         while not self._listening():
             if self.child.poll() is not None or time.monotonic() > deadline:
                 self.kill()

@@ -1,0 +1,14 @@
+"""What `forks` loads once. It may start no thread of ours, since a fork would lose that."""
+
+import gc
+
+import recservice.cli.main
+import recservice.offline.build
+import recservice.serving.server  # noqa: F401
+from recservice.serving.warm_up import warm_up, warm_up_communities, warm_up_proxy
+
+warm_up()
+warm_up_communities()
+warm_up_proxy()
+gc.collect()
+gc.freeze()
