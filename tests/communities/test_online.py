@@ -113,7 +113,7 @@ def recommended(world, **fields):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_items_for_a_user_and_like_an_item_or_an_author(seed):
+def test_items_for_a_user_and_like_an_item_or_an_account(seed):
     world = Modelled(seed)
     rng, vectors = world.rng, {item: world.item(item) for item in world.items}
     for user in world.users[:4]:
@@ -133,6 +133,8 @@ def test_items_for_a_user_and_like_an_item_or_an_author(seed):
         proven = plain(queries_pb2.RecommendResponse(results=results))
         assert [each[:3] for each in proven] == [e[:3] for e in world.oracle.social_proof(asked)]
         backed = recommended(world, min_influencers=2, **fields).results
+        for result in (*results, *backed):
+            result.ClearField("variant")  # It tells of min_influencers.
         assert list(backed) == [result for result in results if result.count >= 2]
         for subject, target in (
             ({"account": account}, world.influence(user, account)),
