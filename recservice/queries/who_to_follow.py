@@ -59,7 +59,7 @@ def who_to_follow(
     """A serialized WhoToFollowResponse, without its `basis`. `precomputed` is by partition."""
     user, limit = checked_id("user", request.user), limit_of(request)
     ids, (served, left_out) = texts_from_list([user]), left_out_by(request)
-    algorithm_of(request, ACCOUNT_ALGORITHMS)
+    refuse_foreign(request, algorithm_of(request, ACCOUNT_ALGORITHMS))
     if request.source not in messages.Source.values():
         raise InvalidInputError("source is not one that this release has.")
     is_stored = request.source == messages.SOURCE_PRECOMPUTED or (
@@ -71,7 +71,6 @@ def who_to_follow(
         algorithm, response = stored.algorithm, WhoToFollowResponse(source="SOURCE_PRECOMPUTED")
         variant = variant_with(algorithm, stored.parameters)
     else:
-        refuse_foreign(request, request.algorithm)
         search = search_for(scope, request, ids, check)
         algorithm = chosen_algorithm(request.algorithm, ranking)
         variant = variant_of(algorithm, request)
