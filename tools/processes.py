@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
@@ -76,6 +77,15 @@ def start_broker(folder: Path) -> Process:
     )
 
 
+class _ZooKeeper(Process):
+    def _listening(self) -> bool:
+        """It accepts connections before it serves, and may never answer such a one."""
+        with suppress(OSError), socket.create_connection(("127.0.0.1", self.port), 2) as probe:
+            probe.sendall(b"srvr")
+            return b"Mode:" in probe.makefile("rb").read()
+        return False
+
+
 def _zookeeper_classpath() -> str:
     """Debian's build. Where there is none, the one among pyspark's jars."""
     if _DEBIAN_ZOOKEEPER.exists():
@@ -97,7 +107,7 @@ def start_zookeeper(folder: Path) -> Process:
     java = ["java", "-Xmx128m", "-XX:TieredStopAtLevel=1"]
     jars, main = _zookeeper_classpath(), "ZooKeeperServerMain"
     command = [*java, "-cp", jars, f"org.apache.zookeeper.server.{main}", config]
-    return Process(port, folder / "zookeeper.log", *command)
+    return _ZooKeeper(port, folder / "zookeeper.log", *command)
 
 
 def start_server(

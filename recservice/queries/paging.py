@@ -40,6 +40,6 @@ def served_before(user: bytes, cursor: str) -> I64:
         if len(served) <= MAX_SERVED and _cursor_for(user, served) == cursor.encode():
             return served
     raise InvalidInputError(
-        "cursor: it is not a next_cursor that was given out for this user. "
-        "Leave it out to start afresh."
+        "cursor: it is not a next_cursor that was given out for this user, or it is from a later "
+        "release. Leave it out to start afresh."
     )

@@ -5,6 +5,7 @@ import math
 import random
 import time
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
@@ -160,8 +161,10 @@ def test_variants_blends_and_experiments(serve, snapshots):
 def test_a_blend_in_a_cluster_does_without_its_walks(cluster, snapshots):
     run("derive", "communities", "--snapshots", snapshots)
     _, client = cluster(nodes=3, config=own_topics(graphs=["engagements"]) + BLENDS)
-    eventually(lambda: client.who_to_follow("fan-0-0", blend="people").blended.failures)
-    response = client.who_to_follow("fan-0-0", blend="people")
+    ask = partial(client.who_to_follow, "fan-0-0", blend="people")
+    response = eventually(
+        lambda: (got := ask()).blended.failures and got
+    )  # A node may be whole yet.
     assert variants(response) == {"people/communities"}
     assert "whole graph" in response.blended.failures[0]
 
