@@ -93,16 +93,4 @@ def _encode(columns: EventColumns, weights: F64, follows: bool) -> tuple[U8, I64
 
 def records_in_request(request: bytes, field_number: int, count: int) -> Texts:
     """The serialized messages in a field of a well-formed request that has `count` of them."""
-    records = spans_of(request, np.zeros(count, np.int64), np.zeros(count, np.int64))
-    _find_records(records, field_number)
-    return records
-
-
-@kernel
-def _find_records(records: Texts, field_number: int) -> None:
-    at = found = 0
-    while found < len(records.starts) and at < len(records.data):
-        tag, start, at = wire.read_field(records.data, at, len(records.data))
-        if tag == wire.tag_of(field_number, wire.LENGTH):
-            records.starts[found], records.ends[found] = start, at
-            found += 1
+    return wire.fields_in(np.frombuffer(request, np.uint8), field_number, count)

@@ -8,12 +8,13 @@ from recservice.network.viewpoint import Viewpoint
 from recservice.queries.paging import served_before
 from recservice.queries.ranking import best_entries
 from recservice.queries.results import Evidence, results_of
-from recservice.queries.selection import user_and_items
+from recservice.queries.selection import keys_for
 from recservice.queries.tally import Tally, find_entry
 from recservice.realtime.runs import with_items_of
 from recservice.realtime.view import GraphView
 from recservice.storage.ids import keys_of
 from recservice.storage.kernel import I64, kernel
+from recservice.storage.texts import texts_from_list
 from recservice.v1.queries_pb2 import SimilarItemsRequest
 
 
@@ -34,11 +35,11 @@ def left_out_for_item(
 ) -> tuple[I64, I64]:
     """The keys that earlier pages had; and those along with all else that the request rules out."""
     items = [request.item] * is_among_them + list(request.exclude)
-    keys = keys_of(user_and_items(request.user.encode(), "One of the items to exclude", items))
-    served = served_before(subject, request.cursor)
-    left_out = np.append(keys[1:], served)
+    excluded = keys_for("One of the items to exclude", items)
+    left_out = np.append(excluded, served := served_before(subject, request.cursor))
     if not request.include_seen:
-        left_out = with_items_of(left_out, graph.layout, keys[:1], keys[:0])
+        user = keys_of(texts_from_list([request.user.encode()]))
+        left_out = with_items_of(left_out, graph.layout, user, user[:0])
     return served, left_out
 
 

@@ -14,7 +14,7 @@ from recservice.limits import MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
 from recservice.realtime.selection import NO_MATCH, Selection
 from recservice.storage.ids import keys_of
 from recservice.storage.kernel import F64, I64, INT64_MAX, INT64_MIN
-from recservice.storage.texts import Texts, texts_from_list
+from recservice.storage.texts import texts_from_list
 from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest, SocialProofRequest
 
 PointRequest = RecommendRequest | SocialProofRequest
@@ -100,11 +100,3 @@ def refuse(request: Message, fields: Collection[str], why: str) -> None:
     for field, _ in request.ListFields():
         if field.name in fields:
             raise InvalidInputError(f"{field.name} {why}.")
-
-
-def user_and_items(user: bytes, field: str, items: Sequence[str]) -> Texts:
-    """A request's ids in one array, the user first, for its kernel to turn into keys."""
-    ids = list(map(str.encode, items[:]))  # A slice is read in one call.
-    if ids and not (all(ids) and max(map(len, ids)) <= MAX_ID_BYTES):
-        ids = [checked_id(field, item) for item in items]
-    return texts_from_list([user, *ids])

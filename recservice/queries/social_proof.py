@@ -2,55 +2,64 @@
 
 import numpy as np
 
+from recservice.limits import MAX_ID_BYTES
 from recservice.network.influencers import influencers_for
 from recservice.network.scope import Scope
 from recservice.network.viewpoint import is_erased_item, viewpoint_of
 from recservice.queries.asker import asker_of
 from recservice.queries.results import Evidence, write_results
-from recservice.queries.selection import select, user_and_items
+from recservice.queries.selection import keys_for, select
 from recservice.queries.sieve import runs_with_items
 from recservice.queries.tally import count_events, enter, new_tally
 from recservice.realtime.runs import edge_count, locate_runs
 from recservice.realtime.selection import Selection
 from recservice.realtime.view import GraphView
 from recservice.snapshot.context import Influencers
-from recservice.storage.ids import keys_of
-from recservice.storage.kernel import I64, U8, kernel
+from recservice.storage.ids import key_of_id, keys_of
+from recservice.storage.kernel import I64, U8, ZERO, kernel
 from recservice.storage.memory import Bytes
 from recservice.storage.table import hash_of
-from recservice.storage.texts import Texts
+from recservice.storage.wire import fields_in
 from recservice.v1.queries_pb2 import SocialProofRequest
+
+_ITEMS = SocialProofRequest.ITEMS_FIELD_NUMBER
 
 
 def social_proof(scope: Scope, graph: GraphView, request: SocialProofRequest, now_ms: int) -> bytes:
     """A serialized SocialProofResponse, without its `basis`."""
-    user, home, given, most = asker_of(scope, request)
-    ids = user_and_items(user, "One of the items", request.items)
-    selection = select(request, now_ms, {})
-    period = graph.since(selection.since_ms)
-    return _prove(scope.layout, period, ids, home, given, most, selection).tobytes()
+    asker, selection = asker_of(scope, request), select(request, now_ms, {})
+    period, data = graph.since(selection.since_ms), request.SerializeToString()
+    answer = _prove(scope.layout, period, *asker, selection, data, len(request.items)).tobytes()
+    if not answer:
+        keys_for("One of the items", request.items)  # To say which is wrong, if there are any.
+    return answer
 
 
 @kernel
 def _prove(
     scope: Bytes,
     graph: Bytes,
-    ids: Texts,
+    user: bytes,
     home: int,
     given: Influencers,
     most: int,
     selection: Selection,
+    request: bytes,
+    item_count: int,
 ) -> U8:
-    keys = keys_of(ids)
-    viewpoint = viewpoint_of(scope, hash_of(keys[0]), home)
+    """Empty if an item is no valid id. Python would take longer to hand the items over."""
+    asked = fields_in(np.frombuffer(request, np.uint8), _ITEMS + ZERO, item_count)
+    for i in range(item_count):
+        if not 0 < asked.ends[i] - asked.starts[i] <= MAX_ID_BYTES:
+            return np.empty(0, np.uint8)
+    viewpoint = viewpoint_of(scope, hash_of(key_of_id(user)), home)
     influencers = influencers_for(viewpoint, given, most)
-    evidence, entries = evidence_for(graph, influencers, keys[1:], selection)
+    evidence, entries = evidence_for(graph, influencers, keys_of(asked), selection)
     for number in entries:
         entry = evidence.tally.entries[number]
         if entry.count and is_erased_item(scope, entry.item):
             entry.count = entry.last_hit = 0
-    asked = Texts(ids.data, ids.starts[1:], ids.ends[1:])
-    return write_results(evidence, entries, asked, selection.proof_limit, ids.data[:0])
+    return write_results(evidence, entries, asked, selection.proof_limit, asked.data[:0])
 
 
 @kernel

@@ -55,7 +55,7 @@ class Answers:
 
     def to(self, network: Network, request: Any, deadline: float) -> bytes:
         check_query(request)
-        if getattr(request, "blend", ""):
+        if isinstance(request, BlendRequest) and request.blend:
             return self._blended(network, request, deadline)
         if uses_model(request):
             return self._by_communities(network, request)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 from recservice.errors import (
     DeadlineError,
@@ -16,7 +16,7 @@ from recservice.internal.v1.node_pb2 import (
     BacktestShareResponse,
     BatchShareRequest,
 )
-from recservice.limits import MAX_ANSWER_BYTES
+from recservice.limits import MAX_ANSWER_BYTES, MAX_BATCH
 from recservice.network.scope import Network
 from recservice.serving.answers import Answers
 from recservice.serving.bounds import within_limit
@@ -53,6 +53,11 @@ _DEFAULT_BAD_RECORDS = 20
 _RESULT_FIELDS = {
     field.name: field.number for field in Query.DESCRIPTOR.fields
 }  # As in QueryResult.
+
+
+@lru_cache(MAX_BATCH)
+def _index_field(index: int) -> bytes:
+    return QueryResult(index=index).SerializeToString()
 
 
 class Api:
@@ -95,10 +100,7 @@ class Api:
         for index, query in queries:
             if time.monotonic() > deadline:
                 raise DeadlineError(f"The deadline passed after {len(results)} queries.")
-            result = (
-                self._outcome(network, query, deadline)
-                + QueryResult(index=index).SerializeToString()
-            )
+            result = self._outcome(network, query, deadline) + _index_field(index)
             results.append(as_field(BatchResponse.RESULTS_FIELD_NUMBER, result))
             within_limit("Bytes in a batch's answers", size := size + len(result), MAX_ANSWER_BYTES)
         return b"".join(results)

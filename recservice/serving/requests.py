@@ -60,6 +60,9 @@ class Call(Protocol):
 Stream = Callable[[bytes, Callable[[], bool]], Iterator[bytes]]
 """From a request, and a test of whether the caller is still there, to the responses."""
 
+_WITH_ALGORITHMS = RecommendRequest, SimilarItemsRequest, WhoToFollowRequest, SimilarUsersRequest
+_ABOUT_MODELS = AffinityRequest, CommunityVectorRequest, DescribeCommunityRequest
+
 _M = TypeVar("_M", bound=Message)
 
 _MAX_WAIT_S = 3600
@@ -97,9 +100,9 @@ def walks_events(request: object) -> bool:
 
 def uses_model(request: object) -> bool:
     """Then any node that holds the user can answer, and nothing is walked."""
-    if hasattr(request, "algorithm"):
-        return bool(request.algorithm == ALGORITHM_COMMUNITIES)
-    return hasattr(request, "model")
+    if isinstance(request, _WITH_ALGORITHMS):
+        return request.algorithm == ALGORITHM_COMMUNITIES
+    return isinstance(request, _ABOUT_MODELS)
 
 
 def sooner(deadline: float) -> float:

@@ -4,7 +4,6 @@ Writers take a buffer and a position, and return the position after what they wr
 are below 16, so a tag is one byte.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -34,16 +33,16 @@ class Field(NamedTuple):
 
 def as_field(number: int, value: bytes) -> bytes:
     """For Python: text, or a message that is already serialized, as a field of another."""
-    return _header(number, len(value)) + value
-
-
-@lru_cache(8192)
-def _header(number: int, size: int) -> bytes:
-    header = [number << 3 | LENGTH]
+    tag, size = number << 3 | LENGTH, len(value)
+    if size < 0x80:
+        return b"%c%c%b" % (tag, size, value)
+    if size < 0x4000:
+        return b"%c%c%c%b" % (tag, size & 0x7F | 0x80, size >> 7, value)
+    header = [tag]
     while size > 0x7F:
         header.append(size & 0x7F | 0x80)
         size >>= 7
-    return bytes([*header, size])
+    return bytes([*header, size]) + value
 
 
 @step
@@ -86,6 +85,18 @@ def field_count(data: U8) -> int:
     while at < len(data):
         at, count = read_field(data, at, len(data)).end, count + 1
     return count
+
+
+@kernel
+def fields_in(data: U8, number: int, count: int) -> Texts:
+    """The texts or messages in a field of a well-formed message, which has `count` of them."""
+    fields, at, found = Texts(data, np.zeros(count, np.int64), np.zeros(count, np.int64)), 0, 0
+    while found < count and at < len(data):
+        tag, start, at = read_field(data, at, len(data))
+        if tag == tag_of(number, LENGTH):
+            fields.starts[found], fields.ends[found] = start, at
+            found += 1
+    return fields
 
 
 @step

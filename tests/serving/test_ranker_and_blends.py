@@ -162,9 +162,8 @@ def test_a_blend_in_a_cluster_does_without_its_walks(cluster, snapshots):
     run("derive", "communities", "--snapshots", snapshots)
     _, client = cluster(nodes=3, config=own_topics(graphs=["engagements"]) + BLENDS)
     ask = partial(client.who_to_follow, "fan-0-0", blend="people")
-    response = eventually(
-        lambda: (got := ask()).blended.failures and got
-    )  # A node may be whole yet.
+    # Some node may still map every partition, so one answer says nothing of the next.
+    response = eventually(lambda: (got := ask()).blended.failures and got)
     assert variants(response) == {"people/communities"}
     assert "whole graph" in response.blended.failures[0]
 
