@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from recservice.realtime.edges import action_at, target_at, time_at
-from recservice.realtime.runs import END, OWNER, SEGMENT, START, edge_count
+from recservice.realtime.runs import END, OWNER, SEGMENT, START, edge_count, load_ahead
 from recservice.realtime.selection import Selection, is_plain
 from recservice.realtime.view import segment_at
 from recservice.storage.kernel import F64, I64, INT64_MAX, kernel, step
 from recservice.storage.memory import Bytes
 
 _BUCKETS_PER_EDGE, _BUCKETS_PER_ITEM = 2, 256
+_MAX_BUCKETS = 2**17
 _GOLDEN, _HALF, _ONE = np.uint64(0x9E3779B97F4A7C15), np.uint64(32), np.uint64(1)
 _EXPONENT_BIAS, _MANTISSA = 1023, 2.0**52
 _MAX_HALVINGS, _ROUNDING = 900.0, 1e-9
@@ -78,6 +79,7 @@ def sieve_of(graph: Bytes, runs: I64, weights: F64, selection: Selection) -> Sie
     buckets, shares = np.empty(count, np.uint32), np.empty(count)
     size = np.uint64(_BUCKETS_PER_EDGE * count)
     for run in range(len(runs)):
+        load_ahead(graph, runs, run)
         events, weight = segment_at(graph, runs[run, SEGMENT]).events, weights[runs[run, OWNER]]
         for edge in range(runs[run, START], runs[run, END]):
             buckets[at], shares[at] = _bucket_of(target_at(events, edge), size), weight
@@ -132,14 +134,13 @@ def runs_reaching(sieve: Sieve, score: float) -> I64:
 @kernel
 def runs_with_items(graph: Bytes, runs: I64, items: I64) -> I64:
     """Those of the runs that may have one of these items."""
-    if len(items) > len(runs):
-        return runs
-    is_wanted = np.zeros(_BUCKETS_PER_ITEM * len(items) + 1, np.uint8)
+    is_wanted = np.zeros(min(_BUCKETS_PER_ITEM * len(items) + 1, _MAX_BUCKETS), np.uint8)
     size, count = np.uint64(len(is_wanted)), 0
     for item in items:
         is_wanted[_bucket_of(item, size)] = 1
     kept = np.empty((len(runs), 4), np.int64)
     for run in range(len(runs)):
+        load_ahead(graph, runs, run)
         events, edge = segment_at(graph, runs[run, SEGMENT]).events, runs[run, START]
         while edge < runs[run, END] and not is_wanted[_bucket_of(target_at(events, edge), size)]:
             edge += 1

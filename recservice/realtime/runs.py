@@ -6,12 +6,12 @@ from recservice.realtime.edges import action_at, is_marked, prefetch_run, target
 from recservice.realtime.view import segment_at, segment_count
 from recservice.storage.kernel import I64, kernel, step
 from recservice.storage.memory import Bytes
-from recservice.storage.table import find, hash_of, prefetch_probe
+from recservice.storage.table import Range, find, hash_of, prefetch_probe
 
 # The columns of a run: whose it is (a place among the users), where it lies, and its edges.
 OWNER, SEGMENT, START, END = range(4)
 
-_USERS_AHEAD = 3
+_USERS_AHEAD, _RUNS_AHEAD = 3, 16
 
 
 @step
@@ -23,11 +23,7 @@ def _prefetch_user(graph: Bytes, user: int) -> None:
 
 @kernel
 def locate_runs(graph: Bytes, users: I64) -> I64:
-    """The runs that are not empty, by user.
-
-    Cache misses are the whole cost, so it loads ahead: the slots of the next users, and the rows
-    that the caller is about to read.
-    """
+    """The runs that are not empty, by user. Cache misses are the cost, so it loads ahead."""
     runs, count = np.empty((len(users) * segment_count(graph), 4), np.int64), 0
     for owner in range(-_USERS_AHEAD, len(users)):
         if owner + _USERS_AHEAD < len(users):
@@ -36,13 +32,19 @@ def locate_runs(graph: Bytes, users: I64) -> I64:
             continue
         hashed = hash_of(users[owner])
         for number in range(segment_count(graph)):
-            events = segment_at(graph, number).events
-            run = find(events.table, hashed)
-            prefetch_run(events, run)
+            run = find(segment_at(graph, number).events.table, hashed)
             runs[count, OWNER], runs[count, SEGMENT] = owner, number
             runs[count, START], runs[count, END] = run
             count += run.start < run.end
     return runs[:count]
+
+
+@step
+def load_ahead(graph: Bytes, runs: I64, run: int) -> None:
+    """Call it for each run in turn, so that later rows load while this one's are read."""
+    for later in range(run + _RUNS_AHEAD if run else 0, min(run + _RUNS_AHEAD + 1, len(runs))):
+        edges = Range(runs[later, START], runs[later, END])
+        prefetch_run(segment_at(graph, runs[later, SEGMENT]).events, edges)
 
 
 @step
@@ -69,6 +71,7 @@ def with_items_of(before: I64, graph: Bytes, users: I64, actions: I64) -> I64:
     for i in range(count):
         items[i] = before[i]
     for run in range(len(runs)):
+        load_ahead(graph, runs, run)
         events, cancelled, _ = segment_at(graph, runs[run, SEGMENT])
         for edge in range(runs[run, START], runs[run, END]):
             items[count] = target_at(events, edge)

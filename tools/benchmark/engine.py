@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,10 +21,13 @@ from recservice.serving.warm_up import warm_up
 from recservice.storage.ids import keys_of
 from recservice.storage.kernel import I64
 from recservice.storage.names import Names
-from tools.benchmark.bench import ACTION_TEXTS, Bench, Figure, count_sum, own_process, time_each
+from tools.benchmark.bench import ACTION_TEXTS, Bench, Figure, by_turns, own_process
 
 CHECK_VALUES = {"recommend": 602_927, "social_proof": 6_885}
 REFERENCE_EVENTS = 10_000_000
+
+# One pass is over in a second, and would be at the mercy of the host. GraphJet's takes far longer.
+_PASSES, _INGESTS = 16, 3
 
 GraphJet = dict[str, dict[str, float]]
 
@@ -60,8 +64,11 @@ def ingest_columns(
 
 
 def ingest(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
-    with own_process() as process:
-        rate, size = process.submit(ingest_columns, bench).result()
+    runs = []
+    for _ in range(_INGESTS):
+        with own_process() as process:
+            runs.append(process.submit(ingest_columns, bench).result())
+    rate, size = np.median(runs, axis=0).tolist()
     yield Figure("Ingest from columns", rate, "events/s")
     if theirs := graphjet.get("ingest"):
         yield Figure("Ingest, GraphJet", theirs["edges_per_s"], "events/s")
@@ -83,8 +90,9 @@ def queries(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
         calls = Api(node).calls
 
         def timed(method: str, requests: list[bytes]) -> tuple[float, int]:
-            micros, responses = time_each(lambda data: calls[method](data, math.inf), requests)
-            return float(micros.mean()), count_sum(responses)
+            side = partial(calls[method], deadline=math.inf), requests
+            micros, counts = by_turns({method: side}, len(requests), _PASSES)
+            return float(micros[method].mean()), counts[method]
 
         for name, method, requests, target in (
             ("recommend", "Recommend", bench.recommend_requests(), 25),
