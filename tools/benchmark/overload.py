@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import grpc
 import numpy as np
@@ -24,6 +24,13 @@ _SECONDS = 15
 _IN_FLIGHT = 12
 _CAP_BYTES = 4 * 2**30
 _PATH = "/recservice.v1.RecService/"
+
+
+class _Outcome(NamedTuple):
+    millis: list[float]
+    late_ms: list[float]
+    """Of those times, the part before the call was sent: the generator's own doing."""
+    codes: Counter[str]
 
 
 def _capacity(address: str, requests: list[bytes]) -> float:
@@ -40,14 +47,16 @@ def _capacity(address: str, requests: list[bytes]) -> float:
     raise ValueError("There are no requests.")
 
 
-def _offer(address: str, requests: list[bytes], per_s: float) -> tuple[list[float], Counter[str]]:
+def _offer(address: str, requests: list[bytes], per_s: float) -> _Outcome:
     """On a schedule, whatever comes back. The answered ones' times are from when they were due."""
     call: Any = grpc.insecure_channel(address).unary_unary(f"{_PATH}Recommend")
-    millis, codes, count = list[float](), Counter[str](), round(per_s * _SECONDS)
+    millis, late_ms, codes = outcome = _Outcome([], [], Counter())
+    count = round(per_s * _SECONDS)
 
-    def done(due: float, future: Any) -> None:
+    def done(due: float, sent: float, future: Any) -> None:
         if (code := future.code().name) == "OK":
             millis.append(1000 * (time.perf_counter() - due))
+            late_ms.append(1000 * (sent - due))
         codes["refused" if is_overload(code, future.details()) else code] += 1
 
     call(requests[0])
@@ -56,10 +65,11 @@ def _offer(address: str, requests: list[bytes], per_s: float) -> tuple[list[floa
     for number, request in zip(range(count), itertools.cycle(requests)):
         if (early_s := started + number / per_s - time.perf_counter()) > 0:
             time.sleep(early_s)
-        call.future(request, 30).add_done_callback(partial(done, started + number / per_s))
+        note = partial(done, started + number / per_s, time.perf_counter())
+        call.future(request, 30).add_done_callback(note)
     while codes.total() < count:
         time.sleep(0.01)
-    return millis, codes
+    return outcome
 
 
 def _exceed(address: str) -> int:
@@ -77,10 +87,12 @@ def _exceed(address: str) -> int:
     return count
 
 
-def _admitted(case: str, outcome: tuple[list[float], Counter[str]]) -> Iterator[Figure]:
-    millis, codes = outcome
+def _admitted(case: str, outcome: _Outcome) -> Iterator[Figure]:
+    millis, late_ms, codes = outcome
     yield Figure(f"{case}, answered", len(millis) / _SECONDS, "queries/s")
     yield Figure(f"{case}, their p99", float(np.percentile(millis, 99)), "ms", at_most=100)
+    since_sent = np.percentile(np.subtract(millis, late_ms), 99)
+    yield Figure(f"{case}, their p99 from when they were sent", float(since_sent), "ms")
     others = codes.total() - codes["OK"] - codes["refused"]
     yield Figure(f"{case}, neither answered nor refused as overload", others, "", at_most=0)
 
