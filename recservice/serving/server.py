@@ -81,7 +81,7 @@ def _running(role: Node | Proxy, api: Api | ProxyApi, is_node: bool) -> Iterator
         if http:
             http.start(role.workers)
         places = " and ".join([grpc.address, *([http.url] if http else [])])
-        logger.info("Listening on %s. Getting ready takes under a minute the first time.", places)
+        logger.info("Listening on %s. Getting ready takes about a minute the first time.", places)
         role.start(grpc.address, on_ready)
         stopping.callback(drain)
         yield Serving(grpc.address, http.url if http else None, role.workers)
