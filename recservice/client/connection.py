@@ -40,6 +40,8 @@ class Credentials(TypedDict, total=False):
     ca_file: str | Path | None
     cert_file: str | Path | None
     key_file: str | Path | None
+    server_name: str | None
+    """What the server's certificate is made out to, if not the host in its address."""
 
 
 def resolve(address: str | None) -> str:
@@ -54,7 +56,8 @@ def connect(api: Any, address: str, given: Credentials) -> tuple[Any, dict[str, 
     if bool(key) != bool(cert):
         raise InvalidInputError("cert_file and key_file go together.")
     target = address.removeprefix("tls://")
-    if ca or cert or target != address:
+    server_name = given.get("server_name") or os.environ.get("RECSERVICE_SERVER_NAME")
+    if ca or cert or server_name or target != address:
         for name, pem, kind in (
             ("ca", ca, b"CERTIFICATE"),
             ("cert", cert, b"CERTIFICATE"),
@@ -63,7 +66,8 @@ def connect(api: Any, address: str, given: Credentials) -> tuple[Any, dict[str, 
             if pem is not None and kind + b"-----" not in pem:
                 raise InvalidInputError(f"{name}_file has no {kind.decode().lower()} in PEM.")
         credentials = grpc.ssl_channel_credentials(ca, key, cert)
-        channel = api.secure_channel(target, credentials, _options(target))
+        named = [("grpc.ssl_target_name_override", server_name)] if server_name else []
+        channel = api.secure_channel(target, credentials, [*_options(target), *named])
     else:
         channel = api.insecure_channel(target, _options(target))
     usual = None if given.get("token_file") else os.environ.get("RECSERVICE_TOKEN")

@@ -169,6 +169,14 @@ def test_mutual_tls_in_front_and_behind(cluster, tmp_path, monkeypatch):
         )
         with grpc.secure_channel(running.nodes[0].address, trust, named) as channel:
             assert code_of(channel, f"/{PUBLIC.full_name}/Status", None) == code
+    with monkeypatch.context() as patch:
+        for part, file in back.items():
+            patch.setenv(f"RECSERVICE_{part.upper()}_FILE", str(file))
+        node = running.nodes[0].address
+        with Client(node, server_name="outer") as other, pytest.raises(UnavailableError):
+            other.status()
+        patch.setenv("RECSERVICE_SERVER_NAME", "inner")
+        assert "is ready" in run("status", "--server", node)
 
     http, context = f"127.0.0.1:{free_port()}", ssl.create_default_context(cafile=front["ca"])
     running.add_proxy("--http", http)
