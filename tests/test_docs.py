@@ -11,17 +11,15 @@ import trustme
 from google.protobuf import json_format
 from typer.main import get_command
 
-from recservice import Client
 from recservice.cli.main import app
 from recservice.client.query_files import standing_query
 from recservice.inputs import ReadOptions, ReadReport, stage_follows
 from recservice.log.decoding import Decoder
 from recservice.serving.settings import load_settings
-from recservice.snapshot.store import SnapshotStore
 from recservice.standing.form import Surroundings, normalized
 from recservice.v1.standing_pb2 import Candidate
 from tests.manual import BLOCKS, PAGES, ROOT, Shell, blocks, commands, parse
-from tests.support import eventually, texts
+from tests.support import texts
 
 # By page, heading and language. The `recservice` lines in these are still parsed.
 NOT_HERE = {
@@ -67,19 +65,14 @@ def test_a_reader_can_follow_the_manual(tmp_path):
         for block in sorted(BLOCKS, key=lambda block: PLACES.get(block.page, 0))
         if block.language in ("sh", "python") and is_here(block) and not only_makes(block)
     ]
-    store, printed = SnapshotStore(tmp_path / "snapshots"), {}
-    with Shell(tmp_path) as shell, Client(shell.address) as client:
+    printed = {}
+    with Shell(tmp_path) as shell:
         for block in examples:
             if block.language == "python":
                 assert shell.run_python(block.text), block
                 continue
             for command in commands(block):
-                before = store.versions()
                 printed[command] = shell.run(command)
-                if before and max(store.versions()) > max(before):  # A reader is slower than this.
-                    eventually(
-                        lambda: client.status().snapshot.version == max(store.versions()), 600
-                    )
 
     # An empty answer would succeed too, and teach nothing.
     asking = re.compile(r"recservice recommend|curl -d")

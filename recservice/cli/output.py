@@ -60,7 +60,7 @@ def count(number: int, noun: str) -> str:
 
 
 def swap_notice(version: int, where: object = "the snapshot") -> str:
-    return f"Version {version} is in {where}. Servers that watch it will swap to it."
+    return f"Version {version} is in {where}. `recservice status --wait` waits for the swap."
 
 
 def print_read_report(report: "ReadReport", file: TextIO | None = None) -> None:

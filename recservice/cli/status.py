@@ -21,7 +21,7 @@ from recservice.v1.status_pb2 import (
 
 def status(
     wait: Annotated[
-        bool, Option("--wait", help="Wait until it is ready, on all replicas.")
+        bool, Option("--wait", help="Wait until all replicas serve the newest snapshot.")
     ] = False,
     timeout: options.Timeout = "5m",
     server: options.Server = None,

@@ -249,7 +249,7 @@ class Client:
         return cast(StatusResponse, self.call("Status", b""))
 
     def wait_until_ready(self, timeout_s: float = DEFAULT_WAIT_S) -> StatusResponse:
-        """Also for a server that is not listening yet, and for all replicas of a cluster."""
+        """Until all replicas serve the newest sound snapshot. The server may have yet to listen."""
         deadline, status = time.monotonic() + timeout_s, None
         while True:
             left_s = max(deadline - time.monotonic(), MIN_STATUS_S)

@@ -178,14 +178,17 @@ class Node:
         return find("graph", self.graphs, name or DEFAULT_GRAPH)
 
     def status(self) -> StatusResponse:
-        ready, snapshot = self._ready, self._snapshots.current
-        waiting_for = self._waiting_for() or self.keeper.waiting_for or ["the start to finish"]
+        if ready := self._ready:
+            waiting_for = self._snapshots.waiting_for()
+        else:
+            waiting_for = self._waiting_for() or self.keeper.waiting_for or ["the start to finish"]
+        snapshot = self._snapshots.current  # Only now, so that it has any swap that has ended.
         graphs = [feed.status() for _, feed in sorted(self.graphs.items())]
         for graph in graphs:
             graph.vectors_size_bytes = self.items.size_bytes(graph.name)
         return StatusResponse(
             ready=ready,
-            waiting_for=[] if ready else waiting_for,
+            waiting_for=waiting_for,
             problems=self._problems.messages(),
             release=version("recservice"),
             snapshot=_snapshot_status(snapshot.manifest) if snapshot else None,

@@ -5,6 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError, UnavailableError
@@ -18,6 +19,7 @@ from recservice.snapshot.store import SnapshotStore
 _POLL_S = 0.5
 _REMOTE_POLL_S = 2
 _RETRY_S = 10  # A version that was refused may just have been half copied.
+_LOOK_S = 0.4  # Well within the time that a proxy gives a node's Status.
 
 _Partitions = frozenset[int] | None
 """None stands for all."""
@@ -50,6 +52,8 @@ class SnapshotWatcher:
         self._wanted_changed = threading.Event()
         self._refused: dict[int, _Refusal] = {}
         self._is_trimmed = self._has_dropped = False
+        self._newest: Manifest | None = None
+        self._looking = threading.Lock()
         self.current: Snapshot | None = None
 
     def want(self, partitions: frozenset[int], count: int | None) -> None:
@@ -63,6 +67,39 @@ class SnapshotWatcher:
         """The partitions that are mapped, and how many their version has."""
         current = self.current
         return (current.held, current.manifest.partitions) if current else (frozenset(), None)
+
+    def waiting_for(self) -> list[str]:
+        """A version that is in the store now, and is neither served nor refused. For any thread.
+
+        A bucket that is slow to answer is taken to have what it had at the last look.
+        """
+        if self._store.is_remote:
+            looker = threading.Thread(target=self._look, name="look at snapshots", daemon=True)
+            looker.start()
+            looker.join(_LOOK_S)
+        else:
+            self._look()
+        newest = self._newest
+        if newest and newest.version not in self._refused and self._is_news(newest):
+            return [f"snapshot version {newest.version} to be swapped in"]
+        return []
+
+    def _look(self) -> None:
+        if not self._looking.acquire(timeout=_LOOK_S):  # So threads do not pile up in an outage.
+            return
+        try:
+            self._newest = self._newest_not_refused()
+        except UnavailableError:
+            self._newest = None  # `run` reports it.
+        finally:
+            self._looking.release()
+
+    def _newest_not_refused(self) -> Manifest | None:
+        for version in self._store.versions():
+            if version not in self._refused:
+                with suppress(NotFoundError, DamagedFileError, InvalidInputError):
+                    return self._store.manifest(version)
+        return None
 
     def run(self, stopping: threading.Event) -> None:
         while not stopping.is_set():
@@ -147,10 +184,11 @@ class SnapshotWatcher:
             )
 
     def _is_news(self, manifest: Manifest) -> bool:
-        if self.current is None or manifest.version > self.current.manifest.version:
+        current = self.current
+        if current is None or manifest.version > current.manifest.version:
             return True
         # Numbers start again in a folder that was deleted and built anew.
-        return manifest.created_ms > self.current.manifest.created_ms
+        return manifest.created_ms > current.manifest.created_ms
 
     def _switch(self, snapshot: Snapshot | None) -> None:
         self._network.serve(snapshot)

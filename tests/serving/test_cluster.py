@@ -195,6 +195,7 @@ def test_snapshots_with_another_count_or_with_damage_are_refused(cluster, snapsh
     eventually(lambda: versions() == {(True, 1), (False, 3)})
     assert everyone_sees(client, "show")
     run("snapshots", "rollback", 1, "--snapshots", snapshots)
+    assert {node.snapshot for node in client.wait_until_ready().cluster.nodes} == {4}
     eventually(lambda: versions() == {(True, 4), (False, 4)} and not client.status().problems)
 
 

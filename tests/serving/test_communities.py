@@ -126,7 +126,7 @@ def test_models_come_change_and_serve_side_by_side(serve, snapshots):
     with pytest.raises(InvalidInputError, match="model needs the algorithm communities"):
         client.recommend("fan-0-0", model="default")
     derive(snapshots)
-    eventually(lambda: client.status().snapshot.version == 2, 120)
+    assert "Snapshot version 2" in run("status", "--wait", "--server", client.address)
     assert items(client.recommend("fan-0-0", **BY)) == POSTS
 
     derive(snapshots, "--name", "old")

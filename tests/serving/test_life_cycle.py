@@ -195,7 +195,7 @@ def test_answers_never_fail_or_mix_versions_during_swaps(serve, snapshots):
         asking = pool.submit(keep_asking)
         for version in range(2, 5):
             build(snapshots, [("me", f"v{version}")], keep=1)
-            eventually(lambda: client.status().snapshot.version == version)  # noqa: B023
+            assert client.wait_until_ready().snapshot.version == version
         asking.result()
 
 
@@ -224,7 +224,7 @@ def test_a_snapshot_folder_that_is_built_anew_is_followed(serve, snapshots):
     _, client = serve()
     shutil.rmtree(snapshots)
     build(snapshots, [("me", "a"), ("me", "b")])
-    assert eventually(lambda: client.status().snapshot.contexts[0].edges == 2)
+    assert client.wait_until_ready().snapshot.contexts[0].edges == 2
 
 
 def test_a_build_that_dies_changes_nothing_and_is_cleaned_up(snapshots):

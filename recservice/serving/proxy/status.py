@@ -42,7 +42,7 @@ def cluster_status(proxy: Proxy, deadline: float) -> StatusResponse:
     heard = [each for each in answers.values() if each.ready] or list(answers.values())
     return StatusResponse(
         ready=not waiting_for,
-        waiting_for=waiting_for or _short_of_replicas(routes, answers),
+        waiting_for=waiting_for or _short_of_replicas(routes, answers) + _swaps(routes, answers),
         problems=proxy.problems.messages() + problems,
         release=version("recservice"),
         snapshot=min(snapshots, key=lambda snapshot: snapshot.version, default=None),
@@ -99,6 +99,12 @@ def _short_of_replicas(routes: Routes, answering: Collection[str]) -> list[str]:
     room = len(terms.places) * (terms.max_partitions or len(holders))
     needs_nodes = room < terms.replicas * len(holders)
     return [f"{'more nodes, for ' * needs_nodes}{terms.replicas} fresh replicas of {named(short)}"]
+
+
+def _swaps(routes: Routes, answers: Mapping[str, StatusResponse]) -> list[str]:
+    """A node that is ready waits for nothing but a newer snapshot."""
+    ready = (each for address, each in answers.items() if each.ready and address in routes.members)
+    return sorted({swap for each in ready for swap in each.waiting_for})
 
 
 def _node_status(
