@@ -61,6 +61,8 @@ def publish(
             too_old = 0 if as_of_ms is None else rows.count_before(as_of_ms)
             sender.send(rows, speed, wait, on_sent)
 
+    if rows.undated and not speed:
+        read.note(f"{output.count(rows.undated, 'row')} had no time, and got that of publishing")
     if too_old and as_of_ms is not None:
         print(
             f"Warning: {too_old:,} of these are dated before {format_time(as_of_ms)}, the moment "

@@ -18,8 +18,11 @@ from recservice.inputs.records import SPACES, Records, split_chunks
 from recservice.inputs.text import Chunk
 from recservice.quoting import quote
 
-# Legal, but more often an accident of the export: padding, 12.0 and 1,234.
-_ODD_ID = r"^\s|\s$|^\d+[.,]0+$|^\d{1,3}([,. \x{a0}\x{202f}]\d{3})+$"
+# Legal, but more often an accident of the export: padding, 12.0, 1,234 and a missing value's mark.
+_ODD_ID = (
+    r"^\s|\s$|^\d+[.,]0+$|^\d{1,3}([,. \x{a0}\x{202f}]\d{3})+$"
+    r"|^(-+|\\N|NULL|null|None|NA|#?N/A|n/a|NaN|nan|-?inf)$"
+)
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _ROUNDED_ID = r"^\d([.,]\d+)?[eE]\+\d\d$"
 

@@ -13,6 +13,7 @@ MAX_TITLE_ROWS = 10
 _SAMPLE_ROWS = 1000
 _ID_NAME = re.compile(r"([_ ](id|Id|ID)|[a-z]I[dD])$")
 _COMMENT_MARKS = ("#", "%")
+_DASHES = re.compile(r"[-+ ]*")  # SQL shells underline the header.
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,11 @@ def find_top(reading: Reading, records: Records) -> Top:
         return Top(header, lines[0], list(rows), width)
     if at:
         reading.report.note(f"the title above the header on line {lines[at]} is ignored")
-    return Top(rows[at], lines[at] + 1, list(rows[at + 1 :]), len(rows[at]))
+    header = rows[at]
+    if rows[at + 1 :] and all(map(_DASHES.fullmatch, rows[at + 1])):
+        at += 1
+        reading.report.note(f"the dashes under the header, on line {lines[at]}, are ignored")
+    return Top(header, lines[at] + 1, list(rows[at + 1 :]), len(header))
 
 
 def _find_header(

@@ -30,15 +30,16 @@ class Staged:
     """Checked rows in a temporary table, which lasts until the `with` block that made it ends."""
 
     count: int
+    undated: int
     oldest_ms: int | None  # None if no row has a time.
     newest_ms: int | None
 
     def __init__(self, database: Database) -> None:
         self._connection = database.connection
         summary = self._connection.execute(
-            "SELECT count(*), min(time_ms), max(time_ms) FROM staged"
+            "SELECT count(*), count(*) - count(time_ms), min(time_ms), max(time_ms) FROM staged"
         )
-        [(self.count, self.oldest_ms, self.newest_ms)] = summary.fetchall()
+        [(self.count, self.undated, self.oldest_ms, self.newest_ms)] = summary.fetchall()
 
     def query(self, sql: str, **tables: pa.Table) -> Iterator[pa.RecordBatch]:
         """The rows are the table `staged`, in which `rowid` is their order."""

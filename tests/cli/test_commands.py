@@ -56,7 +56,7 @@ def test_a_bad_row_late_in_a_file_publishes_nothing_unless_skipped(client, tmp_p
 
 def test_rows_without_times_take_effect_in_their_order(client):
     rows = "user,item,retract\na,on,0\na,on,1\na,on,0\na,off,1\na,off,0\na,off,1\n"
-    run("publish", "-", "--wait", input=rows)
+    assert "6 rows had no time" in run("publish", "-", "--wait", input=rows)
     assert [result.item for result in client.recommend("me").results] == ["on"]
 
 

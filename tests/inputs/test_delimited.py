@@ -30,6 +30,8 @@ FORMS = {
     "comments without a space": "#A graph\nann,bob,1.5\n#and more\nzoë,ann,2\n",
     "title with the words of a header": "Follows from March\n" + CLEAN.replace(",", " "),
     "header of two rows": "Who,Whom,How much\n" + CLEAN,
+    "underlined header": CLEAN.replace("ann,bob", "----,----------,------\nann,bob"),
+    "psql": " user | influencer | weight\n------+-----+---\n ann  | bob | 1.5\n zoë  | ann |   2\n",
     "commented header": "# target source weight\nbob ann 1.5\nann zoë 2\n",
     "title": "Follows of March, 2024\n\n" + CLEAN,
     "title in a spreadsheet": "Follows,,\n,,\n" + CLEAN,
@@ -64,7 +66,7 @@ def test_ids_are_kept_exactly(follows):
     assert rows == [(id_, id_, 1.0) for id_ in ids]
 
 
-@pytest.mark.parametrize("id_", ["12.0", "1,001", "1 234 567"])
+@pytest.mark.parametrize("id_", ["12.0", "1,001", "1 234 567", "NULL", "#N/A"])
 def test_ids_that_look_like_accidents_are_noted(follows, id_):
     assert follows(f"user;influencer\n{id_};bob\n") == [(id_, "bob", 1.0)]
     assert f'ids are kept exactly as written, such as the user "{id_}"' in follows.report.notes
