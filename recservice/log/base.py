@@ -62,7 +62,10 @@ class Reader(Protocol):
     positions: Positions
     """Just after what `read` has returned."""
     reached_end: bool
-    """Whether every partition has had, at some time, nothing more that could be read."""
+    """Whether every partition has had, at some time, nothing more that could be read.
+
+    Only a read that returns nothing sets it, so the caller has dealt with the last records by then.
+    """
 
     def read(self, limit: int, timeout_s: float) -> Records:
         """Up to `limit` records. Blocks until there is one, or the time is up."""

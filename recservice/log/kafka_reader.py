@@ -55,6 +55,8 @@ class KafkaReader:
         if len(records) < len(messages):
             for notice in filter(Message.error, messages):
                 self._heed(notice)
+        if not records:
+            self.reached_end = self._ended >= self.positions.keys()
         if (until := self._until) is not None:
             records = [record for record in records if record.offset() < until[record.partition()]]
             self._halt_at(until)
@@ -75,7 +77,6 @@ class KafkaReader:
             # This is past transaction markers, which take offsets but are never delivered.
             self.positions[partition] = max(self.positions[partition], notice.offset())
             self._ended.add(partition)
-            self.reached_end = self._ended >= self.positions.keys()
         elif error.code() in (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION):
             self._out_of_range.add(partition)
         else:

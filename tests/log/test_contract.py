@@ -47,6 +47,14 @@ def test_an_empty_topic_ends_where_it_starts(log, topic):
         assert texts_to_list(reader.read(10, 0.05).values) == []
 
 
+def test_a_reader_is_at_the_end_only_after_the_read_of_the_last_records(log, topic):
+    log.append(topic, numbered_records(0, 5), 30)
+    with closing(log.reader(topic, dict.fromkeys(log.ends(topic), 0))) as reader:
+        counts = []
+        eventually(lambda: counts.append(len(reader.read(10, 0.1).logged_ms)) or reader.reached_end)
+    assert (sum(counts), counts[-1]) == (5, 0)
+
+
 def test_a_reader_resumes_exactly_where_another_stopped(log, topic):
     before_ms = now_ms()
     log.append(topic, numbered_records(0, 9000), 30)
