@@ -177,9 +177,7 @@ class Feed(ABC):
             )
 
     def sight_end(self) -> Mark:
-        asked_ms = now_ms()
-        ends = self._log.ends(self.topic)
-        self.freshness.log_ended(asked_ms, ends)
+        ends = self.freshness.sight(lambda: self._log.ends(self.topic))
         return Mark(self._source, self._topic_id, ends)
 
     @property

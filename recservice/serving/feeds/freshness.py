@@ -3,11 +3,12 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from recservice.log.base import records_between
 from recservice.realtime.segment import Positions
+from recservice.times import now_ms
 
 _KEPT_SIGHTINGS = 1000
 
@@ -22,12 +23,17 @@ class Freshness:
         self.positions: Positions = {}
         self._sightings: deque[tuple[int, Positions]] = deque(maxlen=_KEPT_SIGHTINGS)
         self._moved_at, self._waiting = time.monotonic(), 0
-        self._sighted_at = time.monotonic()
+        self._asked_at = self._sighted_at = time.monotonic()
         self._hurried = self._heeded = 0
         self._changed = threading.Condition()
 
-    def log_ended(self, asked_ms: int, ends: Positions) -> None:
+    def sight(self, ask_for_ends: Callable[[], Positions]) -> Positions:
+        asked_at, asked_ms = time.monotonic(), now_ms()
+        ends = ask_for_ends()
         with self._changed:
+            if asked_at < self._asked_at:  # Overtaken. Its ends would hide what was logged since.
+                return ends
+            self._asked_at = asked_at
             if not self.ends:  # Reading begins only now, however long compiling took.
                 self._moved_at = time.monotonic()
             self.ends, self._sighted_at = ends, time.monotonic()
@@ -36,6 +42,7 @@ class Freshness:
                 self._sightings.pop()
             self._sightings.append((asked_ms, ends))
             self._settle()
+        return ends
 
     def graph_reached(self, positions: Positions) -> None:
         with self._changed:
