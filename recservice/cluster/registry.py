@@ -8,7 +8,7 @@ from google.protobuf.json_format import MessageToDict, ParseDict
 
 from recservice.cluster.coordinator import Change, Coordinator, Document, Entry, Folder
 from recservice.cluster.progress import Marks, marks_document, marks_of
-from recservice.errors import NotFoundError
+from recservice.errors import find
 from recservice.v1.standing_pb2 import StandingQuery
 
 
@@ -42,13 +42,7 @@ class Registry:
         return _parsed(self._coordinator.read(Folder.QUERIES))
 
     def get(self, name: str) -> Registered:
-        registered = self.read()
-        if name not in registered:
-            known = ", ".join(registered) or "none"
-            raise NotFoundError(
-                f"There is no standing query {name[:80]!r}. The server has: {known}."
-            )
-        return registered[name]
+        return find("standing query", self.read(), name)
 
     def put(self, query: StandingQuery, start: Marks, now_ms: int, old: Registered | None) -> bool:
         """False if `old` is no longer what has that name."""
