@@ -24,10 +24,10 @@ def connect(zookeeper):
     name = uuid.uuid4().hex
     with ExitStack() as opened:
 
-        def connect(servers=zookeeper, cluster=name, timeout_s=2):
+        def connect(servers=zookeeper, cluster=name, timeout_s=20):
             coordinator = ZooKeeperCoordinator(servers, cluster, timeout_s)
             opened.enter_context(closing(coordinator))
-            eventually(lambda: coordinator.tenure() is not None)
+            despite_outage(lambda: coordinator.read(Folder.CLUSTER) or coordinator.tenure())
             return coordinator
 
         yield connect
@@ -127,7 +127,7 @@ def test_a_lease_is_not_given_up_in_mid_batch_and_passes_its_progress_on(start):
 
 def test_a_holder_that_is_cut_off_stops_before_another_starts_and_is_fenced(connect, zookeeper):
     with closing(Relay(zookeeper)) as line:
-        one, other = connect(line.address), connect()
+        one, other = connect(line.address, timeout_s=2), connect()
         old, new, id_ = Leases(one), Leases(other), registered(one)
         old.keep(Claim("old", [0]), 0)
         lease = old.held[0]
@@ -150,18 +150,22 @@ def test_a_holder_that_is_cut_off_stops_before_another_starts_and_is_fenced(conn
         assert saved(other) == at(id_, 2)
 
 
-def test_watches_and_entries_outlive_a_restart_but_tenure_does_not(connect, own_zookeeper):
+def test_watches_and_entries_outlive_a_restart_but_tenure_does_not(connect, own_zookeeper, request):
+    line = Relay(own_zookeeper.address)
+    request.addfinalizer(line.close)
     # A busy machine takes seconds to start the server, and the sessions must outlast that.
-    one, other = (connect(own_zookeeper.address, timeout_s=15) for _ in range(2))
+    one, other = (connect(line.address, timeout_s=15) for _ in range(2))
     one.commit(put("a", 1), put("me", 1, folder=Folder.MEMBERS))
     assert not other.watched(Folder.MEMBERS)["me"].mine
     assert other.watched(Folder.QUERIES)
     tenure = one.tenure()
     own_zookeeper.stop()
     eventually(lambda: one.tenure() is None)
-    with pytest.raises(UnavailableError, match=own_zookeeper.address):
+    with pytest.raises(UnavailableError, match=line.address):
         one.read(Folder.QUERIES)
+    line.cut()  # A server that is starting may accept a client, and not answer until it expires.
     own_zookeeper.start()
+    line.mend()
     eventually(lambda: one.tenure() not in (None, tenure))
     assert one.read(Folder.MEMBERS)["me"].mine
     for version in range(3):

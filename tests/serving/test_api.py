@@ -145,8 +145,9 @@ def test_bytes_that_are_no_request_are_an_invalid_argument(client, method):
 
 
 def test_status_describes_the_snapshot_and_the_graphs(client):
-    status = client.status()
-    assert (status.ready, status.waiting_for, status.problems) == (True, [], [])
+    # Nodes may still be busy with an abandoned batch, and too slow for a proxy's Status.
+    status = eventually(lambda: not ((got := client.status()).waiting_for or got.problems) and got)
+    assert status.ready
     assert [(c.name, c.users, c.edges) for c in status.snapshot.contexts] == [
         ("follows", 2, 3),
         ("friends", 1, 1),

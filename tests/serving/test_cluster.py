@@ -19,6 +19,7 @@ from tests.support import build, eventually, flip_bit, own_topics, run
 FANS = [f"fan {n}" for n in range(200)]
 FOLLOWS = [(fan, "star") for fan in FANS]
 LIVE = {"name": "live", "trigger": {"actions": ["live"]}}
+LASTING_S = 40  # A busy machine must end no session: that would move leases, and repeat candidates.
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +55,7 @@ def mapped_partitions(node):
 
 
 def test_nodes_map_only_their_share_and_hand_it_over_without_a_repeat(cluster):
-    running, client = cluster(nodes=0, ready=False)
+    running, client = cluster(nodes=0, ready=False, timeout_s=LASTING_S)
     assert "a node of the cluster" in eventually(lambda: client.status().waiting_for[-1])
     first = running.add_node("--zone", "east")
     status = eventually(lambda: (status := client.status()).ready and status)
@@ -91,7 +92,7 @@ def test_nodes_map_only_their_share_and_hand_it_over_without_a_repeat(cluster):
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_partition_without_a_replica_fails_by_name_and_alone(cluster, fault):
-    running, client = cluster(nodes=2, config="replicas = 1\n" + topics(), timeout_s=40)
+    running, client = cluster(nodes=2, config="replicas = 1\n" + topics(), timeout_s=LASTING_S)
     client.publish([Event("star", "show")], wait=True)
     victim = running.nodes[0]
     lost = node_status(client, victim).partitions
@@ -140,7 +141,7 @@ def test_a_hung_node_and_an_absent_zookeeper_fail_no_query(cluster):
 
 
 def test_a_node_without_the_log_is_avoided_and_not_waited_for(cluster, own_broker):
-    running, client = cluster(nodes=2, kafka=own_broker.address)
+    running, client = cluster(nodes=2, kafka=own_broker.address, timeout_s=LASTING_S)
     client.add_standing_query(LIVE)
     victim = running.nodes[0]
     running.lines[victim].kafka.cut()
@@ -226,7 +227,7 @@ def test_a_node_on_another_topic_stays_out_and_says_why(cluster, tmp_path, topic
     eventually(lambda: f"has {topic}." in str(client.status().problems))
     eventually(lambda: "Waiting for its settings to agree" in stray.log.read_text())
     assert not node_status(client, stray).partitions
-    assert not client.status().waiting_for
+    eventually(lambda: not client.status().waiting_for)
 
 
 def test_two_clusters_share_one_zookeeper(cluster, tmp_path):

@@ -67,8 +67,15 @@ def test_a_full_lane_refuses_its_own_kind_only_and_recovers(serve):
 
     with grpc.insecure_channel(server.address) as channel:
         stall = channel.stream_unary("/recservice.v1.RecService/WhoToFollow")
-        stalled = [stall.future(never(), 60) for _ in range(2)]
-        assert "in_flight.queries" in eventually(lambda: is_refused(lambda: client.recommend("me")))
+        stalled = []
+
+        def is_full():
+            # One that comes while the query has a place is itself refused.
+            stalled[:] = [each for each in stalled if not each.done()]
+            stalled.extend([stall.future(never(), 60) for _ in range(2 - len(stalled))])
+            return is_refused(lambda: client.recommend("me"))
+
+        assert "in_flight.queries" in eventually(is_full)
         assert client.status().ready
         client.publish([Event("a", "c")], wait=True)
         stalled[0].cancel()

@@ -3,8 +3,8 @@
 import asyncio
 import json
 import random
-import shutil
 import uuid
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -355,11 +355,13 @@ def test_the_embedded_log_keeps_what_a_rollback_needs_and_says_if_it_has_not(ser
         server.start()
         client.wait_until_ready()
         eventually(lambda: follows_status(client).fresh_as_of.ToMilliseconds() > now_ms() - 200)
-        log = EmbeddedLog(
-            shutil.copytree(tmp_path / "data", tmp_path / f"{version}") / "log.sqlite"
-        )
-        log.open_topic(topic)
-        return log.starts(topic)[0]
+        assert server.stop() == 0  # It ends the look at the log that has begun by now.
+        with closing(EmbeddedLog(tmp_path / "data/log.sqlite")) as log:
+            log.open_topic(topic)
+            first = log.starts(topic)[0]
+        server.start()
+        client.wait_until_ready()
+        return first
 
     build(snapshots, FOLLOWS, as_of_ms=now_ms())
     assert first_kept(2) == 0

@@ -3,7 +3,6 @@
 import json
 import math
 import random
-import time
 from collections import Counter
 from functools import partial
 
@@ -169,15 +168,17 @@ def test_a_blend_in_a_cluster_does_without_its_walks(cluster, snapshots):
 
 
 def test_a_slow_source_leaves_time_for_the_others():
+    clock = [0.0]
+
     def answer(request, until):
         if request.hubs:
-            time.sleep(until - time.monotonic())
+            clock.append(until)
             raise DeadlineError("Too slow.")
-        assert time.monotonic() < until
+        assert clock[-1] < until
         return WhoToFollowResponse(results=[{"user": "a"}]).SerializeToString()
 
     sources = [Ingredient(WhoToFollowRequest(hubs=hubs), 1) for hubs in (1, 0)]
-    data = blend("b", sources, WhoToFollowRequest(), answer, time.monotonic() + 2, time.monotonic)
+    data = blend("b", sources, WhoToFollowRequest(), answer, 2, lambda: clock[-1])
     assert accounts(WhoToFollowResponse.FromString(data)) == ["a"]
 
 

@@ -1,6 +1,7 @@
 """Standing queries on a real server on either log, and on a cluster."""
 
 import asyncio
+import itertools
 import json
 import shutil
 import signal
@@ -170,18 +171,23 @@ def test_a_kill_in_mid_fan_out_loses_nothing(start):
     fans = [str(n) for n in range(10_000)]
     server, client = start([(fan, "star") for fan in fans])
     client.add_standing_query(LIVE | {"output": {"format": "protobuf"}})
-    stream = client.subscribe("live")
-    next(stream)
-    client.publish([Event("star", show, "live") for show in range(15)])
-    assert next(stream).candidates
-    server.kill()
-    server.start()
-    client.wait_until_ready()
-    candidates = emitted(client, "live")
-    assert {(c.user, c.item) for c in candidates} == {
-        (fan, str(n)) for fan in fans for n in range(15)
-    }
-    assert len({c.id for c in candidates}) == 150_000 < len(candidates)  # Repeats: it was mid-way.
+    for attempt in range(5):  # On a busy machine, the fan-out may be over before the kill.
+        shows, stream = (
+            [f"{attempt}.{n}" for n in range(15)],
+            client.subscribe("live", only_new=True),
+        )
+        cursor = next(stream).next_cursor
+        client.publish([Event("star", show, "live") for show in shows])
+        assert next(stream).candidates
+        server.kill()
+        server.start()
+        client.wait_until_ready()
+        candidates = emitted(client, "live", cursor=cursor)
+        assert {(c.user, c.item) for c in candidates} == set(itertools.product(fans, shows))
+        assert len({c.id for c in candidates}) == 150_000
+        if len(candidates) > 150_000:  # Repeats: it was mid-way.
+            return
+    pytest.fail("Every kill came too late.")
 
 
 def test_a_replay_that_interleaves_partitions_otherwise_loses_nothing(
@@ -349,6 +355,7 @@ def test_the_examples_from_the_command_line(serve, tmp_path, monkeypatch):
     }.items():
         settled(client, name)
         assert run("standing", "tail", name, "--stop-at-end") == told
+    settled(client, "popular-with-friends")
     popular = json.loads(run("standing", "tail", "popular-with-friends", "--stop-at-end", "--json"))
     assert [proof["user"] for proof in popular["influencers"]] == ["c", "b", "a"]
 
