@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
@@ -20,6 +21,14 @@ def free_port() -> int:
         with socket.create_connection(probe.getsockname()):
             probe.accept()[0].close()
         return int(probe.getsockname()[1])
+
+
+def wait_until(holds: Callable[[], object]) -> None:
+    deadline = time.monotonic() + 120
+    while not holds():
+        if time.monotonic() > deadline:
+            raise TimeoutError("The server did not get there in time.")
+        time.sleep(0.1)
 
 
 def launch(command: list[str], log: Path) -> subprocess.Popen[bytes]:

@@ -5,20 +5,19 @@ import csv
 import json
 import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from importlib.metadata import version
+from itertools import islice
 
 import pytest
 from kazoo.client import KazooClient
 
-from recservice import Event, InvalidInputError
+from recservice import Client, Event, InvalidInputError
 from recservice.client.query_files import standing_query
 from recservice.cluster.coordinator import Folder
 from recservice.cluster.local import LocalCoordinator
 from recservice.cluster.members import ASSIGNMENT, Assignment, Health, members_of
-from recservice.cluster.progress import progress_of
-from recservice.cluster.registry import Registry
 from recservice.cluster.zookeeper import ZooKeeperCoordinator
 from recservice.errors import DamagedFileError
 from recservice.log.set_aside import SetAside
@@ -30,7 +29,8 @@ from recservice.standing.form import Surroundings, normalized
 from recservice.storage.disk import write_document
 from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
 from tests import oracle
-from tests.support import eventually
+from tests.support import eventually, produce, serialized
+from tools.cluster import Cluster
 from tools.release.sample import SAMPLES
 from tools.release.sample_answers import ask, candidates_of, fields_of
 from tools.release.sample_inputs import ERASED_ITEM, ERASED_USER
@@ -40,6 +40,7 @@ each_sample = pytest.mark.parametrize(
 )
 OWN_SAMPLE = SAMPLES / version("recservice")
 LATER = 99
+EVENTS_TOPIC = "recservice.events.engagements"
 AROUND = Surroundings(["follows"], ["engagements"], "recservice.candidates.")
 
 
@@ -73,6 +74,9 @@ class Inputs:
         follows = oracle.ties(self.follows, self._changed("live-follows"))
         blocks = oracle.ties(self._blocks, self._changed("live-blocks"))
         return oracle.Rules(follows, [blocks], [ERASED_USER], [ERASED_ITEM])
+
+    def built_rules(self):
+        return oracle.Rules(oracle.ties(self.follows, []), [oracle.ties(self._blocks, [])], [], [])
 
     def query(self, name):
         return normalized(standing_query(self.folder / f"{name}.toml"), AROUND)
@@ -172,36 +176,74 @@ def test_a_server_goes_on_from_what_a_release_stored(sample, serve, tmp_path):
     assert "ERROR" not in server.log.read_text()  # As for a segment that was read again.
 
 
-@each_sample
-def test_what_a_release_left_in_zookeeper_is_understood(sample, own_zookeeper, own_broker):
-    # A server that is just starting may never answer, and kazoo tries again only after `timeout`.
-    writer = KazooClient(own_zookeeper.address, timeout=10)
-    writer.start(120)
-    for path, text in json.loads((sample / "znodes.json").read_text()).items():
-        writer.create(f"/recservice/old/{path}", text.encode(), makepath=True)
-    writer.stop()
-    with closing(ZooKeeperCoordinator(own_zookeeper.address, "old", 60)) as zookeeper:
-        zookeeper.probe()  # It waits for the connection.
-        entries = {folder: zookeeper.read(folder) for folder in Folder}
-        registered = Registry(zookeeper).get("in-json")
+@contextmanager
+def old_node(zookeeper, name, znodes):
+    """Its membership and its leases end with the block. The other znodes stay."""
+    client = KazooClient(zookeeper, timeout=30)
+    client.start(120)
+    try:
+        for path, text in znodes.items():
+            is_own = path.startswith(("members/", "leases/"))
+            znode = f"/recservice/{name}/{path}"
+            client.create(znode, text.encode(), ephemeral=is_own, makepath=True)
+        yield
+    finally:
+        client.stop()
+        client.close()
 
+
+def check_members(zookeeper, name):
+    """As a node of this release sees one of the sample's, in a rolling upgrade."""
+    with closing(ZooKeeperCoordinator(zookeeper, name, 60)) as coordinator:
+        coordinator.probe()  # It waits for the connection.
+        entries = {folder: coordinator.read(folder) for folder in Folder}
     [(address, node)] = members_of(entries[Folder.MEMBERS]).items()
     assert (node.place.zone, node.serving, node.replicas) == ("north", {0, 1}, 1)
     assert node.health != Health.STARTING
-    assert node.graphs["engagements"].name == "recservice.events.engagements"
+    assert node.graphs["engagements"].name == EVENTS_TOPIC
     assert Assignment.of(entries[Folder.CLUSTER][ASSIGNMENT].value).holders == [[address]] * 2
     assert [each.value["holder"] for each in entries[Folder.LEASES].values()] == [address] * 2
 
-    inputs = Inputs(sample)
-    assert registered.is_understood
-    assert registered.query == inputs.query("in-json")
-    done = [progress_of(each.value)[registered.id] for each in entries[Folder.PROGRESS].values()]
-    read = [sum(each.marks["engagements"].positions.values()) for each in done]
-    assert read == [each.events_seen for each in done] == [len(inputs.events[0])] * 2
-    # Under another name for the same topic, saved positions would count for nothing.
-    with closing(open_log(Settings(kafka=own_broker.address))) as log:
-        source = log.open_topic("recservice.events.engagements")
-    assert {each.marks["engagements"].source for each in done} == {source}
+
+def log_again(kafka, events, progress):
+    """A sample has no Kafka, so its events are put where its progress says that they were."""
+    with closing(open_log(Settings(kafka=kafka))) as log:
+        log.open_topic(EVENTS_TOPIC)
+    records = (serialized(*event) for event in events)
+    [marks] = json.loads(progress)["marks"]
+    for partition, count in marks["engagements"]["positions"]:
+        produce(kafka, EVENTS_TOPIC, islice(records, count), partition=partition)
+
+
+@each_sample
+def test_a_cluster_goes_on_from_what_a_release_left_in_zookeeper(
+    sample, zookeeper, own_broker, tmp_path
+):
+    inputs, znodes = Inputs(sample), json.loads((sample / "znodes.json").read_text())
+    (first, second, *_), kafka = inputs.events, own_broker.address
+    log_again(kafka, first, znodes["progress/0"])
+    snapshots = shutil.copytree(sample / "snapshots", tmp_path / "snapshots")
+    with Cluster(tmp_path, snapshots, kafka, zookeeper, timeout_s=30) as cluster:
+        with old_node(zookeeper, cluster.name, znodes):
+            check_members(zookeeper, cluster.name)
+        cluster.add_node("--replicas", 1)
+        with Client(cluster.add_proxy().address) as client:
+            cluster.wait_until_settled(client)
+            # The first brings the emitter in step. One partition keeps the oracle's order.
+            for part in (second[:1], second[1:]):
+                produce(kafka, EVENTS_TOPIC, (serialized(*event) for event in part), partition=0)
+                client.publish([], wait=True)
+                eventually(lambda: not client.get_standing_query("in-json").lag)
+            registration = client.get_standing_query("in-json")
+            found, _ = candidates_of(client, "in-json")
+
+    query, rules = inputs.query("in-json"), inputs.built_rules()
+    assert registration.query == query
+    # A node that had lost its place would emit the first events' candidates again.
+    earlier, later = fired(query, rules, [], first), fired(query, rules, first, second)
+    assert sorted(map(oracle.plain_candidate, found)) == later != []
+    assert registration.events_seen == len(first + second)
+    assert registration.candidates_emitted == len(earlier + later) > len(later)
 
 
 def test_this_release_has_a_sample():

@@ -1,4 +1,4 @@
-"""The guard of the public surface tells a break from an addition. `make lint` runs the guard."""
+"""The guard of the public surface tells a break from an addition, and the commands pass it."""
 
 from types import SimpleNamespace
 from typing import Annotated, Literal, NamedTuple, Required, TypedDict, Unpack
@@ -7,7 +7,9 @@ import pytest
 from pydantic import create_model
 from typer import Option, Typer
 
+from tests.forks import run_forked
 from tools.release.commands import command_facts
+from tools.release.outputs import OUTPUTS, key_facts, output_facts
 from tools.release.python_names import python_facts
 from tools.release.settings import settings_facts
 from tools.release.surface import guard
@@ -48,6 +50,10 @@ def settings(**fields):
     return set(settings_facts(create_model("Section", **fields)))
 
 
+def printed(value):
+    return set(key_facts("output", value))
+
+
 usual = command(limit=Limit, engine=Engine)
 BUILD = usual(lambda file, limit=20, engine="local": 0)
 ASK = python(lambda user, limit=20: 0)
@@ -77,6 +83,8 @@ BREAKS = {
     "swapped fields": (record("user", "item"), record("item", "user"), "fields user, item"),
     "lost base": (error(ValueError), error(Exception), "extends ValueError"),
     "renamed setting": (settings(zone=(str, "")), settings(area=(str, "")), "RECSERVICE_ZONE"),
+    "renamed key": (printed([{"rows": 1}]), printed([{"count": 1}]), "[].rows"),
+    "key of another type": (printed({"rows": 1}), printed({"rows": "1"}), "holds a number"),
 }
 ADDITIONS = {
     "flag": (BUILD, usual(lambda file, limit=20, engine="local", wait=False: 0)),
@@ -87,7 +95,13 @@ ADDITIONS = {
     "argument": (ASK, python(lambda user, limit=20, graph="": 0)),
     "argument made optional": (ASK, python(lambda user=None, limit=20: 0)),
     "wider type": (options(user=str), options(user=str | int)),
+    "key": (printed({"rows": 1}), printed({"rows": 2, "files": 1})),
 }
+
+
+def test_the_commands_print_and_exit_as_recorded(tmp_path):
+    wrong = guard(OUTPUTS, output_facts(tmp_path, run_forked))
+    assert not wrong, wrong
 
 
 @pytest.mark.parametrize("change", BREAKS)

@@ -6,8 +6,7 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
 from importlib.metadata import version
@@ -18,7 +17,14 @@ from kazoo.client import KazooClient
 
 from recservice import Client, Event
 from tools.cluster import Cluster
-from tools.processes import RECSERVICE, Process, start_broker, start_server, start_zookeeper
+from tools.processes import (
+    RECSERVICE,
+    Process,
+    start_broker,
+    start_server,
+    start_zookeeper,
+    wait_until,
+)
 from tools.release.sample_answers import candidates_of, recorded_answers
 from tools.release.sample_inputs import AS_OF, ERASED_ITEM, ERASED_USER, write_inputs
 
@@ -27,14 +33,6 @@ SAMPLES = Path(__file__).parents[2] / "tests/release/samples"
 
 def _run(folder: Path, command: str) -> None:
     subprocess.run([*RECSERVICE, *command.split()], cwd=folder, check=True)
-
-
-def _until(holds: Callable[[], object]) -> None:
-    deadline = time.monotonic() + 120
-    while not holds():
-        if time.monotonic() > deadline:
-            raise TimeoutError("The server did not get there in time.")
-        time.sleep(0.1)
 
 
 def _build(folder: Path) -> None:
@@ -65,7 +63,7 @@ def _serving(folder: Path, settings: str = "settings.toml") -> Iterator[tuple[Pr
 def _tell(folder: Path, client: Client, *commands: str) -> None:
     for command in commands:
         _run(folder, f"{command} --server {client.address}")
-    _until(lambda: not any(each.lag for each in client.list_standing_queries()))
+    wait_until(lambda: not any(each.lag for each in client.list_standing_queries()))
 
 
 def _lose_the_first_log(folder: Path) -> None:
@@ -108,7 +106,7 @@ def _serve(folder: Path) -> dict[str, Any]:
         file = folder / "data/coordination.json"
         _tell(folder, client, "publish inputs/events-4.csv --wait")
         seen = [each.events_seen for each in client.list_standing_queries()]
-        _until(lambda: _seen(json.loads(file.read_text())["progress"]["0"]["value"]) == seen)
+        wait_until(lambda: _seen(json.loads(file.read_text())["progress"]["0"]["value"]) == seen)
         return recorded_answers(client, cursor)
 
 
@@ -147,7 +145,7 @@ def _znodes(folder: Path, scratch: Path) -> dict[str, str]:
             return all(_seen(each) == [registration.events_seen] for each in saved)
 
         try:
-            _until(is_saved)
+            wait_until(is_saved)
             return read()
         finally:
             reader.stop()

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import tempfile
 from collections.abc import Collection
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import recservice
 from recservice.cli.main import app
 from tools.release.commands import command_facts
 from tools.release.facts import Fact, broken
+from tools.release.outputs import OUTPUTS, output_facts
 from tools.release.python_names import python_facts
 from tools.release.settings import client_facts, settings_facts
 from tools.release.web import metric_facts, route_facts
@@ -49,4 +51,9 @@ def _listed(title: str, facts: Collection[Fact]) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--record", action="store_true", help="Add what is new.")
-    sys.exit(guard(LISTING, current_facts(), parser.parse_args().record))
+    is_recording = parser.parse_args().record
+    wrong = guard(LISTING, current_facts(), is_recording)
+    if is_recording and not wrong:  # These need the kernels, so a test checks them, not `lint`.
+        with tempfile.TemporaryDirectory() as folder:
+            wrong = guard(OUTPUTS, output_facts(Path(folder)), record=True)
+    sys.exit(wrong)
