@@ -40,8 +40,8 @@ NOT_HERE = {
     ("topics.md", "With kcat", "sh"): "test_interop.py runs it",
     ("topics.md", "Your own protobuf", "sh"): "it needs the reader's own file",
 }
-# The README starts the server, a rollback needs its version 1, and the last page locks the server.
-PLACES = {"README.md": -2, "snapshots.md": -1, "security.md": 1}
+# The README starts the server, and the last page locks it.
+PLACES = {"README.md": -1, "security.md": 1}
 
 
 def is_here(block):
