@@ -60,7 +60,11 @@ class Process:
     def stop(self) -> int:
         """SIGTERM. Returns the exit status."""
         self.child.terminate()
-        return self.child.wait(60)
+        try:
+            return self.child.wait(60)
+        except subprocess.TimeoutExpired as error:
+            error.add_note(self.log.read_text())
+            raise
 
     def kill(self) -> None:
         self.child.kill()

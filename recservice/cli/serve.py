@@ -16,6 +16,9 @@ from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CLUSTER, DEFAULT_REPLICAS
 if TYPE_CHECKING:
     from recservice.serving.settings import Settings
 
+# Any thread may take a signal, but only the main one acts on it, and only once it wakes.
+_SIGNAL_POLL_S = 0.2
+
 Snapshots = Annotated[
     str | None, Option(metavar="DIR|URL", show_default="snapshots", help="The folder to watch.")
 ]
@@ -165,7 +168,8 @@ def _run(settings: "Settings", only_check: bool, as_proxy: bool = False) -> None
         from recservice.serving.server import proxying, serving
 
         with (proxying if as_proxy else serving)(settings) as server:
-            server.workers.stopping.wait()
+            while not server.workers.stopping.wait(_SIGNAL_POLL_S):
+                pass
 
 
 @contextmanager

@@ -65,6 +65,7 @@ def _running(role: Node | Proxy, api: Api | ProxyApi, is_node: bool) -> Iterator
         logger.info("Ready on %s", grpc.address)
 
     def drain() -> None:
+        logger.info("Stopping")
         ready.clear()
         grpc.set_ready(False)
         role.drain()

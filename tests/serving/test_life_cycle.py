@@ -1,13 +1,16 @@
 """Real servers that start, die, and see their snapshot and their broker change."""
 
 import json
+import os
 import shutil
+import signal
 import sqlite3
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from pathlib import Path
 
 import grpc
 import pytest
@@ -62,6 +65,18 @@ def test_a_server_is_not_ready_until_it_has_a_snapshot(serve, tmp_path):
     build(tmp_path / "snapshots", [("me", "a")])
     assert client.wait_until_ready().snapshot.version == 1
     assert server.stop() == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only there do threads have process ids")
+def test_it_stops_whichever_thread_takes_the_signal(snapshots, serve):
+    server, _ = serve()
+    threads = [int(each.name) for each in Path(f"/proc/{server.child.pid}/task").iterdir()]
+    threads.remove(server.child.pid)
+    for thread in threads:
+        with suppress(ProcessLookupError):
+            os.kill(thread, signal.SIGTERM)
+            break
+    assert server.child.wait(60) == 0
 
 
 def test_serving_compiles_nothing_after_the_warm_up(snapshots, tmp_path):
