@@ -49,7 +49,7 @@ class _Piece:
 
     def rows(self) -> I64:
         rows = new_rows(self.edges.count)
-        unpack(self.edges.layout, Bytes(0, 0), rows)
+        unpack(self.edges.layout, Bytes(0, 0), 0, 1, rows)
         return rows
 
     def since(self, time_ms: int) -> "_Piece":
@@ -111,7 +111,7 @@ class Changes:
 def _winners(unsorted: I64) -> I64:
     """Of each pair's rows, the latest; and of those the last, by weight."""
     rows = new_rows(len(unsorted))
-    sort_rows(unsorted, rows)
+    sort_rows(unsorted, rows, 0)
     users, influencers, times_ms = rows[:, SOURCE_HASH], rows[:, TARGET], rows[:, TIME]
     is_first = np.append(True, (users[1:] != users[:-1]) | (influencers[1:] != influencers[:-1]))
     if is_first.all():

@@ -6,13 +6,14 @@ as few bits as this index needs, rounded up to whole bytes. So a few hours of ed
 each, decades cost 14, and each distinct source costs 15 more.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from recservice.realtime.sorting import ACTION, SOURCE_HASH, TARGET, TIME, sort_rows
-from recservice.storage.kernel import I64, U8, kernel, step
+from recservice.storage.kernel import I64, INT64_MIN, U8, kernel, step
 from recservice.storage.memory import (
     PADDING,
     Bytes,
@@ -22,10 +23,9 @@ from recservice.storage.memory import (
     load_i64,
     load_u8,
     prefetch,
-    store_bits,
     store_i64,
 )
-from recservice.storage.table import Range, build_table, hash_at, range_at, slot_count
+from recservice.storage.table import Range, build_table, hash_at, slots_in, start_at
 
 
 class RowShape(NamedTuple):
@@ -42,6 +42,12 @@ class EdgesLayout(NamedTuple):
     shape: RowShape
 
 
+_NOTHING = Bytes(0, 0)
+NO_LAYOUT = EdgesLayout(_NOTHING, _NOTHING, _NOTHING, RowShape(0, 0, 0, 0))
+
+_Fill = Callable[[EdgesLayout, I64, I64], int]
+
+
 def new_rows(count: int) -> I64:
     return allocate(count * 32).view(np.int64).reshape(count, 4)
 
@@ -52,20 +58,30 @@ class Edges:
         self.layout = EdgesLayout(bytes_of(table), bytes_of(rows), bytes_of(actions), shape)
         self.count = (len(rows) - PADDING) // shape.row_bytes
 
+    @property
+    def actions(self) -> I64:
+        return self._arrays["actions"].view(np.int64)
+
     @classmethod
     def of(cls, unsorted: I64) -> Self:
         """Index rows with the columns that `sorting` names."""
         rows = new_rows(len(unsorted))
-        sort_rows(unsorted, rows)
-        hashes, bounds, actions, oldest_ms, newest_ms = _survey(rows)
+        sort_rows(unsorted, rows, 0)
+        return cls.filled(partial(pack, rows, 0), len(rows), *_survey(rows))
+
+    @classmethod
+    def filled(cls, fill: _Fill, count: int, actions: I64, oldest_ms: int, newest_ms: int) -> Self:
+        """`fill` writes so many edges, as `pack` does. They have no other actions or times."""
         actions = np.unique(actions)
         time_bits = (newest_ms - oldest_ms).bit_length()
         action_bits = max(len(actions) - 1, 0).bit_length()
         shape = RowShape(oldest_ms, time_bits, action_bits, 8 + (time_bits + action_bits + 7) // 8)
-        packed = allocate(len(rows) * shape.row_bytes + PADDING)
-        edges = cls(build_table(hashes, bounds)[0], packed, actions.view(np.uint8), shape)
-        _pack(rows, edges.layout)
-        return edges
+        rows = allocate(count * shape.row_bytes + PADDING)
+        hashes, bounds = np.empty(count + 1, np.int64), np.empty(count + 1, np.int64)
+        layout = EdgesLayout(_NOTHING, bytes_of(rows), bytes_of(actions), shape)
+        sources = fill(layout, hashes, bounds)
+        table, _ = build_table(hashes[:sources], bounds[: sources + 1])
+        return cls(table, rows, actions.view(np.uint8), shape)
 
     @classmethod
     def from_arrays(cls, name: str, arrays: Mapping[str, U8], shape: Mapping[str, Any]) -> Self:
@@ -74,6 +90,11 @@ class Edges:
 
     def to_arrays(self, name: str) -> dict[str, U8]:
         return {f"{name}.{part}": array for part, array in self._arrays.items()}
+
+
+@cache
+def no_edges() -> Edges:
+    return Edges.of(new_rows(0))
 
 
 @step
@@ -128,22 +149,17 @@ def is_marked(marks: Bytes, edge: int) -> bool:
 
 
 @kernel
-def _survey(rows: I64) -> tuple[I64, I64, I64, int, int]:
-    """The sources' hashes, the bounds of their runs, the actions (some repeated), and the span."""
-    hashes, bounds = np.empty(len(rows) + 1, np.int64), np.empty(len(rows) + 1, np.int64)
-    actions, recent = np.empty(len(rows), np.int64), np.full(256, -1, np.int64)
-    sources = action_count = 0
+def _survey(rows: I64) -> tuple[I64, int, int]:
+    """The actions (some repeated), and the oldest and newest time."""
+    actions, recent, count = np.empty(len(rows), np.int64), np.full(256, -1, np.int64), 0
     oldest_ms = newest_ms = rows[0, TIME] if len(rows) else 0
     for i in range(len(rows)):
-        hashes[sources], bounds[sources] = rows[i, SOURCE_HASH], i
-        sources += i == 0 or rows[i, SOURCE_HASH] != rows[i - 1, SOURCE_HASH]
         oldest_ms, newest_ms = min(oldest_ms, rows[i, TIME]), max(newest_ms, rows[i, TIME])
         last = recent[rows[i, ACTION] & 255]
         if last < 0 or actions[last] != rows[i, ACTION]:
-            actions[action_count], recent[rows[i, ACTION] & 255] = rows[i, ACTION], action_count
-            action_count += 1
-    bounds[sources] = len(rows)
-    return hashes[:sources], bounds[: sources + 1], actions[:action_count], oldest_ms, newest_ms
+            actions[count], recent[rows[i, ACTION] & 255] = rows[i, ACTION], count
+            count += 1
+    return actions[:count], oldest_ms, newest_ms
 
 
 @step
@@ -157,26 +173,34 @@ def _action_number(actions: Bytes, action: int) -> int:
 
 
 @kernel
-def _pack(rows: I64, edges: EdgesLayout) -> None:
-    shape = edges.shape
-    for edge in range(len(rows)):
-        at = edge * shape.row_bytes
-        store_i64(edges.rows, at, rows[edge, TARGET])
-        store_i64(edges.rows, at + 8, rows[edge, TIME] - shape.oldest_ms)
-        number = _action_number(edges.actions, rows[edge, ACTION])
-        store_bits(edges.rows, _time_bit(edges, edge) + shape.time_bits, number)
+def pack(rows: I64, first: int, edges: EdgesLayout, hashes: I64, bounds: I64) -> int:
+    """Write sorted rows from edge `first` on, and each source's hash and run. Returns how many."""
+    shape, sources = edges.shape, 0
+    for i in range(len(rows)):
+        at = (first + i) * shape.row_bytes
+        store_i64(edges.rows, at, rows[i, TARGET])
+        number = _action_number(edges.actions, rows[i, ACTION])
+        store_i64(edges.rows, at + 8, rows[i, TIME] - shape.oldest_ms | number << shape.time_bits)
+        if shape.time_bits + shape.action_bits > 64:
+            store_i64(edges.rows, at + 16, number >> 64 - shape.time_bits)
+        hashes[sources], bounds[sources] = rows[i, SOURCE_HASH], first + i
+        sources += (i == 0) | (rows[i, SOURCE_HASH] != rows[i - 1, SOURCE_HASH])
+    bounds[sources] = first + len(rows)
+    return sources
 
 
 @kernel
-def unpack(edges: EdgesLayout, skipped: Bytes, rows: I64) -> int:
-    """Write the edges that are not marked as rows again. Returns how many."""
-    count = 0
-    for slot in range(slot_count(edges.table)):
-        run = range_at(edges.table, slot)
-        for edge in range(run.start, run.end):
-            rows[count, SOURCE_HASH] = hash_at(edges.table, slot)
-            rows[count, TARGET] = target_at(edges, edge)
-            rows[count, ACTION] = action_at(edges, edge)
-            rows[count, TIME] = time_at(edges, edge)
-            count += not is_marked(skipped, edge)
-    return count
+def unpack(edges: EdgesLayout, skipped: Bytes, share: int, shares: int, rows: I64) -> int:
+    """Write the unmarked edges in one share of the hashes as rows again. Returns how many."""
+    table, slots = edges.table, slots_in(edges.table, share, shares)
+    first, end = start_at(table, slots.start), start_at(table, slots.end)
+    # A loop over each run would mispredict its end. So hashes are put where their runs begin.
+    hashes, hashed, count = np.full(end - first + 1, INT64_MIN), INT64_MIN, np.uint64(0)
+    for slot in range(slots.start, slots.end):
+        hashes[np.uint64(start_at(table, slot) - first)] = hash_at(table, slot)
+    for i in range(end - first):
+        hashed, edge = max(hashed, hashes[i]), first + i
+        rows[count, SOURCE_HASH], rows[count, TARGET] = hashed, target_at(edges, edge)
+        rows[count, ACTION], rows[count, TIME] = action_at(edges, edge), time_at(edges, edge)
+        count += np.uint64(not is_marked(skipped, edge))
+    return int(np.int64(count))

@@ -13,7 +13,10 @@ from recservice.realtime.segment import Positions, Segment
 from recservice.realtime.view import GraphView
 
 _SEGMENTS_PER_WINDOW = 10
-_MAX_SEGMENT_EVENTS = 1_000_000  # Keeps a seal short, and a segment's names under 4 GiB.
+# A query looks in every segment, but ingest waits while one is sealed.
+_MAX_SEGMENT_EVENTS = 5_000_000
+_MAX_NAME_BYTES = 2**30  # A table can address 4 GiB, and the last batch may add much.
+_LARGE_PIECE = 250_000
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,10 @@ class RealtimeGraph:
     @property
     def room(self) -> int:
         """How many more events fill the open segment. It ends with the batch that does so."""
-        return self._retention.segment_events - sum(piece.received for piece in self.state.pieces)
+        pieces = self.state.pieces
+        if sum(piece.names.layout.text.size for piece in pieces) > _MAX_NAME_BYTES:
+            return 0
+        return self._retention.segment_events - sum(piece.received for piece in pieces)
 
     def add(self, events: Events, end: Positions, now_ms: int) -> None:
         """Take in a batch, after which the log goes on at `end`."""
@@ -122,7 +128,7 @@ class RealtimeGraph:
 
     def _merge_pieces(self) -> None:
         """Merge the last pieces while they are of like size. Large ones await the seal."""
-        pieces, large = self.state.pieces, self._retention.segment_events // 4
+        pieces, large = self.state.pieces, min(self._retention.segment_events // 4, _LARGE_PIECE)
         first, size = len(pieces) - 1, pieces[-1].received
         while first and pieces[first - 1].received <= min(size + size // 2, large):
             first -= 1

@@ -7,15 +7,16 @@ but the bitmap, so a query in progress sees no change.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from recservice.realtime.edges import Edges, EdgesLayout, new_rows, unpack
+from recservice.realtime.edges import Edges, EdgesLayout, new_rows, no_edges
 from recservice.realtime.events import Events
+from recservice.realtime.merging import merged
 from recservice.realtime.retractions import newly_cancelled
 from recservice.realtime.sorting import ACTION, SOURCE_HASH, TARGET, TIME
 from recservice.storage.files import read_file, write_file
@@ -63,13 +64,14 @@ class Segment:
     @classmethod
     def merge(cls, parts: Sequence["Segment"]) -> Self:
         """One segment for consecutive ones, without their cancelled events."""
+        newest_ms = max(part.newest_ms for part in parts)
         return cls(
-            _merge([(part.events, part.cancelled) for part in parts]),
+            merged([(part.events, part.cancelled) for part in parts], newest_ms),
             _NO_MARKS,
-            _merge([(part.retractions, _NO_MARKS) for part in parts]),
+            merged([(part.retractions, _NO_MARKS) for part in parts], newest_ms),
             Names.union([part.names for part in parts]),
             sum(part.received for part in parts),
-            max(part.newest_ms for part in parts),
+            newest_ms,
             parts[-1].end,
         )
 
@@ -130,21 +132,8 @@ class Segment:
         )
 
 
-@cache
-def _no_edges() -> Edges:
-    return Edges.of(new_rows(0))
-
-
 def _index(rows: I64) -> Edges:
-    return Edges.of(rows) if len(rows) else _no_edges()
-
-
-def _merge(parts: Sequence[tuple[Edges, U8]]) -> Edges:
-    rows, count = new_rows(sum(edges.count for edges, _ in parts)), 0
-    for edges, skipped in parts:
-        if edges.count:
-            count += unpack(edges.layout, bytes_of(skipped), rows[count:])
-    return _index(rows[:count])
+    return Edges.of(rows) if len(rows) else no_edges()
 
 
 @kernel

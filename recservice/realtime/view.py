@@ -4,17 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from recservice.realtime.edges import EdgesLayout, RowShape
+from recservice.realtime.edges import NO_LAYOUT
 from recservice.realtime.segment import Segment, SegmentLayout
 from recservice.storage.memory import Bytes, bytes_of, row_readers
 from recservice.storage.names import NamesLayout
 
 _NOTHING = Bytes(0, 0)
-EXAMPLE_LAYOUT = SegmentLayout(
-    EdgesLayout(_NOTHING, _NOTHING, _NOTHING, RowShape(0, 0, 0, 0)),
-    _NOTHING,
-    NamesLayout(_NOTHING, _NOTHING),
-)
+EXAMPLE_LAYOUT = SegmentLayout(NO_LAYOUT, _NOTHING, NamesLayout(_NOTHING, _NOTHING))
 
 
 class GraphView:

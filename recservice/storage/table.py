@@ -30,6 +30,7 @@ _HEADER_BYTES = 8  # The number of homes.
 _GLANCE = 5
 _AHEAD = 16
 _HALF = np.uint64(32)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ODD = np.uint64(0xD6E8FEB86659FD93)
 _ODD_INVERSE = np.uint64(pow(int(_ODD), -1, 2**64))
 
@@ -55,6 +56,12 @@ def hash_of(key: int) -> int:
 @step
 def key_of(hashed: int) -> int:
     return _scramble(hashed, _ODD_INVERSE)
+
+
+@step
+def quick_hash_of(key: int) -> np.uint64:
+    """32 bits, for scratch tables."""
+    return (np.uint64(key) * _GOLDEN) >> _HALF
 
 
 @kernel
@@ -95,8 +102,13 @@ def hash_at(table: Bytes, slot: int) -> int:
 
 
 @step
+def start_at(table: Bytes, slot: int) -> int:
+    return load_u32(table, _offset(slot) + 8)
+
+
+@step
 def range_at(table: Bytes, slot: int) -> Range:
-    return Range(load_u32(table, _offset(slot) + 8), load_u32(table, _offset(slot + 1) + 8))
+    return Range(start_at(table, slot), start_at(table, slot + 1))
 
 
 @step
@@ -123,6 +135,19 @@ def slot_for(table: Bytes, hashed: int) -> int:
     while hash_at(table, slot) < hashed:
         slot += 1
     return slot
+
+
+@step
+def _first_slot(table: Bytes, share: int, shares: int) -> int:
+    if share == shares:
+        return slot_count(table)
+    return slot_for(table, (((share << 31) + shares - 1) // shares - 2**30) << 33)
+
+
+@step
+def slots_in(table: Bytes, share: int, shares: int) -> Range:
+    """Those of the keys whose `home_of(hashed, shares)` is `share`, and some empty ones."""
+    return Range(_first_slot(table, share, shares), _first_slot(table, share + 1, shares))
 
 
 @step
@@ -190,12 +215,11 @@ def build_table(hashes: I64, bounds: I64) -> tuple[U8, I64]:
 @kernel
 def table_entries(table: Bytes, share: int, shares: int) -> tuple[I64, I64, I64]:
     """The hash, start and end of every key in one of equal shares of all hashes."""
-    entries, count = np.empty((3, slot_count(table)), np.int64), 0
-    for slot in range(max(load_i64(table, 0) * share // shares - 1, 0), slot_count(table)):
+    first, end = slots_in(table, share, shares)
+    entries, count = np.empty((3, end - first), np.int64), 0
+    for slot in range(first, end):
         hashed, found = hash_at(table, slot), range_at(table, slot)
-        if found.start < found.end and home_of(hashed, shares) >= share:
-            if home_of(hashed, shares) > share:
-                break
+        if found.start < found.end:
             entries[0, count], entries[1, count], entries[2, count] = hashed, found.start, found.end
             count += 1
     return entries[0, :count].copy(), entries[1, :count].copy(), entries[2, :count].copy()

@@ -210,7 +210,7 @@ def _choose(
             listed = lists[0, : _contend(terrain, of_items, draw, scale, lists[0])]
             scale = max(scale // 4, 1) * (scale > 1)  # If too few count, more will contend.
             if len(listed) > _FEW_CONTENDERS:
-                sort_rows(listed, lists[1])
+                sort_rows(listed, lists[1], ZERO)
                 listed = lists[1, : len(listed)]
             else:
                 shell_sort(listed, ZERO, len(listed))

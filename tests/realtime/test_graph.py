@@ -69,6 +69,14 @@ def test_the_open_segment_stays_a_few_pieces():
     assert len(items_of(graph.view, "a")) == 1000
 
 
+def test_a_segment_ends_early_once_its_names_are_long(monkeypatch):
+    monkeypatch.setattr("recservice.realtime.graph._MAX_NAME_BYTES", 1000)
+    graph = RealtimeGraph(Retention(), GraphState({}))
+    for n in range(7):
+        add(graph, [Happened("a", str(n) + "x" * 400)])
+    assert [segment.received for segment in graph.state.segments] == [3, 3, 1]
+
+
 def saved_graph(folder):
     graph, checkpoint = RealtimeGraph(Retention(30), GraphState({})), Checkpoint(folder, "log")
     for start in range(0, 60, 10):
