@@ -46,16 +46,17 @@ class Plan(NamedTuple):
     decays_from_newest: bool
 
     def selection(self, now_ms: int, newest_ms: int | None) -> Selection:
-        if not (self.has_window or self.decays_from_newest):
-            return self.timeless
-        proofs, since_ms, *rest, decay_from_ms = self.timeless
-        decay_from_ms = newest_ms or 0 if self.decays_from_newest else decay_from_ms
-        return Selection._make((proofs, since_ms + now_ms * self.has_window, *rest, decay_from_ms))
+        selection = self.timeless
+        if self.has_window:
+            selection = selection._replace(since_ms=selection.since_ms + now_ms)
+        if self.decays_from_newest:
+            selection = selection._replace(decay_from_ms=newest_ms or 0)
+        return selection
 
 
 def plan_of(request: RecommendRequest, user: bytes) -> Plan:
     rest = request.SerializeToString().removeprefix(as_field(request.USER_FIELD_NUMBER, user))
-    return _kept(rest) if len(rest) <= _MAX_KEPT_BYTES else _plan(request)
+    return _plan(request) if request.cursor or len(rest) > _MAX_KEPT_BYTES else _kept(rest)
 
 
 @lru_cache(_MAX_KEPT)

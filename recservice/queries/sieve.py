@@ -17,10 +17,11 @@ from recservice.realtime.selection import Selection, is_plain
 from recservice.realtime.view import segment_at
 from recservice.storage.kernel import F64, I64, INT64_MAX, kernel, step
 from recservice.storage.memory import Bytes
+from recservice.storage.table import quick_hash_of
 
 _BUCKETS_PER_EDGE, _BUCKETS_PER_ITEM = 2, 256
 _MAX_BUCKETS = 2**17
-_GOLDEN, _HALF, _ONE = np.uint64(0x9E3779B97F4A7C15), np.uint64(32), np.uint64(1)
+_HALF, _ONE = np.uint64(32), np.uint64(1)
 _EXPONENT_BIAS, _MANTISSA = 1023, 2.0**52
 _MAX_HALVINGS, _ROUNDING = 900.0, 1e-9
 
@@ -35,7 +36,7 @@ class Sieve(NamedTuple):
 
 @step
 def _bucket_of(item: int, buckets: np.uint64) -> np.uint64:
-    return ((np.uint64(item) * _GOLDEN) >> _HALF) * buckets >> _HALF
+    return quick_hash_of(item) * buckets >> _HALF
 
 
 @step

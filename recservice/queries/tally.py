@@ -14,6 +14,7 @@ from recservice.realtime.selection import NO_MATCH, Selection, is_plain, worth_o
 from recservice.realtime.view import segment_at
 from recservice.storage.kernel import F64, I64, kernel, step
 from recservice.storage.memory import Bytes, prefetch
+from recservice.storage.table import quick_hash_of
 
 ENTRY = np.dtype(
     [
@@ -29,7 +30,6 @@ HIT = np.dtype(
 )
 
 _ENTRY_BYTES = ENTRY.itemsize
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Tally(NamedTuple):
@@ -51,7 +51,7 @@ def new_tally(max_items: int, max_hits: int) -> Tally:
 
 @step
 def _home_of(tally: Tally, item: int) -> np.uint64:
-    return (np.uint64(item) * _GOLDEN) >> np.uint64(32) & np.uint64(len(tally.slots) - 1)
+    return quick_hash_of(item) & np.uint64(len(tally.slots) - 1)
 
 
 @step

@@ -10,7 +10,7 @@ from recservice.errors import DeadlineError, RecServiceError
 from recservice.serving.api import Api
 from recservice.serving.bounds import check_bytes
 from recservice.serving.front.access import Access
-from recservice.serving.front.lanes import Lanes
+from recservice.serving.front.lanes import Lanes, Place
 from recservice.serving.front.metrics import Metrics
 from recservice.serving.proxy.api import ProxyApi
 
@@ -30,37 +30,26 @@ class Gate:
     def call(
         self, method: str, authorization: str, read: Callable[[], bytes], deadline: float
     ) -> bytes:
-        started, lane = time.monotonic(), self._lanes.at_first(method)
-        try:
-            self.access.check(method, authorization)
-            lane.enter()
-            try:
-                check_bytes(method, data := read())
-                if (proper := self._lanes.once_read(method, data)) is not lane:
-                    proper.enter()
-                    lane.leave()
-                    lane = proper
-                if time.monotonic() >= deadline:
-                    raise DeadlineError("The deadline passed while the call was queued.")
-                response = lane.run(self.api.calls[method], data, deadline)
-            finally:
-                lane.leave()
-        except Exception as error:
-            raise self._counted(method, error) from None
+        started = time.monotonic()
+        with self.admitted(method, authorization) as place:
+            check_bytes(method, data := read())
+            place.move_to(self._lanes.once_read(method, data))
+            if time.monotonic() >= deadline:
+                raise DeadlineError("The deadline passed while the call was queued.")
+            response = place.lane.run(self.api.calls[method], data, deadline)
         self.metrics.answered(method, time.monotonic() - started)
         return response
 
     @contextmanager
-    def admitted(self, method: str, authorization: str) -> Iterator[None]:
-        """For a stream, or for something else that is not one of the API's calls."""
-        lane = self._lanes.at_first(method)
+    def admitted(self, method: str, authorization: str) -> Iterator[Place]:
+        """Also for a stream, or for something else that is not one of the API's calls."""
         try:
             self.access.check(method, authorization)
-            lane.enter()
+            place = Place(self._lanes.at_first(method))
             try:
-                yield
+                yield place
             finally:
-                lane.leave()
+                place.lane.leave()
         except Exception as error:
             raise self._counted(method, error) from None
 

@@ -82,6 +82,20 @@ class Lane:
                 raise DeadlineError(f"The deadline passed behind other {self.name}.")
 
 
+class Place:
+    """One call's, from its admission on."""
+
+    def __init__(self, lane: Lane) -> None:
+        lane.enter()
+        self.lane = lane
+
+    def move_to(self, lane: Lane) -> None:
+        if lane is not self.lane:
+            lane.enter()
+            self.lane.leave()
+            self.lane = lane
+
+
 class Lanes:
     def __init__(self, limits: InFlightSettings, is_proxy: bool) -> None:
         cores = os.cpu_count() or 1
