@@ -60,10 +60,4 @@ def batches(
     case = f"Recommend in batches of {SIZE} {way}"
     yield Figure(f"{case}, one caller", _PASSES * len(singles) / one_s, "queries/s")
     yield Figure(f"{case}, rate per core against in process", own_s / busy_s, "times", 0.7)
-    # Behind a proxy, one caller already keeps two nodes busy.
-    yield Figure(
-        f"{case}, two callers against one",
-        one_s / two_s,
-        "times",
-        1.6 if len(servers) == 1 else None,
-    )
+    yield Figure(f"{case}, two callers against one", one_s / two_s, "times", 1.6)

@@ -16,11 +16,9 @@ from tools.benchmark.batches import batches
 from tools.benchmark.bench import Bench, Figure, count_sum, time_each
 from tools.processes import RECSERVICE, Process, free_port, start_server, start_zookeeper
 
-_NODES = 2
 
-
-def _start_cluster(bench: Bench, running: ExitStack) -> tuple[Client, list[Process]]:
-    """Nodes that hold half of the partitions each, and the workload's events."""
+def _start_cluster(bench: Bench, running: ExitStack, count: int) -> tuple[Client, list[Process]]:
+    """Nodes that share out the partitions, and each hold the workload's events."""
     folder = Path(tempfile.mkdtemp(dir=bench.scratch))
     broker = running.enter_context(kafka.mock_broker(folder))
     zookeeper = running.enter_context(start_zookeeper(folder))
@@ -28,7 +26,7 @@ def _start_cluster(bench: Bench, running: ExitStack) -> tuple[Client, list[Proce
     config.write_text(f"replicas = 1\n[graphs.engagements]\nmax_events = {bench.event_count}")
     flags = ["--kafka", broker, "--zookeeper", zookeeper.address, "--config", config]
     nodes = []
-    for data in (folder / f"node-{number}" for number in range(_NODES)):
+    for data in (folder / f"node-{number}" for number in range(count)):
         kafka.copy_window(bench, data, broker)
         node = running.enter_context(start_server(bench.snapshots, data, *flags, command="node"))
         running.enter_context(Client(node.address)).wait_until_ready()
@@ -44,7 +42,7 @@ def _start_cluster(bench: Bench, running: ExitStack) -> tuple[Client, list[Proce
 def proxy(bench: Bench) -> Iterator[Figure]:
     requests = bench.recommend_requests()
     with ExitStack() as running:
-        client, servers = _start_cluster(bench, running)
+        client, servers = _start_cluster(bench, running, 2)
         empty = running.enter_context(service.start_empty(bench))
         through = running.enter_context(service.start_empty(bench, empty.address))
         floor, medians = service.in_turns(bench, client, through)
@@ -56,7 +54,12 @@ def proxy(bench: Bench) -> Iterator[Figure]:
             )
         answers = time_each(service.query_call(client, "Recommend"), requests, passes=1)[1]
         yield Figure("Recommend through the proxy, check value", count_sum(answers), "")
-        yield from batches(bench, service.query_call(client, "Batch"), servers, "through the proxy")
+        call = service.query_call(client, "Batch")
+        yield from batches(bench, call, servers, "through the proxy to two nodes")
+    with ExitStack() as running:  # With two nodes, one caller already keeps two cores busy.
+        client, servers = _start_cluster(bench, running, 1)
+        call = service.query_call(client, "Batch")
+        yield from batches(bench, call, servers, "through the proxy to one node")
 
 
 def assignment(_: Bench) -> Iterator[Figure]:

@@ -1,14 +1,17 @@
 """How time and memory grow with the users, and with the window."""
 
-import json
+import itertools
 import math
-import shutil
+import operator
+import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from recservice.network.changes import Changes
 from recservice.network.erased import Erased
@@ -23,17 +26,17 @@ from recservice.serving.feeds.base import BATCH_RECORDS
 from recservice.serving.warm_up import warm_up
 from recservice.snapshot.context import influencers_of
 from recservice.snapshot.store import SnapshotStore
-from recservice.storage.kernel import INT64_MAX
+from recservice.storage.kernel import I64, INT64_MAX
 from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
 from tools import generate_workload
-from tools.benchmark.bench import Bench, Figure, by_turns, own_process, run_measured
+from tools.benchmark.bench import Bench, Figure, by_turns, own_process
 from tools.benchmark.engine import add_in_batches, resident_bytes
-from tools.processes import RECSERVICE
+from tools.benchmark.snapshots import run_build
 
 USER_SHARES = (0.1, 0.3, 1)
 WINDOW_DAYS = (1, 3, 10)
 
-_ASKERS = 1000
+_ASKERS, _INGESTS, _PASSES = 1000, 3, 9
 
 Point = dict[tuple[str, str], tuple[float, float]]
 """For each measure and its unit: its value, and the size of the job."""
@@ -49,69 +52,103 @@ def _covered(scope: Scope, view: GraphView, users: Sequence[int]) -> float:
     return count / len(users)
 
 
-def _window(bench: Bench, days: int) -> Point:
-    """The workload's day again and again, on new items."""
-    columns, count = bench.event_columns(), days * bench.event_count
-    warm_up()
-    graph, before, ingest_s = RealtimeGraph(Retention(count), GraphState({})), resident_bytes(), 0.0
+def _ingest(columns: I64, days: int) -> tuple[RealtimeGraph, float]:
+    """The workload's day again and again, on new items; and the seconds that adding them took."""
+    graph, seconds = RealtimeGraph(Retention(days * columns.shape[1]), GraphState({})), 0.0
     for day in range(days):
-        columns[1] ^= day << 56
-        columns[3] += generate_workload.DAY_MS * bool(day)
-        started = time.perf_counter()
-        for _ in add_in_batches(graph, columns, BATCH_RECORDS):
-            pass
-        ingest_s += time.perf_counter() - started
-        columns[1] ^= day << 56
-    megabytes, store = (resident_bytes() - before) / 1e6, SnapshotStore(bench.snapshots)
-    context = store.open(store.versions()[0]).contexts["follows"]
-    scope = Scope(LiveContext(context, Changes()), Erased.nothing())
-    sides = {
-        name: (partial(query, scope, graph.view, now_ms=0), [*map(parse, requests[:_ASKERS])])
+        seconds += _add_day(graph, columns, day)
+    return graph, seconds
+
+
+def _add_day(graph: RealtimeGraph, columns: I64, day: int) -> float:
+    columns[1] ^= day << 56
+    columns[3] += day * generate_workload.DAY_MS
+    started = time.perf_counter()
+    for _ in add_in_batches(graph, columns, BATCH_RECORDS):
+        pass
+    seconds = time.perf_counter() - started
+    columns[1] ^= day << 56
+    columns[3] -= day * generate_workload.DAY_MS
+    return seconds
+
+
+def _megabytes(bench: Bench, days: int) -> float:
+    columns = bench.event_columns()
+    warm_up()
+    before, _held = resident_bytes(), _ingest(columns, days)
+    return (resident_bytes() - before) / 1e6
+
+
+def _times(sizes: Sequence[tuple[Bench, int]]) -> list[Point]:
+    """The sizes take turns, so that the host's drift is not taken for growth."""
+    warm_up()
+    columns = [bench.event_columns() for bench, _ in sizes]
+    seconds: list[list[float]] = [[] for _ in sizes]
+    graphs: dict[int, RealtimeGraph] = {}
+    for _, size in itertools.product(range(_INGESTS), range(len(sizes))):
+        graphs.pop(size, None)
+        graphs[size], spent = _ingest(columns[size], sizes[size][1])
+        seconds[size].append(spent)
+    sides, covered = {}, []
+    for size, (bench, days) in enumerate(sizes):
+        graph, store = graphs[size], SnapshotStore(bench.snapshots)
+        _add_day(graph, columns[size][:, : graph.room // 2], days)  # As it is on average.
+        context = store.open(store.versions()[0]).contexts["follows"]
+        scope = Scope(LiveContext(context, Changes()), Erased.nothing())
+        covered.append(_covered(scope, graph.view, bench.queries()[:_ASKERS, 0].tolist()))
         for name, query, parse, requests in (
             ("Recommend", recommend, RecommendRequest.FromString, bench.recommend_requests()),
             ("SocialProof", social_proof, SocialProofRequest.FromString, bench.proof_requests()),
-        )
-    }
-    micros, _ = by_turns(sides, turn=_ASKERS, passes=4)
-    covered = _covered(scope, graph.view, bench.queries()[:_ASKERS, 0].tolist())
-    return {
-        ("ingest", "s"): (ingest_s, count),
-        ("the graph's memory", "MB"): (megabytes, count),
-        ("events that a query covers", ""): (covered, math.nan),
-        **{(name, "µs"): (float(each.mean()), covered) for name, each in micros.items()},
-    }
+        ):
+            call = partial(query, scope, graph.view, now_ms=0)
+            sides[f"{name} {size}"] = call, [*map(parse, requests[:_ASKERS])]
+    micros, _ = by_turns(sides, turn=_ASKERS, passes=_PASSES)
+    return [
+        {
+            ("ingest", "s"): (statistics.median(seconds[size]), days * bench.event_count),
+            ("events that a query covers", ""): (covered[size], math.nan),
+            **{
+                (name, "µs"): (float(micros[f"{name} {size}"].mean()), covered[size])
+                for name in ("Recommend", "SocialProof")
+            },
+        }
+        for size, (bench, days) in enumerate(sizes)
+    ]
 
 
-def _measure_window(bench: Bench, days: int) -> Point:
+def _windows(sizes: Sequence[tuple[Bench, int]]) -> list[Point]:
+    """For each workload and number of days."""
     with own_process() as process:
-        return process.submit(_window, bench, days).result()
+        points = process.submit(_times, sizes).result()
+    for point, (bench, days) in zip(points, sizes, strict=True):
+        with own_process() as process:
+            megabytes = process.submit(_megabytes, bench, days).result()
+        point["the graph's memory", "MB"] = megabytes, days * bench.event_count
+    return points
 
 
-def _users(bench: Bench, users: int) -> Point:
-    folder = bench.scratch / "scale"
-    own = replace(bench, workload=folder, scratch=folder)
+def _with_users(bench: Bench, users: int, folder: Path) -> Bench:
     if users * generate_workload.EVENTS_PER_USER == bench.event_count:
-        own = replace(own, workload=bench.workload)
-    else:
-        command = [sys.executable, generate_workload.__file__, folder, "--users", users]
-        subprocess.run([*map(str, command)], check=True, stdout=subprocess.DEVNULL)
-    build = [*RECSERVICE, "build", own.workload / "follows.parquet", "--out", own.snapshots]
-    output, seconds, peak_gb = run_measured(*build, "--json")
-    report, live = json.loads(output), _measure_window(own, 1)
-    shutil.rmtree(folder)
+        return replace(bench, scratch=folder)
+    command = [sys.executable, generate_workload.__file__, folder, "--users", users]
+    subprocess.run([*map(str, command)], check=True, stdout=subprocess.DEVNULL)
+    return replace(bench, workload=folder, scratch=folder)
+
+
+def _build(bench: Bench) -> Point:
+    report, seconds, peak_gb = run_build(bench)
     return {
         ("build", "s"): (seconds, report["edges"]),
         ("the build's peak memory", "MB"): (peak_gb * 1000, report["edges"]),
         ("snapshot", "MB"): (report["size_bytes"] / 1e6, report["edges"]),
-        **live,
     }
 
 
-def _curves(what: str, points: dict[int, Point]) -> Iterator[Figure]:
-    first, *_, last = points.values()
+def _curves(what: str, sizes: Sequence[int], points: Sequence[Point]) -> Iterator[Figure]:
+    first, *_, last = points
     for measure in first:
         name, unit = measure
-        for size, point in points.items():
+        for size, point in zip(sizes, points, strict=True):
             yield Figure(f"{size:,} {what}: {name}", point[measure][0], unit)
         grown, job = (last[measure][side] / first[measure][side] for side in (0, 1))
         if not math.isnan(job):
@@ -123,6 +160,9 @@ def _curves(what: str, points: dict[int, Point]) -> Iterator[Figure]:
 def scale(bench: Bench) -> Iterator[Figure]:
     most, step = bench.event_count // generate_workload.EVENTS_PER_USER, generate_workload.COMMUNITY
     sizes = [math.ceil(most * share / step) * step for share in USER_SHARES]
-    yield from _curves("users", {users: _users(bench, users) for users in sizes})
-    windows = {days * bench.event_count: _measure_window(bench, days) for days in WINDOW_DAYS}
-    yield from _curves("events", windows)
+    with tempfile.TemporaryDirectory(dir=bench.scratch) as folder:
+        benches = [_with_users(bench, users, Path(folder, str(users))) for users in sizes]
+        builds, windows = [*map(_build, benches)], _windows([(each, 1) for each in benches])
+    yield from _curves("users", sizes, [*map(operator.or_, builds, windows)])
+    events = [days * bench.event_count for days in WINDOW_DAYS]
+    yield from _curves("events", events, _windows([(bench, days) for days in WINDOW_DAYS]))

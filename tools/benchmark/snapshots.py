@@ -27,10 +27,15 @@ LOOK_UPS = 1_000_000
 _T = TypeVar("_T")
 
 
-def build(bench: Bench) -> Iterator[Figure]:
+def run_build(bench: Bench) -> tuple[dict[str, int], float, float]:
+    """Its report, seconds and peak gigabytes."""
     command = [*RECSERVICE, "build", bench.workload / "follows.parquet", "--out", bench.snapshots]
     output, seconds, peak_gb = run_measured(*command, "--json")
-    report = json.loads(output)
+    return json.loads(output), seconds, peak_gb
+
+
+def build(bench: Bench) -> Iterator[Figure]:
+    report, seconds, peak_gb = run_build(bench)
     yield Figure(f"Build of {report['edges']:,} follows", seconds, "s", at_most=60)
     yield Figure("Build, peak memory", peak_gb, "GB", at_most=4)
     size = report["size_bytes"] / report["edges"]
