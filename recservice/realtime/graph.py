@@ -15,7 +15,8 @@ from recservice.realtime.view import GraphView
 _SEGMENTS_PER_WINDOW = 10
 # A query looks in every segment, but ingest waits while one is sealed.
 _MAX_SEGMENT_EVENTS = 5_000_000
-_MAX_NAME_BYTES = 2**30  # A table can address 4 GiB, and the last batch may add much.
+# 3 million text ids, which are slower to seal. Their text stays under a table's 4 GiB.
+_MAX_NAME_TABLE_BYTES = 45_000_000
 _LARGE_PIECE = 250_000
 
 
@@ -78,7 +79,7 @@ class RealtimeGraph:
     def room(self) -> int:
         """How many more events fill the open segment. It ends with the batch that does so."""
         pieces = self.state.pieces
-        if sum(piece.names.layout.text.size for piece in pieces) > _MAX_NAME_BYTES:
+        if sum(piece.names.layout.table.size for piece in pieces) > _MAX_NAME_TABLE_BYTES:
             return 0
         return self._retention.segment_events - sum(piece.received for piece in pieces)
 

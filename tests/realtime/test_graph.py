@@ -69,12 +69,13 @@ def test_the_open_segment_stays_a_few_pieces():
     assert len(items_of(graph.view, "a")) == 1000
 
 
-def test_a_segment_ends_early_once_its_names_are_long(monkeypatch):
-    monkeypatch.setattr("recservice.realtime.graph._MAX_NAME_BYTES", 1000)
+@pytest.mark.parametrize(("prefix", "sealed"), [("", []), ("item-", [200, 200])])
+def test_a_segment_ends_early_if_it_has_many_text_ids(monkeypatch, prefix, sealed):
+    monkeypatch.setattr("recservice.realtime.graph._MAX_NAME_TABLE_BYTES", 150 * 15)
     graph = RealtimeGraph(Retention(), GraphState({}))
-    for n in range(7):
-        add(graph, [Happened("a", str(n) + "x" * 400)])
-    assert [segment.received for segment in graph.state.segments] == [3, 3, 1]
+    for start in range(0, 500, 100):
+        add(graph, [Happened("a", f"{prefix}{n}") for n in range(start, start + 100)])
+    assert [segment.received for segment in graph.state.sealed] == sealed
 
 
 def saved_graph(folder):
