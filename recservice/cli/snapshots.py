@@ -11,6 +11,7 @@ from recservice.limits import DEFAULT_KEPT_VERSIONS
 from recservice.times import format_time
 
 if TYPE_CHECKING:
+    from recservice.snapshot.manifest import Manifest
     from recservice.snapshot.store import SnapshotStore
 
 app = Typer(no_args_is_help=True, help="List, roll back and prune versions of the snapshot.")
@@ -34,6 +35,14 @@ def _store(location: str) -> "SnapshotStore":
     return store
 
 
+def _facts(manifest: "Manifest") -> dict[str, Any]:
+    """Without how the files are laid out, which a later format may change."""
+    facts = asdict(manifest)
+    for component in facts["components"]:
+        del component["folder"], component["checksums"], component["shared"]
+    return facts
+
+
 @app.command("list")
 def list_versions(snapshots: Location = "snapshots", as_json: options.Json = False) -> None:
     """Verify and list the versions, the newest first. Servers use the newest good one."""
@@ -47,7 +56,7 @@ def list_versions(snapshots: Location = "snapshots", as_json: options.Json = Fal
             facts.append({"version": version, "damage": str(error)})
             rows.append([version, "", "", "", error])
         else:
-            facts.append(asdict(manifest))
+            facts.append(_facts(manifest))
             edges = (
                 f"{c.name} ({output.count(c.counts['edges'], 'edge')})" for c in manifest.contexts
             )
@@ -68,7 +77,7 @@ def rollback(
     """Serve an earlier version again, under a new number."""
     added = _store(snapshots).roll_back(version)
     if as_json:
-        output.print_json(asdict(added))
+        output.print_json(_facts(added))
     else:
         print(f"Version {added.version} is a {added.note}.")
 
