@@ -50,9 +50,8 @@ from recservice.v1.status_pb2 import ListBadRecordsRequest, ListBadRecordsRespon
 
 _DEFAULT_BAD_RECORDS = 20
 
-_RESULT_FIELDS = {
-    field.name: field.number for field in Query.DESCRIPTOR.fields
-}  # As in QueryResult.
+# QueryResult has the same numbers.
+_RESULT_FIELDS = {field.name: field.number for field in Query.DESCRIPTOR.fields}
 
 
 @lru_cache(MAX_BATCH)

@@ -152,7 +152,8 @@ class ProxyApi:
 
     def _batch(self, data: bytes, deadline: float) -> bytes:
         queries = dict(enumerate(queries_in(data)))
-        walks = {i: query for i, query in queries.items() if self._is_walk(request_in(query))}
+        may_walk = queries.items() if self._walkers() else ()
+        walks = {i: query for i, query in may_walk if self._is_walk(request_in(query))}
         shares = self._shares({i: query for i, query in queries.items() if i not in walks})
         if walks:
             walker = self._walker("BatchShare", _share(walks), _WALK_PATIENCE_S * len(walks))
@@ -167,10 +168,7 @@ class ProxyApi:
     def _shares(self, queries: Mapping[int, Query]) -> dict[Question, list[int]]:
         """For the users' own replicas."""
         requests, count = list(map(request_in, queries.values())), self._proxy.partitions()
-        users, by_home = (
-            [_user_in(each).encode() for each in requests],
-            defaultdict(list),
-        )
+        users, by_home = [_user_in(each).encode() for each in requests], defaultdict(list)
         homes = partitions_of(texts_from_list(users), count).tolist()
         for index, user, home in zip(queries, users, homes, strict=True):
             by_home[home if user else self._any_partition()].append(index)
