@@ -22,6 +22,7 @@ from recservice import (
     recommend_query,
     social_proof_query,
 )
+from recservice.limits import MAX_BATCH
 from recservice.times import now_ms
 from recservice.v1.queries_pb2 import Query
 from tests.oracle import plain
@@ -134,7 +135,7 @@ def test_each_query_of_a_batch_succeeds_or_fails_by_itself(client):
 
 def test_a_deadline_is_heeded_and_the_server_goes_on(client):
     with Client(client.address, timeout_s=0.02) as hasty, pytest.raises(DeadlineError):
-        hasty.batch([recommend_query("me")] * 100_000)
+        hasty.batch([social_proof_query("me", ["x"] * 20)] * MAX_BATCH)
     assert client.recommend("me").results
 
 
