@@ -16,6 +16,7 @@ import grpc
 import numpy as np
 
 from recservice.errors import is_overload
+from tools.benchmark.bare_calls import answer_millis
 from tools.benchmark.bench import Bench, Figure, own_process
 from tools.benchmark.excess import excesses
 from tools.benchmark.service import QUERIES_PER_S, running_server
@@ -72,6 +73,11 @@ def _offer(address: str, requests: list[bytes], per_s: float) -> _Outcome:
     return outcome
 
 
+def _offer_bare(address: str, requests: list[bytes], per_s: float) -> list[float]:
+    requests = [*itertools.islice(itertools.cycle(requests), round(per_s * _SECONDS))]
+    return answer_millis(address, f"{_PATH}Recommend", requests, per_s)
+
+
 def _exceed(address: str) -> int:
     """Returns how many were refused."""
     until, count = time.monotonic() + _SECONDS, 0
@@ -87,10 +93,14 @@ def _exceed(address: str) -> int:
     return count
 
 
-def _admitted(case: str, outcome: _Outcome) -> Iterator[Figure]:
-    millis, late_ms, codes = outcome
+def _answered(case: str, millis: list[float]) -> Iterator[Figure]:
     yield Figure(f"{case}, answered", len(millis) / _SECONDS, "queries/s")
     yield Figure(f"{case}, their p99", float(np.percentile(millis, 99)), "ms", at_most=100)
+
+
+def _admitted(case: str, outcome: _Outcome) -> Iterator[Figure]:
+    millis, late_ms, codes = outcome
+    yield from _answered(case, millis)
     since_sent = np.percentile(np.subtract(millis, late_ms), 99)
     yield Figure(f"{case}, their p99 from when they were sent", float(since_sent), "ms")
     others = codes.total() - codes["OK"] - codes["refused"]
@@ -113,8 +123,10 @@ def overload(bench: Bench) -> Iterator[Figure]:
         most = one.submit(_capacity, address, points).result()
         yield Figure("Recommend over gRPC, the most that it serves", most, "queries/s")
         yield from _admitted(
-            "At 3 times that", one.submit(_offer, address, points, 3 * most).result()
+            "At 3 times that, by grpcio", one.submit(_offer, address, points, 3 * most).result()
         )
+        millis = one.submit(_offer_bare, address, points, 3 * most).result()
+        yield from _answered("At 3 times that, as bare frames", millis)
         client.recommend(str(bench.queries()[0, 0]), algorithm="salsa")  # Builds the item side.
         flood = two.submit(
             _offer, address, walks, 3 * two.submit(_capacity, address, walks).result()
