@@ -13,7 +13,10 @@ from tests.forks import launch_forked
 from tests.s3 import s3
 from tests.support import own_topics
 from tools.cluster import Cluster
-from tools.processes import free_port, start_broker, start_server, start_zookeeper
+from tools.processes import free_port, start_server
+from tools.servers.java import MissingProgramError
+from tools.servers.kafka import Kafka
+from tools.servers.zookeeper import start_zookeeper
 
 __all__ = ["s3"]
 
@@ -59,11 +62,14 @@ def _docker_answers():
         return False
 
 
-def _local(start, folder):
-    try:
-        return start(folder)
-    except FileNotFoundError as error:
-        pytest.skip(str(error))
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """A test whose server cannot run on this machine is skipped, and the summary says why."""
+    report = yield
+    if call.excinfo and call.excinfo.errisinstance(MissingProgramError):
+        report.outcome = "skipped"
+        report.longrepr = (str(item.path), 0, f"Skipped: {call.excinfo.value}")
+    return report
 
 
 @pytest.fixture(scope="session")
@@ -74,18 +80,18 @@ def kafka(tmp_path_factory):
     elif _docker_answers():
         from testcontainers.kafka import KafkaContainer
 
-        with KafkaContainer() as container:
+        with KafkaContainer("confluentinc/cp-kafka:8.0.0").with_kraft() as container:
             yield container.get_bootstrap_server()
     else:
-        with _local(start_broker, tmp_path_factory.mktemp("kafka")) as broker:
-            yield broker.address
+        with Kafka(tmp_path_factory.mktemp("kafka")) as local:
+            yield local.address
 
 
 @pytest.fixture
 def own_broker(tmp_path):
     """A broker that the test may stop."""
-    with _local(start_broker, tmp_path) as broker:
-        yield broker
+    with Kafka(tmp_path) as local:
+        yield local.brokers[0]
 
 
 @pytest.fixture(scope="session")
@@ -100,14 +106,14 @@ def zookeeper(tmp_path_factory):
         with container.with_exposed_ports(2181):
             yield f"{container.get_container_host_ip()}:{container.get_exposed_port(2181)}"
     else:
-        with _local(start_zookeeper, tmp_path_factory.mktemp("zookeeper")) as server:
+        with start_zookeeper(tmp_path_factory.mktemp("zookeeper")) as server:
             yield server.address
 
 
 @pytest.fixture
 def own_zookeeper(tmp_path):
     """A ZooKeeper that the test may stop."""
-    with _local(start_zookeeper, tmp_path) as server:
+    with start_zookeeper(tmp_path) as server:
         yield server
 
 

@@ -9,8 +9,6 @@ import pytest
 from recservice import Client
 from tests.manual import ROOT, Shell, blocks, commands
 from tests.support import build, eventually
-from tools.cluster import BROKER_DELAY_S
-from tools.relay import Relay
 
 with (ROOT / "examples/data/follows.csv").open() as file:
     FOLLOWS = list(csv.reader(file))[1:]
@@ -32,13 +30,11 @@ def test_a_generated_client_in_ruby(tmp_path):
 
 
 @needs("kcat")
-def test_kcat_feeds_the_topics_and_reads_the_candidates(own_broker, tmp_path, request):
+def test_kcat_feeds_the_topics_and_reads_the_candidates(own_broker, tmp_path):
     [example] = blocks("sh", "topics.md", "With kcat")
     *feeding, reading = commands(example)
     build(tmp_path / "snapshots", FOLLOWS)
-    broker = Relay(own_broker.address, BROKER_DELAY_S)
-    request.addfinalizer(broker.close)
-    with Shell(tmp_path, broker.address) as shell, Client(shell.address) as client:
+    with Shell(tmp_path, own_broker.address) as shell, Client(shell.address) as client:
         for command in feeding:
             shell.run(command)
             if "kcat" in command:  # The pause that the manual asks for.

@@ -11,9 +11,6 @@ from recservice.v1.status_pb2 import StatusResponse
 from tools.processes import RECSERVICE, Process, free_port, start_server
 from tools.relay import Relay
 
-# noida-db answers an empty fetch at once, so without this each consumer would spin on a core.
-BROKER_DELAY_S = 0.01
-
 
 class Lines(NamedTuple):
     kafka: Relay
@@ -42,7 +39,7 @@ class Cluster(ExitStack):
         self.lines: dict[Process, Lines] = {}
 
     def _connect(self) -> tuple[Lines, list[object]]:
-        lines = Lines(Relay(self._kafka, BROKER_DELAY_S), Relay(self._zookeeper))
+        lines = Lines(Relay(self._kafka), Relay(self._zookeeper))
         for relay in lines:
             self.callback(relay.close)
         services = ["--kafka", lines.kafka.address, "--zookeeper", lines.zookeeper.address]

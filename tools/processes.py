@@ -1,17 +1,14 @@
 """Real servers as child processes on loopback, for the tests and the benchmark."""
 
-import importlib.util
-import shutil
+import signal
 import socket
 import subprocess
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-_DEBIAN_ZOOKEEPER = Path("/usr/share/java/zookeeper.jar")
 RECSERVICE = (sys.executable, "-m", "recservice")
 
 
@@ -70,57 +67,18 @@ class Process:
         self.child.kill()
         self.child.wait()
 
+    def freeze(self) -> None:
+        """Its connections stay open, but it answers nothing until `thaw`."""
+        self.child.send_signal(signal.SIGSTOP)
+
+    def thaw(self) -> None:
+        self.child.send_signal(signal.SIGCONT)
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.kill()
-
-
-def start_broker(folder: Path) -> Process:
-    """noida-db, which speaks Kafka's protocol. Its own entry point would swallow signals."""
-    package = importlib.util.find_spec("noida_db")
-    if package is None or package.origin is None:
-        raise FileNotFoundError("noida-db is not installed")
-    binary, port = Path(package.origin).with_name("noida-db"), free_port()
-    binary.chmod(0o755)
-    flags = ["--only", "kafka", "--host", "127.0.0.1", "--kafka-port", port]
-    return Process(
-        port, folder / "broker.log", binary, "start", *flags, "--data-dir", folder / "broker"
-    )
-
-
-class _ZooKeeper(Process):
-    def _listening(self) -> bool:
-        """It accepts connections before it serves, and may never answer such a one."""
-        with suppress(OSError), socket.create_connection(("127.0.0.1", self.port), 2) as probe:
-            probe.sendall(b"srvr")
-            return b"Mode:" in probe.makefile("rb").read()
-        return False
-
-
-def _zookeeper_classpath() -> str:
-    """Debian's build. Where there is none, the one among pyspark's jars."""
-    if _DEBIAN_ZOOKEEPER.exists():
-        return f"{_DEBIAN_ZOOKEEPER}:{_DEBIAN_ZOOKEEPER.with_name('slf4j-simple.jar')}"
-    package = importlib.util.find_spec("pyspark")
-    if package is None or package.origin is None:
-        raise FileNotFoundError("Neither libzookeeper-java nor pyspark is installed")
-    return str(Path(package.origin).parent / "jars/*")
-
-
-def start_zookeeper(folder: Path) -> Process:
-    if not shutil.which("java"):
-        raise FileNotFoundError("Java is not installed")
-    port, config = free_port(), folder / "zoo.cfg"
-    config.write_text(
-        f"tickTime=100\nmaxSessionTimeout=60000\ndataDir={folder / 'zookeeper'}\n"
-        f"clientPort={port}\nclientPortAddress=127.0.0.1\nadmin.enableServer=false\n"
-    )
-    java = ["java", "-Xmx128m", "-XX:TieredStopAtLevel=1"]
-    jars, main = _zookeeper_classpath(), "ZooKeeperServerMain"
-    command = [*java, "-cp", jars, f"org.apache.zookeeper.server.{main}", config]
-    return _ZooKeeper(port, folder / "zookeeper.log", *command)
 
 
 def start_server(

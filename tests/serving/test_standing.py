@@ -4,8 +4,6 @@ import asyncio
 import itertools
 import json
 import shutil
-import signal
-import time
 from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
@@ -259,27 +257,21 @@ def test_records_on_kafka_are_keyed_and_placed_by_user(serve, tmp_path, kafka, t
     assert len({record.key() for record in records}) == 50
 
 
-@pytest.mark.parametrize("fault", ["frozen", "stopped"])
+@pytest.mark.parametrize("fault", ["frozen", "killed"])
 def test_a_broker_that_goes_away_in_mid_fan_out_costs_no_candidate(
     serve, tmp_path, own_broker, fault
 ):
     fans = [str(n) for n in range(10_000)]
     build(tmp_path / "snapshots", [(fan, "star") for fan in fans])
     config = '[kafka_settings]\n"message.timeout.ms" = 1000\n' + own_topics("t")
-    server, client = serve("--kafka", own_broker.address, config=config)
+    _, client = serve("--kafka", own_broker.address, config=config)
     client.add_standing_query(LIVE | {"output": {"format": "protobuf"}})
     client.publish([Event("star", show, "live") for show in range(15)], wait=True)
-    if fault == "frozen":
-        own_broker.child.send_signal(signal.SIGSTOP)
-    else:  # noida-db loses what it acknowledges while it is stopping, so nothing is sent then.
-        server.child.send_signal(signal.SIGSTOP)
-        time.sleep(0.5)
-        own_broker.stop()
-        server.child.send_signal(signal.SIGCONT)
+    own_broker.freeze() if fault == "frozen" else own_broker.kill()
     eventually(lambda: any("standing query live" in p for p in client.status().problems))
     assert len(client.recommend("7").results) == 15
     assert client.get_standing_query("live").lag > 0
-    own_broker.child.send_signal(signal.SIGCONT) if fault == "frozen" else own_broker.start()
+    own_broker.thaw() if fault == "frozen" else own_broker.start()
     eventually(lambda: not client.status().problems)
     assert len({(c.user, c.item) for c in emitted(client, "live")}) == 150_000
 

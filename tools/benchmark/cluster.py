@@ -14,13 +14,14 @@ from recservice.cluster.assignment import Place, assign
 from tools.benchmark import kafka, service
 from tools.benchmark.batches import batches
 from tools.benchmark.bench import Bench, Figure, count_sum, time_each
-from tools.processes import RECSERVICE, Process, free_port, start_server, start_zookeeper
+from tools.processes import RECSERVICE, Process, free_port, start_server
+from tools.servers.zookeeper import start_zookeeper
 
 
 def _start_cluster(bench: Bench, running: ExitStack, count: int) -> tuple[Client, list[Process]]:
     """Nodes that share out the partitions, and each hold the workload's events."""
     folder = Path(tempfile.mkdtemp(dir=bench.scratch))
-    broker = running.enter_context(kafka.mock_broker(folder))
+    broker = running.enter_context(kafka.start_broker(folder))
     zookeeper = running.enter_context(start_zookeeper(folder))
     config = folder / "settings.toml"
     config.write_text(f"replicas = 1\n[graphs.engagements]\nmax_events = {bench.event_count}")

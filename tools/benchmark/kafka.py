@@ -6,9 +6,8 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
-from unittest.mock import patch
 
 from confluent_kafka import Producer
 
@@ -21,10 +20,11 @@ from recservice.storage.texts import texts_to_list
 from recservice.times import format_time
 from recservice.v1.events_pb2 import Event
 from tools.benchmark import load
-from tools.benchmark.bench import Bench, Figure, own_process, serialize_events
+from tools.benchmark.bench import Bench, Figure, serialize_events
 from tools.benchmark.service import CHUNK, latency, running_server, under_load
 from tools.generate_workload import ACTIONS
-from tools.processes import Process, start_broker
+from tools.processes import Process
+from tools.servers.kafka import Kafka
 
 PROBES_PER_S = 20
 BACKLOG_EVENTS = 2_000_000
@@ -50,19 +50,9 @@ def _produce(broker: str, events: I64, encode: Callable[[I64], list[bytes]]) -> 
 
 
 @contextmanager
-def _noida(folder: Path) -> Iterator[str]:
-    # It sends a whole backlog in one response, whatever size was asked for.
-    roomy = {"RECSERVICE_KAFKA_SETTINGS__RECEIVE_MESSAGE_MAX_BYTES": str(2**31 - 1)}
-    with start_broker(folder) as broker, patch.dict(os.environ, roomy):
-        yield broker.address
-
-
-@contextmanager
-def mock_broker(_: Path) -> Iterator[str]:
-    """It keeps too little for a backlog. But like Kafka, and unlike noida-db, it holds a fetch
-    until there may be data, so a waiting consumer does not keep both of them spinning."""
-    with own_process() as process:
-        yield process.submit(load.start_mock_broker).result()
+def start_broker(folder: Path) -> Iterator[str]:
+    with Kafka(folder, quick_start=False) as cluster:
+        yield cluster.address
 
 
 def _open_topic(broker: str) -> str:
@@ -71,10 +61,7 @@ def _open_topic(broker: str) -> str:
 
 
 def copy_window(bench: Bench, data: Path, broker: str) -> None:
-    """Give a server the full window without its broker holding it.
-
-    noida-db writes out all that it holds every few seconds, which with the window takes a core.
-    """
+    """Give a server the full window without filling the broker with it first."""
     graph = Path("graphs", "engagements")
     state = Checkpoint(bench.data / graph, f"{load.TOPIC} in the embedded log").load().state
     assert state is not None
@@ -86,12 +73,10 @@ def copy_window(bench: Bench, data: Path, broker: str) -> None:
 
 
 @contextmanager
-def server_with_window(
-    bench: Bench, start: Callable[[Path], AbstractContextManager[str]]
-) -> Iterator[tuple[str, Process, Client]]:
+def server_with_window(bench: Bench) -> Iterator[tuple[str, Process, Client]]:
     """A new broker, and a ready server on it that holds the workload's events."""
     folder = Path(tempfile.mkdtemp(dir=bench.scratch))
-    with start(folder) as broker:
+    with start_broker(folder) as broker:
         copy_window(bench, folder / "data", broker)
         with running_server(bench, folder / "data", "--kafka", broker) as (server, client):
             client.wait_until_ready()
@@ -120,16 +105,15 @@ def kafka(bench: Bench) -> Iterator[Figure]:
     backlog = bench.events()[:BACKLOG_EVENTS]
     for name, encode in {"protobuf": _as_protobuf, "JSON": _as_json}.items():
         folder = Path(tempfile.mkdtemp(dir=bench.scratch))
-        with _noida(folder) as broker:
+        with start_broker(folder) as broker:
             _open_topic(broker)
             _produce(broker, backlog, encode)
             with running_server(bench, folder / "data", "--kafka", broker) as (_, client):
                 rate = _catch_up_rate(client, len(backlog))
-        yield Figure(f"noida-db to graph, {name}", rate, "events/s", at_least=200_000)
-    for name, start in {"the mock broker": mock_broker, "noida-db": _noida}.items():
-        for case in (latency, _visibility):
-            with server_with_window(bench, start) as (broker, _, client):
-                yield from case(bench, client, broker, name)
+        yield Figure(f"Kafka to graph, {name}", rate, "events/s", at_least=200_000)
+    for case in (latency, _visibility):
+        with server_with_window(bench) as (broker, _, client):
+            yield from case(bench, client, broker, "Kafka")
 
 
 def _visibility(bench: Bench, client: Client, broker: str, via: str) -> Iterator[Figure]:

@@ -33,25 +33,6 @@ def serve_nothing(address: str, behind: str | None = None) -> None:
     server.wait_for_termination()
 
 
-@cache
-def _mock_cluster() -> Producer:
-    return Producer({"test.mock.num.brokers": 1, "log_level": 0})
-
-
-def start_mock_broker() -> str:
-    """librdkafka's own broker, for as long as this process lives. Asking for a topic makes it."""
-    others = (
-        "contexts.follows",
-        "contexts.fans",
-        "erasures",
-        "candidates.popular",
-        "candidates.live",
-    )
-    for topic in (TOPIC, *(f"recservice.{name}" for name in others)):
-        [broker] = _mock_cluster().list_topics(topic, timeout=30).brokers.values()
-    return f"{broker.host}:{broker.port}"
-
-
 def produce_all(producer: Producer, values: list[bytes]) -> None:
     for value in values:
         producer.produce(TOPIC, value)

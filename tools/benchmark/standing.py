@@ -196,9 +196,9 @@ def _fan_out(bench: Bench, client: Client, pid: int) -> Iterator[Figure]:
 
 def standing(bench: Bench) -> Iterator[Figure]:
     yield from _rate(bench)
-    with kafka.server_with_window(bench, kafka.mock_broker) as (broker, _, client):
+    with kafka.server_with_window(bench) as (broker, _, client):
         yield from _latency(bench, client, broker)
     with own_process() as process:
         process.submit(_add_stars, bench).result()
-    with kafka.server_with_window(bench, kafka.mock_broker) as (_, server, client):
+    with kafka.server_with_window(bench) as (_, server, client):
         yield from _fan_out(bench, client, server.child.pid)

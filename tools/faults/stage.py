@@ -5,7 +5,7 @@ import shutil
 import signal
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from itertools import takewhile
 from pathlib import Path
 
@@ -16,13 +16,15 @@ from recservice.offline.build import BuildOptions, build_context
 from recservice.snapshot.store import SnapshotStore
 from recservice.times import now_ms
 from recservice.v1.status_pb2 import NODE_STATE_FRESH, StatusResponse
-from tools.cluster import BROKER_DELAY_S, Cluster
+from tools.cluster import Cluster
 from tools.faults.history import History
 from tools.faults.roaming import SETTINGS
 from tools.faults.traffic import Traffic
 from tools.faults.world import PARTITIONS, PULSE, QUERIES, World
-from tools.processes import Process, start_broker, start_zookeeper
+from tools.processes import Process
 from tools.relay import Relay
+from tools.servers.kafka import Kafka
+from tools.servers.zookeeper import start_zookeeper
 
 _NODES = 3
 _PROXIES = 2
@@ -56,7 +58,7 @@ class Stage(ExitStack):
 
     def start(self) -> None:
         self._build(self._snapshots)
-        self._broker = self.enter_context(start_broker(self._folder))
+        self._broker = self.enter_context(Kafka(self._folder)).brokers[0]
         self._zookeeper = self.enter_context(start_zookeeper(self._folder))
         services = self._broker.address, self._zookeeper.address
         self._cluster = self.enter_context(
@@ -69,8 +71,9 @@ class Stage(ExitStack):
         self.traffic = self.enter_context(Traffic(self.world, self.history, proxies, self._seed))
         self.settle()
         added = [self.traffic.client().add_standing_query(query) for query in QUERIES]
-        line = self.enter_context(closing(Relay(self._broker.address, BROKER_DELAY_S)))
-        self.traffic.start(line.address, [each.registration.query.output.topic for each in added])
+        self.traffic.start(
+            self._broker.address, [each.registration.query.output.topic for each in added]
+        )
 
     def settle(self) -> None:
         for proxy in self._cluster.proxies:
@@ -130,14 +133,7 @@ class Stage(ExitStack):
         self._until(lambda status: not status.problems)
 
     def _restart_broker(self) -> None:
-        """noida-db loses what it acknowledges while it is stopping, so nothing reaches it then."""
-        lines = [each.kafka for each in self._lines.values()]
-        for line in lines:
-            line.cut()
-        time.sleep(0.5)
         self._broker.stop()
-        for line in lines:
-            line.mend()
         time.sleep(self._random.uniform(0, 2 * self._timeout_s))
         self._broker.start()
         self._until(lambda status: not status.problems)

@@ -20,13 +20,13 @@ from tools.cluster import Cluster
 from tools.processes import (
     RECSERVICE,
     Process,
-    start_broker,
     start_server,
-    start_zookeeper,
     wait_until,
 )
 from tools.release.sample_answers import candidates_of, recorded_answers
 from tools.release.sample_inputs import AS_OF, ERASED_ITEM, ERASED_USER, write_inputs
+from tools.servers.kafka import Kafka
+from tools.servers.zookeeper import start_zookeeper
 
 SAMPLES = Path(__file__).parents[2] / "tests/release/samples"
 
@@ -118,7 +118,7 @@ def _seen(progress: Any) -> list[int]:
 def _znodes(folder: Path, scratch: Path) -> dict[str, str]:
     """What a cluster of one node keeps in ZooKeeper, once it has emitted some candidates."""
     with (
-        start_broker(scratch) as broker,
+        Kafka(scratch) as broker,
         start_zookeeper(scratch) as zookeeper,
         Cluster(
             scratch, folder / "snapshots", broker.address, zookeeper.address, "", 30

@@ -1,0 +1,1 @@
+"""Kafka, ZooKeeper and other Java servers as child processes on loopback, for tests and tools."""
