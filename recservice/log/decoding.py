@@ -1,5 +1,6 @@
 """From records of the log to events, with the bad ones told apart."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from recservice.log.event_parsing import Fault, Parsed, parse_events, reason_for
 from recservice.log.framing import may_be_avro, unframed
 from recservice.log.mapper import Mapper, Rewritten
 from recservice.log.mapping import FieldMapping
+from recservice.log.schema_registry import SchemaRegistry
 from recservice.realtime.events import Events, events_of, joined
 from recservice.storage.kernel import F64, I64, U8, Flags
 from recservice.storage.texts import Texts, concatenate, spans_of, take
@@ -22,6 +24,16 @@ _FRAMED = (
 )
 
 
+class Alarm(NamedTuple):
+    """A record which shows that answers now differ from the source, so an operator must act."""
+
+    kind: str
+    """A few words. Status shows one problem for each kind."""
+    message: str
+    time_ms: int
+    """When it happened. A snapshot of a later moment, or a window that begins later, is right."""
+
+
 class Decoded(NamedTuple):
     events: Events
     """The valid ones, in order. A follow's item is its influencer, and its action is `follow`."""
@@ -31,6 +43,9 @@ class Decoded(NamedTuple):
     """For each event, when its record was logged."""
     reasons: dict[int, str]
     """For each bad record's index, why."""
+    sequences: I64 | None = None
+    """For each follow, the number that orders it among changes of equal time, if it is mapped."""
+    alarms: Sequence[Alarm] = ()
 
 
 @dataclass(frozen=True)
@@ -43,10 +58,11 @@ class Decoder:
     skew_ms: int
     follows: bool = False
     mapping: FieldMapping | None = None
+    registry: SchemaRegistry | None = None
     _mapper: Mapper | None = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        mapper = Mapper(self.mapping, self.follows) if self.mapping else None
+        mapper = Mapper(self.mapping, self.follows, self.registry) if self.mapping else None
         object.__setattr__(self, "_mapper", mapper)
 
     def decode(self, values: Texts, logged_ms: I64) -> Decoded:

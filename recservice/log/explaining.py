@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 
 def explain(decoder: Decoder, value: bytes, logged_ms: int) -> Outcome:
     values = texts_from_list([value])
-    events, weights, _, reasons = decoder.decode(values, np.array([logged_ms], np.int64))
+    events, weights, _, reasons, *_ = decoder.decode(values, np.array([logged_ms], np.int64))
     if reasons:
         return Outcome([], "", reasons[0])
     if not len(weights):

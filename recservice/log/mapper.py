@@ -1,11 +1,10 @@
 """A topic's own records, rewritten through a field mapping so that one parser checks them all."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic_core import from_json
 
 from recservice.log.event_encoding import (
     NO_TIME,
@@ -14,15 +13,14 @@ from recservice.log.event_encoding import (
     encode_events,
     encode_follows,
 )
-from recservice.log.framing import may_be_avro, unframed
-from recservice.log.mapped_protobuf import protobuf_reader
+from recservice.log.mapped_records import ParsedRecord, RecordParser
 from recservice.log.mapped_values import BadRecordError, as_text, as_time_ms, as_weight
 from recservice.log.mapping import EACH, FieldMapping, alternatives, text_of
+from recservice.log.schema_registry import SchemaRegistry
 from recservice.storage.kernel import I64
-from recservice.storage.texts import Texts, texts_from_list, texts_to_list
+from recservice.storage.texts import Texts, texts_from_list
 
 MAX_ITEMS = 1000
-MAX_RECORD_BYTES = 4 * 2**20
 
 _PART_EVENTS = 32_768  # Each event repeats its user, so lists can make a batch far larger.
 _RECORDS_PER_TURN = 64
@@ -63,11 +61,11 @@ class _SkippedError(Exception):
 class Mapper:
     """Any thread may call it. Making one raises InvalidInputError if its descriptors do not fit."""
 
-    def __init__(self, mapping: FieldMapping, follows: bool) -> None:
+    def __init__(
+        self, mapping: FieldMapping, follows: bool, registry: SchemaRegistry | None
+    ) -> None:
         self._follows = follows
-        self._parse: Callable[[bytes], Any] = _parse_json
-        if mapping.descriptor_set and mapping.message:
-            self._parse = protobuf_reader(mapping.descriptor_set, mapping.message, mapping.paths())
+        self._parser = RecordParser(mapping, registry)
         self._user, self._item = _paths(mapping.user), _paths(mapping.item or mapping.influencer)
         self._action, self._action_from = mapping.action or "", _paths(mapping.action_from)
         self._renamed = {old.encode(): new.encode() for old, new in mapping.rename_actions.items()}
@@ -82,9 +80,9 @@ class Mapper:
         rows: list[_Row] = []
         reasons: dict[int, str] = {}
         skipped: dict[int, str] = {}
-        for index, body in enumerate(texts_to_list(unframed(values))):
+        for index, record in enumerate(self._parser.parse(values)):
             try:
-                rows += self._rows(index, self._record(values, index, body))
+                rows += self._rows(index, record)
             except _SkippedError as why:
                 skipped[index] = str(why)
             except BadRecordError as why:
@@ -96,25 +94,11 @@ class Mapper:
                 time.sleep(0)  # A query needs the GIL several times, and would wait for each.
         yield Rewritten(*_encoded(rows, self._follows), reasons, skipped)
 
-    def _record(self, values: Texts, index: int, body: bytes) -> dict[str, Any]:
-        if len(body) > MAX_RECORD_BYTES:
-            raise BadRecordError(f"it is larger than {MAX_RECORD_BYTES} bytes")
-        try:
-            record = self._parse(body) if body else None
-        except BadRecordError as why:
-            if may_be_avro(values, index):
-                raise BadRecordError(
-                    f"{why}. It is framed for a schema registry, so it may be Avro, which cannot "
-                    "be read, or protobuf that needs the right descriptor_set and message"
-                ) from None
-            raise
+    def _rows(self, origin: int, record: ParsedRecord) -> list[_Row]:
+        if isinstance(record, BadRecordError):
+            raise record
         if record is None:
             raise _SkippedError("it is a tombstone")
-        if not isinstance(record, dict):
-            raise BadRecordError("it is not a JSON object")
-        return record
-
-    def _rows(self, origin: int, record: dict[str, Any]) -> list[_Row]:
         self._filter(record)
         items, user = self._items(record), as_text(*_required(record, self._user))
         action, retract = self._action_of(record), self._retracts(record)
@@ -165,19 +149,6 @@ class Mapper:
             if text_of(_first(record, paths)[0]) in wanted:
                 return True
         return _first(record, self._retract_if_set)[0] not in (None, False, "")  # 0 equals False.
-
-
-def _parse_json(body: bytes) -> Any:
-    try:
-        record = from_json(body, cache_strings="keys")
-    except ValueError as error:
-        raise BadRecordError(f"it is not JSON: {error}") from None
-    is_envelope = (  # Kafka Connect's, with `schemas.enable`.
-        isinstance(record, dict)
-        and record.keys() == {"schema", "payload"}
-        and isinstance(record["schema"], dict | None)
-    )
-    return record["payload"] if is_envelope else record
 
 
 def _path(text: str) -> _Path:

@@ -90,7 +90,9 @@ class Changes:
         arrays = (p.edges.to_arrays("") | p.names.to_arrays() for p in self._pieces)
         return sum(len(array) for each in arrays for array in each.values())
 
-    def with_batch(self, follows: Events, weights: F64, since_ms: int) -> Self:
+    def with_batch(
+        self, follows: Events, weights: F64, since_ms: int, sequences: I64 | None = None
+    ) -> Self:
         """With those of a batch that are dated `since_ms` or later. Its items are influencers."""
         values = np.where(follows.retracts, UNFOLLOW, weights.view(np.int64))
         columns = hashes_of(follows.users), hashes_of(follows.items), values, follows.times_ms

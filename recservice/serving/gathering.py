@@ -33,7 +33,7 @@ def _read_file(file: Path) -> dict[str, Any]:
     for key in ("snapshots", "data", *(f"{name}_file" for name in SECRETS)):
         if isinstance(values.get(key), str) and "://" not in values[key]:
             values[key] = file.parent / values[key]
-    for table in _tables(values.get("tls"), values.get("node_tls")):
+    for table in _tables(values.get("tls"), values.get("node_tls"), values.get("zookeeper_tls")):
         table |= {
             k: file.parent / v for k, v in table.items() if k != "name" and isinstance(v, str)
         }
@@ -42,8 +42,20 @@ def _read_file(file: Path) -> dict[str, Any]:
             if isinstance(mapping.get("descriptor_set"), str):
                 mapping["descriptor_set"] = file.parent / mapping["descriptor_set"]
     if isinstance(values.get("kafka_settings"), dict):
-        values["kafka_settings"] = _dotted(values["kafka_settings"])
+        values["kafka_settings"] = _client_settings(values["kafka_settings"], file.parent)
     return values
+
+
+def _client_settings(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Settings for a client library, with the files that they name found beside our own."""
+    settings = _dotted(table)
+    for key, value in settings.items():
+        # `probe` asks librdkafka to look for the system's certificates.
+        if key.endswith((".location", ".keytab")) and isinstance(value, str) and value != "probe":
+            # Release 0.1 looked in the working folder, so a file that is only there still counts.
+            is_only_here = Path(value).exists() and not (folder / value).exists()
+            settings[key] = value if is_only_here or not value else str(folder / value)
+    return settings
 
 
 def _tables(*values: object) -> list[dict[str, Any]]:

@@ -115,7 +115,10 @@ class Settings(SecuritySettings):
     max_pending_calls: int = Field(default=32, ge=1, le=10**6)
     kafka: str | None = None
     kafka_settings: dict[str, str | int | float | bool] = Field(default_factory=dict)
+    kafka_token_provider: str | None = None
     topic_partitions: int = Field(default=4, ge=1)
+    topic_replicas: int = Field(default=3, ge=1)
+    read_only: bool = False
     zookeeper: str | None = None
     zookeeper_timeout: Annotated[Span, Field(ge=timedelta(seconds=1))] = timedelta(seconds=6)
     cluster: Annotated[str, AfterValidator(partial(check_name, "cluster"))] = DEFAULT_CLUSTER

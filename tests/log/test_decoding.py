@@ -43,7 +43,7 @@ HEADER = b"\0\0\1\x7b\x80"
 
 
 def decoded(values, logged_ms=LOGGED_MS, skew_ms=10**15):
-    events, weights, _, reasons = Decoder(skew_ms).decode(
+    events, weights, _, reasons, *_ = Decoder(skew_ms).decode(
         texts_from_list(values), np.full(len(values), logged_ms)
     )
     assert weights.tolist() == [1] * len(events.users)
@@ -51,7 +51,7 @@ def decoded(values, logged_ms=LOGGED_MS, skew_ms=10**15):
 
 
 def decoded_follows(values, skew_ms=10**15):
-    events, weights, _, reasons = Decoder(skew_ms, follows=True).decode(
+    events, weights, _, reasons, *_ = Decoder(skew_ms, follows=True).decode(
         texts_from_list(values), np.full(len(values), LOGGED_MS)
     )
     columns = (column.tolist() for column in (*events[:5], weights))

@@ -126,7 +126,7 @@ class ContextFeed(ReplayedFeed):
         return min(room, MAPPED_BATCH_RECORDS if mapping else BATCH_RECORDS)
 
     def _take_in(self, records: Records) -> Mapping[int, str]:
-        follows, weights, logged_ms, reasons = self._decoder.decode(
+        follows, weights, logged_ms, reasons, *_ = self._decoder.decode(
             records.values, records.logged_ms
         )
         as_of_ms, built_ms = self._base

@@ -126,7 +126,8 @@ class GraphFeed(Feed):
         records = reader.read(min(self.graph.room, self._batch_records), POLL_S)
         events, reasons = None, dict[int, str]()
         if len(records.logged_ms):
-            events, _, _, reasons = self._decoder.decode(records.values, records.logged_ms)
+            decoded = self._decoder.decode(records.values, records.logged_ms)
+            events, reasons = decoded.events, decoded.reasons
             self.graph.add(events, reader.positions, now_ms())
             if self._items is not None:
                 self._items.append(events.items)

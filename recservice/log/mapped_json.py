@@ -1,0 +1,20 @@
+"""A team's own JSON records, with or without Kafka Connect's envelope."""
+
+from typing import Any
+
+from pydantic_core import from_json
+
+from recservice.log.mapped_values import BadRecordError
+
+
+def parse_json(body: bytes) -> Any:
+    try:
+        record = from_json(body, cache_strings="keys")
+    except ValueError as error:
+        raise BadRecordError(f"it is not JSON: {error}") from None
+    is_envelope = (  # Kafka Connect's, with `schemas.enable`.
+        isinstance(record, dict)
+        and record.keys() == {"schema", "payload"}
+        and isinstance(record["schema"], dict | None)
+    )
+    return record["payload"] if is_envelope else record
