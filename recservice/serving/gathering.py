@@ -9,6 +9,7 @@ from recservice.errors import InvalidInputError
 from recservice.serving.security_settings import SECRETS
 
 _PREFIX = "RECSERVICE_"
+_CLIENT_TABLES = ("kafka_settings", "schema_registry_settings")
 
 
 def gather(
@@ -41,8 +42,9 @@ def _read_file(file: Path) -> dict[str, Any]:
         for mapping in _tables(*(own.get("mapping") for own in _tables(*sections.values()))):
             if isinstance(mapping.get("descriptor_set"), str):
                 mapping["descriptor_set"] = file.parent / mapping["descriptor_set"]
-    if isinstance(values.get("kafka_settings"), dict):
-        values["kafka_settings"] = _client_settings(values["kafka_settings"], file.parent)
+    for key in _CLIENT_TABLES:
+        if isinstance(values.get(key), dict):
+            values[key] = _client_settings(values[key], file.parent)
     return values
 
 
@@ -80,7 +82,7 @@ def _read_variables(environment: Mapping[str, str], known: Collection[str]) -> d
         path = variable.removeprefix(_PREFIX).lower().split("__")
         is_set = text or path[0] == "admin_token"  # An empty one must not mean "open to all".
         if variable.startswith(_PREFIX) and path[0] in known and is_set:
-            if path[0] == "kafka_settings":
+            if path[0] in _CLIENT_TABLES:
                 path[-1] = path[-1].replace("_", ".")
             value: Any = text
             for key in reversed(path):

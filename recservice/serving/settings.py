@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import timedelta
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -30,6 +30,7 @@ from recservice.limits import (
 from recservice.log.base import Keeping
 from recservice.log.decoding import Decoder
 from recservice.log.mapping import FieldMapping
+from recservice.log.schema_registry import SchemaRegistry
 from recservice.serving.blend_settings import BlendSettings, ExperimentSettings, check_blends
 from recservice.serving.gathering import gather
 from recservice.serving.security_settings import (
@@ -116,6 +117,10 @@ class Settings(SecuritySettings):
     kafka: str | None = None
     kafka_settings: dict[str, str | int | float | bool] = Field(default_factory=dict)
     kafka_token_provider: str | None = None
+    schema_registry: str | None = Field(default=None, repr=False)  # Both may hold a password.
+    schema_registry_settings: dict[str, str | int | float | bool] = Field(
+        default_factory=dict, repr=False
+    )
     topic_partitions: int = Field(default=4, ge=1)
     topic_replicas: int = Field(default=3, ge=1)
     read_only: bool = False
@@ -167,6 +172,13 @@ class Settings(SecuritySettings):
             subject: source for subject, source in graphs.items() if not source.decoder.follows
         }
 
+    @cached_property
+    def registry(self) -> SchemaRegistry | None:
+        """The one that all graphs and contexts share."""
+        if not self.schema_registry:
+            return None
+        return SchemaRegistry(self.schema_registry, self.schema_registry_settings)
+
     @property
     def mapped_topics(self) -> list[str]:
         return [topic.name for topic, decoder, _ in self._sources().values() if decoder.mapping]
@@ -176,11 +188,12 @@ class Settings(SecuritySettings):
 
     def context_source(self, name: str) -> Source:
         own = self.context(check_name("context", name))
-        return _source(own, own.topic or f"recservice.contexts.{name}", Keeping.ALL)
+        return _source(own, own.topic or f"recservice.contexts.{name}", self.registry, Keeping.ALL)
 
     def graph_source(self, name: str) -> Source:
         own = find("graph", self.graphs, name or DEFAULT_GRAPH)
-        source = _source(own, own.topic or f"recservice.events.{name or DEFAULT_GRAPH}")
+        topic = own.topic or f"recservice.events.{name or DEFAULT_GRAPH}"
+        source = _source(own, topic, self.registry)
         if own.context is None:
             return source
         follows = self.context_source(own.context)
@@ -198,10 +211,13 @@ def _check_mapping(own: GraphSettings | ContextSettings) -> None:
 
 
 def _source(
-    own: GraphSettings | ContextSettings, topic: str, keeping: Keeping = Keeping.RECENT
+    own: GraphSettings | ContextSettings,
+    topic: str,
+    registry: SchemaRegistry | None,
+    keeping: Keeping = Keeping.RECENT,
 ) -> Source:
     skew_ms = own.max_skew // timedelta(milliseconds=1)
-    decoder = Decoder(skew_ms, isinstance(own, ContextSettings), own.mapping)
+    decoder = Decoder(skew_ms, isinstance(own, ContextSettings), own.mapping, registry)
     if own.mapping is None:
         return Source(Topic(topic, skew_ms), decoder, keeping)
     refusal = f"{topic} is read through a mapping, so only its own producer writes to it."
