@@ -8,6 +8,7 @@ from contextlib import closing
 import numpy as np
 import pyarrow as pa
 from confluent_kafka import Producer
+from confluent_kafka.admin import AdminClient, NewTopic
 
 from recservice.network.changes import Changes
 from recservice.network.erased import Erased
@@ -142,3 +143,22 @@ def produce(kafka, topic, values, **options):
     for value in values:
         producer.produce(topic, value, **options)
     assert producer.flush(30) == 0
+
+
+def transactional(kafka):
+    producer = Producer({"bootstrap.servers": kafka, "transactional.id": uuid.uuid4().hex})
+    producer.init_transactions(60)
+    return producer
+
+
+def create_topic(kafka, topic, partitions=1, config=None, **options):
+    """Also where a topic of that name is still being deleted."""
+    admin = AdminClient({"bootstrap.servers": kafka, "log_level": 0})
+    wanted = [NewTopic(topic, partitions, config=config or {}, **options)]
+    eventually(lambda: not admin.create_topics(wanted)[topic].exception())
+    eventually(lambda: topic in admin.list_topics(timeout=30).topics)
+
+
+def delete_topic(kafka, topic):
+    admin = AdminClient({"bootstrap.servers": kafka, "log_level": 0})
+    admin.delete_topics([topic])[topic].result()

@@ -80,23 +80,25 @@ def _from_file(file: Path, limit: int) -> Iterator[_Record]:
 
 
 def _from_kafka(settings: "Settings", topic: str, limit: int) -> list[_Record]:
-    from recservice.log.kafka import KafkaLog
     from recservice.log.window import read_between
+    from recservice.serving.seams import open_kafka
     from recservice.storage.texts import texts_to_list
 
     if not settings.kafka:
         raise InvalidInputError(f"Name a file of records, or pass --kafka to read {topic}.")
-    records = []
-    with closing(KafkaLog(settings.kafka, settings.kafka_settings, 1)) as log:
-        starts, ends = log.starts(topic), log.ends(topic)
-        # Twice as far back, since the marker that ends a transaction takes an offset too.
-        start = {number: max(first, ends[number] - 2 * limit) for number, first in starts.items()}
-        for batch in read_between(log, topic, start, ends):
-            for index, value in enumerate(texts_to_list(batch.values)):
-                partition, offset = batch.place_of(index)
-                place = {"partition": partition, "offset": offset}
-                records.append(_Record(place, value, int(batch.logged_ms[index])))
-    return sorted(records, key=lambda record: record.logged_ms)[-limit:]
+    records: list[_Record] = []
+    with closing(open_kafka(settings)) as log:
+        starts, ends, offsets = log.starts(topic), log.readable_ends(topic), limit
+        # Transaction markers and compaction leave fewer records than offsets.
+        while len(records) < limit and any(ends[p] > starts.get(p, 0) for p in ends):
+            start = {p: max(starts.get(p, 0), end - offsets) for p, end in ends.items()}
+            for batch in read_between(log, topic, start, ends):
+                for index, value in enumerate(texts_to_list(batch.values)):
+                    partition, offset = batch.place_of(index)
+                    place = {"partition": partition, "offset": offset}
+                    records.append(_Record(place, value, int(batch.logged_ms[index])))
+            ends, offsets = start, 2 * offsets
+    return sorted(records, key=lambda record: (record.logged_ms, record.place["offset"]))[-limit:]
 
 
 def _fields(event: "ReadEvent", follows: bool) -> dict[str, Any]:

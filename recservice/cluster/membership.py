@@ -49,9 +49,22 @@ class Membership:
         self._outdated_since: float | None = None
         self.serving: frozenset[int] = frozenset()
 
-    def reconcile(self, me: Member, mapped: frozenset[int], partitions: int | None) -> Orders:
-        """`mapped` are those it could serve now, and `partitions` is its snapshot's count."""
+    def reconcile(
+        self,
+        me: Member,
+        mapped: frozenset[int],
+        partitions: int | None,
+        may_lack_blocks: bool = False,
+    ) -> Orders:
+        """`mapped` are those it could serve now, and `partitions` is its snapshot's count.
+
+        A node `may_lack_blocks` if a wait may have left it out. It then takes on no partition.
+        """
         members = members_of(self._coordinator.watched(Folder.MEMBERS))
+        if (
+            me.address not in members
+        ):  # Its session has ended, so proxies have ceased to wait for it.
+            self.serving = self.serving.difference(*(other.serving for other in members.values()))
         if not self.serving and (objection := _objection(me, members)):
             self._announce(replace(me, health=Health.STARTING))
             return Orders(waiting_for="its settings to agree with the others'", objection=objection)
@@ -61,7 +74,8 @@ class Membership:
             return Orders(waiting_for="a node with a snapshot to found the cluster")
         assigned = assignment.partitions_of(me.address)
         hold = assigned | {p for p in self.serving if not assignment.is_served(p, members)}
-        may_announce = mapped if me.health in (Health.FRESH, Health.BEHIND) else self.serving
+        may_take = me.health in (Health.FRESH, Health.BEHIND) and not may_lack_blocks
+        may_announce = mapped if may_take else self.serving
         me = replace(me, serving=hold & mapped & may_announce)
         if not self._announce(me):
             waiting_for = (

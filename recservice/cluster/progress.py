@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from recservice.cluster.coordinator import Document
-from recservice.realtime.segment import Positions
+from recservice.log.base import Bookmark
+from recservice.realtime.segment import Epochs, Positions
 
 
 class Mark(NamedTuple):
@@ -13,6 +14,11 @@ class Mark(NamedTuple):
     source: str
     topic_id: str
     positions: Positions
+    epochs: Epochs
+
+    @property
+    def bookmark(self) -> Bookmark:
+        return Bookmark(self.topic_id, self.positions, self.epochs)
 
 
 Marks = Mapping[str, Mark]
@@ -33,14 +39,20 @@ Progress = Mapping[str, Done]
 
 def marks_document(marks: Marks) -> Document:
     return {
-        graph: mark._asdict() | {"positions": list(map(list, sorted(mark.positions.items())))}
+        graph: mark._asdict() | {"positions": _pairs(mark.positions), "epochs": _pairs(mark.epochs)}
         for graph, mark in marks.items()
     }
 
 
+def _pairs(by_partition: Mapping[int, int]) -> list[list[int]]:
+    return list(map(list, sorted(by_partition.items())))
+
+
 def marks_of(fields: Document) -> Marks:
     return {
-        graph: Mark(mark["source"], mark["topic_id"], dict(mark["positions"]))
+        graph: Mark(
+            mark["source"], mark["topic_id"], dict(mark["positions"]), dict(mark.get("epochs", ()))
+        )
         for graph, mark in fields.items()
     }
 

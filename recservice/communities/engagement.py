@@ -54,7 +54,11 @@ class Recipe(NamedTuple):
 
 def vectors_of(recipe: Recipe, activity: Activity, items: I64) -> Vectors:
     """Of these hashes, in order. Exponents count half-lives from 1970."""
-    parts = (_summed(recipe, *events) for events in _events_of(activity, items))
+    newest_ms = activity.graph.newest_ms or 0  # An event that is dated far ahead counts as new.
+    parts = (
+        _summed(recipe, some, owners, users, np.minimum(times_ms, newest_ms))
+        for some, owners, users, times_ms in _events_of(activity, items)
+    )
     return Vectors.joined(list(parts))
 
 

@@ -1,12 +1,13 @@
 """What Kafka and the embedded log have in common. One test suite holds both to it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from recservice.realtime.segment import Positions
+from recservice.errors import UnavailableError
+from recservice.realtime.segment import Epochs, Positions
 from recservice.storage.kernel import I64
 from recservice.storage.texts import Texts, texts_from_list
 
@@ -28,6 +29,36 @@ class Discards(NamedTuple):
     old: bool = False
     superseded: bool = False
     """By a later one with the same key."""
+
+
+class MissingTopicError(UnavailableError):
+    """The log says that it has no topic of that name."""
+
+
+class AppendError(UnavailableError):
+    """Some records may not have been appended. The others are durable."""
+
+    def __init__(self, message: str, unsent_rows: list[int]) -> None:
+        super().__init__(message)
+        self.unsent_rows = unsent_rows
+
+
+class Bookmark(NamedTuple):
+    """Positions in a topic, with what is needed to tell later whether they still hold."""
+
+    topic_id: str
+    """It changes if the topic is deleted and made anew. It is empty if it is unknown."""
+    positions: Positions
+    epochs: Epochs
+    """The leaders under which the positions were good. A later leader may lack some records."""
+
+    def has_same_leaders(self, other: "Bookmark") -> bool:
+        """Whether both are of one topic, with the same partitions under the same leaders."""
+        is_same_topic = (self.topic_id, len(self.positions)) == (
+            other.topic_id,
+            len(other.positions),
+        )
+        return is_same_topic and self.epochs == other.epochs
 
 
 class Gap(NamedTuple):
@@ -61,6 +92,7 @@ class Reader(Protocol):
 
     positions: Positions
     """Just after what `read` has returned."""
+    epochs: Epochs
     reached_end: bool
     """Whether every partition has had, at some time, nothing more that could be read.
 
@@ -70,8 +102,9 @@ class Reader(Protocol):
     def read(self, limit: int, timeout_s: float) -> Records:
         """Up to `limit` records. Blocks until there is one, or the time is up."""
 
-    def follow(self, partitions: Iterable[int]) -> None:
-        """Also read, from their beginning, those of these partitions that are new."""
+    @property
+    def fault(self) -> str:
+        """Why some partition cannot be read, for as long as that lasts. Otherwise it is empty."""
 
     def close(self) -> None: ...
 
@@ -81,21 +114,23 @@ class Log(Protocol):
 
     is_shared: bool
     """Whether other programs can read it."""
-    last_fault: str
-    """A sentence to append to a complaint about the log, or nothing."""
 
     def open_topic(self, topic: str, keeping: Keeping = Keeping.RECENT) -> str:
         """Create the topic if it is missing. Returns a name for it that also names the log."""
 
     def discards(self, topic: str) -> Discards: ...
 
-    def topic_id(self, topic: str) -> str:
-        """It changes if the topic is deleted and made anew. Empty if the log cannot tell."""
+    def troubles(self, topic: str, keeping: Keeping) -> str:
+        """Sentences on what endangers the topic or keeps it from taking records, or nothing."""
+
+    def why_stalled(self, topic: str, positions: Positions) -> str:
+        """A sentence on why a reader gets no further than these positions, or nothing."""
 
     def append(
         self, topic: str, values: Texts, timeout_s: float, keys: Texts | None = None
     ) -> None:
-        """Blocks until the records are durable. After an error, some of them may be.
+        """Blocks until the records are durable. After an error, some of them may be: an
+        AppendError tells which are not known to be.
 
         Records with one key go to one partition.
         """
@@ -103,11 +138,20 @@ class Log(Protocol):
     def starts(self, topic: str) -> Positions:
         """The oldest offsets that are still there."""
 
+    def end(self, topic: str) -> Bookmark:
+        """Where a reader will be that has read everything, once no transaction is open."""
+
     def ends(self, topic: str) -> Positions:
-        """The positions of a reader that has read everything, once no transaction is open."""
+        """The positions of `end`."""
+
+    def readable_ends(self, topic: str) -> Positions:
+        """How far a reader can get now. An open transaction holds back all that follows it."""
+
+    def surviving(self, topic: str, saved: Bookmark) -> Positions:
+        """Each position, or an earlier one if a later leader has cut the partition there."""
 
     def positions_at(self, topic: str, time_ms: int) -> Positions:
-        """The first records logged at or after a time, or the ends where there are none."""
+        """The first records logged at or after a time, or else the readable ends."""
 
     def reader(
         self,
@@ -115,6 +159,7 @@ class Log(Protocol):
         positions: Positions,
         until: Positions | None = None,
         *,
+        epochs: Epochs | None = None,
         frugal: bool = False,
     ) -> Reader:
         """With `until`, its positions go that far and no further, in just those partitions.

@@ -3,7 +3,7 @@
 import sqlite3
 import threading
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -11,9 +11,9 @@ import numpy as np
 import xxhash
 
 from recservice.errors import UnavailableError
-from recservice.log.base import Discards, Gap, Keeping, Reader, Records, no_records
+from recservice.log.base import Bookmark, Discards, Gap, Keeping, Reader, Records, no_records
 from recservice.log.sqlite import connect
-from recservice.realtime.segment import Positions
+from recservice.realtime.segment import Epochs, Positions
 from recservice.storage.kernel import INT64_MAX
 from recservice.storage.texts import Texts, adjacent, gather, take
 from recservice.times import now_ms
@@ -36,7 +36,6 @@ class EmbeddedLog:
     """Only one process may have it open."""
 
     is_shared = False
-    last_fault = ""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -67,8 +66,11 @@ class EmbeddedLog:
     def discards(self, topic: str) -> Discards:
         return Discards()
 
-    def topic_id(self, topic: str) -> str:
-        return self._ids[topic]
+    def troubles(self, topic: str, keeping: Keeping) -> str:
+        return ""
+
+    def why_stalled(self, topic: str, positions: Positions) -> str:
+        return ""
 
     def append(
         self, topic: str, values: Texts, timeout_s: float, keys: Texts | None = None
@@ -105,8 +107,16 @@ class EmbeddedLog:
     def starts(self, topic: str) -> Positions:
         return self.positions_at(topic, 0)
 
+    def end(self, topic: str) -> Bookmark:
+        return Bookmark(self._ids[topic], self.ends(topic), {})
+
     def ends(self, topic: str) -> Positions:
         return {0: self._ends[topic]}
+
+    readable_ends = ends
+
+    def surviving(self, topic: str, saved: Bookmark) -> Positions:
+        return saved.positions
 
     def positions_at(self, topic: str, time_ms: int) -> Positions:
         query = """SELECT start_offset FROM batches WHERE topic = ? AND logged_ms >= ?
@@ -121,6 +131,7 @@ class EmbeddedLog:
         positions: Positions,
         until: Positions | None = None,
         *,
+        epochs: Epochs | None = None,
         frugal: bool = False,
     ) -> Reader:
         database = connect(self._path, FORMAT_VERSION, _SCHEMA)
@@ -144,6 +155,8 @@ class EmbeddedLog:
 
 
 class _Reader:
+    fault = ""
+
     def __init__(
         self,
         log: EmbeddedLog,
@@ -154,6 +167,7 @@ class _Reader:
     ) -> None:
         self._log, self._database, self._topic, self._until = log, database, topic, until
         self.positions, self.reached_end = {0: positions.get(0, 0)}, False
+        self.epochs = Epochs()
 
     def read(self, limit: int, timeout_s: float) -> Records:
         first = self.positions[0]
@@ -197,9 +211,6 @@ class _Reader:
     def _skip_to(self, offset: int) -> Records:
         gap, self.positions = Gap(0, self.positions[0], offset), {0: offset}
         return no_records([gap])
-
-    def follow(self, partitions: Iterable[int]) -> None:
-        """There is only ever one."""
 
     def close(self) -> None:
         self._database.close()

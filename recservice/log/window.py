@@ -1,21 +1,24 @@
 """Stretches of a log: where a new node's window starts, when a gap ends, and what lies between."""
 
 import bisect
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from dataclasses import replace
 
 from recservice.errors import UnavailableError
 from recservice.log.base import Gap, Log, Records, records_between
 from recservice.log.decoding import Decoder
 from recservice.realtime.graph import GraphState, Retention
 from recservice.realtime.segment import Positions
+from recservice.times import now_ms
 
 _BATCH_RECORDS = 65_536
 _POLL_S = 0.1
 _STALL_S = 10
 _SAMPLE_RECORDS = 10_000
-_SAMPLE_MARGIN = 2
+_MARGIN = 1.1
 
 
 def _latest_cut(log: Log, topic: str, now_ms: int, is_late: Callable[[Positions], bool]) -> int:
@@ -34,7 +37,7 @@ def window_start(
     All partitions are cut at one moment. What was logged before it is dated at most `skew_ms`
     after it, which gives the horizon without reading those records.
     """
-    starts, ends = log.starts(topic), log.ends(topic)
+    starts, ends = log.starts(topic), log.readable_ends(topic)
     unneeded = max(sum(ends.values()) - retention.max_events, sum(starts.values()))
     cut_ms = 0
     if unneeded:
@@ -45,17 +48,57 @@ def window_start(
     return GraphState(start, horizon_ms=cut_ms + skew_ms if any(start.values()) else None)
 
 
-def records_for(log: Log, topic: str, decoder: Decoder, events: int) -> int:
-    """How many records to read for so many events. Under a mapping, the latest give an estimate."""
-    if decoder.mapping is None:
-        return events
-    starts, ends = log.starts(topic), log.ends(topic)
-    start = {
-        p: max(end - _SAMPLE_RECORDS // len(ends), starts.get(p, 0)) for p, end in ends.items()
-    }
-    batches = (each for each in read_between(log, topic, start, ends) if len(each.logged_ms))
-    found = sum(len(decoder.decode(each.values, each.logged_ms).weights) for each in batches)
-    return _SAMPLE_MARGIN * events * max(records_between(ends, start), 1) // max(found, 1) + 1
+class WindowSearch:
+    """Finds where a new graph has to start reading, to get `max_events` events.
+
+    Offsets only suggest that. Transaction markers, compaction, bad records and a mapping's filters
+    leave fewer events than offsets. So the graph reads from a guess, and from an earlier one if it
+    has come up short.
+    """
+
+    def __init__(self, log: Log, topic: str, decoder: Decoder, retention: Retention) -> None:
+        self._log, self._topic, self._decoder, self._retention = log, topic, decoder, retention
+        self._offsets, self._is_earliest, self._goal = 0, False, Positions()
+
+    def first_guess(self) -> GraphState:
+        per_event = self._sample_offsets_per_event() if self._decoder.mapping else 1
+        return self._guess(self._retention.max_events * per_event)
+
+    def next_guess(self, state: GraphState) -> GraphState:
+        shortfall = self._retention.max_events / max(_received(state), 1)
+        return self._guess(self._offsets * max(shortfall, 2))
+
+    def has_read_all(self, positions: Positions) -> bool:
+        return not records_between(self._goal, positions)
+
+    def is_enough(self, state: GraphState) -> bool:
+        """Whether a graph that began at the last guess has no need of an earlier one."""
+        return self._is_earliest or _received(state) >= self._retention.max_events
+
+    def _guess(self, offsets: float) -> GraphState:
+        log, topic, skew_ms, now = self._log, self._topic, self._decoder.skew_ms, now_ms()
+        goal, offsets = log.readable_ends(topic), math.ceil(offsets * _MARGIN)
+        earliest = window_start(
+            log, topic, replace(self._retention, max_events=2**63), skew_ms, now
+        )
+        guess = window_start(log, topic, replace(self._retention, max_events=offsets), skew_ms, now)
+        self._offsets, self._goal = offsets, goal
+        self._is_earliest = not records_between(guess.start, earliest.start)
+        return guess
+
+    def _sample_offsets_per_event(self) -> float:
+        log, topic = self._log, self._topic
+        starts, ends = log.starts(topic), log.readable_ends(topic)
+        each = _SAMPLE_RECORDS // len(ends)
+        start = {p: max(end - each, starts.get(p, 0)) for p, end in ends.items()}
+        batches = (batch for batch in read_between(log, topic, start, ends) if len(batch.logged_ms))
+        decoded = (self._decoder.decode(batch.values, batch.logged_ms) for batch in batches)
+        found = sum(len(batch.weights) for batch in decoded)
+        return max(records_between(ends, start), 1) / max(found, 1)
+
+
+def _received(state: GraphState) -> int:
+    return sum(segment.received for segment in state.segments)
 
 
 def gap_end_ms(log: Log, topic: str, gap: Gap, now_ms: int) -> int:
@@ -75,7 +118,10 @@ def read_between(log: Log, topic: str, start: Positions, ends: Positions) -> Ite
         moved_at = time.monotonic()
         while left := records_between(until, reader.positions):
             yield reader.read(_BATCH_RECORDS, _POLL_S)
+            if reader.fault:
+                raise UnavailableError(reader.fault)
             if records_between(until, reader.positions) != left:
                 moved_at = time.monotonic()
             elif time.monotonic() > moved_at + _STALL_S:
-                raise UnavailableError(f"{topic} does not deliver its records.{log.last_fault}")
+                cause = log.why_stalled(topic, reader.positions)
+                raise UnavailableError(f"{topic} does not deliver its records. {cause}".strip())

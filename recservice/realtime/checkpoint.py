@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from recservice.errors import DamagedFileError, InvalidInputError
 from recservice.realtime.graph import GraphState
-from recservice.realtime.segment import Segment
+from recservice.realtime.segment import Epochs, Segment
 from recservice.storage.disk import LaterFormatError, read_document, write_document
 
 FORMAT_VERSION = 1
@@ -14,8 +14,9 @@ _PLAIN_FIELDS = ("horizon_ms", "newest_ms", "dropped", "opened_ms")
 
 
 class Saved(NamedTuple):
-    state: GraphState | None = None
-    topic_id: str = ""
+    state: GraphState | None
+    topic_id: str
+    epochs: Epochs
     damage: DamagedFileError | None = None
     """If there is any, `state` ends before it. The log has the rest."""
 
@@ -31,13 +32,13 @@ class Checkpoint:
 
     def load(self) -> Saved:
         if not self._document.exists():
-            return Saved()
+            return Saved(None, "", {})
         try:
             saved = read_document(self._document, FORMAT_VERSION)
         except LaterFormatError:
             raise  # The next save would delete its segments, which the log may no longer cover.
         except DamagedFileError as error:
-            return Saved(damage=error)
+            return Saved(None, "", {}, error)
         if saved["source"] != self._source:
             raise InvalidInputError(
                 f"{self._folder} holds events from {saved['source']}, not from {self._source}. "
@@ -57,9 +58,9 @@ class Checkpoint:
             pieces=tuple(segments[saved["sealed"] :]),
             **{name: saved[name] for name in _PLAIN_FIELDS},
         )
-        return Saved(state, saved["topic_id"], damage)
+        return Saved(state, saved["topic_id"], dict(saved.get("epochs", ())), damage)
 
-    def save(self, state: GraphState, topic_id: str) -> None:
+    def save(self, state: GraphState, topic_id: str, epochs: Epochs | None = None) -> None:
         """Write the new segments, then the list of them, and only then delete the others."""
         segments = [*state.sealed, *([Segment.merge(state.pieces)] if state.pieces else [])]
         files = {
@@ -73,6 +74,7 @@ class Checkpoint:
         fields = {
             "source": self._source,
             "topic_id": topic_id,
+            "epochs": sorted((epochs or {}).items()),
             "start": sorted(state.start.items()),
             "sealed": len(state.sealed),
             "segments": [

@@ -8,6 +8,7 @@ thread writes, and publishes each change by replacing `state` and `view`.
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from recservice.limits import MAX_TIME_MS
 from recservice.realtime.events import Events
 from recservice.realtime.segment import Positions, Segment
 from recservice.realtime.view import GraphView
@@ -39,6 +40,7 @@ class GraphState(NamedTuple):
     """Where in the log the oldest segment begins."""
     horizon_ms: int | None = None
     newest_ms: int | None = None
+    """The time from which scores decay. An event that was dated far ahead does not move it."""
     dropped: int = 0
     """How many segments came before these."""
     sealed: tuple[Segment, ...] = ()
@@ -53,6 +55,13 @@ class GraphState(NamedTuple):
     @property
     def end(self) -> Positions:
         return self.segments[-1].end if self.segments else self.start
+
+    def without_future(self, latest_ms: int) -> "GraphState":
+        """For a saved state, whose `newest_ms` a wrong clock may have put past `latest_ms`."""
+        if self.newest_ms is None or self.newest_ms <= latest_ms:
+            return self
+        sound = (each.newest_ms for each in self.segments if each.newest_ms <= latest_ms)
+        return self._replace(newest_ms=max(sound, default=None))
 
 
 def _later(time_ms: int | None, other_ms: int) -> int:
@@ -83,17 +92,27 @@ class RealtimeGraph:
             return 0
         return self._retention.segment_events - sum(piece.received for piece in pieces)
 
-    def add(self, events: Events, end: Positions, now_ms: int) -> None:
-        """Take in a batch, after which the log goes on at `end`."""
+    def add(
+        self, events: Events, end: Positions, now_ms: int, latest_ms: int = MAX_TIME_MS
+    ) -> None:
+        """Take in a batch, after which the log goes on at `end`.
+
+        An event dated after `latest_ms` is kept, but it does not count as the graph's newest.
+        """
         if not len(events.users):
             return
         state, piece = self.state, Segment.of(events, end)
         for segment in (*state.segments, piece):
             piece = piece.cancelled_by(segment)
+        newest_ms = state.newest_ms
+        if piece.newest_ms <= latest_ms:
+            newest_ms = _later(newest_ms, piece.newest_ms)
+        elif len(sound := events.times_ms[events.times_ms <= latest_ms]):
+            newest_ms = _later(newest_ms, int(sound.max()))
         self._change(
             sealed=tuple(segment.cancelled_by(piece) for segment in state.sealed),
             pieces=(*(older.cancelled_by(piece) for older in state.pieces), piece),
-            newest_ms=_later(state.newest_ms, piece.newest_ms),
+            newest_ms=newest_ms,
             opened_ms=state.opened_ms if state.pieces else now_ms,
         )
         if self.room > 0:

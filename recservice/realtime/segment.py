@@ -27,6 +27,8 @@ from recservice.storage.table import hash_of
 
 Positions = dict[int, int]
 """For each partition of a topic, the offset of the next record to read."""
+Epochs = dict[int, int]
+"""For each partition of a Kafka topic, a leader epoch. It grows with each change of leader."""
 
 _NO_MARKS = np.zeros(0, np.uint8)
 _KIND = "segment"

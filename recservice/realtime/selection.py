@@ -41,5 +41,6 @@ def worth_of(selection: Selection, events: EdgesLayout, edge: int) -> float:
         if selection.actions[i] == action:
             worth = selection.action_worths[i]
     if selection.halvings_per_ms and worth > 0:
-        worth *= math.exp2((time_ms - selection.decay_from_ms) * selection.halvings_per_ms)
+        age_ms = max(selection.decay_from_ms - time_ms, 0)  # A wrong clock gives no advantage.
+        worth *= math.exp2(-age_ms * selection.halvings_per_ms)
     return worth

@@ -22,7 +22,7 @@ from recservice.serving.answers import Answers
 from recservice.serving.bounds import within_limit
 from recservice.serving.feeds.base import Feed
 from recservice.serving.node import Node
-from recservice.serving.publishing import erase, publish, topic_for
+from recservice.serving.publishing import check_writable, erase, publish, topic_for
 from recservice.serving.requests import QUERIES, Call, Stream, failure, parse, queries_in, sooner
 from recservice.serving.subscription import Subscribed, subscribe
 from recservice.snapshot.context import NotHeldError
@@ -121,6 +121,7 @@ class Api:
         # Only a ready node is sure to have its topics.
         contexts = {name: self._context_source(name).topic for name in node.network().contexts}
         topic = topic_for(request, self._graphs, contexts)
+        check_writable(node.settings, len(request.events) + len(request.follows))
         count = publish(node.log, topic, request, data, deadline)
         for feed in node.feeds if request.wait else ():
             if feed.topic == topic.name:
@@ -132,6 +133,7 @@ class Api:
     def _erase(self, data: bytes, deadline: float) -> bytes:
         node, request, deadline = self._node, parse(EraseRequest, data), sooner(deadline)
         node.network()
+        check_writable(node.settings, len(request.users) + len(request.items))
         erase(node.log, node.live.erasures.topic, request, deadline)
         if request.wait:
             node.live.erasures.wait_for_end(deadline - time.monotonic())

@@ -148,7 +148,7 @@ class Emitter:
         return self._matcher.of_batch(task, self._view(running), number, joined(batch.events))
 
     def _catch_up(self, running: _Running, leases: Sequence[Lease], here: Marks) -> None:
-        self._carry_over(running, leases)
+        self._carry_over(running, leases, here)
         behind = [lease for lease in leases if _is_before(running.done(lease).marks, here)]
         while behind:  # Leases that come from one node have the same marks, and go together.
             marks = running.done(behind[0]).marks
@@ -166,17 +166,33 @@ class Emitter:
             self._read[key] = self._feeds[graph].read_again(mark.positions, reached, check)
         return self._read[key]
 
-    def _carry_over(self, running: _Running, leases: Sequence[Lease]) -> None:
+    def _carry_over(self, running: _Running, leases: Sequence[Lease], here: Marks) -> None:
         """Marks that are out of step may be of a log that is gone, and never be reached."""
         now = time.monotonic()
         running.looked_at = {lease: running.looked_at.get(lease, -math.inf) for lease in leases}
         for lease in leases:
-            if now > running.looked_at[lease] + _LOOK_AT_LOG_S:
-                done = running.done(lease)
-                marks = {graph: self._in_this_log(graph, at) for graph, at in done.marks.items()}
+            done = running.done(lease)
+            is_doubtful = not all(
+                _is_comparable(at, here[graph]) for graph, at in done.marks.items()
+            )
+            if is_doubtful or now > running.looked_at[lease] + _LOOK_AT_LOG_S:
+                start = running.registered.start
+                marks = {g: self._resume_at(g, at, start[g]) for g, at in done.marks.items()}
                 running.looked_at[lease] = now
                 if marks != done.marks:
                     running.note(lease, done._replace(marks=marks))
+
+    def _resume_at(self, graph: str, mark: Mark, registered_at: Mark) -> Mark:
+        """A mark that has to go back does not go back before the query's registration."""
+        carried = self._in_this_log(graph, mark)
+        if not records_between(mark.positions, carried.positions):
+            return carried
+        floor = self._in_this_log(graph, registered_at).positions
+        positions = {
+            p: min(max(offset, floor.get(p, 0)), mark.positions.get(p, 0))
+            for p, offset in carried.positions.items()
+        }
+        return carried._replace(positions=positions) if mark.source == carried.source else carried
 
     def _in_this_log(self, graph: str, mark: Mark) -> Mark:
         if (key := f"{graph} {mark}") not in self._carried:
@@ -230,9 +246,14 @@ def _at(running: _Running, lease: Lease, here: Marks) -> bool:
     return done is not None and done.marks == here
 
 
+def _is_comparable(mark: Mark, other: Mark) -> bool:
+    """Whether both are of one topic under the same leaders, so that equal offsets mean the same."""
+    return (mark.source, mark.topic_id, mark.epochs) == (other.source, other.topic_id, other.epochs)
+
+
 def _is_before(marks: Marks, here: Marks) -> bool:
     return all(
-        mark.source == here[graph].source
+        _is_comparable(mark, here[graph])
         and not records_between(mark.positions, here[graph].positions)
         for graph, mark in marks.items()
     )

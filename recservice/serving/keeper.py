@@ -32,6 +32,7 @@ class Vitals(NamedTuple):
     health: Health
     sources: Mapping[str, str]
     contexts: Collection[str]
+    may_lack_blocks: bool
 
 
 class Keeper:
@@ -110,7 +111,9 @@ class ClusterKeeper(Keeper):
 
     def _reconcile(self, address: str, vitals: Vitals) -> None:
         me = self._me(address, vitals)
-        self._orders = orders = self._membership.reconcile(me, *self._snapshots.holding())
+        self._orders = orders = self._membership.reconcile(
+            me, *self._snapshots.holding(), vitals.may_lack_blocks
+        )
         self.lease_count = orders.partitions
         self.waiting_for = [orders.waiting_for] if orders.waiting_for else []
         if orders.objection:

@@ -11,6 +11,7 @@ from recservice.cluster.local import LocalCoordinator
 from recservice.cluster.members import Health
 from recservice.errors import InvalidInputError, UnavailableError, find
 from recservice.limits import DEFAULT_GRAPH
+from recservice.log.base import Keeping
 from recservice.network.scope import Network
 from recservice.serving.backlog import Backlog
 from recservice.serving.emitter import Emitter
@@ -26,6 +27,7 @@ from recservice.serving.seams import open_log, open_zookeeper
 from recservice.serving.settings import Settings
 from recservice.serving.snapshot_watcher import SnapshotWatcher
 from recservice.serving.standing_queries import StandingQueries
+from recservice.serving.topic_watch import watch_topics
 from recservice.serving.warm_up import warm_up, warm_up_communities
 from recservice.serving.workers import Workers
 from recservice.snapshot.manifest import Manifest
@@ -109,6 +111,7 @@ class Node:
         gc.freeze()  # Or each full collection would walk the compiler's objects, stalling queries.
         self._compiled = True
         self.live.start()
+        watch_topics(self.log, self._topics, self._problems, self.workers)
         for feed in self.graphs.values():
             feed.start()
         # Until then the emitter could only let events pass, so they wait in the backlog.
@@ -126,9 +129,15 @@ class Node:
         if self._ready:
             on_ready()
 
+    def _topics(self) -> dict[str, Keeping]:
+        outputs = (each.query.output.topic for each in self.keeper.registry.known.values())
+        return dict.fromkeys(outputs, Keeping.RECENT) | {f.topic: f.keeping for f in self.feeds}
+
     def _vitals(self) -> Vitals:
         sources = {feed.subject: feed.last_end.source for feed in self.feeds}
-        return Vitals(self._health(), sources, self.live.contexts)
+        health = self._health()
+        may_lack_blocks = not self._has_caught_up(self.live.feeds)
+        return Vitals(health, sources, self.live.contexts, may_lack_blocks)
 
     def _health(self) -> Health:
         """A wait that left this node out must not be followed by a stale answer from it.
@@ -141,9 +150,12 @@ class Node:
         before, self._tenure = self._tenure, self.keeper.coordinator.tenure()
         if worst in (Health.STARTING, Health.CUT_OFF) or self._tenure != before:
             self._unheard_ms = now_ms()
-        fresh_ms = min(feed.fresh_ms for feed in self.feeds)
-        is_doubtful = worst == Health.FRESH and fresh_ms <= self._unheard_ms + _NEWS_MS
+        is_doubtful = worst == Health.FRESH and not self._has_caught_up(self.feeds)
         return Health.BEHIND if is_doubtful else worst
+
+    def _has_caught_up(self, feeds: list[Feed]) -> bool:
+        """Whether these have all that was logged while waits left this node out."""
+        return min(feed.fresh_ms for feed in feeds) > self._unheard_ms + _NEWS_MS
 
     def drain(self) -> None:
         """Before the calls stop coming."""

@@ -10,7 +10,7 @@ import numpy as np
 from recservice.cluster.leases import Lease
 from recservice.cluster.registry import Registered, Registry
 from recservice.errors import UnavailableError
-from recservice.log.base import Log
+from recservice.log.base import AppendError, Log
 from recservice.serving.problems import Problems
 from recservice.standing.candidate_json import as_json
 from recservice.standing.matching import Candidates
@@ -19,7 +19,9 @@ from recservice.storage.texts import take
 from recservice.v1.standing_pb2 import FORMAT_JSON
 
 _DELIVERY_S = 600  # The producer gives up sooner by itself. Trying again before that would repeat.
-_RETRY_S = 0.5
+_FIRST_RETRY_S = 0.25
+_LAST_RETRY_S = 4
+_CHECK_EVERY_S = 0.25
 _TRIM_EVERY_S = 0.2
 
 
@@ -60,40 +62,54 @@ class Outlet:
     ) -> Counter[int]:
         """Keeps trying, which holds the graphs back. Returns the count for each lease.
 
-        A chunk passes through `sift` before each try.
+        Only what has failed is sent again, and it passes through `sift` before each try.
         """
         check, emitted = self.check_for(registered, leases), Counter[int]()
-        for chunk in chunks:
+        for unsent in chunks:
+            pause_s = _FIRST_RETRY_S
             while True:
                 check()
-                sifted = sift(chunk)
-                homes = sifted.partitions % leases[0].out_of
-                if not len(homes) or self._append(registered, sifted, homes, leases):
+                unsent = _of_valid_leases(sift(unsent), leases)
+                failed_rows = self._append(registered, unsent)
+                homes = np.delete(unsent.partitions, failed_rows) % leases[0].out_of
+                emitted.update(dict(enumerate(np.bincount(homes).tolist())))
+                if not len(failed_rows):
                     break
-                if self.give_up.wait(_RETRY_S):
-                    for lease in leases:
-                        lease.ended = True
-            emitted.update(dict(enumerate(np.bincount(homes).tolist())))
+                unsent = _rows_of(unsent, failed_rows)
+                self._pause(pause_s, leases, check)
+                pause_s = min(2 * pause_s, _LAST_RETRY_S)
         return emitted
 
-    def _append(
-        self, registered: Registered, chunk: Candidates, homes: I64, leases: Sequence[Lease]
-    ) -> bool:
-        output, values, users = registered.query.output, chunk.values, chunk.users
-        with self._problems.noting(f"standing query {registered.query.name}", UnavailableError):
-            if output.topic not in self._open_topics:
-                self._log.open_topic(output.topic)
-            self._open_topics.discard(output.topic)  # After a failure, see that it is there.
-            if lost := [lease.partition for lease in leases if not lease.is_valid()]:
-                rows = np.flatnonzero(~np.isin(homes, lost))
-                values, users = take(values, rows), take(users, rows)
-            if output.format == FORMAT_JSON and self._log.is_shared:
-                values = as_json(values)
-            self._log.append(output.topic, values, _DELIVERY_S, users)
-            self._open_topics.add(output.topic)
-            self._untrimmed.add(output.topic)
-            return True
-        return False
+    def _pause(self, seconds: float, leases: Sequence[Lease], check: Callable[[], None]) -> None:
+        for _ in range(round(seconds / _CHECK_EVERY_S)):
+            if self.give_up.wait(_CHECK_EVERY_S):
+                for lease in leases:
+                    lease.ended = True
+            check()
+
+    def _append(self, registered: Registered, chunk: Candidates) -> I64:
+        """Returns the rows that have to be sent again."""
+        output, values, rows = (
+            registered.query.output,
+            chunk.values,
+            np.arange(len(chunk.partitions)),
+        )
+        subject = f"standing query {registered.query.name}"
+        try:
+            if len(rows):
+                if output.topic not in self._open_topics:
+                    self._log.open_topic(output.topic)
+                self._open_topics.discard(output.topic)  # After a failure, see that it is there.
+                if output.format == FORMAT_JSON and self._log.is_shared:
+                    values = as_json(values)
+                self._log.append(output.topic, values, _DELIVERY_S, chunk.users)
+                self._open_topics.add(output.topic)
+                self._untrimmed.add(output.topic)
+        except UnavailableError as error:
+            self._problems.report(subject, error)
+            return rows[error.unsent_rows] if isinstance(error, AppendError) else rows
+        self._problems.clear(subject)
+        return rows[:0]
 
     def trim(self) -> None:
         """Old candidates leave the embedded log."""
@@ -104,3 +120,14 @@ class Outlet:
             while self._untrimmed:
                 topic = self._untrimmed.pop()
                 self._log.trim(topic, {0: self._log.ends(topic)[0] - self._max_kept})
+
+
+def _of_valid_leases(chunk: Candidates, leases: Sequence[Lease]) -> Candidates:
+    if not (lost := [lease.partition for lease in leases if not lease.is_valid()]):
+        return chunk
+    return _rows_of(chunk, np.flatnonzero(~np.isin(chunk.partitions % leases[0].out_of, lost)))
+
+
+def _rows_of(chunk: Candidates, rows: I64) -> Candidates:
+    values, users, times_ms, partitions = chunk
+    return Candidates(take(values, rows), take(users, rows), times_ms[rows], partitions[rows])

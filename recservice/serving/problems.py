@@ -38,5 +38,9 @@ class Problems:
         else:
             self.clear(subject)
 
+    def about(self, subject: str) -> list[str]:
+        """The messages whose subject ends in this one."""
+        return [text for key, text in self._messages.copy().items() if key.endswith(f" {subject}")]
+
     def messages(self) -> list[str]:
         return list(self._messages.values())

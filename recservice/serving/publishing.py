@@ -10,6 +10,7 @@ from recservice.log.base import Log
 from recservice.log.decoding import Decoder
 from recservice.log.erasures import encode_erasures
 from recservice.log.event_encoding import records_in_request
+from recservice.serving.settings import Settings
 from recservice.times import now_ms
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest
 
@@ -30,6 +31,12 @@ def topic_for(
 ) -> Topic:
     to = addressed(request)
     return find("context", contexts, to.context) if to.context else find("graph", graphs, to.graph)
+
+
+def check_writable(settings: Settings, count: int) -> None:
+    """A call without records only waits, which any server can do."""
+    if count and settings.read_only:
+        raise InvalidInputError("This server is set to read_only. Write to its topics directly.")
 
 
 def publish(log: Log, topic: Topic, request: PublishRequest, data: bytes, deadline: float) -> int:

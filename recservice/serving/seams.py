@@ -8,9 +8,17 @@ from recservice.serving.settings import Settings
 
 
 def open_log(settings: Settings) -> Log:
-    if settings.kafka:
-        return KafkaLog(settings.kafka, settings.kafka_settings, settings.topic_partitions)
-    return EmbeddedLog(settings.data / "log.sqlite")
+    return open_kafka(settings) if settings.kafka else EmbeddedLog(settings.data / "log.sqlite")
+
+
+def open_kafka(settings: Settings) -> KafkaLog:
+    return KafkaLog(
+        settings.kafka or "",
+        settings.kafka_settings,
+        settings.topic_partitions,
+        settings.topic_replicas,
+        settings.kafka_token_provider,
+    )
 
 
 def open_zookeeper(settings: Settings) -> ZooKeeperCoordinator:

@@ -4,7 +4,7 @@ import base64
 import json
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing, suppress
 from typing import NamedTuple
 
@@ -16,8 +16,8 @@ from google.protobuf.message import DecodeError
 from recservice.cluster.members import Topic
 from recservice.cluster.registry import Registered, Registry
 from recservice.errors import InvalidInputError, UnavailableError, find
-from recservice.log.base import Log, Records, records_between
-from recservice.realtime.segment import Positions
+from recservice.log.base import Bookmark, Log, Records, no_records, records_between
+from recservice.log.resuming import ResumingReader, lost_since, rewound
 from recservice.serving.feeds.erasures import ErasureFeed
 from recservice.standing.erasure import strip_erased
 from recservice.storage.texts import texts_to_list
@@ -25,11 +25,15 @@ from recservice.times import now_ms, timestamp
 from recservice.v1.standing_pb2 import Candidate, SubscribeRequest, SubscribeResponse
 from recservice.v1.status_pb2 import Gap
 
-CURSOR_VERSION = 1
+CURSOR_VERSION = 2
+"""Version 1 has no leader epochs. It is still written where the log has none."""
 
 _RECORDS_PER_RESPONSE = 500
 _POLL_S = 0.2
-_NEW_PARTITIONS_S = 5
+_LOOK_AT_END_S = 1
+
+_Batches = Generator[tuple[Records, Bookmark], None, None]
+"""Records, of which there may be none, and the place just after them."""
 
 
 class Subscribed(NamedTuple):
@@ -63,37 +67,59 @@ def subscribe(
         return found
 
     topic = registered().query.output.topic
-    source, topic_id = log.open_topic(topic), log.topic_id(topic)
-    source, ends = f"{source} {topic_id}".strip(), log.ends(topic)
+    source, end = log.open_topic(topic), log.end(topic)
     if request.cursor:
-        start = _read_cursor(request.cursor, source)
+        start = _read_cursor(request.cursor, source, end.topic_id)
     else:
-        start = ends if request.only_new else log.starts(topic)
+        start = end if request.only_new else end._replace(positions=log.starts(topic))
     yield SubscribeResponse(next_cursor=_cursor(source, start))
-    look_at = time.monotonic() + _NEW_PARTITIONS_S
-    with closing(
-        log.reader(topic, start, ends if request.stop_at_end else None, frugal=True)
-    ) as reader:
-        while is_wanted() and not (
-            request.stop_at_end and not records_between(ends, reader.positions)
-        ):
+    read = _until_end if request.stop_at_end else _without_end
+    with closing(read(log, topic, start)) as batches:
+        for records, here in batches:
+            if not is_wanted():
+                return
             if closing_down.is_set():
                 raise UnavailableError("The server is stopping. Go on from the last cursor.")
             if registered().query.output.topic != topic:
                 raise UnavailableError(f"{request.name} now has another topic. Subscribe again.")
-            records = reader.read(_RECORDS_PER_RESPONSE, _POLL_S)
             if len(records.logged_ms) or records.gaps:
                 yield SubscribeResponse(
                     candidates=shown(records),
-                    next_cursor=_cursor(source, reader.positions),
+                    next_cursor=_cursor(source, here),
                     gaps=[
                         Gap(**gap._asdict(), noticed=timestamp(now_ms())) for gap in records.gaps
                     ],
                 )
+
+
+def _until_end(log: Log, topic: str, start: Bookmark) -> _Batches:
+    end = log.end(topic)
+    gaps = lost_since(log, topic, start, end)
+    positions, until = rewound(start.positions, gaps), log.readable_ends(topic)
+    yield no_records(gaps), end._replace(positions=positions)
+    with closing(log.reader(topic, positions, until, epochs=end.epochs, frugal=True)) as reader:
+        while records_between(until, reader.positions):
+            records = reader.read(_RECORDS_PER_RESPONSE, _POLL_S)
+            yield records, Bookmark(end.topic_id, reader.positions, reader.epochs)
+            if reader.fault:
+                raise UnavailableError(reader.fault)
+
+
+def _without_end(log: Log, topic: str, start: Bookmark) -> _Batches:
+    """It goes on through a broker's failure, and reads the partitions that are added."""
+    with closing(ResumingReader(log, topic, start, frugal=True)) as reader:
+        yield reader.connect(log.end(topic)), reader.bookmark
+        look_at = time.monotonic() + _LOOK_AT_END_S
+        while not reader.fault:
+            yield reader.read(_RECORDS_PER_RESPONSE, _POLL_S), reader.bookmark
             if time.monotonic() > look_at:
+                gaps = no_records()
                 with suppress(UnavailableError):
-                    reader.follow(log.ends(topic))
-                look_at = time.monotonic() + _NEW_PARTITIONS_S
+                    if reader.needs_connecting(end := log.end(topic)):
+                        gaps = reader.connect(end)
+                yield gaps, reader.bookmark
+                look_at = time.monotonic() + _LOOK_AT_END_S
+        raise UnavailableError(reader.fault)
 
 
 def _candidate(value: bytes) -> Candidate:
@@ -105,22 +131,27 @@ def _candidate(value: bytes) -> Candidate:
     return Candidate()
 
 
-def _cursor(source: str, positions: Positions) -> str:
-    fields = [CURSOR_VERSION, xxhash.xxh32_hexdigest(source.encode()), sorted(positions.items())]
+def _cursor(source: str, place: Bookmark) -> str:
+    topic = xxhash.xxh32_hexdigest(f"{source} {place.topic_id}".strip().encode())
+    fields = [1, topic, sorted(place.positions.items())]
+    if place.epochs:
+        fields = [CURSOR_VERSION, *fields[1:], sorted(place.epochs.items())]
     return base64.urlsafe_b64encode(json.dumps(fields, separators=(",", ":")).encode()).decode()
 
 
-def _read_cursor(cursor: str, source: str) -> Positions:
+def _read_cursor(cursor: str, source: str, topic_id: str) -> Bookmark:
     version = None
     with suppress(ValueError, TypeError, LookupError, OverflowError, RecursionError):
         version, *fields = json.loads(base64.urlsafe_b64decode(cursor))
-        positions = {int(p): int(at) for p, at in fields[-1]}
-        in_range = all(0 <= p < 2**31 and 0 <= at < 2**63 for p, at in positions.items())
-        if in_range and _cursor(source, positions) == cursor:
-            return positions
+        positions = {int(p): int(at) for p, at in fields[1]}
+        epochs = {int(p): int(epoch) for p, epoch in fields[2]} if len(fields) > 2 else {}
+        in_range = all(0 <= n < 2**31 for n in (*positions, *epochs, *epochs.values()))
+        in_range &= all(0 <= offset < 2**63 for offset in positions.values())
+        if in_range and _cursor(source, place := Bookmark(topic_id, positions, epochs)) == cursor:
+            return place
     if isinstance(version, int) and version > CURSOR_VERSION:
         raise InvalidInputError(
-            f"cursor: it has format version {version}; this release reads version "
+            f"cursor: it has format version {version}; this release reads up to version "
             f"{CURSOR_VERSION}. Call a server of the release that gave it out."
         )
     raise InvalidInputError(

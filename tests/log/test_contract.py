@@ -33,11 +33,11 @@ def log(open_log, topic):
 def test_records_outlive_the_process_and_the_topic_keeps_its_name(open_log, topic):
     values = [b"", b"\0\xff", *(b"%d" % n for n in range(10_000))]
     with open_log() as log:
-        name, id_ = log.open_topic(topic), log.topic_id(topic)
+        name, id_ = log.open_topic(topic), log.end(topic).topic_id
         log.append(topic, texts_from_list(values), 30)
     with open_log() as log:
         assert log.open_topic(topic) == name != log.open_topic(topic + ".other")
-        assert log.topic_id(topic) == id_
+        assert log.end(topic).topic_id == id_
         assert sorted(read_to_end(log, topic, log.starts(topic))[0]) == sorted(values)
 
 

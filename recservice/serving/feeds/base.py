@@ -2,18 +2,28 @@
 
 import logging
 import sqlite3
+import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from recservice.cluster.members import Health
 from recservice.cluster.progress import Mark
 from recservice.errors import DeadlineError, UnavailableError
-from recservice.log.base import Gap, Keeping, Log, Reader, Records, no_records
+from recservice.log.base import (
+    Bookmark,
+    Gap,
+    Keeping,
+    Log,
+    MissingTopicError,
+    Records,
+    records_between,
+)
+from recservice.log.resuming import ResumingReader
 from recservice.log.set_aside import SetAside
-from recservice.realtime.segment import Positions
+from recservice.serving.feeds.alarms import Alarms
 from recservice.serving.feeds.freshness import Freshness
 from recservice.serving.feeds.trimmer import Trimmer
 from recservice.serving.problems import Problems
@@ -52,13 +62,15 @@ class Feed(ABC):
         self, subject: str, topic: str, keeping: Keeping, folder: Path | None, shared: Shared
     ) -> None:
         """`subject` names it in messages. Without a folder, nothing is set aside for long."""
-        self.subject, self.topic, self._keeping = subject, topic, keeping
+        self.subject, self.topic, self.keeping = subject, topic, keeping
         self._log, self._problems, self._workers, self._trimmer = shared
         self._next_warning = 0.0
-        self._reader: Reader | None = None
-        self._source = self._topic_id = self._sighted_topic_id = ""
-        self._first_ends: Positions | None = None
+        self._reader = ResumingReader(self._log, topic, Bookmark("", {}, {}))
+        self._undecoded: Records | None = None
+        self._source = ""
+        self._alarms = Alarms(subject, self._problems)
         self._is_started = False
+        self._sighting_wanted = threading.Event()
         self.set_aside = SetAside(folder)
         self.freshness = Freshness()
 
@@ -102,45 +114,49 @@ class Feed(ABC):
             while not self._workers.stopping.is_set():
                 with self._problems.noting(f"reading {self.subject}", UnavailableError):
                     if not self._is_started:
-                        self._source = self._log.open_topic(self.topic, self._keeping)
+                        self._source = self._log.open_topic(self.topic, self.keeping)
+                        self.sight_end()
                         self._restore()
-                        self._workers.repeat(f"watch {self.subject}", self._watch, _SIGHTING_S)
+                        self._workers.start(
+                            f"watch {self.subject}",
+                            self._keep_watching,
+                            abandon=self._log.is_shared,
+                        )
                         self._is_started = True
                     self._advance()
                     continue
                 self._workers.stopping.wait(_RETRY_S)
         finally:
-            self._disconnect()
+            self._sighting_wanted.set()  # So that the watching thread stops at once too.
+            self._reader.close()
 
-    def _connected(self, positions: Positions) -> Reader:
-        """A new reader goes on at `positions`, unless the log has been cut back or made anew."""
-        if self._reader is None or self._is_new(self._sighted_topic_id):
-            self._disconnect()
-            topic_id = self._log.topic_id(self.topic)
-            starts, ends = self._log.starts(self.topic), self._log.ends(self.topic)
-            gaps = [
-                Gap(partition, offset, starts.get(partition, 0))
-                for partition, offset in positions.items()
-                if offset and (self._is_new(topic_id) or offset > ends.get(partition, 0))
-            ]
-            self._set_aside(no_records(gaps), {})
-            self._first_ends = self._first_ends or ends
-            self._topic_id = self._sighted_topic_id = topic_id or self._topic_id
-            positions = positions | {
-                g.partition: min(g.wanted_offset, g.resumed_offset) for g in gaps
-            }
-            kept = {partition: at for partition, at in positions.items() if partition in ends}
-            self._reader = self._log.reader(self.topic, kept)
-        self._reader.follow(self.freshness.ends)
-        return self._reader
+    def _read_from(self, start: Bookmark) -> None:
+        self._reader.close()
+        self._reader, self._undecoded = ResumingReader(self._log, self.topic, start), None
 
-    def _is_new(self, topic_id: str) -> bool:
-        return bool(topic_id and self._topic_id) and topic_id != self._topic_id
+    def _read_batch(
+        self, limit: int, timeout_s: float, take_in: Callable[[Records], Mapping[int, str]]
+    ) -> int:
+        """Hand the next records to `take_in`, which returns the reasons for the bad ones.
 
-    def _disconnect(self) -> None:
-        reader, self._reader = self._reader, None
-        if reader:
-            reader.close()
+        If that raises, as when a schema registry is away, the next call hands it the same records.
+        """
+        records = self._undecoded = self._undecoded or self._fetch(limit, timeout_s)
+        reasons = take_in(records) if len(records.logged_ms) else {}
+        self._undecoded = None
+        self._set_aside(records, reasons)
+        return len(records.logged_ms)
+
+    def _fetch(self, limit: int, timeout_s: float) -> Records:
+        reader = self._reader
+        if reader.needs_connecting(self.freshness.end):
+            return reader.connect(self.sight_end().bookmark)
+        records = reader.read(limit, timeout_s)
+        self._problems.report_if(bool(reader.fault), f"fetching {self.subject}", reader.fault)
+        return records
+
+    def _announce_progress(self) -> None:
+        self.freshness.reached(self._reader.bookmark.positions, self._reader.checked_against)
 
     def _gather_after(self, records: int, room: int) -> None:
         """A batch costs about the same however small it is, and takes the GIL from queries."""
@@ -163,34 +179,63 @@ class Feed(ABC):
         with self._problems.noting(f"setting aside for {self.subject}", sqlite3.Error):
             self.set_aside.add(records, reasons)
 
+    def _keep_watching(self) -> None:
+        """Callers who wait together share a look-up, and none blocks on an absent broker."""
+        while not self._workers.stopping.is_set():
+            self._sighting_wanted.clear()
+            self._watch()
+            self._sighting_wanted.wait(_SIGHTING_S)
+
     def _watch(self) -> None:
         with self._problems.noting(f"log of {self.subject}", UnavailableError):
-            self._sighted_topic_id = self._log.topic_id(self.topic)
-            self.sight_end()
+            try:
+                self.sight_end()
+            except MissingTopicError:  # It was deleted. The reader reports the gap.
+                self._log.open_topic(self.topic, self.keeping)
+                self.sight_end()
             self._look_after_log()
 
     def _look_after_log(self) -> None:
-        if self.freshness.stalled_s > _STALL_S:
+        stalled, ends = self.freshness.stalled(_STALL_S), self.freshness.ends
+        unread = records_between(
+            {partition: ends.get(partition, 0) for partition in stalled}, stalled
+        )
+        # While a long backlog is being read, one partition may wait that long for its turn.
+        has_other_work = self.freshness.lag - unread > BATCH_RECORDS
+        if stalled and not (has_other_work or self._undecoded or self._reader.fault):
+            cause = self._log.why_stalled(self.topic, stalled)
             raise UnavailableError(
-                f"{self.topic} has {self.freshness.lag:,} more records, but delivers none. "
-                f"A producer may have left a transaction open.{self._log.last_fault}"
+                f"{self.topic} has {unread:,} more records, but delivers none. {cause}".strip()
             )
 
     def sight_end(self) -> Mark:
-        ends = self.freshness.sight(lambda: self._log.ends(self.topic))
-        return Mark(self._source, self._topic_id, ends)
+        return Mark(self._source, *self.freshness.sight(lambda: self._log.end(self.topic)))
 
     @property
     def last_end(self) -> Mark:
-        return Mark(self._source, self._topic_id, self.freshness.ends)
+        return Mark(self._source, *(self.freshness.end or Bookmark("", {}, {})))
 
     def wait_for_end(self, timeout_s: float) -> None:
-        """Until queries see all that was logged before the call."""
-        if not self.freshness.wait_for(self.sight_end().positions, timeout_s):
-            raise DeadlineError(
-                f"The records are durable, but the reader of {self.subject} is still "
-                f"{self.freshness.lag:,} behind its log."
-            )
+        """Until queries see all that was logged before the call, even if a leader changes."""
+        called_at = time.monotonic()
+        self._sighting_wanted.set()
+        while True:
+            left_s = called_at + timeout_s - time.monotonic()
+            if self.freshness.wait_for_sighting(called_at, min(left_s, POLL_S)):
+                return
+            if hindrance := self._hindrance(is_overdue=left_s <= POLL_S):
+                is_cut_off = self.freshness.unsighted_s > _CUT_OFF_S
+                kind = UnavailableError if is_cut_off else DeadlineError
+                raise kind(f"The records are durable, but {hindrance}")
+
+    def _hindrance(self, is_overdue: bool) -> str:
+        """Why a wait has to end now, if it does."""
+        if not (is_overdue or self._workers.stopping.is_set()):
+            return ""
+        behind = f"the reader of {self.subject} is still {self.freshness.lag:,} behind its log."
+        if self.freshness.unsighted_s > _CUT_OFF_S:
+            behind = f"the log does not tell where {self.topic} ends."
+        return " ".join([behind, *self._problems.about(self.subject)])
 
     def _status_fields(self) -> dict[str, Any]:
         """Take them before the figures that they vouch for."""

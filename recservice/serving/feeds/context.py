@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.errors import DeadlineError
 from recservice.log.base import Discards, Records
 from recservice.log.mapper import MAX_ITEMS
 from recservice.log.mapping import EACH
 from recservice.network.changes import Changes
 from recservice.realtime.segment import Positions
-from recservice.serving.feeds.base import BATCH_RECORDS, MAPPED_BATCH_RECORDS, POLL_S, Shared
+from recservice.serving.feeds.base import BATCH_RECORDS, MAPPED_BATCH_RECORDS, Shared
 from recservice.serving.feeds.replayed import ReplayedFeed
 from recservice.serving.settings import Settings
 from recservice.storage.kernel import INT64_MAX
@@ -126,12 +125,13 @@ class ContextFeed(ReplayedFeed):
         return min(room, MAPPED_BATCH_RECORDS if mapping else BATCH_RECORDS)
 
     def _take_in(self, records: Records) -> Mapping[int, str]:
-        follows, weights, logged_ms, reasons, *_ = self._decoder.decode(
+        follows, weights, logged_ms, reasons, sequences, alarms = self._decoder.decode(
             records.values, records.logged_ms
         )
+        self._alarms.add(alarms)
         as_of_ms, built_ms = self._base
         self._too_old += int(np.sum((follows.times_ms < as_of_ms) & (logged_ms >= built_ms)))
-        self._draft = self._draft.with_batch(follows, weights, as_of_ms)
+        self._draft = self._draft.with_batch(follows, weights, as_of_ms, sequences)
         return reasons
 
     def _publish(self) -> bool:
@@ -147,6 +147,7 @@ class ContextFeed(ReplayedFeed):
     def _warn(self) -> None:
         count, most = self._draft.count, self._max_changes
         remedy = self._remedy
+        self._alarms.show(self._base.as_of_ms)
         self._problems.report_if(
             _WARNING_SHARE * most <= count < most,
             f"room in {self.subject}",
@@ -188,16 +189,10 @@ class ContextFeed(ReplayedFeed):
             before = min(self._start_for(oldest_ms)[0], self._positions.get(0, 0)) - 1
             self._trimmer.release(self.topic, self.subject, {0: before})
 
-    def wait_for_end(self, timeout_s: float) -> None:
-        deadline, ends = time.monotonic() + timeout_s, self.sight_end().positions
-        while not self.freshness.wait_for(ends, min(POLL_S, deadline - time.monotonic())):
-            if self._is_full and not self._is_following:
-                raise DeadlineError(
-                    f"The follows are durable, but {self.subject} is full. {self._remedy}"
-                )
-            if time.monotonic() > deadline:
-                return super().wait_for_end(0)
-        return None
+    def _hindrance(self, is_overdue: bool) -> str:
+        if self._is_full and not self._is_following:
+            return f"{self.subject} is full. {self._remedy}"
+        return super()._hindrance(is_overdue)
 
     def status(self) -> FollowsStatus:
         fields, changes = self._status_fields(), self.held.changes if self.held else self._draft

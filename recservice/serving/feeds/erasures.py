@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from recservice.errors import InvalidInputError, UnavailableError
+from recservice.errors import DeadlineError, InvalidInputError, UnavailableError
 from recservice.log.base import Discards, Gap, Keeping, Records
 from recservice.log.erasures import decode_erasures
 from recservice.network.erased import Erased
@@ -37,10 +37,16 @@ class ErasureFeed(ReplayedFeed):
         deadline = time.monotonic() + _CURRENT_S
         while self.erased is None:
             if self._workers.stopping.wait(POLL_S / 10) or time.monotonic() > deadline:
-                raise UnavailableError(f"The erasures have yet to be read from {self.topic}.")
-        if not self.freshness.wait_for(self.sight_end().positions, _CURRENT_S):
-            raise UnavailableError(f"The latest erasures have yet to be read from {self.topic}.")
+                raise self._unread()
+        try:
+            self.wait_for_end(_CURRENT_S)
+        except (DeadlineError, UnavailableError):
+            raise self._unread() from None
         return self.erased
+
+    def _unread(self) -> UnavailableError:
+        unread = f"The latest erasures have yet to be read from {self.topic}."
+        return UnavailableError(" ".join([unread, *self._problems.about(self.subject)]))
 
     def _restore(self) -> None:
         if self._tally and self._tally.exists():

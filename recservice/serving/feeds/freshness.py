@@ -1,73 +1,106 @@
-"""How far a graph has read, against where its log was seen to end."""
+"""How far a feed has read, against where its log was seen to end."""
 
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
-from recservice.log.base import records_between
+from recservice.log.base import Bookmark, records_between
 from recservice.realtime.segment import Positions
 from recservice.times import now_ms
 
 _KEPT_SIGHTINGS = 1000
 
 
+class _Sighting(NamedTuple):
+    asked_at: float
+    asked_ms: int
+    ends: Positions
+
+
 class Freshness:
-    """Any thread may call it."""
+    """Any thread may call it. A sighting is one look-up of the log's end."""
 
     def __init__(self) -> None:
         self.as_of_ms: int | None = None
-        """The graph has everything that was logged before this moment."""
-        self.ends: Positions = {}
+        """The feed has everything that was logged before this moment."""
+        self.end: Bookmark | None = None
+        """The latest sighting."""
         self.positions: Positions = {}
-        self._sightings: deque[tuple[int, Positions]] = deque(maxlen=_KEPT_SIGHTINGS)
-        self._moved_at, self._waiting = time.monotonic(), 0
+        self._checked_against: Bookmark | None = None
+        self._sightings: deque[_Sighting] = deque(maxlen=_KEPT_SIGHTINGS)
+        self._behind_since: dict[int, tuple[int, float]] = {}
         self._asked_at = self._sighted_at = time.monotonic()
-        self._hurried = self._heeded = 0
+        self._reached_at = 0.0
+        self._waiting = self._hurried = self._heeded = 0
         self._changed = threading.Condition()
 
-    def sight(self, ask_for_ends: Callable[[], Positions]) -> Positions:
-        asked_at, asked_ms = time.monotonic(), now_ms()
-        ends = ask_for_ends()
-        with self._changed:
-            if asked_at < self._asked_at:  # Overtaken. Its ends would hide what was logged since.
-                return ends
-            self._asked_at = asked_at
-            if not self.ends:  # Reading begins only now, however long compiling took.
-                self._moved_at = time.monotonic()
-            self.ends, self._sighted_at = ends, time.monotonic()
-            # A log that was made anew will never reach its earlier ends.
-            while self._sightings and records_between(self._sightings[-1][1], ends):
-                self._sightings.pop()
-            self._sightings.append((asked_ms, ends))
-            self._settle()
-        return ends
+    @property
+    def ends(self) -> Positions:
+        end = self.end
+        return end.positions if end else {}
 
-    def graph_reached(self, positions: Positions) -> None:
+    def sight(self, look_up_end: Callable[[], Bookmark]) -> Bookmark:
+        asked_at, asked_ms = time.monotonic(), now_ms()
+        end = look_up_end()
         with self._changed:
-            if positions != self.positions or not self.lag:
-                self._moved_at = time.monotonic()
-            self.positions = positions
+            if asked_at < self._asked_at:  # A later look-up has overtaken it, and knows more.
+                return end
+            # A log that was cut or made anew will never reach its earlier ends.
+            if self.end and not self.end.has_same_leaders(end):
+                self._sightings.clear()
+            while self._sightings and records_between(self._sightings[-1].ends, end.positions):
+                self._sightings.pop()
+            self.end, self._asked_at, self._sighted_at = end, asked_at, time.monotonic()
+            self._sightings.append(_Sighting(asked_at, asked_ms, end.positions))
+            self._note_lagging_partitions()
+            self._settle()
+        return end
+
+    def _note_lagging_partitions(self) -> None:
+        before, self._behind_since = self._behind_since, {}
+        for partition, end in self.ends.items():
+            if (offset := self.positions.get(partition, 0)) < end:
+                then, since = before.get(partition, (-1, 0))
+                self._behind_since[partition] = (
+                    offset,
+                    since if then == offset else self._sighted_at,
+                )
+
+    def reached(self, positions: Positions, checked_against: Bookmark | None) -> None:
+        """Queries see all before `positions`, which were found good under those leaders."""
+        with self._changed:
+            self.positions, self._checked_against = positions, checked_against
             self._settle()
 
     def _settle(self) -> None:
-        while self._sightings and not records_between(self._sightings[0][1], self.positions):
-            self.as_of_ms = max(self._sightings.popleft()[0], self.as_of_ms or 0)
+        """Under a new leader, an offset that was already reached may hold another record."""
+        checked, sightings = self._checked_against, self._sightings
+        if checked and self.end and checked.has_same_leaders(self.end):
+            while sightings and not records_between(sightings[0].ends, self.positions):
+                self._reached_at, asked_ms, _ = sightings.popleft()
+                self.as_of_ms = max(asked_ms, self.as_of_ms or 0)
         self._changed.notify_all()
 
-    def wait_for(self, ends: Positions, timeout_s: float) -> bool:
+    def wait_for_sighting(self, asked_after: float, timeout_s: float) -> bool:
+        """Until the feed has reached an end that was looked up after that monotonic time."""
+        return self._wait(lambda: self._reached_at >= asked_after, timeout_s)
+
+    def wait_for(self, positions: Positions, timeout_s: float) -> bool:
+        return self._wait(lambda: not records_between(positions, self.positions), timeout_s)
+
+    def _wait(self, holds: Callable[[], bool], timeout_s: float) -> bool:
         with self._changed:
             self._waiting += 1
             self._changed.notify_all()
-            reached = self._changed.wait_for(
-                lambda: not records_between(ends, self.positions), timeout_s
-            )
+            has_held = self._changed.wait_for(holds, timeout_s)
             self._waiting -= 1
-            return reached
+            return has_held
 
     def pause(self, timeout_s: float) -> None:
-        """Sleep, but not while someone is waiting for the graph."""
+        """Sleep, but not while someone is waiting for the feed."""
         with self._changed:
             self._changed.wait_for(
                 lambda: self._hurried > self._heeded or (self._waiting and self.lag), timeout_s
@@ -89,10 +122,11 @@ class Freshness:
             self._heeded = hurried
             self._changed.notify_all()
 
-    @property
-    def stalled_s(self) -> float:
-        """For how long the graph has been behind without reading anything."""
-        return time.monotonic() - self._moved_at if self.lag else 0
+    def stalled(self, for_s: float) -> Positions:
+        """The partitions that have been behind for so long without moving, and where they stand."""
+        with self._changed:
+            behind = self._behind_since.items()
+            return {p: offset for p, (offset, since) in behind if self._sighted_at > since + for_s}
 
     @property
     def unsighted_s(self) -> float:

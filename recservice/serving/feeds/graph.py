@@ -2,9 +2,8 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 
@@ -12,13 +11,14 @@ import numpy as np
 
 from recservice.cluster.progress import Mark
 from recservice.errors import UnavailableError
-from recservice.log.base import Gap, Reader, no_records
-from recservice.log.window import gap_end_ms, read_between, records_for, window_start
+from recservice.log.base import Bookmark, Gap, Records, no_records
+from recservice.log.resuming import lost_since, rewound
+from recservice.log.window import WindowSearch, gap_end_ms, read_between
 from recservice.realtime.checkpoint import Checkpoint
 from recservice.realtime.events import Events, joined, no_events
 from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.realtime.item_side import ItemSides, TwoSidedView
-from recservice.realtime.segment import Positions
+from recservice.realtime.segment import Epochs, Positions
 from recservice.realtime.view import GraphView
 from recservice.serving.backlog import Backlog, Reached
 from recservice.serving.feeds.base import (
@@ -32,8 +32,8 @@ from recservice.serving.feeds.base import (
 from recservice.serving.feeds.saver import Saver
 from recservice.serving.live_network import LiveNetwork
 from recservice.serving.settings import Settings
-from recservice.storage.kernel import I64
-from recservice.times import now_ms, timestamp
+from recservice.storage.kernel import I64, INT64_MIN
+from recservice.times import format_time, now_ms, timestamp
 from recservice.v1.status_pb2 import GraphStatus
 
 _MILLISECOND = timedelta(milliseconds=1)
@@ -56,7 +56,11 @@ class GraphFeed(Feed):
         self._retention, self._skew_ms = Retention(own.max_events, max_age_ms), topic.max_skew_ms
         self._batch_records = MAPPED_BATCH_RECORDS if self._decoder.mapping else BATCH_RECORDS
         self._saver: Saver | None = None
-        self._submitted: tuple[GraphState, Positions] | None = None
+        self._submitted: tuple[GraphState, Bookmark] | None = None
+        self._search: WindowSearch | None = None
+        self._first_ends = Positions()
+        self._new_events: Events | None = None
+        self._ahead_until_ms = 0
         self.graph = RealtimeGraph(self._retention, GraphState({}))
         self._item_sides, self._keeps_item_side = ItemSides(own.reservoir), own.item_side
         self._items: deque[I64] | None = None
@@ -67,8 +71,7 @@ class GraphFeed(Feed):
     @property
     def caught_up(self) -> bool:
         """An open transaction puts the log's end out of reach. All that is readable will do."""
-        reader = self._reader
-        at_end = self.fresh_ms > now_ms() - CAUGHT_UP_MS or bool(reader and reader.reached_end)
+        at_end = self.fresh_ms > now_ms() - CAUGHT_UP_MS or self._reader.reached_end
         return self._submitted is not None and at_end
 
     def two_sided(self, view: GraphView) -> TwoSidedView:
@@ -89,51 +92,91 @@ class GraphFeed(Feed):
 
     def _restore(self) -> None:
         checkpoint = Checkpoint(self._folder, self._source)
-        state, self._topic_id, damage = checkpoint.load()
+        state, topic_id, epochs, damage = checkpoint.load()
         if damage:
             logger.error("%s Reading that part of graph %s from the log again.", damage, self.name)
+        self._first_ends = self.freshness.ends
         if state is None:
-            self._topic_id = self._log.topic_id(self.topic)
-            records = records_for(self._log, self.topic, self._decoder, self._retention.max_events)
-            span = replace(self._retention, max_events=records)
-            state = window_start(self._log, self.topic, span, self._skew_ms, now_ms())
-        self.graph = RealtimeGraph(self._retention, state)
-        self.graph.expire(now_ms())
+            self._search = WindowSearch(self._log, self.topic, self._decoder, self._retention)
+            state, topic_id = self._search.first_guess(), self.last_end.topic_id
+        self._start_with(state.without_future(now_ms() + self._skew_ms), topic_id, epochs)
         trim = partial(self._trimmer.release, self.topic, self.subject)
         self._saver = Saver(self.name, checkpoint, trim, self._problems)
         self._workers.repeat(f"save {self.name}", self._saver.save, POLL_S)
 
+    def _start_with(self, state: GraphState, topic_id: str, epochs: Epochs) -> None:
+        self.graph = RealtimeGraph(self._retention, state)
+        self.graph.expire(now_ms())
+        self._read_from(Bookmark(topic_id, self.graph.state.end, epochs))
+
     def _advance(self) -> None:
-        reader = self._connected(self.graph.state.end)
-        # The graph as it was restored goes first, since standing queries may have stopped there.
-        events = self._read(reader) if self._submitted else None
-        state, count = self.graph.state, len(events.users) if events else 0
+        # The first turn only connects. So standing queries get the graph as it was restored,
+        # which is where they may have stopped.
+        self._new_events = None
+        count = self._read_batch(min(self.graph.room, self._batch_records), POLL_S, self._take_in)
+        self.graph.expire(now_ms())
+        self._warn()
+        if self._is_still_filling():
+            self.freshness.reached(self._reader.bookmark.positions, None)
+            return
         if self._keeps_item_side:
             self._item_sides.index(self.graph.view)
-        if (state, reader.positions) != self._submitted and self._saver:
-            self._saver.offer(state, self._topic_id)
-            end = Mark(self._source, self._topic_id, reader.positions)
-            overlay = self._live.overlay_for(self.topic, reader.positions)
-            self._backlog.put(
-                self.name, events, Reached(self.graph.view, state.start, end), overlay
-            )
-            self._submitted = state, reader.positions
-        self.freshness.graph_reached(reader.positions)
+        self._submit(self._new_events)
+        self._announce_progress()
         self._backlog.wait_for_room()
         self._gather_after(count, self.graph.room)
 
-    def _read(self, reader: Reader) -> Events | None:
-        records = reader.read(min(self.graph.room, self._batch_records), POLL_S)
-        events, reasons = None, dict[int, str]()
-        if len(records.logged_ms):
-            decoded = self._decoder.decode(records.values, records.logged_ms)
-            events, reasons = decoded.events, decoded.reasons
-            self.graph.add(events, reader.positions, now_ms())
-            if self._items is not None:
-                self._items.append(events.items)
-        self.graph.expire(now_ms())
-        self._set_aside(records, reasons)
-        return events
+    def _take_in(self, records: Records) -> Mapping[int, str]:
+        decoded = self._decoder.decode(records.values, records.logged_ms)
+        events, now = decoded.events, now_ms()
+        self.graph.add(events, self._reader.bookmark.positions, now, now + self._skew_ms)
+        self._alarms.add(decoded.alarms)
+        if self._items is not None:
+            self._items.append(events.items)
+        if events.times_ms.max(initial=INT64_MIN) > now + self._skew_ms:
+            self._report_record_ahead(records, int(events.times_ms.max()))
+        self._new_events = events
+        return decoded.reasons
+
+    def _report_record_ahead(self, records: Records, time_ms: int) -> None:
+        """Decoding has let the event pass, so its record's own timestamp is as far ahead."""
+        self._ahead_until_ms = max(self._ahead_until_ms, time_ms - self._skew_ms)
+        partition, offset = records.place_of(int(records.logged_ms.argmax()))
+        self._problems.report(
+            f"clocks of {self.subject}",
+            f"The record at offset {offset} of {self.topic}, partition {partition}, is dated "
+            f"{format_time(time_ms)}, which is ahead of this server by more than max_skew. It "
+            "counts as new, but scores do not decay from it. Correct the clock that is wrong.",
+        )
+
+    def _warn(self) -> None:
+        horizon_ms = self.graph.state.horizon_ms
+        self._alarms.show(INT64_MIN if horizon_ms is None else horizon_ms)
+        if self._ahead_until_ms and now_ms() > self._ahead_until_ms:
+            self._ahead_until_ms = 0
+            self._problems.clear(f"clocks of {self.subject}")
+
+    def _is_still_filling(self) -> bool:
+        """A new graph is not saved or shown until it is known to reach back far enough."""
+        if self._search is None:
+            return False
+        state, here = self.graph.state, self._reader.bookmark
+        if self._search.is_enough(state):
+            self._search, self._new_events = None, None
+            return False
+        if self._search.has_read_all(here.positions) or self._reader.reached_end:
+            self._start_with(self._search.next_guess(state), here.topic_id, {})
+        return True
+
+    def _submit(self, events: Events | None) -> None:
+        """Hand what has changed to the saver and to the standing queries."""
+        state, here = self.graph.state, self._reader.bookmark
+        if (state, here) != self._submitted and self._saver:
+            self._saver.offer(state, here)
+            reached = Reached(self.graph.view, state.start, Mark(self._source, *here))
+            overlay = self._live.overlay_for(self.topic, here.positions)
+            self._backlog.put(self.name, events, reached, overlay)
+            self._submitted = state, here
 
     def _cross(self, gap: Gap) -> None:
         logged_ms = now_ms()
@@ -143,15 +186,13 @@ class GraphFeed(Feed):
         self.graph.rewind(gap.partition, gap.resumed_offset)
 
     def carried_over(self, mark: Mark) -> Mark:
-        """What a saved mark stands for now, if the log was changed, made anew or cut back since."""
-        ends = self.sight_end()
+        """What a saved mark stands for now, if the log was changed, made anew or cut since."""
+        end = self.sight_end()
         if mark.source != self._source:
             logger.warning("Standing queries start at the end of %s, which is new.", self._source)
-            return ends._replace(positions=self._first_ends or {})
-        if self._is_new(mark.topic_id):
-            return ends._replace(positions={})
-        kept = {p: at for p, at in mark.positions.items() if at <= ends.positions.get(p, -1)}
-        return mark._replace(positions=kept)
+            return end._replace(positions=self._first_ends)
+        gaps = lost_since(self._log, self.topic, mark.bookmark, end.bookmark)
+        return end._replace(positions=rewound(mark.positions, gaps))
 
     def read_again(self, start: Positions, reached: Reached, check: Callable[[], None]) -> Events:
         """The events from `start` that the graph had then. What it no longer had is a gap."""

@@ -9,7 +9,7 @@ from functools import partial
 
 from google.protobuf.message import Message
 
-from recservice.cluster.members import named
+from recservice.cluster.members import Member, named
 from recservice.errors import NotFoundError, OverloadedError, UnavailableError
 from recservice.internal.v1.node_pb2 import (
     BacktestShareRequest,
@@ -21,7 +21,7 @@ from recservice.serving.proxy.link import Link
 from recservice.serving.proxy.proxy import Proxy
 from recservice.serving.proxy.status import cluster_status
 from recservice.serving.proxy.waiting import Wait, wait_for_nodes
-from recservice.serving.publishing import addressed, erase, publish, topic_for
+from recservice.serving.publishing import addressed, check_writable, erase, publish, topic_for
 from recservice.serving.requests import (
     QUERIES,
     Call,
@@ -195,17 +195,24 @@ class ProxyApi:
         proxy, request, deadline = self._proxy, parse(PublishRequest, data), sooner(deadline)
         topics, to = proxy.topics(), addressed(request)
         topic = topic_for(to, topics.graphs, topics.contexts)
+        check_writable(proxy.settings, len(request.events) + len(request.follows))
         count = publish(proxy.log, topic, request, data, deadline)
         if request.wait:  # While a graph or a context is being rolled out, some nodes lack it.
-            wait = Wait("Publish", to, lambda m: to.graph in m.graphs or to.context in m.contexts)
-            self._wait(wait, deadline)
+
+            def reads_it(member: Member) -> bool:
+                return to.graph in member.graphs or to.context in member.contexts
+
+            self._wait(Wait("Publish", to, reads_it, may_hide=bool(to.context)), deadline)
         return PublishResponse(count=count).SerializeToString()
 
     def _erase(self, data: bytes, deadline: float) -> bytes:
         proxy, request, deadline = self._proxy, parse(EraseRequest, data), sooner(deadline)
+        check_writable(proxy.settings, len(request.users) + len(request.items))
         erase(proxy.log, proxy.topics().erasures, request, deadline)
         if request.wait:
-            self._wait(Wait("Erase", EraseRequest(wait=True), lambda _: True), deadline)
+            self._wait(
+                Wait("Erase", EraseRequest(wait=True), lambda _: True, may_hide=True), deadline
+            )
         return b""
 
     def _wait(self, wait: Wait, deadline: float) -> None:

@@ -11,6 +11,7 @@ from recservice.cluster.coordinator import Entry, Folder
 from recservice.cluster.members import ASSIGNMENT, Assignment, members_of
 from recservice.cluster.registry import Registry
 from recservice.errors import DamagedFileError, UnavailableError
+from recservice.log.base import Keeping
 from recservice.serving.feeds.base import Shared
 from recservice.serving.feeds.erasures import ErasureFeed
 from recservice.serving.feeds.trimmer import Trimmer
@@ -19,6 +20,7 @@ from recservice.serving.proxy.link import Dialer
 from recservice.serving.proxy.routes import Routes, Topics
 from recservice.serving.seams import open_log, open_zookeeper
 from recservice.serving.settings import Settings
+from recservice.serving.topic_watch import watch_topics
 from recservice.serving.warm_up import warm_up_proxy
 from recservice.serving.workers import Workers
 
@@ -48,7 +50,17 @@ class Proxy:
     def start(self, address: str, on_ready: Callable[[], None]) -> None:
         self.workers.start("follow", self._follow)
         self.workers.repeat("probe", self._probe, _PROBE_S)
+        watch_topics(self.log, self._published_topics, self.problems, self.workers)
         self.workers.start("start", partial(self._get_ready, on_ready))
+
+    def _published_topics(self) -> dict[str, Keeping]:
+        """Nodes watch the replicas. Calling the topics theirs leaves only the right to write."""
+        if (topics := self.routes.topics) is None:
+            return {}
+        own = (
+            t.name for t in (*topics.graphs.values(), *topics.contexts.values()) if not t.refusal
+        )
+        return dict.fromkeys([*own, topics.erasures], Keeping.THEIRS)
 
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
         self._compiled = self.workers.wait_for("compile", warm_up_proxy)

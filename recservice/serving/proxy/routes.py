@@ -70,11 +70,18 @@ class Routes:
         """The nodes that can walk the graph."""
         return [link for link in self.answering if link.member.serves_all(len(self.replicas))]
 
-    def awaited(self) -> set[Link]:
-        """The nodes that must have an event before every query is sure to see it."""
+    def awaited(self, may_hide: bool) -> set[Link]:
+        """The nodes that must have a record before every query is sure to see it.
+
+        A node that is cut off from the log is asked only if the others fail. That is good enough
+        for an event. A record that may hide something has to hold even then, so its wait lasts
+        until such a node has caught up or has given up its partitions.
+        """
 
         def is_sound(link: Link) -> bool:
-            return not link.left_at and link.member.health != Health.CUT_OFF
+            member = link.member
+            may_be_asked = may_hide and bool(member.serving or member.whole)
+            return not link.left_at and (member.health != Health.CUT_OFF or may_be_asked)
 
         choices = (*self.replicas, self.whole)
         last_resorts = (links for links in choices if not any(map(is_sound, links)))

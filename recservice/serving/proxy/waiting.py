@@ -22,6 +22,8 @@ class Wait(NamedTuple):
     method: str
     request: Message
     concerns: Callable[[Member], bool]
+    may_hide: bool
+    """Whether the records may hide something, as unfollows, blocks and erasures do."""
 
 
 def wait_for_nodes(proxy: Proxy, wait: Wait, deadline: float) -> None:
@@ -55,7 +57,7 @@ def wait_for_nodes(proxy: Proxy, wait: Wait, deadline: float) -> None:
 
 
 def _awaited(proxy: Proxy, wait: Wait) -> list[Link]:
-    return [link for link in proxy.routes.awaited() if wait.concerns(link.member)]
+    return [link for link in proxy.routes.awaited(wait.may_hide) if wait.concerns(link.member)]
 
 
 def _has_all(call: Any) -> bool:

@@ -1,0 +1,145 @@
+"""Reading every partition of a Kafka topic, by assignment and without a consumer group."""
+
+import time
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from confluent_kafka import KafkaError, Message, TopicPartition
+
+from recservice.log.base import Bookmark, Gap, Log, Records, no_records
+from recservice.log.kafka.faults import Faults, not_authorized
+from recservice.log.resuming import lost_since
+from recservice.realtime.segment import Positions
+from recservice.storage.texts import texts_from_list
+
+_RETRY_S = 2
+_OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
+
+
+class KafkaReader:
+    def __init__(
+        self,
+        log: Log,
+        new_consumer: Callable[[], Any],
+        faults: Faults,
+        topic: str,
+        start: Bookmark,
+        until: Positions | None,
+    ) -> None:
+        self._log, self._new_consumer, self._faults = log, new_consumer, faults
+        self._topic, self._until = topic, until
+        self._topic_id, self.positions, self.epochs = start
+        self.reached_end = False
+        self._ended: set[int] = set()
+        self._errors: dict[int, KafkaError] = {}
+        """By partition, until that partition delivers again."""
+        self._connect()
+
+    def _connect(self) -> None:
+        self._consumer, self._connected_at = self._new_consumer(), time.monotonic()
+        self._is_out_of_range = False
+        # With the epoch, librdkafka stops at a cut rather than read past it.
+        self._places = [
+            TopicPartition(self._topic, number, offset, leader_epoch=self.epochs.get(number, -1))
+            for number, offset in self.positions.items()
+        ]
+        self._consumer.assign(self._places)
+
+    def _reconnect(self) -> None:
+        old = self._consumer
+        self._connect()
+        old.close()
+
+    @property
+    def fault(self) -> str:
+        for error in list(self._errors.values()):
+            is_refusal = error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
+            cause = not_authorized("Read") if is_refusal else f"It cannot be read: {error.str()}."
+            return str(self._faults.error(self._topic, cause))
+        return ""
+
+    def read(self, limit: int, timeout_s: float) -> Records:
+        if self._is_out_of_range:
+            return no_records(self._resume(timeout_s))
+        if self._errors and time.monotonic() > self._connected_at + _RETRY_S:
+            self._reconnect()  # A consumer reports an error only once, and never that it has ended.
+        # `consume` waits for a full batch, so wait only for the first record.
+        records: list[Any] = self._consumer.consume(1, timeout_s)
+        if records and limit > 1:
+            records += self._consumer.consume(limit - 1, 0)
+        self._note_positions()
+        if notices := list(filter(Message.error, records)):
+            records = [record for record in records if record.error() is None]
+            for notice in notices:
+                self._heed(notice)
+        if not records:
+            self.reached_end = self._ended >= self.positions.keys()
+        if (until := self._until) is not None:
+            records = [record for record in records if record.offset() < until[record.partition()]]
+            self._halt_at(until)
+        return _as_columns(records)
+
+    def _note_positions(self) -> None:
+        """The consumer's positions are also past transaction markers, which it never delivers."""
+        for place in self._consumer.position(self._places):
+            self._advance(place.partition, place.offset)
+            epoch = place.leader_epoch or 0
+            if epoch > self.epochs.get(place.partition, epoch):
+                self.epochs = self.epochs | {place.partition: epoch}
+
+    def _advance(self, partition: int, offset: int) -> None:
+        if offset > self.positions[partition]:
+            self.positions = self.positions | {partition: offset}  # Callers keep the old dict.
+            self._errors.pop(partition, None)
+
+    def _halt_at(self, until: Positions) -> None:
+        past = {p: until[p] for p, offset in self.positions.items() if offset > until[p]}
+        self._consumer.pause([TopicPartition(self._topic, partition) for partition in past])
+        self.positions = self.positions | past
+
+    def _heed(self, notice: Any) -> None:
+        error, partition = notice.error(), notice.partition()
+        if error.code() == KafkaError._PARTITION_EOF:
+            self._advance(partition, notice.offset())
+            self._ended.add(partition)
+            self._errors.pop(partition, None)
+        elif error.code() in _OUT_OF_RANGE:
+            self._is_out_of_range = True
+        elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:  # The group is never used.
+            affected = [partition] if partition in self.positions else self.positions
+            self._errors |= dict.fromkeys(affected, error)
+
+    def _resume(self, timeout_s: float) -> list[Gap]:
+        """Go on from the oldest record that is left, or from where the log was cut."""
+        end, starts = self._log.end(self._topic), self._log.starts(self._topic)
+        if end.topic_id != self._topic_id:
+            time.sleep(timeout_s)  # The topic was made anew. The caller has to start over.
+            return []
+        here = Bookmark(self._topic_id, self.positions, self.epochs)
+        gaps = lost_since(self._log, self._topic, here, end) + [
+            Gap(number, offset, starts[number])
+            for number, offset in sorted(self.positions.items())
+            if offset < starts.get(number, 0)
+        ]
+        self.positions = self.positions | {gap.partition: gap.resumed_offset for gap in gaps}
+        self.epochs = {p: epoch for p, epoch in end.epochs.items() if p in self.positions}
+        self._reconnect()
+        return gaps
+
+    def close(self) -> None:
+        self._consumer.close()
+
+
+def _as_columns(records: list[Any]) -> Records:
+    """With `map`, no Python bytecode runs for each record."""
+    values: list[Any] = list(map(Message.value, records))
+    if not all(values):
+        values = [value or b"" for value in values]  # A tombstone's value is None.
+    stamps = map(itemgetter(1), map(Message.timestamp, records))
+    return Records(
+        texts_from_list(values),
+        np.fromiter(stamps, np.int64, len(records)),
+        lambda index: (records[index].partition(), records[index].offset()),
+    )

@@ -1,0 +1,51 @@
+"""Checking a principal's rights without reading or writing a record."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from recservice.errors import UnavailableError
+from recservice.log.base import Keeping, MissingTopicError
+from recservice.log.kafka.log import KafkaLog
+
+READ, WRITE, DESCRIBE_CONFIGS = "Read", "Write", "DescribeConfigs"
+
+
+class TopicUse(NamedTuple):
+    keeping: Keeping
+    operations: Collection[str]
+    """As Kafka's ACLs spell them."""
+    advice: str = ""
+    """A sentence for where a right is missing."""
+
+
+def check_topic(log: KafkaLog, topic: str, use: TopicUse) -> str:
+    """Says what was found. Raises UnavailableError if a server could not use the topic."""
+    try:
+        allowed = log.lookups.describe(topic, rights=True).allowed
+    except MissingTopicError:
+        log.create(topic, use.keeping, validate_only=True)
+        return f"{topic} will be created, and its rights can be checked only then"
+    spelled = {operation.replace("_", "") for operation in allowed}
+    if not spelled:  # Whoever may describe a topic has at least that right.
+        return f"{topic} is there, but these brokers do not tell what this client may do"
+    if missing := [each for each in use.operations if each.upper() not in spelled]:
+        raise UnavailableError(
+            f"This client is not authorized for {topic}. "
+            f"Grant its principal {' and '.join(missing)} on that topic. {use.advice}".strip()
+        )
+    return f"{topic} allows {', '.join(use.operations)}. {log.troubles(topic, use.keeping)}".strip()
+
+
+def check_prefix(log: KafkaLog, prefix: str, use: TopicUse) -> str:
+    """Likewise for the topics whose names begin with the prefix, now and later."""
+    if topics := sorted(name for name in log.lookups.cluster().topics if name.startswith(prefix)):
+        return " ".join(check_topic(log, topic, use) for topic in topics)
+    try:
+        log.lookups.describe(f"{prefix}any")
+    except MissingTopicError:
+        pass
+    except UnavailableError as error:
+        raise UnavailableError(
+            f"{error} Standing queries need {' and '.join(use.operations)} on the prefix {prefix}"
+        ) from None
+    return f"no topic begins with {prefix} yet, so the rights on it cannot all be checked"

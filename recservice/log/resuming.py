@@ -1,0 +1,88 @@
+"""Going on from a bookmark, although the topic may have been cut, made anew or given partitions."""
+
+from recservice.log.base import Bookmark, Gap, Log, Reader, Records, no_records
+from recservice.realtime.segment import Positions
+
+
+def lost_since(log: Log, topic: str, saved: Bookmark, end: Bookmark) -> list[Gap]:
+    """The partitions in which the log no longer has all that lay before the bookmark.
+
+    `end` must have been looked up after the bookmark was reached. Where nothing tells the place of
+    the cut, reading resumes at the oldest record: repeats are harmless, and omissions are not.
+    """
+    is_made_anew = bool(saved.topic_id and end.topic_id) and saved.topic_id != end.topic_id
+    lost, doubtful = Positions(), Positions()
+    for number, offset in saved.positions.items():
+        then, now = saved.epochs.get(number), end.epochs.get(number)
+        epochs_passed = 0 if then is None or now is None else now - then
+        if offset and epochs_passed > 0 and not is_made_anew:
+            doubtful[number] = offset
+        elif offset and (is_made_anew or epochs_passed or offset > end.positions.get(number, 0)):
+            lost[number] = offset
+    starts = log.starts(topic) if lost else {}
+    gaps = [Gap(number, offset, starts.get(number, 0)) for number, offset in lost.items()]
+    if doubtful:
+        cuts = log.surviving(topic, saved._replace(positions=doubtful))
+        gaps += [Gap(p, offset, cuts[p]) for p, offset in doubtful.items() if cuts[p] < offset]
+    return sorted(gaps)
+
+
+def rewound(positions: Positions, gaps: list[Gap]) -> Positions:
+    return positions | {gap.partition: min(gap.wanted_offset, gap.resumed_offset) for gap in gaps}
+
+
+class ResumingReader:
+    """Reads a topic for as long as a server runs. For one thread.
+
+    Its owner looks up the topic's end now and then. Whenever that shows another topic, leader or
+    partition, the owner calls `connect`, which checks that the positions still hold.
+    """
+
+    def __init__(self, log: Log, topic: str, start: Bookmark, *, frugal: bool = False) -> None:
+        self._log, self._topic, self._frugal = log, topic, frugal
+        self._start = start
+        self._reader: Reader | None = None
+        self.checked_against: Bookmark | None = None
+        """The end that `connect` was last given."""
+
+    @property
+    def bookmark(self) -> Bookmark:
+        """Just after what `read` has returned."""
+        if self._reader is None:
+            return self._start
+        return Bookmark(self._start.topic_id, self._reader.positions, self._reader.epochs)
+
+    @property
+    def reached_end(self) -> bool:
+        reader = self._reader
+        return reader is not None and reader.reached_end
+
+    @property
+    def fault(self) -> str:
+        reader = self._reader
+        return reader.fault if reader else ""
+
+    def needs_connecting(self, end: Bookmark | None) -> bool:
+        return not (end and self.checked_against and self.checked_against.has_same_leaders(end))
+
+    def connect(self, end: Bookmark) -> Records:
+        """Returns no records, but any gaps. `end` must have been looked up since the last read."""
+        here = self.bookmark
+        gaps = lost_since(self._log, self._topic, here, end)
+        positions = rewound(here.positions, gaps)
+        positions = {number: positions.get(number, 0) for number in end.positions}
+        reader = self._log.reader(self._topic, positions, epochs=end.epochs, frugal=self._frugal)
+        self.close()
+        self._start, self._reader = end._replace(positions=positions), reader
+        self.checked_against = end
+        return no_records(gaps)
+
+    def read(self, limit: int, timeout_s: float) -> Records:
+        assert self._reader is not None, "Call connect first."
+        return self._reader.read(limit, timeout_s)
+
+    def close(self) -> None:
+        self._start, reader, self._reader = self.bookmark, self._reader, None
+        self.checked_against = None
+        if reader:
+            reader.close()
