@@ -24,4 +24,11 @@ def open_kafka(settings: Settings) -> KafkaLog:
 def open_zookeeper(settings: Settings) -> ZooKeeperCoordinator:
     timeout_s = settings.zookeeper_timeout.total_seconds()
     login = next(iter(settings.secrets("zookeeper_credentials")), None)
-    return ZooKeeperCoordinator(settings.zookeeper or "", settings.cluster, timeout_s, login)
+    return ZooKeeperCoordinator(
+        settings.zookeeper or "",
+        settings.cluster,
+        timeout_s,
+        login,
+        sasl_mechanism=settings.zookeeper_sasl,
+        tls=settings.zookeeper_tls.context() if settings.zookeeper_tls else None,
+    )

@@ -1,8 +1,10 @@
 """The settings for tokens and TLS."""
 
 import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, SecretStr, model_validator
 
@@ -11,6 +13,22 @@ from recservice.limits import check_token
 
 SECRETS = ("admin_token", "write_token", "read_token", "node_token", "zookeeper_credentials")
 """Each may instead be in a file, which the setting with `_file` at its end names."""
+
+
+@contextmanager
+def _loading(*named: Path | None) -> Iterator[None]:
+    """Explain why the block could not load these certificates and keys."""
+    files = list(filter(None, named))
+    for file in files:
+        if not file.is_file():
+            raise InvalidInputError(f"There is no file {file}, which the TLS settings name.")
+    try:
+        yield
+    except OSError as error:
+        raise InvalidInputError(
+            f"{', '.join(map(str, files))} must be readable and in PEM, with the key "
+            f"unencrypted and that of the certificate: {error.strerror}."
+        ) from None
 
 
 class _Identity(BaseModel):
@@ -22,20 +40,11 @@ class _Identity(BaseModel):
     def context(self, client_ca: Path | None) -> ssl.SSLContext:
         """For a server. Raises InvalidInputError unless the files are sound and belong together."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        files = list(filter(None, (self.cert_file, self.key_file, client_ca)))
-        for file in files:
-            if not file.is_file():
-                raise InvalidInputError(f"There is no file {file}, which the TLS settings name.")
-        try:
+        with _loading(self.cert_file, self.key_file, client_ca):
             context.load_cert_chain(self.cert_file, self.key_file, password="")
             if client_ca:
                 context.load_verify_locations(client_ca)
                 context.verify_mode = ssl.CERT_REQUIRED
-        except OSError as error:
-            raise InvalidInputError(
-                f"{', '.join(map(str, files))} must be readable and in PEM, with the key "
-                f"unencrypted and that of the certificate: {error.strerror}."
-            ) from None
         return context
 
 
@@ -49,6 +58,31 @@ class NodeTlsSettings(_Identity):
     ca_file: Path
     name: str | None = None
     """What nodes' certificates are made out to. By default, the host that each advertises."""
+
+
+class ZooKeeperTlsSettings(BaseModel):
+    """From nodes and proxies to ZooKeeper. A server's certificate must name its host."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    ca_file: Path | None = None
+    """The only authorities to trust. By default, those of the system."""
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _check_pair(self) -> Self:
+        if (self.cert_file is None) != (self.key_file is None):
+            raise InvalidInputError("Set both cert_file and key_file, or neither.")
+        return self
+
+    def context(self) -> ssl.SSLContext:
+        """For a client. Raises InvalidInputError unless the files are sound and belong together."""
+        with _loading(self.ca_file, self.cert_file, self.key_file):
+            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.cert_file:
+                context.load_cert_chain(self.cert_file, self.key_file, password="")
+        return context
 
 
 class SecuritySettings(BaseModel):
@@ -66,6 +100,8 @@ class SecuritySettings(BaseModel):
     node_token_file: Path | None = None
     zookeeper_credentials: SecretStr | None = None
     zookeeper_credentials_file: Path | None = None
+    zookeeper_sasl: Literal["DIGEST-MD5"] | None = None
+    zookeeper_tls: ZooKeeperTlsSettings | None = None
     tls: TlsSettings | None = None
     node_tls: NodeTlsSettings | None = None
     allow_unauthenticated: bool = False
@@ -76,6 +112,8 @@ class SecuritySettings(BaseModel):
         logins = found.pop("zookeeper_credentials")
         if len(logins) > 1 or not all(":" in login.strip(":") for login in logins):
             raise InvalidInputError("zookeeper_credentials must be USER:PASSWORD, without spaces.")
+        if self.zookeeper_sasl and not logins:
+            raise InvalidInputError("zookeeper_sasl needs zookeeper_credentials.")
         tokens = [token for each in found.values() for token in each]
         if tokens and not found["admin_token"]:
             raise InvalidInputError("The other tokens need an admin_token too.")
