@@ -37,6 +37,7 @@ from recservice.serving.security_settings import (
     NodeTlsSettings,
     SecuritySettings,
     TlsSettings,
+    ZooKeeperTlsSettings,
 )
 from recservice.times import parse_span
 
@@ -248,6 +249,7 @@ def _explain(fault: Mapping[str, Any]) -> str:
         "in_flight": InFlightSettings,
         "tls": TlsSettings,
         "node_tls": NodeTlsSettings,
+        "zookeeper_tls": ZooKeeperTlsSettings,
         "blends": BlendSettings,
         "experiments": ExperimentSettings,
     }
