@@ -3,7 +3,15 @@
 import subprocess
 import sys
 
-from tools.faults.history import Answer, History, Received, delivery, wrong_answers
+from tools.faults.history import (
+    Answer,
+    History,
+    Received,
+    delivery,
+    overstated_answers,
+    too_early,
+    wrong_answers,
+)
 from tools.faults.world import Sending, World, matches
 
 
@@ -30,7 +38,18 @@ def test_an_answer_that_lacks_or_invents_an_event_is_caught():
     for pairs in (right, right - {min(right)}, right | {("nobody", "item 1")}):
         history.answers.append(Answer(user, 0, None, pairs, 1, 9000, 9000, 9001))
     history.answers.append(Answer(user, 0, None, set(), 1, 0, 9000, 9001))  # Stale, and says so.
-    assert len(list(wrong_answers(world, history))) == 2
+    assert len(list(overstated_answers(world, history))) == 2
+    assert len(list(wrong_answers(world, history))) == 1  # No wait has promised anything.
+    for deed in world.deeds:
+        deed.done.seen_ms = deed.done.durable_ms
+    assert len(list(wrong_answers(world, history))) == 3
+
+
+def test_a_candidate_from_before_its_registration_is_caught():
+    world, history = made_up_run()
+    history.registered_after_ms["late"] = 1003  # Show 10 was durable at 905, and 11 at 1005.
+    history.late_candidates += [Received("late", "u", f"show {n}", "id", 0) for n in (10, 11)]
+    assert too_early(world, history) == history.late_candidates[:1]
 
 
 def test_candidates_that_are_lost_wrong_or_repeated_are_caught():

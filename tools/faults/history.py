@@ -2,12 +2,12 @@
 
 import bisect
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import islice, takewhile
+from itertools import takewhile
 from typing import NamedTuple
 
-from tools.faults.world import Deed, Follows, Pair, Sending, World, matches
+from tools.faults.world import PULSE, Deed, Follows, Pair, Sending, World, matches
 
 
 class Answer(NamedTuple):
@@ -37,8 +37,14 @@ class History:
     answers: list[Answer] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     misheard: list[str] = field(default_factory=list)
-    """Answers that missed a follow, an unfollow, a block or an erasure."""
+    """Answers that missed a follow."""
+    lapses: list[str] = field(default_factory=list)
+    """Answers that missed an unfollow, a block or an erasure."""
     candidates: list[Received] = field(default_factory=list)
+    registered_after_ms: dict[str, int] = field(default_factory=dict)
+    """For each standing query that was added under way, when it was first asked for."""
+    late_candidates: list[Received] = field(default_factory=list)
+    """The candidates of those queries."""
 
 
 class Delivery(NamedTuple):
@@ -49,23 +55,43 @@ class Delivery(NamedTuple):
 
 
 def wrong_answers(world: World, history: History) -> Iterator[str]:
-    """An answer must have all that its basis or an earlier wait promises, and nothing unsent."""
+    """An answer must have all that an earlier wait promises, and nothing that was not sent."""
+    return _broken(world, history, lambda answer, sending: sending.seen_ms < answer.asked_ms)
+
+
+def overstated_answers(world: World, history: History) -> Iterator[str]:
+    """It must also have all that was durable before its `fresh_as_of`."""
+    yield from (f"{a} is fresher than now" for a in history.answers if a.fresh_ms > a.answered_ms)
+    yield from _broken(world, history, lambda answer, sending: sending.durable_ms < answer.fresh_ms)
+
+
+def too_early(world: World, history: History) -> list[Received]:
+    """Candidates for events that were durable before anyone asked for their query."""
+    durable_ms = {deed.item: deed.done.durable_ms for deed in world.deeds if deed.user == PULSE}
+    asked_ms = history.registered_after_ms
+    return [c for c in history.late_candidates if durable_ms.get(c.item, 0) < asked_ms[c.query]]
+
+
+_Promise = Callable[[Answer, Sending], bool]
+
+
+def _broken(world: World, history: History, promise: _Promise) -> Iterator[str]:
     by_user: dict[str, list[Deed]] = defaultdict(list)
     for deed in world.deeds:
         by_user[deed.user].append(deed)
     for answer in history.answers:
-        must, may = _bounds(answer, history.versions[answer.snapshot][answer.user], by_user)
+        influencers = history.versions[answer.snapshot][answer.user]
+        must, may = _bounds(answer, influencers, by_user, promise)
         if not must <= answer.heard <= may:
-            yield f"{answer} lacks {must - answer.heard}, and invents {answer.heard - may}"
+            brief = answer._replace(heard=set())
+            yield f"{brief} lacks {must - answer.heard}, and invents {answer.heard - may}"
 
 
 def _bounds(
-    answer: Answer, influencers: set[str], by_user: Mapping[str, list[Deed]]
+    answer: Answer, influencers: set[str], by_user: Mapping[str, list[Deed]], promise: _Promise
 ) -> tuple[set[Pair], set[Pair]]:
     def is_promised(sending: Sending | None) -> bool:
-        return sending is not None and (
-            sending.durable_ms < answer.fresh_ms or sending.seen_ms < answer.asked_ms
-        )
+        return sending is not None and promise(answer, sending)
 
     def is_possible(sending: Sending | None) -> bool:
         return sending is not None and sending.sent_ms <= answer.answered_ms
@@ -74,7 +100,8 @@ def _bounds(
     for influencer in influencers:
         deeds = by_user[influencer]
         first = bisect.bisect_left(deeds, answer.since_ms, key=lambda deed: deed.done.sent_ms)
-        for deed in takewhile(lambda deed: is_possible(deed.done), islice(deeds, first, None)):
+        later = map(deeds.__getitem__, range(first, len(deeds)))
+        for deed in takewhile(lambda deed: is_possible(deed.done), later):
             if answer.items is None or deed.item in answer.items:
                 if is_promised(deed.done) and not is_possible(deed.undone):
                     must.add((influencer, deed.item))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 
 from recservice import Client, Follow
+from tools.faults.history import History
 from tools.faults.world import PULSE
 
 SETTINGS = "[contexts.roaming]\n[contexts.blocks]\nexcluding = true\n"
@@ -19,7 +20,9 @@ class Roamers:
     def __init__(self, seed: int) -> None:
         self._random = random.Random(seed)
         self._hears: dict[str, bool] = {}
-        self.changes = 0
+        self.deaf: list[str] = []
+        """Those whose unfollow, block or erasure was waited for. That is final."""
+        self.changes = self.checks = 0
 
     def next_change(self) -> tuple[str, bool, Step]:
         """A user, whether they will hear the pulse, and a step that is safe to repeat."""
@@ -36,14 +39,21 @@ class Roamers:
         ]
         return user, False, chance.choice(ends)
 
-    def changed(self, user: str, hears: bool, client: Client) -> list[str]:
-        """Check this user and some earlier ones. Returns what was wrong."""
+    def changed(self, user: str, hears: bool, client: Client, history: History) -> None:
+        """Check this user and some earlier ones."""
         self._hears[user], self.changes = hears, self.changes + 1
-        return [
-            f"{each} {'misses' if self._hears[each] else 'still hears'} {PULSE}"
-            for each in [user, *self._random.choices(list(self._hears), k=2)]
-            if bool(client.recommend(each, context="roaming", limit=1).results) != self._hears[each]
-        ]
+        self.deaf += [] if hears else [user]
+        for each in [user, *self._random.choices(list(self._hears), k=2)]:
+            self.check(each, client, history)
+
+    def check(self, user: str, client: Client, history: History) -> None:
+        hears = bool(client.recommend(user, context="roaming", limit=1).results)
+        self.checks += 1
+        if hears != self._hears[user]:
+            wrong = history.lapses if hears else history.misheard
+            wrong.append(
+                f"{datetime.now(UTC):%X.%f}: {user} {'hears' if hears else 'misses'} {PULSE}"
+            )
 
 
 def _publishing(follow: Follow, context: str) -> Step:

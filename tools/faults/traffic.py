@@ -1,26 +1,42 @@
-"""The callers of a run: one publishes, one waits, one roams, two ask, and one reads candidates."""
+"""The callers of a run: they publish, wait, roam, ask, register standing queries, and subscribe."""
 
+import itertools
 import json
 import random
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 
-from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka import KafkaException, Producer
 
-from recservice import Client, Event, RecServiceError, recommend_query, social_proof_query
+from recservice import (
+    Client,
+    Event,
+    NotFoundError,
+    RecServiceError,
+    recommend_query,
+    social_proof_query,
+)
+from recservice.log.kafka import KafkaLog
+from recservice.log.window import read_between
+from recservice.storage.texts import texts_to_list
 from recservice.times import now_ms
 from recservice.v1.queries_pb2 import Query, RecommendResponse, SocialProofResponse
 from tools.faults.history import Answer, History, Received
 from tools.faults.roaming import Roamers, Step
-from tools.faults.world import Sending, World
+from tools.faults.world import QUERIES, Sending, World
 
+EVENTS_TOPIC = "recservice.events.engagements"
+BLOCKS_TOPIC = "recservice.contexts.blocks"
+
+_LATE_TOPIC = "recservice.candidates.late"
+_REGISTER_EVERY_S = 2
 _BATCH_EVERY_S = 0.1
 _ASK_EVERY_S = 0.05
 _QUERY_DEADLINE_S = 5
-_LOOK_BACK_MS = 5000
+_LOOK_BACK_MS = 15_000  # Longer than most outages, so that what was held up by one is checked too.
 
 
 def _time(time_ms: int) -> datetime:
@@ -30,17 +46,21 @@ def _time(time_ms: int) -> datetime:
 class Traffic(ExitStack):
     """No query is tried twice. Like a load balancer, it avoids a proxy that is known to be down."""
 
-    def __init__(self, world: World, history: History, proxies: Sequence[str], seed: int) -> None:
+    def __init__(
+        self, world: World, history: History, proxies: Sequence[str], kafka: str, seed: int
+    ) -> None:
         super().__init__()
         self._world, self._history, self._seed = world, history, seed
-        self._clients = [
-            self.enter_context(Client(a, timeout_s=_QUERY_DEADLINE_S)) for a in proxies
-        ]
+        self._clients = [Client(address, timeout_s=_QUERY_DEADLINE_S) for address in proxies]
+        self._kafka = kafka
+        self._direct: tuple[Producer, int] | None = None
         self.roamers = Roamers(seed)
         self.avoided: str | None = None
         self._unseen: list[Sending] = []
         self._quiet, self._ended = threading.Event(), threading.Event()
-        self._pool = self.enter_context(ThreadPoolExecutor(6))
+        self._pool = self.enter_context(ThreadPoolExecutor(6 + len(QUERIES)))
+        for client in self._clients:
+            self.callback(client.close)  # Before the pool, since that ends the subscriptions.
         self.callback(self._ended.set)
         self.callback(self._quiet.set)
 
@@ -52,11 +72,16 @@ class Traffic(ExitStack):
         next(each for each in self._clients if each.address == address).wait_until_ready()
         self.avoided = None
 
-    def start(self, kafka: str, topics: Sequence[str]) -> None:
+    def start(self) -> None:
         self._callers = [self._pool.submit(self._publish), self._pool.submit(self._wait)]
         self._callers += [self._pool.submit(self._ask, number) for number in range(2)]
-        self._callers.append(self._pool.submit(self._roam))
-        self._reader = self._pool.submit(self._read, kafka, topics)
+        self._callers += [self._pool.submit(self._roam), self._pool.submit(self._register)]
+        self._subscribers = [self._pool.submit(self._subscribe, each["name"]) for each in QUERIES]
+
+    def write_directly_to(self, partition: int) -> None:
+        """From now on, some batches go straight to this partition of the events."""
+        settings = {"socket.timeout.ms": 2000, "message.timeout.ms": 3000, "log_level": 0}
+        self._direct = Producer({"bootstrap.servers": self._kafka, **settings}), partition
 
     def quiet_down(self) -> None:
         """Returns once every event is durable. Candidates are still read."""
@@ -66,7 +91,15 @@ class Traffic(ExitStack):
 
     def end(self) -> None:
         self._ended.set()
-        self._reader.result()
+        for client in self._clients:
+            client.close()
+        for subscriber in self._subscribers:
+            subscriber.result()
+        with closing(KafkaLog(self._kafka, {}, 1)) as log:
+            for records in read_between(log, _LATE_TOPIC, {}, log.ends(_LATE_TOPIC)):
+                for fields in map(json.loads, texts_to_list(records.values)):
+                    parts = (fields[name] for name in ("query", "user", "item", "id"))
+                    self._history.late_candidates.append(Received._make([*parts, 0]))
 
     def _publish(self) -> None:
         while not self._quiet.wait(_BATCH_EVERY_S):
@@ -76,11 +109,48 @@ class Traffic(ExitStack):
             events = [Event(d.user, d.item, d.action, at, bool(d.undone)) for d in done + undone]
             while not self._ended.is_set():
                 with suppress(RecServiceError):  # The broker may be away. Repeats are harmless.
-                    self.client().publish(events)
+                    if not self._write_directly(events):
+                        self.client().publish(events)
                     sending.durable_ms = now_ms()
                     self._unseen.append(sending)
                     break
                 self._ended.wait(_BATCH_EVERY_S)
+
+    def _write_directly(self, events: Sequence[Event]) -> bool:
+        """Whether it was this batch's turn, and all of it is durable."""
+        if self._direct is None or random.random() < 0.7:
+            return False
+        (producer, partition), errors = self._direct, list[object]()
+        for user, item, action, time, retract in events:
+            fields = {"user": user, "item": item, "action": action, "retract": retract}
+            value = json.dumps(fields | {"time": str(time)})
+            try:
+                producer.produce(
+                    EVENTS_TOPIC,
+                    value,
+                    partition=partition,
+                    on_delivery=lambda error, _: errors.append(error),
+                )
+            except KafkaException:  # The producer has yet to hear of the partition.
+                return False
+        return not producer.flush(10) and not any(errors)
+
+    def _register(self) -> None:
+        """Add a standing query, whatever fault is under way, and remove it once it has emitted."""
+        for name in (f"late-{number}" for number in itertools.count()):
+            self._history.registered_after_ms[name] = now_ms()
+            query = QUERIES[0] | {"name": name, "output": {"topic": _LATE_TOPIC}}
+            self._insist(lambda client: client.add_standing_query(query))  # noqa: B023
+            while not self._quiet.wait(_REGISTER_EVERY_S) and not self._has_emitted(name):
+                pass
+            self._insist(lambda client: _remove(client, name))  # noqa: B023
+            if self._quiet.is_set():
+                return
+
+    def _has_emitted(self, name: str) -> bool:
+        with suppress(RecServiceError):
+            return self.client().get_standing_query(name).candidates_emitted > 0
+        return False
 
     def _wait(self) -> None:
         while not self._quiet.wait(3 * _BATCH_EVERY_S):
@@ -94,33 +164,40 @@ class Traffic(ExitStack):
     def _roam(self) -> None:
         while not self._unseen and not self._quiet.wait(_BATCH_EVERY_S / 10):
             pass  # Until there is a pulse to hear.
-        self.client().publish([], wait=True)
+        self._insist(lambda client: client.publish([], wait=True))
         while not self._quiet.wait(5 * _BATCH_EVERY_S):
             user, hears, step = self.roamers.next_change()
-            while not self._succeeds(step):
-                if self._ended.wait(_BATCH_EVERY_S):
-                    return
-            try:
-                self._history.misheard += self.roamers.changed(user, hears, self.client())
-            except RecServiceError as error:
-                self._history.failures.append(f"{_time(now_ms()):%X.%f}: {error}")
+            if self._insist(step):
+                with self._counting_failures():
+                    self.roamers.changed(user, hears, self.client(), self._history)
 
-    def _succeeds(self, step: Step) -> bool:
-        with suppress(RecServiceError):
-            step(self.client())
-            return True
+    def _insist(self, step: Step) -> bool:
+        """Repeat a step that may fail while Kafka or ZooKeeper is away. False if the run ends."""
+        while not self._ended.is_set():
+            with suppress(RecServiceError):
+                step(self.client())
+                return True
+            self._ended.wait(_BATCH_EVERY_S)
         return False
+
+    @contextmanager
+    def _counting_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except RecServiceError as error:
+            self._history.failures.append(f"{_time(now_ms()):%X.%f}: {error}")
 
     def _ask(self, number: int) -> None:
         chance = random.Random(f"{self._seed} {number}")
         while not self._quiet.wait(_ASK_EVERY_S):
             asked_ms, client = now_ms(), self.client()
             queries = [self._query(chance, asked_ms) for _ in range(chance.choice([1, 1, 1, 8]))]
-            try:
+            with self._counting_failures():
                 for query, response in zip(queries, _responses(client, queries), strict=True):
                     self._history.answers.append(_answer(query, response, asked_ms))
-            except RecServiceError as error:
-                self._history.failures.append(f"{_time(asked_ms):%X.%f}: {error}")
+                # Only the latest are likely to be missing on a node.
+                if latest := self.roamers.deaf[-3:]:
+                    self.roamers.check(chance.choice(latest), client, self._history)
 
     def _query(self, chance: random.Random, asked_ms: int) -> Query:
         user, since = chance.choice(self._world.users), _time(asked_ms - _LOOK_BACK_MS)
@@ -128,18 +205,23 @@ class Traffic(ExitStack):
             return social_proof_query(user, self._world.open_items(), since=since, proof_limit=99)
         return recommend_query(user, since=since, proof_limit=99, limit=9999, include_seen=True)
 
-    def _read(self, kafka: str, topics: Sequence[str]) -> None:
-        settings = {"bootstrap.servers": kafka, "group.id": "faults", "log_level": 0}
-        quick = {"reconnect.backoff.max.ms": 200, "fetch.error.backoff.ms": 100}
-        with closing(Consumer(settings | quick)) as consumer:
-            known = consumer.list_topics(timeout=30).topics
-            consumer.assign([TopicPartition(t, p, 0) for t in topics for p in known[t].partitions])
-            while not self._ended.is_set():
-                for record in consumer.consume(10_000, 0.05):
-                    if not record.error():
-                        fields = json.loads(record.value() or b"")
-                        parts = (fields[name] for name in ("query", "user", "item", "id"))
-                        self._history.candidates.append(Received._make([*parts, now_ms()]))
+    def _subscribe(self, name: str) -> None:
+        """After an error it goes on from its cursor, through any proxy."""
+        cursor = None
+        while not self._ended.wait(_BATCH_EVERY_S):
+            with suppress(RecServiceError, ValueError):  # The latter is from a closed client.
+                for response in self.client().subscribe(name, cursor=cursor):
+                    cursor, at_ms = response.next_cursor, now_ms()
+                    self._history.failures += [f"{name} has a gap: {gap}" for gap in response.gaps]
+                    self._history.candidates += [
+                        Received(name, each.user, each.item, each.id, at_ms)
+                        for each in response.candidates
+                    ]
+
+
+def _remove(client: Client, name: str) -> None:
+    with suppress(NotFoundError):  # An earlier try has worked after all.
+        client.remove_standing_query(name)
 
 
 _Response = RecommendResponse | SocialProofResponse
