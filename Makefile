@@ -5,7 +5,7 @@ PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(wildcard proto/recservice
 KERNEL_TESTS := tests/storage tests/realtime tests/queries tests/standing tests/walks tests/communities tests/offline/test_build.py tests/log/test_decoding.py tests/log/test_mapping.py tests/test_fuzz.py
 PROTO_BASELINE := tests/release/proto.binpb
 
-.PHONY: demo test test-as-shipped test-with-bounds lint proto record-surface wheel-test benchmark
+.PHONY: demo test test-as-shipped test-with-bounds debezium-test registry-test faults lint proto record-surface wheel-test benchmark
 
 demo: .venv/has-base
 	@$(BIN)/recservice demo
@@ -22,6 +22,16 @@ test-as-shipped: .venv/has-test
 test-with-bounds: .venv/has-test
 	@said=$$(NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -p no:cacheprovider $(KERNEL_TESTS) 2>&1); \
 	  status=$$?; printf '\nWith bounds checks:\n%s\n' "$$said"; exit $$status
+
+# These need servers that are slow to fetch or to start, so `make test` leaves them out.
+debezium-test: .venv/has-test
+	$(BIN)/pytest -q tests/debezium
+
+registry-test: .venv/has-test
+	$(BIN)/pytest -q tests/registry
+
+faults: .venv/has-test
+	$(BIN)/python -m tools.faults $(ARGS)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

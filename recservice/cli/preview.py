@@ -50,6 +50,8 @@ def preview(
     if graph and context:
         raise InvalidInputError("Pass --graph or --context, not both.")
     settings = load_settings({"kafka": kafka}, os.environ, config)
+    if settings.registry:  # Or one junk record would hold up the whole preview.
+        settings.registry.waits_for_unknown_schemas = False
     source = (
         settings.context_source(context)
         if context

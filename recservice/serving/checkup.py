@@ -16,6 +16,7 @@ from recservice.log.kafka.rights import (
     check_prefix,
     check_topic,
 )
+from recservice.log.schema_registry import SchemaRegistry
 from recservice.serving.front.access import check_exposure
 from recservice.serving.seams import open_kafka, open_zookeeper
 from recservice.serving.settings import Settings
@@ -34,6 +35,8 @@ def check_up(settings: Settings, is_proxy: bool) -> Iterator[Finding]:
         yield (found := _try("kafka", partial(_kafka, settings)))
         if found[1]:
             yield from _topics(settings, is_proxy)
+    if settings.registry and not is_proxy:
+        yield _try("registry", partial(_registry, settings.registry))
     if settings.zookeeper:
         yield _try("zookeeper", partial(_zookeeper, settings))
 
@@ -118,6 +121,11 @@ def _context_names(settings: Settings, is_proxy: bool) -> list[str]:
             store = SnapshotStore(settings.snapshots)
             names |= {context.name for context in store.manifest(store.versions()[0]).contexts}
     return sorted(names)
+
+
+def _registry(registry: SchemaRegistry) -> str:
+    registry.probe()
+    return f"{registry.url} answers"
 
 
 def _zookeeper(settings: Settings) -> str:

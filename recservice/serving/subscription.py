@@ -108,17 +108,19 @@ def _until_end(log: Log, topic: str, start: Bookmark) -> _Batches:
 def _without_end(log: Log, topic: str, start: Bookmark) -> _Batches:
     """It goes on through a broker's failure, and reads the partitions that are added."""
     with closing(ResumingReader(log, topic, start, frugal=True)) as reader:
-        yield reader.connect(log.end(topic)), reader.bookmark
-        look_at = time.monotonic() + _LOOK_AT_END_S
+        look_at = 0.0
         while not reader.fault:
-            yield reader.read(_RECORDS_PER_RESPONSE, _POLL_S), reader.bookmark
+            records = no_records()
             if time.monotonic() > look_at:
-                gaps = no_records()
                 with suppress(UnavailableError):
                     if reader.needs_connecting(end := log.end(topic)):
-                        gaps = reader.connect(end)
-                yield gaps, reader.bookmark
+                        records = reader.connect(end)
                 look_at = time.monotonic() + _LOOK_AT_END_S
+            elif reader.checked_against:
+                records = reader.read(_RECORDS_PER_RESPONSE, _POLL_S)
+            else:
+                time.sleep(_POLL_S)
+            yield records, reader.bookmark
         raise UnavailableError(reader.fault)
 
 

@@ -17,6 +17,7 @@ from confluent_kafka.admin import (
     ScramMechanism,
     UserScramCredentialUpsertion,
 )
+from cryptography.hazmat.primitives import serialization as how
 
 from recservice import Client, Event, Follow, RecServiceError, UnavailableError
 from recservice.log.kafka import KafkaLog
@@ -71,8 +72,6 @@ def secured(tmp_path_factory):
 
 def write_identity(certificate, path):
     """Kafka reads a key only in PKCS #8."""
-    from cryptography.hazmat.primitives import serialization as how
-
     key = how.load_pem_private_key(certificate.private_key_pem.bytes(), None)
     pem = key.private_bytes(how.Encoding.PEM, how.PrivateFormat.PKCS8, how.NoEncryption())
     path.write_bytes(pem + certificate.cert_chain_pems[0].bytes())
@@ -265,7 +264,9 @@ def test_a_failed_handshake_names_its_cause(serve, principal, tmp_path, change, 
     principal.settings |= change
     _, client = serve(config=principal.config(), ready=False)
     problem(client, cause)
-    assert all(cause in each for each in client.status().problems)
+    for _ in range(20):
+        assert all(cause in each for each in client.status().problems)
+        time.sleep(0.1)
 
 
 def unsigned_token(config):
@@ -297,11 +298,16 @@ def test_a_token_provider_is_asked_again_and_its_failure_is_named(serve, princip
     use_every_feature(client)
 
 
-def test_a_quota_is_named(principal):
-    admin = [*java("kafka", 128), "kafka.admin.ConfigCommand", "--alter", "--bootstrap-server"]
+def test_a_quota_is_named(principal, tmp_path):
+    admin = [
+        *java("kafka", 128),
+        "org.apache.kafka.tools.ConfigCommand",
+        "--alter",
+        "--bootstrap-server",
+    ]
     quota = ["--add-config", "producer_byte_rate=10000", "--user", principal.name]
     subprocess.run([*admin, principal.kafka.address, *quota], check=True, capture_output=True)
-    settings = principal.settings | {"ssl.ca.location": str(principal._folder / "ca.pem")}
+    settings = principal.settings | {"ssl.ca.location": str(tmp_path / "ca.pem")}
     with (
         closing(KafkaLog(principal.address, settings, 1)) as log,
         pytest.raises(UnavailableError, match="A quota throttles this client"),

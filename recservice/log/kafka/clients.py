@@ -16,14 +16,20 @@ _CLIENT_DEFAULTS = {
     "client.id": "recservice",
     "reconnect.backoff.max.ms": 1000,
     "allow.auto.create.topics": False,
-    # A client looks for a new leader only after it has given up on the old one. With the default
-    # of a minute, a frozen broker would hold it long after Kafka has replaced that broker.
-    "socket.timeout.ms": 5000,
     # Level 3 hides the warnings about settings that are meant for the other kind of client.
     "log_level": 3,
 }
-_PRODUCER_DEFAULTS = {"partitioner": "murmur2_random", "linger.ms": 2, "message.timeout.ms": 30_000}
+# A client looks for a new leader only after it has given up on the old one. With librdkafka's
+# timeout of a minute, a frozen broker would hold it long after Kafka has replaced that broker.
+_ADMIN_DEFAULTS = {"socket.timeout.ms": 2000}
+_PRODUCER_DEFAULTS = {
+    "socket.timeout.ms": 5000,
+    "partitioner": "murmur2_random",
+    "linger.ms": 2,
+    "message.timeout.ms": 30_000,
+}
 _CONSUMER_DEFAULTS = {
+    "socket.timeout.ms": 5000,
     "group.id": "recservice",  # The client requires one, but it never joins the group.
     # A broker answers a fetch as soon as it has a record, so this only sets the idle request rate.
     "fetch.wait.max.ms": 500,
@@ -38,6 +44,7 @@ _CONSUMER_FIXED = {
     "enable.partition.eof": True,
     "isolation.level": "read_committed",
 }
+_INFO = 6
 _FILES = ("ssl.ca", "ssl.certificate", "ssl.key", "ssl.keystore", "ssl.crl")
 
 logger = logging.getLogger("recservice.log.kafka")
@@ -64,7 +71,9 @@ class Clients:
             self._settings["oauth_cb"] = TokenSource(token_provider, self.faults)
 
     def admin(self) -> Any:
-        return _client(AdminClient, self._settings | {"log_level": 0})
+        return _client(
+            AdminClient, {**_ADMIN_DEFAULTS, **self._settings, "log_level": _INFO}, self.faults
+        )
 
     def producer(self, overrides: Mapping[str, Any]) -> Any:
         return _client(
@@ -77,9 +86,9 @@ class Clients:
         )
 
 
-def _client(kind: Any, settings: Mapping[str, Any]) -> Any:
+def _client(kind: Any, settings: Mapping[str, Any], log_to: object = logger) -> Any:
     try:
-        return kind(dict(settings), logger=logger)
+        return kind(dict(settings), logger=log_to)
     except KafkaException as error:
         raise InvalidInputError(f"kafka_settings: {error.args[0].str()}") from None
 

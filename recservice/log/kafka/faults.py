@@ -16,7 +16,9 @@ from recservice.errors import UnavailableError
 _REMEMBER_S = 75
 _REMEMBER_THROTTLE_S = 30
 _ADDRESS = re.compile(r"(?:\w+://)?(\S+:\d+)[/:]")
-_HANG_UP = re.compile("disconnected|invalid response size|handshake", re.IGNORECASE)
+_HANG_UP = re.compile(
+    "disconnected|invalid response size|ssl handshake|send failed|receive failed", re.IGNORECASE
+)
 
 
 class _Fault(NamedTuple):
@@ -31,13 +33,22 @@ class Faults:
         self._servers, self._protocol = servers, protocol.upper()
         self._by_broker: dict[str, _Fault] = {}
         self._throttle: _Fault | None = None
+        self._has_had_answers = False
         self.token_failure = ""
         """Why the token provider gives no token, for as long as that lasts."""
 
     def note_error(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:  # That one only sums up the others.
-            address = _ADDRESS.match(error.str())
-            self._by_broker[address[1] if address else ""] = _Fault(time.monotonic(), error.str())
+            self._note(error.str())
+
+    def log(self, _level: int, _format: str, facility: str, _client: str, text: str) -> None:
+        """As a client's logger. librdkafka only logs it when a broker closes a connection."""
+        if facility == "FAIL":
+            self._note(re.sub(r"^\[thrd:.*?\]: ", "", text))
+
+    def _note(self, text: str) -> None:
+        address = _ADDRESS.match(text)
+        self._by_broker[address[1] if address else ""] = _Fault(time.monotonic(), text)
 
     def note_throttle(self, event: Any) -> None:
         if event.throttle_time:
@@ -50,6 +61,7 @@ class Faults:
     def forget(self, broker: str) -> None:
         """The broker at this address has answered."""
         self._by_broker.pop(broker, None)
+        self._has_had_answers = True
 
     def throttling(self) -> str:
         """A sentence, if a broker has lately enforced a quota."""
@@ -72,7 +84,7 @@ class Faults:
         return f"Last connection error: {text}.{self._hint(text)}"
 
     def _hint(self, text: str) -> str:
-        if not _HANG_UP.search(text) or "certificate" in text:
+        if self._has_had_answers or not _HANG_UP.search(text) or "certificate" in text:
             return ""
         return (
             f" This client speaks {self._protocol}. If that port wants TLS or SASL, or does not, "

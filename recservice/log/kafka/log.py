@@ -69,9 +69,7 @@ class KafkaLog:
         config = _TOPIC_SETTINGS[keeping] | ({"min.insync.replicas": "2"} if replicas > 2 else {})
         wanted = [NewTopic(topic, self._partitions, replicas, config=config)]
         try:
-            self.lookups.admin.create_topics(
-                wanted, request_timeout=TIMEOUT_S, validate_only=validate_only
-            )[topic].result()
+            self.lookups.call("create_topics", TIMEOUT_S, wanted, validate_only=validate_only)
         except KafkaException as error:
             code, reason = error.args[0].code(), f"{error.args[0].str()}."
             if code == KafkaError.TOPIC_AUTHORIZATION_FAILED:

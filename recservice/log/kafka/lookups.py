@@ -33,6 +33,7 @@ TIMEOUT_S = 5
 
 _ATTEMPT_S = 2  # After this long a broker may be frozen, and another one may know better.
 _RETRY_S = 0.05
+_SHORTEST_RETRY_S = 0.25
 _NEWS_S = 0.5  # A broker may take a moment to hear of a new topic.
 _REMEMBER_S = 15
 _NO_RECORD = -1  # Kafka's answer where no record is as late as a time.
@@ -66,6 +67,12 @@ class Lookups:
         """The id that each topic had when it was last described."""
         self._latest_ends: dict[str, tuple[float, Bookmark]] = {}
 
+    def call(self, method: str, timeout_s: float, request: Any, **options: Any) -> dict[Any, Any]:
+        """One call of the admin client, with its futures resolved. It may raise KafkaException."""
+        admin = self.admin  # If it were replaced and freed meanwhile, its futures would never end.
+        futures = getattr(admin, method)(request, request_timeout=timeout_s, **options)
+        return {key: future.result() for key, future in futures.items()}
+
     def cluster(self, topic: str | None = None) -> Any:
         """librdkafka's metadata: the cluster's id, its live brokers, and this topic or all."""
 
@@ -88,8 +95,8 @@ class Lookups:
         resource = ConfigResource(ResourceType.TOPIC, topic)
 
         def ask(left_s: float) -> dict[str, str]:
-            found = self.admin.describe_configs([resource], request_timeout=left_s)[resource]
-            values = {key: entry.value for key, entry in found.result().items()}
+            [found] = self.call("describe_configs", left_s, [resource]).values()
+            values = {key: entry.value for key, entry in found.items()}
             if "cleanup.policy" not in values:
                 raise _NoAnswerError("The broker does not tell the topic's cleanup.policy.")
             return values
@@ -123,11 +130,10 @@ class Lookups:
         return self._retrying(topic, lambda left_s: self._offsets(topic, spec, left_s, **options))
 
     def _describe(self, topic: str, timeout_s: float, rights: bool = False) -> Description:
-        found = self.admin.describe_topics(
-            TopicCollection([topic]),
-            include_authorized_operations=rights,
-            request_timeout=timeout_s,
-        )[topic].result()
+        wanted = TopicCollection([topic])
+        found = self.call(
+            "describe_topics", timeout_s, wanted, include_authorized_operations=rights
+        )[topic]
         # Brokers before Kafka 2.8 give topics no id.
         topic_id = str(found.topic_id) if found.topic_id.get_most_significant_bits() else ""
         if self.topic_ids.get(topic, topic_id) != topic_id:
@@ -156,12 +162,10 @@ class Lookups:
         if leaderless := [number for number, each in partitions.items() if not each.leader]:
             raise _NoAnswerError(f"Partition {min(leaderless)} has no leader.")
         wanted = {TopicPartition(topic, number): spec for number in partitions}
-        answers = self.admin.list_offsets(
-            wanted, isolation_level=isolation, request_timeout=timeout_s
-        )
+        answers = self.call("list_offsets", timeout_s, wanted, isolation_level=isolation)
         found = Bookmark(topic_id, {}, {})
-        for place, answer in answers.items():
-            result, leader = answer.result(), partitions[place.partition].leader
+        for place, result in answers.items():
+            leader = partitions[place.partition].leader
             # Where the request to one broker fails, librdkafka gives -1001 and no error.
             if result.offset < lowest:
                 raise _NoAnswerError(
@@ -197,7 +201,8 @@ class Lookups:
         needs: str = "Describe",
     ) -> _T:
         started, reason = time.monotonic(), ""
-        while (left_s := started + timeout_s - time.monotonic()) > _RETRY_S:
+        # A last attempt with next to no time would only hide the cause behind a timeout.
+        while (left_s := started + timeout_s - time.monotonic()) > _SHORTEST_RETRY_S * bool(reason):
             try:
                 self.admin.poll(0)  # This runs the callbacks that report connection errors.
                 if reason:

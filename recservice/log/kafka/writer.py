@@ -10,7 +10,7 @@ from confluent_kafka import KafkaError, KafkaException, Message
 
 from recservice.errors import UnavailableError
 from recservice.log.base import AppendError, MissingTopicError
-from recservice.log.kafka.clients import Clients
+from recservice.log.kafka.clients import Clients, logger
 from recservice.log.kafka.faults import not_authorized
 from recservice.log.kafka.lookups import TIMEOUT_S, Lookups
 from recservice.log.kafka.replicas import too_few_in_sync
@@ -21,6 +21,7 @@ _Record = tuple[bytes, bytes | None]
 
 _RECORDS_PER_TURN = 64
 _SLOW_S = 1
+_PAUSE_S = 0.5
 _DEFAULT_BATCH_BYTES = 1_000_000
 _PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)
 _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
@@ -111,7 +112,7 @@ class Writer:
                 failed = self._send(producer, topic, unsent, deadline)
                 unsent = [record for record in unsent if record in failed] if failed else []
                 if failed:
-                    self._prepare_retry(producer, topic, failed)
+                    self._prepare_retry(producer, topic, failed, deadline)
         except UnavailableError as error:
             left = set(unsent)
             rows = [row for row, record in enumerate(records) if record in left]
@@ -194,7 +195,7 @@ class Writer:
         return self._faults.error(topic, late, self._faults.throttling() or cause)
 
     def _prepare_retry(
-        self, producer: _Producer, topic: str, failed: Mapping[_Record, KafkaError]
+        self, producer: _Producer, topic: str, failed: Mapping[_Record, KafkaError], deadline: float
     ) -> None:
         """Raise UnavailableError, with the cause, unless sending the records again can help."""
         errors = {error.code(): error for error in failed.values() if error.code() not in _PURGED}
@@ -206,6 +207,10 @@ class Writer:
             self.refused.add(topic)
             producer.retired.set()  # It would remember the refusal after the right was granted.
             raise self._faults.error(topic, not_authorized("Write"))
+        if producer.fatal_error and time.monotonic() < deadline - _SLOW_S:
+            # For one, a log that was cut has forgotten this producer's sequence numbers.
+            logger.warning("Replacing the Kafka producer: %s", producer.fatal_error.str())
+            return time.sleep(_PAUSE_S)
         if errors.keys() & set(_TOO_LARGE):
             sizes = [
                 len(v) + len(k or b"") for (v, k), e in failed.items() if e.code() in _TOO_LARGE
