@@ -3,7 +3,12 @@
 They are a few pieces, merged as in a binary counter. A piece is an `Edges` from a user to the hash
 of an influencer, with only the winning change of each pair. Its "action" is the weight's bits,
 which sort as weights do. That is 12 to 14 bytes a change and 15 a user, and as much again for the
-transpose, which is made only if a standing query asks for it.
+transpose, which is made only if a standing query asks for it. Changes that come with sequences
+take 8 bytes more, in an array beside the edges.
+
+Of a pair's changes the latest wins, and of those the one with the highest sequence. If that is
+equal too, a follow beats an unfollow: a database sends a change of a row's key as a delete and an
+insert with one sequence. Without sequences the unfollow wins instead. Last, the higher weight wins.
 """
 
 from collections.abc import Sequence
@@ -13,22 +18,25 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from recservice.limits import MAX_ID_BYTES
-from recservice.realtime.edges import Edges, EdgesLayout, new_rows, unpack
+from recservice.realtime.edges import Edges, EdgesLayout, action_at, new_rows, time_at, unpack
 from recservice.realtime.events import Events
 from recservice.realtime.sorting import ACTION, SOURCE_HASH, TARGET, TIME, sort_rows
 from recservice.realtime.view import EXAMPLE_LAYOUT
 from recservice.storage import wire
 from recservice.storage.ids import partition_in
-from recservice.storage.kernel import F64, I64, INT64_MAX, U8, ZERO, kernel, step
-from recservice.storage.memory import Bytes, Rows, row_readers
+from recservice.storage.kernel import F64, I64, INT64_MAX, INT64_MIN, U8, ZERO, kernel, step
+from recservice.storage.memory import Bytes, Rows, bytes_of, load_i64, row_readers
 from recservice.storage.names import Id, Names, NamesLayout, id_of
 from recservice.storage.table import hashes_of, key_of
 
 UNFOLLOW = INT64_MAX
-"""In place of a weight. It sorts after them all, and so wins a tie."""
+"""In place of a weight. It sorts after them all, and so wins a tie without sequences."""
+NO_SEQUENCE = INT64_MIN
 SPELLING_BYTES = MAX_ID_BYTES + 8
 """The working memory of `partition_of_id`."""
 
+_BELOW_ANY_WEIGHT = -1
+_NO_BYTES = Bytes(0, 0)
 _MAX_PIECE_CHANGES = 1_000_000  # Keeps a merge short.
 _ANY_COUNT = 2**31  # A partition out of this many tells the partition out of any number.
 
@@ -36,15 +44,23 @@ _ANY_COUNT = 2**31  # A partition out of this many tells the partition out of an
 class PieceLayout(NamedTuple):
     edges: EdgesLayout
     names: NamesLayout
+    sequences: Bytes  # One for each edge, or empty.
 
 
-piece_count, piece_at = row_readers(PieceLayout(EXAMPLE_LAYOUT.events, EXAMPLE_LAYOUT.names))
+piece_count, piece_at = row_readers(
+    PieceLayout(EXAMPLE_LAYOUT.events, EXAMPLE_LAYOUT.names, _NO_BYTES)
+)
 
 
 class _Piece:
-    def __init__(self, rows: I64, names: Names) -> None:
-        rows = _winners(rows)
-        self.edges, self.names = Edges.of(rows), names
+    def __init__(self, rows: I64, names: Names, sequences: I64 | None) -> None:
+        if sequences is None:
+            rows = _winners(rows)
+        else:
+            rows, sequences = _winners_by_sequence(rows, sequences)
+        self.edges, self.names, self.sequences = Edges.of(rows), names, sequences
+        sequence_bytes = _NO_BYTES if sequences is None else bytes_of(sequences)
+        self.layout = PieceLayout(self.edges.layout, names.layout, sequence_bytes)
         self.oldest_ms, self.newest_ms = int(rows[:, TIME].min()), int(rows[:, TIME].max())
 
     def rows(self) -> I64:
@@ -56,8 +72,10 @@ class _Piece:
         if self.oldest_ms >= time_ms:
             return self
         rows = self.rows()
-        rows = rows[rows[:, TIME] >= time_ms]
-        return _Piece(rows, self.names.only(rows[:, [SOURCE_HASH, TARGET]].ravel()))
+        is_kept = rows[:, TIME] >= time_ms
+        rows = rows[is_kept]
+        names = self.names.only(rows[:, [SOURCE_HASH, TARGET]].ravel())
+        return _Piece(rows, names, None if self.sequences is None else self.sequences[is_kept])
 
     @cached_property
     def transposed(self) -> Edges:
@@ -71,7 +89,7 @@ class Changes:
     def __init__(self, pieces: Sequence[_Piece] = ()) -> None:
         self._pieces = pieces
         self.count = sum(piece.edges.count for piece in pieces)
-        self._by_user = Rows(PieceLayout(p.edges.layout, p.names.layout) for p in pieces)
+        self._by_user = Rows(piece.layout for piece in pieces)
         self.layout = self._by_user.layout
         """For kernels, which read it with `piece_count` and `piece_at`."""
 
@@ -83,12 +101,14 @@ class Changes:
         """
         # Two threads may each make a piece's transpose, and the piece keeps only one.
         held = [(piece.transposed, piece.names) for piece in self._pieces]
-        return Rows((PieceLayout(edges.layout, names.layout) for edges, names in held), held)
+        layouts = (PieceLayout(edges.layout, names.layout, _NO_BYTES) for edges, names in held)
+        return Rows(layouts, held)
 
     @property
     def size_bytes(self) -> int:
         arrays = (p.edges.to_arrays("") | p.names.to_arrays() for p in self._pieces)
-        return sum(len(array) for each in arrays for array in each.values())
+        sequence_bytes = sum(piece.layout.sequences.size for piece in self._pieces)
+        return sequence_bytes + sum(len(array) for each in arrays for array in each.values())
 
     def with_batch(
         self, follows: Events, weights: F64, since_ms: int, sequences: I64 | None = None
@@ -96,31 +116,79 @@ class Changes:
         """With those of a batch that are dated `since_ms` or later. Its items are influencers."""
         values = np.where(follows.retracts, UNFOLLOW, weights.view(np.int64))
         columns = hashes_of(follows.users), hashes_of(follows.items), values, follows.times_ms
-        rows = np.column_stack(columns)[follows.times_ms >= since_ms]
+        is_kept = follows.times_ms >= since_ms
+        rows = np.column_stack(columns)[is_kept]
         if not len(rows):
             return self
         pieces, parts, names, size = list(self._pieces), [rows], [follows.names], len(rows)
+        sequence_parts = [None if sequences is None else sequences[is_kept]]
         while pieces and pieces[-1].edges.count <= min(2 * size, _MAX_PIECE_CHANGES - size):
             parts.append(pieces[-1].rows())
+            sequence_parts.append(pieces[-1].sequences)
             names.append(pieces.pop().names)
             size += len(parts[-1])
-        return type(self)([*pieces, _Piece(np.concatenate(parts), Names.union(names))])
+        merged = _Piece(np.concatenate(parts), Names.union(names), _joined(sequence_parts, parts))
+        return type(self)([*pieces, merged])
 
     def since(self, time_ms: int) -> Self:
         return type(self)([p.since(time_ms) for p in self._pieces if p.newest_ms >= time_ms])
+
+
+def _joined(sequences: Sequence[I64 | None], parts: Sequence[I64]) -> I64 | None:
+    """One sequence for each row of the parts, or None if no part has sequences."""
+    if all(each is None for each in sequences):
+        return None
+    return np.concatenate(
+        [
+            np.full(len(rows), NO_SEQUENCE) if each is None else each
+            for each, rows in zip(sequences, parts, strict=True)
+        ]
+    )
 
 
 def _winners(unsorted: I64) -> I64:
     """Of each pair's rows, the latest; and of those the last, by weight."""
     rows = new_rows(len(unsorted))
     sort_rows(unsorted, rows, 0)
-    users, influencers, times_ms = rows[:, SOURCE_HASH], rows[:, TARGET], rows[:, TIME]
+    return rows[_last_of_each_pair(rows, [rows[:, TIME]])]
+
+
+def _winners_by_sequence(unsorted: I64, sequences: I64) -> tuple[I64, I64]:
+    """Each pair's winning row and its sequence, in the order in which `Edges` keeps the rows."""
+    # The sort moves only four columns, so each row's index travels in place of its weight.
+    numbered, rows = unsorted.copy(), new_rows(len(unsorted))
+    numbered[:, ACTION] = np.arange(len(unsorted))
+    sort_rows(numbered, rows, 0)
+    sequences, weight_bits = sequences[rows[:, ACTION]], unsorted[rows[:, ACTION], ACTION]
+    rows[:, ACTION] = weight_bits
+    loses_ties = (weight_bits == UNFOLLOW) & (sequences != NO_SEQUENCE)
+    ranks = np.where(loses_ties, _BELOW_ANY_WEIGHT, weight_bits)
+    winners = _last_of_each_pair(rows, [rows[:, TIME], sequences, ranks])
+    return rows[winners], sequences[winners]
+
+
+def _last_of_each_pair(rows: I64, columns: Sequence[I64]) -> I64 | slice:
+    """For each pair in the sorted rows, the index of its last row when ordered by the columns."""
+    users, influencers = rows[:, SOURCE_HASH], rows[:, TARGET]
     is_first = np.append(True, (users[1:] != users[:-1]) | (influencers[1:] != influencers[:-1]))
     if is_first.all():
-        return rows
-    starts = np.flatnonzero(is_first)
-    is_latest = times_ms == np.maximum.reduceat(times_ms, starts)[np.cumsum(is_first) - 1]
-    return rows[np.maximum.reduceat(np.arange(len(rows)) * is_latest, starts)]
+        return slice(None)
+    starts, pairs = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    is_best = columns[0] == np.maximum.reduceat(columns[0], starts)[pairs]
+    for column in columns[1:]:
+        best = np.maximum.reduceat(np.where(is_best, column, INT64_MIN), starts)
+        is_best &= column == best[pairs]
+    return np.maximum.reduceat(np.arange(len(rows)) * is_best, starts)
+
+
+@step
+def precedence_at(piece: PieceLayout, edge: int) -> tuple[int, int, int]:
+    """A change's time, sequence and rank. Of two changes of a pair, the greater tuple wins."""
+    sequence = load_i64(piece.sequences, 8 * edge) if piece.sequences.size else NO_SEQUENCE
+    rank = action_at(piece.edges, edge)
+    if sequence != NO_SEQUENCE and rank == UNFOLLOW:
+        rank = _BELOW_ANY_WEIGHT
+    return time_at(piece.edges, edge), sequence, rank
 
 
 @step

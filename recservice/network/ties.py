@@ -2,8 +2,15 @@
 
 from typing import NamedTuple
 
-from recservice.network.changes import UNFOLLOW, Changes, piece_at, piece_count
-from recservice.realtime.edges import action_at, seek, target_at, time_at
+from recservice.network.changes import (
+    NO_SEQUENCE,
+    UNFOLLOW,
+    Changes,
+    piece_at,
+    piece_count,
+    precedence_at,
+)
+from recservice.realtime.edges import action_at, seek, target_at
 from recservice.snapshot.context import Context, ContextLayout, follower_at, partition_at
 from recservice.storage.kernel import INT64_MIN, ZERO, kernel, step
 from recservice.storage.memory import Bytes, row_readers
@@ -62,15 +69,16 @@ def ties_of(context: LiveLayout, home: int, user: int) -> Ties:
 
 @kernel
 def latest_change(ties: Ties, account: int) -> Change:
-    latest_ms, latest = ties.as_of_ms, Change(UNCHANGED + ZERO, UNCHANGED + ZERO)
+    latest = Change(UNCHANGED + ZERO, UNCHANGED + ZERO)
+    highest = ties.as_of_ms, NO_SEQUENCE + ZERO, UNCHANGED + ZERO
     for number in range(ties.changed_in.start, ties.changed_in.end):
         edges = piece_at(ties.pieces, number).edges
         run = find(edges.table, ties.user)
         edge = seek(edges, run, account, ZERO)
         if edge < run.end and target_at(edges, edge) == account:
-            time_ms, weight_bits = time_at(edges, edge), action_at(edges, edge)
-            if (time_ms, weight_bits) > (latest_ms, latest.weight_bits):
-                latest_ms, latest = time_ms, Change(weight_bits, number)
+            precedence = precedence_at(piece_at(ties.pieces, number), edge)
+            if precedence > highest:
+                highest, latest = precedence, Change(action_at(edges, edge), number)
     return latest
 
 
