@@ -1,12 +1,13 @@
 """From records of the log to events, with the bad ones told apart."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from recservice.errors import InvalidInputError
+from recservice.log.change_checks import UNREAD_SNAPSHOT
 from recservice.log.event_json import json_to_protobuf
 from recservice.log.event_parsing import Fault, Parsed, parse_events, reason_for
 from recservice.log.framing import may_be_avro, unframed
@@ -33,6 +34,11 @@ class Alarm(NamedTuple):
     time_ms: int
     """When it happened. A snapshot of a later moment, or a window that begins later, is right."""
 
+    @property
+    def concerns_graphs(self) -> bool:
+        """False if only a context is affected, and not a graph that reads the context's topic."""
+        return self.kind != UNREAD_SNAPSHOT
+
 
 class Decoded(NamedTuple):
     events: Events
@@ -46,6 +52,7 @@ class Decoded(NamedTuple):
     sequences: I64 | None = None
     """For each follow, the number that orders it among changes of equal time, if it is mapped."""
     alarms: Sequence[Alarm] = ()
+    """The latest of each kind."""
 
 
 @dataclass(frozen=True)
@@ -70,11 +77,14 @@ class Decoder:
         if self._mapper is None:
             return self._decode_own(values, logged_ms)
         parts = [self._decode_rewritten(part, logged_ms) for part in self._mapper.rewrite(values)]
+        sequences = [part.sequences for part in parts if part.sequences is not None]
         return Decoded(
             joined([part.events for part in parts]),
             np.concatenate([part.weights for part in parts]),
             np.concatenate([part.logged_ms for part in parts]),
             {index: reason for part in parts for index, reason in part.reasons.items()},
+            np.concatenate(sequences) if sequences else None,
+            _latest_of_each_kind(alarm for part in parts for alarm in part.alarms),
         )
 
     def check_all(self, records: Texts, now_ms: int) -> None:
@@ -117,13 +127,23 @@ class Decoder:
         return take(concatenate([values, rewritten]), rows), by_record
 
     def _decode_rewritten(self, part: Rewritten, logged_ms: I64) -> Decoded:
+        alarms = [
+            Alarm(kind, message, int(logged_ms[index]) if time_ms is None else time_ms)
+            for index, (kind, message, time_ms) in part.findings.items()
+        ]
         logged_ms = logged_ms[part.origins]
         data, parsed = self._parse(part.values, logged_ms)
-        refused = {int(part.origins[i]): reason for i, reason in self._reasons(parsed).items()}
+        refused = {
+            int(part.origins[i]): reason
+            for i, reason in self._reasons(parsed).items()
+            if not part.of_old_row[i]
+        }
         good = parsed.faults == 0
         if refused:
             good &= ~np.isin(part.origins, list(refused))
-        return _kept(data, parsed, good, logged_ms, part.reasons | refused)
+        sequences = part.sequences[good] if self.mapping and self.mapping.sequence else None
+        decoded = _kept(data, parsed, good, logged_ms, part.reasons | refused)
+        return decoded._replace(sequences=sequences, alarms=alarms)
 
     def _parse(self, values: Texts, logged_ms: I64) -> tuple[U8, Parsed]:
         return parse_events(values, logged_ms, self.skew_ms, self.follows)
@@ -135,6 +155,11 @@ class Decoder:
             for index in np.flatnonzero(faults).tolist()
             if faults[index] != Fault.SELF_FOLLOW
         }
+
+
+def _latest_of_each_kind(alarms: Iterable[Alarm]) -> list[Alarm]:
+    in_order = sorted(alarms, key=lambda alarm: alarm.time_ms)
+    return list({alarm.kind: alarm for alarm in in_order}.values())
 
 
 def _kept(

@@ -1,10 +1,11 @@
 """What becomes of one record, with ids as text: for people, not for speed."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from recservice.log.decoding import Decoder
+from recservice.log.decoding import Alarm, Decoder
 from recservice.storage.ids import keys_of
 from recservice.storage.texts import texts_from_list, texts_to_list
 
@@ -24,6 +25,11 @@ class Outcome(NamedTuple):
     events: list[ReadEvent]
     skipped: str
     bad: str
+
+
+def alarms_of(decoder: Decoder, value: bytes, logged_ms: int) -> Sequence[Alarm]:
+    """What the record shows to be wrong with its source, whatever its outcome."""
+    return decoder.decode(texts_from_list([value]), np.array([logged_ms], np.int64)).alarms
 
 
 def explain(decoder: Decoder, value: bytes, logged_ms: int) -> Outcome:

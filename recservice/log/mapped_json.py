@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic_core import from_json
 
+from recservice.log.connect_types import TYPED, converted
 from recservice.log.mapped_values import BadRecordError
 
 
@@ -14,7 +15,13 @@ def parse_json(body: bytes) -> Any:
         raise BadRecordError(f"it is not JSON: {error}") from None
     is_envelope = (  # Kafka Connect's, with `schemas.enable`.
         isinstance(record, dict)
+        and "payload" in record
         and record.keys() == {"schema", "payload"}
         and isinstance(record["schema"], dict | None)
     )
-    return record["payload"] if is_envelope else record
+    if not is_envelope:
+        return record
+    payload = converted(record["payload"], record["schema"])
+    if record["schema"] and isinstance(payload, dict):
+        payload[TYPED] = True
+    return payload

@@ -12,6 +12,8 @@ from recservice.limits import MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
 from recservice.times import to_ms
 
 _NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
+_INTEGER = re.compile(r"-?[0-9]{1,19}")
+_DATE_IN_UTC = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}Z")  # As Debezium writes a date.
 _KINDS = {
     bool: "true or false",
     float: "a floating-point number",
@@ -39,14 +41,25 @@ def as_weight(value: object, path: str) -> float:
     raise BadRecordError(f"{path} is not a number")
 
 
+def as_sequence(value: object, path: str) -> int:
+    if type(value) is str and _INTEGER.fullmatch(value):
+        value = int(value)
+    if type(value) is int and abs(value) < 2**63:
+        return value
+    raise BadRecordError(f"{path} is not an integer of up to 63 bits, as a sequence must be")
+
+
 def as_time_ms(value: object, path: str) -> int:
     if type(value) is int:
-        return _epoch_ms(value)
+        if 10**11 <= value < 10**14:  # The usual two units, without the general arithmetic.
+            return value
+        return value // 1000 if 10**14 <= value < 10**17 else _epoch_ms(value)
     if type(value) is str and not _NUMBER.fullmatch(value):
         try:
             return to_ms(datetime.fromisoformat(value))
         except ValueError:
-            pass
+            if _DATE_IN_UTC.fullmatch(value):
+                return as_time_ms(value.removesuffix("Z"), path)
     elif type(value) is str or (type(value) is float and math.isfinite(value)):
         return _epoch_ms(Decimal(str(value)))
     raise BadRecordError(f"{path} is not an ISO 8601 time or an epoch number")

@@ -85,6 +85,7 @@ class FieldMapping(BaseModel):
     rename_actions: dict[str, _Action] = {}
     weight: _Path | None = None
     time: _Path | None = None
+    sequence: _Path | None = None
     only_if: _Conditions = {}
     skip_if: _Conditions = {}
     retract_if: _Conditions = {}
@@ -109,6 +110,11 @@ class FieldMapping(BaseModel):
         for key in ("item", "action", "action_from") if follows else ("influencer", "weight"):
             if getattr(self, key):
                 raise InvalidInputError(f"The mapping of a {kind} has no {key}. Remove it.")
+        if self.sequence and not follows:
+            raise InvalidInputError(
+                "The mapping of a graph has no sequence, since only follows are ordered by one. "
+                "Remove it, and date each retraction by the time of the row that it retracts."
+            )
         if not getattr(self, needed):
             raise InvalidInputError(f"The mapping of a {kind} needs {needed}, the path to its id.")
 
@@ -116,5 +122,5 @@ class FieldMapping(BaseModel):
         """All that it reads of a record, each alternative by itself."""
         parts = self.user, self.item, self.influencer, self.action_from, self.weight, self.time
         retraction = *self.retract_if, self.retract_if_set, self.retract_time
-        paths = *parts, *retraction, *self.only_if, *self.skip_if
+        paths = *parts, self.sequence, *retraction, *self.only_if, *self.skip_if
         return [part for path in paths for part in alternatives(path)]
