@@ -90,8 +90,13 @@ def test_random_histories_agree_with_sorting(seed):
 @pytest.mark.parametrize("apart", [False, True], ids=["one piece", "two pieces"])
 @pytest.mark.parametrize(
     ("follow", "unfollow", "stays"),
-    [((5, 2), (5, 1), True), ((5, 1), (5, 2), False), ((5, 1), (5, 1), True)]
-    + [((5, 9), (6, 1), False), ((5, None), (5, None), False)],
+    [
+        ((5, 2), (5, 1), True),
+        ((5, 1), (5, 2), False),
+        ((5, 1), (5, 1), True),
+        ((5, 9), (6, 1), False),
+        ((5, None), (5, None), False),
+    ],
 )
 def test_time_decides_then_sequence_and_then_the_follow(follow, unfollow, stays, apart):
     others = [Change(2, other, *follow, False) for other in range(10, 20 if apart else 10)]

@@ -1,11 +1,13 @@
 """The shipped Debezium settings, on a real server, with made-up change events."""
 
+import tomllib
 from pathlib import Path
 
 import pytest
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from recservice import Event, InvalidInputError
+from tests.manual import blocks
 from tests.support import build, eventually, produce
 
 EXAMPLES = Path(__file__).parents[2] / "examples/topics"
@@ -47,3 +49,11 @@ def test_two_tables_feed_a_context_and_two_graphs(serve, kafka, topic, tmp_path)
     assert not status.problems
     with pytest.raises(InvalidInputError, match="mapping"):
         client.publish([Event("1", "2")])
+
+
+def test_the_manual_teaches_the_shipped_mappings():
+    shipped = [tomllib.loads(file.read_text()) for file in EXAMPLES.rglob("*.toml")]
+    taught = [tomllib.loads(block.text) for block in blocks("toml", "debezium.md")]
+    assert taught
+    for [(kind, tables)] in (settings.items() for settings in taught):
+        assert any(tables.items() <= other.get(kind, {}).items() for other in shipped)
