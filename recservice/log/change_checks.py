@@ -130,7 +130,7 @@ class ChangeChecker:
         if deleted is None:
             if op is None and not self._needs_deleted:
                 return None  # These are not Debezium's records.
-            if self._needs_deleted or not self._retract_if:
+            if self._follows or self._retract_if or self._retract_if_set or self._needs_deleted:
                 message = (
                     f"A record has no {DELETED}, so deletes cannot be seen. Flatten the topic "
                     f"with ExtractNewRecordState. {_REWRITE}, and map {_RETRACT_IF}."
@@ -178,9 +178,9 @@ class ChangeChecker:
         elif self._follows and not self._is_read(record):
             kind = UNREAD_SNAPSHOT
             message = (
-                f"Debezium took a snapshot of {table} after the moment that the context was built "
-                "for, because it first started then or had lost its replication slot. Changes "
-                f"made before that snapshot may be missing. {self._remedy}"
+                f"Debezium took a snapshot of {table}, as it does when it first starts or has lost "
+                "its replication slot. The mapping skips those rows, so a context that was built "
+                f"before then may lack changes. {self._remedy}"
             )
         else:
             return None

@@ -5,10 +5,11 @@ carries its schema they are converted. Where it does not, they can only be suspe
 """
 
 import binascii
-from collections.abc import Callable
-from datetime import date, datetime, timedelta
-from decimal import Decimal
+from datetime import timedelta
+from functools import lru_cache
 from typing import Any
+
+from recservice.log.avro_logical_types import Convert, converter_for
 
 TYPED = "[typed]"
 """A key of records whose values were converted by their schema. No path can reach it."""
@@ -18,31 +19,35 @@ DATE_REMEDY = "Set the connector's time.precision.mode to isostring"
 MAX_DAYS = 100_000
 """As days this is the year 2243. As seconds it is the second day of 1970, which no row has."""
 
-_EPOCH = datetime.fromisoformat("1970-01-01T00:00:00Z")
-_MAX_DECIMAL_BYTES = 256
-_MAX_SCALE = 1000
+_AVRO_TYPES = {"int32": "int", "int64": "long", "bytes": "bytes", "struct": "record"}
+_CONTAINERS = "struct", "array", "map"
+_TIMES_OF_DAY = {  # With their units in a second.
+    "org.apache.kafka.connect.data.Time": 1000,
+    "io.debezium.time.Time": 1000,
+    "io.debezium.time.MicroTime": 10**6,
+    "io.debezium.time.NanoTime": 10**9,
+}
 _UNREADABLE = b""  # The mapper refuses binary values, but only in the fields that it reads.
-
-_Schema = dict[str, Any]
 
 
 def converted(value: Any, schema: Any) -> Any:
     """The value with each logical type in it as a number or a string. Objects change in place."""
     if value is None or type(schema) is not dict:
         return value
-    name = schema.get("name")
-    if type(name) is str and (convert := _CONVERTERS.get(name)):
+    name, kind = schema.get("name"), schema.get("type")
+    if type(name) is str and type(kind) is str:
         try:
-            return convert(value, schema)
-        except (ValueError, TypeError, KeyError, OverflowError):
+            scale = (schema.get("parameters") or {}).get("scale")
+            if convert := _converter_for(name, kind, scale):
+                return convert(_with_bytes(value, kind))
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError):
             return _UNREADABLE
     if type(value) is dict and type(fields := schema.get("fields")) is list:
         for field in fields:
-            is_plain = type(field) is not dict or (
-                "name" not in field and field.get("type") not in ("struct", "array", "map")
-            )
-            if not is_plain and type(key := field.get("field")) is str and key in value:
-                value[key] = converted(value[key], field)
+            if type(field) is dict and ("name" in field or field.get("type") in _CONTAINERS):
+                key = field.get("field")
+                if type(key) is str and key in value:
+                    value[key] = converted(value[key], field)
     elif type(value) is dict and "values" in schema:
         return {key: converted(each, schema["values"]) for key, each in value.items()}
     elif type(value) is list:
@@ -50,58 +55,23 @@ def converted(value: Any, schema: Any) -> Any:
     return value
 
 
-def _decimal(value: Any, schema: _Schema) -> Any:
-    if type(value) is not str:  # The converter's decimal.format is NUMERIC.
-        return value
-    return _scaled(value, int(schema["parameters"]["scale"]))
+@lru_cache(maxsize=64)  # Every record repeats its schema.
+def _converter_for(name: str, kind: str, scale: str | None) -> Convert | None:
+    """The conversions are Avro's, so that a column reads the same in both formats."""
+    if per_second := _TIMES_OF_DAY.get(name):
+        # As text it is refused as an event's time, rather than taken for a moment in 1970.
+        return lambda count: str(timedelta(seconds=count / per_second))
+    named = {"connect.name": name, "connect.parameters": {"scale": scale}}
+    return converter_for({"type": _AVRO_TYPES.get(kind), **named})
 
 
-def _scaled(base64: str, scale: int) -> int | str:
-    """An integer, or else the text that the database would print, such as `2.50`."""
-    digits = binascii.a2b_base64(base64, strict_mode=True)
-    if not 0 < len(digits) <= _MAX_DECIMAL_BYTES or abs(scale) > _MAX_SCALE:
-        raise ValueError
-    number = Decimal(f"{int.from_bytes(digits, signed=True)}E{-scale}")
-    return int(number) if scale <= 0 else f"{number:f}"
-
-
-def _date(days: Any, _: _Schema) -> Any:
-    # A zero stays a zero here and in timestamps, since `retract_if_set` takes it for "not set".
-    return days and (date(1970, 1, 1) + timedelta(days=days)).isoformat()
-
-
-def _timestamp(per_second: int) -> Callable[[Any, _Schema], Any]:
-    """The unit of a bare number is told from its size, which fails for times near 1970."""
-
-    def convert(number: Any, _: _Schema) -> Any:
-        if type(number) is not int or number == 0 or 10**9 <= number // per_second < 10**10:
-            return number
-        return (_EPOCH + timedelta(microseconds=number * 10**6 // per_second)).isoformat()
-
-    return convert
-
-
-def _time_of_day(per_second: int) -> Callable[[Any, _Schema], Any]:
-    """As text it is refused as an event's time, rather than taken for a moment in 1970."""
-    return lambda number, _: str(timedelta(seconds=number / per_second))
-
-
-_CONVERTERS: dict[str, Callable[[Any, _Schema], Any]] = {
-    "org.apache.kafka.connect.data.Decimal": _decimal,
-    "org.apache.kafka.connect.data.Date": _date,
-    "org.apache.kafka.connect.data.Time": _time_of_day(1000),
-    "org.apache.kafka.connect.data.Timestamp": _timestamp(1000),
-    "io.debezium.data.VariableScaleDecimal": lambda value, _: _scaled(
-        value["value"], int(value["scale"])
-    ),
-    "io.debezium.time.Date": _date,
-    "io.debezium.time.Time": _time_of_day(1000),
-    "io.debezium.time.MicroTime": _time_of_day(10**6),
-    "io.debezium.time.NanoTime": _time_of_day(10**9),
-    "io.debezium.time.Timestamp": _timestamp(1000),
-    "io.debezium.time.MicroTimestamp": _timestamp(10**6),
-    "io.debezium.time.NanoTimestamp": _timestamp(10**9),
-}
+def _with_bytes(value: Any, kind: str) -> Any:
+    """JSON has bytes as base64. With decimal.format=NUMERIC a decimal is a number instead."""
+    if kind == "bytes" and type(value) is str:
+        return binascii.a2b_base64(value, strict_mode=True)
+    if kind == "struct":
+        return value | {"value": _with_bytes(value["value"], "bytes")}
+    return value
 
 
 def looks_like_decimal(value: object) -> bool:

@@ -288,6 +288,7 @@ def test_a_graph_tells_a_new_snapshot_from_the_first_in_any_order(flattened):
         (FLAT_LIKES, like(), "delete.tombstone.handling.mode"),
         (BARE_FLAT_BLOCKS, None, "delete.tombstone.handling.mode"),
         (BARE_FLAT_BLOCKS, block(__op="c"), "delete.tombstone.handling.mode"),
+        (BARE_FLAT_BLOCKS | {"retract_if": {"__op": "d"}}, block(__op="c"), "has no __deleted"),
         (BARE_FLAT_BLOCKS, flat("d", block()), "retract_if = { __deleted = true }"),
     ],
 )
@@ -307,6 +308,12 @@ def test_retract_if_set_on_the_deleted_flag_is_warned_of_and_spares_live_rows():
 
 
 CONNECT, DEBEZIUM = "org.apache.kafka.connect.data.", "io.debezium."
+VARIABLE_SCALE = {"type": "struct", "name": DEBEZIUM + "data.VariableScaleDecimal"}
+
+
+def time_type(name):
+    kind = "string" if "Iso" in name else "int32" if "Date" in name else "int64"
+    return {"type": kind, "name": name}
 
 
 def typed(column, schema, value):
@@ -327,9 +334,10 @@ def decimal(scale):
         (decimal(0), "AP//////////", str(2**64 - 1)),
         (decimal(0), "/w==", "-1"),
         (decimal(2), "A/k=", "10.17"),
+        (decimal(2), "AYag", "1000"),
         (decimal(-1), "A/k=", "10170"),
         (decimal(0), 1017, "1017"),
-        ({"name": DEBEZIUM + "data.VariableScaleDecimal"}, {"scale": 0, "value": "A/k="}, "1017"),
+        (VARIABLE_SCALE, {"scale": 0, "value": "A/k="}, "1017"),
         ({"type": "string"}, "A/k=", "A/k="),
     ],
 )
@@ -355,14 +363,13 @@ def test_decimals_in_a_list_are_read_by_their_schema():
     ],
 )
 def test_a_time_is_read_by_its_schema(name, value, time_ms):
-    assert read(LIKES, typed("created_at", {"name": name}, value)) == {"+1 7": time_ms}
+    assert read(LIKES, typed("created_at", time_type(name), value)) == {"+1 7": time_ms}
 
 
 @pytest.mark.parametrize(
     ("column", "schema", "value"),
     [
-        ("created_at", {"name": DEBEZIUM + "time.MicroTime"}, 34_200_000_000),
-        ("created_at", {"name": DEBEZIUM + "time.Date"}, 2**31 - 1),
+        ("created_at", time_type(DEBEZIUM + "time.MicroTime"), 34_200_000_000),
         ("target_id", decimal(0), "not base64"),
         ("target_id", decimal(10**9), "A/k="),
     ],
@@ -414,7 +421,9 @@ FIELDS = st.sampled_from([*change("c"), *flat("c", like())])
     st.sampled_from("crudt"),
     st.dictionaries(FIELDS, ANY_JSON, max_size=3),
     st.dictionaries(st.sampled_from(list(like())), ANY_JSON, max_size=2),
-    st.sampled_from([decimal(0), {"name": DEBEZIUM + "time.Date"}, {"fields": [1, {"name": []}]}]),
+    st.sampled_from(
+        [decimal(0), VARIABLE_SCALE, time_type(CONNECT + "Date"), {"fields": [1, {"name": []}]}]
+    ),
 )
 def test_any_damaged_change_has_exactly_one_outcome(op, fields, columns, schema):
     whole = change(op, like(**columns), like(target_id=8)) | fields
