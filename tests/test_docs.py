@@ -29,6 +29,7 @@ NOT_HERE = {
     ("cluster.md", "Cluster", "sh"): "it needs machines and a bucket",
     ("cluster.md", "Cluster", "text"): "a diagram",
     ("cluster.md", "The fault runner", "sh"): "test_faults.py has a short run",
+    ("debezium.md", "Setting up", "sh"): "it needs Kafka's own scripts",
     ("deployment.md", "Compose", "sh"): "it needs Docker",
     ("deployment.md", "Compose", "text"): "test_deploy.py compares it",
     ("deployment.md", "Kubernetes", "sh"): "it needs Kubernetes",

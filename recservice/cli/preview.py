@@ -3,7 +3,7 @@
 import itertools
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -17,6 +17,7 @@ from recservice.quoting import printable
 from recservice.times import format_time, now_ms
 
 if TYPE_CHECKING:
+    from recservice.log.decoding import Alarm
     from recservice.log.explaining import Outcome, ReadEvent
     from recservice.serving.settings import Settings
 
@@ -44,7 +45,7 @@ def preview(
     as_json: options.Json = False,
 ) -> None:
     """Show how a graph or a context would read a few records. Needs no server."""
-    from recservice.log.explaining import explain
+    from recservice.log.explaining import alarms_of, explain
     from recservice.serving.settings import load_settings
 
     if graph and context:
@@ -58,13 +59,24 @@ def preview(
         else settings.graph_source(graph or DEFAULT_GRAPH)
     )
     records = _from_file(file, limit) if file else _from_kafka(settings, source.topic.name, limit)
-    read = [(record, explain(source.decoder, record.value, record.logged_ms)) for record in records]
+    read = [
+        (
+            record,
+            explain(source.decoder, record.value, record.logged_ms),
+            [
+                alarm
+                for alarm in alarms_of(source.decoder, record.value, record.logged_ms)
+                if context or alarm.concerns_graphs
+            ],
+        )
+        for record in records
+    ]
     if as_json:
-        output.print_json([_as_dict(*pair, bool(context)) for pair in read])
+        output.print_json([_as_dict(*each, bool(context)) for each in read])
         return
-    for record, outcome in read:
-        _print(record, outcome, bool(context))
-    outcomes = [outcome for _, outcome in read]
+    for each in read:
+        _print(*each, bool(context))
+    outcomes = [outcome for _, outcome, _ in read]
     given = sum(len(outcome.events) for outcome in outcomes)
     print(
         f"{output.count(len(read), 'record')}: "
@@ -114,16 +126,19 @@ def _text(record: _Record) -> str:
     return record.value.decode(errors="backslashreplace")
 
 
-def _as_dict(record: _Record, outcome: "Outcome", follows: bool) -> dict[str, Any]:
+def _as_dict(
+    record: _Record, outcome: "Outcome", alarms: Sequence["Alarm"], follows: bool
+) -> dict[str, Any]:
     return record.place | {
         "value": _text(record),
         "follows" if follows else "events": [_fields(event, follows) for event in outcome.events],
         "skipped": outcome.skipped or None,
         "bad": outcome.bad or None,
+        "alarms": [alarm.message for alarm in alarms],
     }
 
 
-def _print(record: _Record, outcome: "Outcome", follows: bool) -> None:
+def _print(record: _Record, outcome: "Outcome", alarms: Sequence["Alarm"], follows: bool) -> None:
     place = ", ".join(f"{name} {number}" for name, number in record.place.items())
     text = _text(record)
     cut = text[:_SHOWN_CHARACTERS] + "..." * (len(text) > _SHOWN_CHARACTERS)
@@ -134,4 +149,5 @@ def _print(record: _Record, outcome: "Outcome", follows: bool) -> None:
         lines.append("".join(f"  {name}={value}" for name, value in fields.items()) + mark)
     if not outcome.events:
         lines.append(f"  bad: {outcome.bad}" if outcome.bad else f"  skipped: {outcome.skipped}")
+    lines += [f"  alarm: {alarm.message}" for alarm in alarms]
     print("\n".join(map(printable, lines)))

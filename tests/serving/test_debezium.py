@@ -1,5 +1,6 @@
 """The shipped Debezium settings, on a real server, with made-up change events."""
 
+import json
 import tomllib
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 from recservice import Event, InvalidInputError
 from tests.manual import blocks
-from tests.support import build, eventually, produce
+from tests.support import build, eventually, produce, run
 
 EXAMPLES = Path(__file__).parents[2] / "examples/topics"
 EXPORTED_MS = 1_769_851_800_000  # 2026-01-31T09:30:00Z, when the examples begin.
@@ -57,3 +58,12 @@ def test_the_manual_teaches_the_shipped_mappings():
     assert taught
     for [(kind, tables)] in (settings.items() for settings in taught):
         assert any(tables.items() <= other.get(kind, {}).items() for other in shipped)
+
+
+def test_preview_prints_an_alarm(tmp_path):
+    truncate = {"op": "t", "source": {"table": "likes", "ts_ms": EXPORTED_MS}}
+    (tmp_path / "records").write_text(json.dumps(truncate))
+    command = "preview", tmp_path / "records", "--config", EXAMPLES / "debezium.toml"
+    assert "\n  alarm: TRUNCATE emptied likes" in run(*command)
+    [record] = json.loads(run(*command, "--json"))
+    assert record["alarms"][0].startswith("TRUNCATE emptied likes")
