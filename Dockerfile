@@ -12,7 +12,7 @@ COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY recservice recservice
 # Those two call every kernel that a server needs. The cache is also keyed by the sources' paths, which must not move.
 RUN python -m venv /opt/recservice \
-    && pip install --no-cache-dir --constraint constraints.txt . \
+    && pip install --no-cache-dir --constraint constraints.txt '.[avro]' \
     && NUMBA_CACHE_DIR=/opt/recservice/kernels recservice demo --no-serve \
     && NUMBA_CACHE_DIR=/opt/recservice/kernels python -I -c \
     "from recservice.serving.warm_up import warm_up_communities; warm_up_communities()"

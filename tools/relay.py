@@ -35,6 +35,9 @@ class Relay:
     def mend(self) -> None:
         self._open.set()
 
+    def sent(self, connection: object, data: bytes) -> None:
+        """A subclass can look at what a client sends."""
+
     def close(self) -> None:
         self.mend()
         for listener in self._listeners:
@@ -62,6 +65,8 @@ class Relay:
             while data := source.recv(_CHUNK_BYTES):
                 for theirs, ours in self._renamed.items() if is_reply else ():
                     data = data.replace(theirs, ours)
+                if not is_reply:
+                    self.sent(source, data)
                 self._open.wait()
                 target.sendall(data)
         self._open.wait()

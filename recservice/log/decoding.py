@@ -20,8 +20,8 @@ from recservice.storage.texts import Texts, concatenate, spans_of, take
 
 _MAX_RECORD_BYTES = 65_536  # Only unknown fields get there, and a broker could refuse them.
 _FRAMED = (
-    ". It is framed for a schema registry, so it may be Avro, which cannot be read, "
-    "or another message, which needs a mapping"
+    ". It is framed for a schema registry, so it may be Avro, which needs a mapping and the "
+    "setting schema_registry, or another message, which needs a mapping"
 )
 
 

@@ -82,7 +82,7 @@ def test_a_topic_shows_its_last_records_and_is_never_created(kafka, topic, tmp_p
     assert previewed(*flags) == []
     for partition in (0, 1):
         values = [serialized("ada", f"{partition}.{n}") for n in range(10 - 9 * partition)]
-        produce(kafka, topic, values, partition=partition, timestamp=2 * 10**12 + partition)
+        produce(kafka, topic, values, partition=partition, timestamp=10**12 + partition)
     shown = previewed(*flags, "--limit", 3)
     assert [(r["partition"], r["offset"], r["events"][0]["item"]) for r in shown] == [
         (0, 8, "0.8"),

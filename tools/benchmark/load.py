@@ -3,12 +3,13 @@
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import cache
 from typing import Any
 
 import grpc
 import numpy as np
-from confluent_kafka import Producer
+from confluent_kafka import Consumer, Producer, TopicPartition
 
 from recservice import Client
 from recservice.storage.kernel import F64
@@ -38,6 +39,23 @@ def produce_all(producer: Producer, values: list[bytes]) -> None:
         producer.produce(TOPIC, value)
     if producer.flush(120):
         raise RuntimeError("The broker did not take every record.")
+
+
+def bare_consumer_rate(broker: str, count: int, batch: int) -> float:
+    """Records a second, for a loop that only takes each one's value and timestamp."""
+    # With the default of a second, a full queue would make it pause.
+    settings = {"bootstrap.servers": broker, "group.id": "bare", "fetch.queue.backoff.ms": 10}
+    with closing(Consumer(settings | {"enable.auto.commit": False})) as consumer:
+        partitions = consumer.list_topics(TOPIC, timeout=30).topics[TOPIC].partitions
+        consumer.assign([TopicPartition(TOPIC, number, 0) for number in partitions])
+        left, started = count - len(consumer.consume(1, 30)), time.perf_counter()
+        while left:
+            records = consumer.consume(min(left, batch), 1)
+            for record in records:
+                record.value()
+                record.timestamp()
+            left -= len(records)
+        return count / (time.perf_counter() - started)
 
 
 @cache

@@ -38,10 +38,11 @@ CHUNK = 50_000
 
 @contextmanager
 def running_server(
-    bench: Bench, data: Path, *flags: object, crash: bool = False
+    bench: Bench, data: Path, *flags: object, crash: bool = False, graph: str = ""
 ) -> Iterator[tuple[Process, Client]]:
+    """`graph` is more TOML for the graph's settings."""
     config = bench.scratch / "settings.toml"
-    config.write_text(f"[graphs.engagements]\nmax_events = {bench.event_count}")
+    config.write_text(f"[graphs.engagements]\nmax_events = {bench.event_count}\n{graph}")
     with (
         start_server(bench.snapshots, data, "--config", config, *flags) as server,
         Client(server.address) as client,

@@ -1,6 +1,7 @@
 """Reading every partition of a Kafka topic, by assignment and without a consumer group."""
 
 import time
+from array import array
 from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
@@ -12,9 +13,13 @@ from recservice.log.base import Bookmark, Gap, Log, Records, no_records
 from recservice.log.kafka.faults import Faults, not_authorized
 from recservice.log.resuming import lost_since
 from recservice.realtime.segment import Positions
-from recservice.storage.texts import texts_from_list
+from recservice.storage.texts import adjacent
 
 _RETRY_S = 2
+# So few messages stay in the processor's cache, and are freed before the garbage collector runs.
+_MESSAGES_AT_ONCE = 256
+_partition_of: Any = Message.partition
+_offset_of: Any = Message.offset
 _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 
 
@@ -65,21 +70,33 @@ class KafkaReader:
             return no_records(self._resume(timeout_s))
         if self._errors and time.monotonic() > self._connected_at + _RETRY_S:
             self._reconnect()  # A consumer reports an error only once, and never that it has ended.
-        # `consume` waits for a full batch, so wait only for the first record.
-        records: list[Any] = self._consumer.consume(1, timeout_s)
-        if records and limit > 1:
-            records += self._consumer.consume(limit - 1, 0)
+        columns, notices = self._consume(limit, timeout_s)
         self._note_positions()
-        if notices := list(filter(Message.error, records)):
-            records = [record for record in records if record.error() is None]
-            for notice in notices:
-                self._heed(notice)
-        if not records:
+        for notice in notices:
+            self._heed(notice)
+        if not len(columns):
             self.reached_end = self._ended >= self.positions.keys()
         if (until := self._until) is not None:
-            records = [record for record in records if record.offset() < until[record.partition()]]
             self._halt_at(until)
-        return _as_columns(records)
+        return columns.as_records()
+
+    def _consume(self, limit: int, timeout_s: float) -> tuple["_Columns", list[Any]]:
+        """The records that have arrived, and the errors and other notices among them."""
+        columns, notices = _Columns(), []
+        # `consume` waits for a full batch, so wait only for the first record.
+        messages = self._consumer.consume(1, timeout_s)
+        taken = 0
+        while messages:
+            taken += len(messages)
+            if any(map(Message.error, messages)):
+                notices += filter(Message.error, messages)
+                messages = [message for message in messages if message.error() is None]
+            if (until := self._until) is not None:
+                messages = [each for each in messages if each.offset() < until[each.partition()]]
+            columns.add(messages)
+            room = min(limit - taken, _MESSAGES_AT_ONCE)
+            messages = self._consumer.consume(room, 0) if room else []
+        return columns, notices
 
     def _note_positions(self) -> None:
         """The consumer's positions are also past transaction markers, which it never delivers."""
@@ -132,14 +149,32 @@ class KafkaReader:
         self._consumer.close()
 
 
-def _as_columns(records: list[Any]) -> Records:
-    """With `map`, no Python bytecode runs for each record."""
-    values: list[Any] = list(map(Message.value, records))
-    if not all(values):
-        values = [value or b"" for value in values]  # A tombstone's value is None.
-    stamps = map(itemgetter(1), map(Message.timestamp, records))
-    return Records(
-        texts_from_list(values),
-        np.fromiter(stamps, np.int64, len(records)),
-        lambda index: (records[index].partition(), records[index].offset()),
-    )
+class _Columns:
+    """Messages, packed as they come, so that no Python object is kept for each."""
+
+    def __init__(self) -> None:
+        self._data = bytearray()
+        self._sizes, self._timestamps = array("q", [0]), array("q")
+        self._partitions, self._offsets = array("q"), array("q")
+
+    def __len__(self) -> int:
+        return len(self._offsets)
+
+    def add(self, messages: list[Any]) -> None:
+        """With `map`, no Python bytecode runs for each message."""
+        values: list[Any] = list(map(Message.value, messages))
+        if not all(values):
+            values = [value or b"" for value in values]  # A tombstone's value is None.
+        self._data += b"".join(values)
+        self._sizes.fromlist(list(map(len, values)))
+        self._timestamps.fromlist(list(map(itemgetter(1), map(Message.timestamp, messages))))
+        self._partitions.fromlist(list(map(_partition_of, messages)))
+        self._offsets.fromlist(list(map(_offset_of, messages)))
+
+    def as_records(self) -> Records:
+        partitions, offsets = self._partitions, self._offsets
+        return Records(
+            adjacent(np.frombuffer(self._data, np.uint8), np.cumsum(self._sizes, dtype=np.int64)),
+            np.array(self._timestamps, np.int64),
+            lambda index: (partitions[index], offsets[index]),
+        )

@@ -130,7 +130,7 @@ class GraphFeed(Feed):
         decoded = self._decoder.decode(records.values, records.logged_ms)
         events, now = decoded.events, now_ms()
         self.graph.add(events, self._reader.bookmark.positions, now, now + self._skew_ms)
-        self._alarms.add(decoded.alarms)
+        self._alarms.add(alarm for alarm in decoded.alarms if alarm.concerns_graphs)
         if self._items is not None:
             self._items.append(events.items)
         if events.times_ms.max(initial=INT64_MIN) > now + self._skew_ms:
