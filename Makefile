@@ -12,11 +12,12 @@ demo: .venv/has-base
 
 test: .venv/has-test
 	@PYTHONDONTWRITEBYTECODE= $(MAKE) --no-print-directory -j2 test-as-shipped test-with-bounds
+	$(BIN)/pytest -q -m alone tests/test_faults.py
 
 # The kernels compile first, or each of the three processes would do so.
 test-as-shipped: .venv/has-test
 	$(BIN)/python -c 'import tests.preloaded'
-	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder -m 'not alone'
 
 # Kernels do not check bounds, so their tests run once more with checks compiled in.
 test-with-bounds: .venv/has-test

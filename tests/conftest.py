@@ -32,7 +32,13 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The long files go first, so that no process is left with one at the end."""
-    long = ("test_faults.py", "test_spark.py", "test_docs.py", "standing/test_against_oracle.py")
+    long = (
+        "test_broker_faults.py",
+        "test_security.py",
+        "test_spark.py",
+        "test_docs.py",
+        "standing/test_against_oracle.py",
+    )
     items.sort(key=lambda item: (not str(item.path).endswith(long), "serving" not in item.nodeid))
 
 

@@ -34,6 +34,7 @@ NOT_HERE = {
     ("deployment.md", "Compose", "text"): "test_deploy.py compares it",
     ("deployment.md", "Kubernetes", "sh"): "it needs Kubernetes",
     ("deployment.md", "The image", "sh"): "it needs Docker",
+    ("security.md", "A shared ZooKeeper", "text"): "an error, which tests/cluster brings about",
     ("snapshots.md", "Building on Spark", "sh"): "it needs Spark's cluster and a bucket",
     ("snapshots.md", "Shared storage", "sh"): "it needs a bucket",
     ("topics.md", "Preview", "sh"): "cli/test_preview.py runs it",

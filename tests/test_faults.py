@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from tools.faults.history import (
     Answer,
     History,
@@ -13,13 +15,32 @@ from tools.faults.history import (
     wrong_answers,
 )
 from tools.faults.world import Sending, World, matches
+from tools.servers.java import jars
+
+# The other kinds take minutes on two cores. `make faults` has them all.
+QUICK_KINDS = [
+    "kill -9 of a node",
+    "frozen node",
+    "node cut off from ZooKeeper",
+    "node cut off from Kafka",
+    "frozen broker",
+    "kill -9 of a node and a broker",
+    "aborted transaction",
+    "added partitions",
+    "frozen ZooKeeper leader",
+    "proxy restart",
+    "damaged snapshot",
+]
 
 
-def test_one_fault_of_each_kind_breaks_no_promise(tmp_path):
+@pytest.mark.alone
+def test_a_round_of_faults_breaks_no_promise(tmp_path):
+    jars("kafka")  # Without them, the test is skipped.
     command = [sys.executable, "-m", "tools.faults", "--seed", "1", "--keep", tmp_path / "run"]
+    command += ["--faults", str(len(QUICK_KINDS)), "--only", *QUICK_KINDS]
     done = subprocess.run(command, capture_output=True, text=True, timeout=1200)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert done.stdout.count(" | 1 | ") >= 11
+    assert all(f"| {kind} | 1 | " in done.stdout for kind in QUICK_KINDS)
     assert not [log for log in tmp_path.glob("run/[np]*.log") if "Traceback" in log.read_text()]
 
 

@@ -10,7 +10,7 @@ from collections import Counter
 
 import pytest
 
-from recservice import Client, DeadlineError, Event, UnavailableError, recommend_query
+from recservice import Client, DeadlineError, Event, Follow, UnavailableError, recommend_query
 from recservice.storage.ids import partition_of
 from recservice.v1.status_pb2 import NODE_STATE_BEHIND, NODE_STATE_CUT_OFF, NODE_STATE_SILENT
 from tests.s3 import SECRET
@@ -157,6 +157,26 @@ def test_a_node_without_the_log_is_avoided_and_not_waited_for(cluster, own_broke
         assert everyone_sees(client, "show")
     assert everyone_sees(client, "show")
     assert emitted(client) == {(fan, "show"): 1 for fan in FANS}
+
+
+def test_the_wait_for_a_block_includes_a_node_without_the_log(cluster, own_broker):
+    """That node would answer, and show the blocked account, if the other one failed."""
+    config = topics() + "[contexts.blocks]\nexcluding = true\n"
+    running, client = cluster(2, config, kafka=own_broker.address, timeout_s=LASTING_S)
+    client.publish([Event("star", "show", "live")], wait=True)
+    victim, other = running.nodes
+    running.lines[victim].kafka.cut()
+    eventually(lambda: node_status(client, victim).state == NODE_STATE_CUT_OFF)
+    with (
+        Client(client.address, timeout_s=2) as hasty,
+        pytest.raises(DeadlineError, match=f"have yet to reach {victim.address}"),
+    ):
+        hasty.publish_follows([Follow("fan 0", "star")], context="blocks", wait=True)
+    running.lines[victim].kafka.mend()
+    client.publish_follows([], context="blocks", wait=True)
+    other.kill()
+    assert not client.recommend("fan 0").results
+    assert client.recommend("fan 1").results
 
 
 def test_events_that_leave_the_window_while_no_node_runs_are_a_reported_gap(cluster, tmp_path):
