@@ -47,6 +47,7 @@ class Membership:
     def __init__(self, coordinator: Coordinator) -> None:
         self._coordinator = coordinator
         self._outdated_since: float | None = None
+        self._may_walk = False
         self.serving: frozenset[int] = frozenset()
 
     def reconcile(
@@ -58,13 +59,16 @@ class Membership:
     ) -> Orders:
         """`mapped` are those it could serve now, and `partitions` is its snapshot's count.
 
-        A node `may_lack_blocks` if a wait may have left it out. It then takes on no partition.
+        A node `may_lack_blocks` if a wait may have left it out. It then takes on no partition,
+        and does not begin to offer walks.
         """
         members = members_of(self._coordinator.watched(Folder.MEMBERS))
-        if (
-            me.address not in members
-        ):  # Its session has ended, so proxies have ceased to wait for it.
+        if me.address not in members:
+            # Its session has ended, so proxies have ceased to wait for it.
             self.serving = self.serving.difference(*(other.serving for other in members.values()))
+            self._may_walk = False
+        self._may_walk |= not may_lack_blocks
+        me = replace(me, whole=me.whole and self._may_walk)
         if not self.serving and (objection := _objection(me, members)):
             self._announce(replace(me, health=Health.STARTING))
             return Orders(waiting_for="its settings to agree with the others'", objection=objection)
@@ -87,6 +91,8 @@ class Membership:
             logger.info("Serving %s", named(me.serving))
         self.serving, members = me.serving, {**members, me.address: me}
         missing = f"{named(assigned - me.serving)} to be mapped" if assigned - me.serving else None
+        if missing and may_lack_blocks:
+            missing = "the latest follows and erasures to be read"
         return Orders(
             len(assignment.holders),
             hold,

@@ -120,7 +120,7 @@ class Log(Protocol):
 
     def discards(self, topic: str) -> Discards: ...
 
-    def troubles(self, topic: str, keeping: Keeping) -> str:
+    def troubles(self, topic: str, check_replicas: bool) -> str:
         """Sentences on what endangers the topic or keeps it from taking records, or nothing."""
 
     def why_stalled(self, topic: str, positions: Positions) -> str:

@@ -66,7 +66,7 @@ class EmbeddedLog:
     def discards(self, topic: str) -> Discards:
         return Discards()
 
-    def troubles(self, topic: str, keeping: Keeping) -> str:
+    def troubles(self, topic: str, check_replicas: bool) -> str:
         return ""
 
     def why_stalled(self, topic: str, positions: Positions) -> str:

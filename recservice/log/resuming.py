@@ -1,7 +1,12 @@
 """Going on from a bookmark, although the topic may have been cut, made anew or given partitions."""
 
+import time
+
+from recservice.errors import UnavailableError
 from recservice.log.base import Bookmark, Gap, Log, Reader, Records, no_records
 from recservice.realtime.segment import Positions
+
+_NEWS_S = 2
 
 
 def lost_since(log: Log, topic: str, saved: Bookmark, end: Bookmark) -> list[Gap]:
@@ -11,6 +16,11 @@ def lost_since(log: Log, topic: str, saved: Bookmark, end: Bookmark) -> list[Gap
     the cut, reading resumes at the oldest record: repeats are harmless, and omissions are not.
     """
     is_made_anew = bool(saved.topic_id and end.topic_id) and saved.topic_id != end.topic_id
+    if not is_made_anew and any(end.epochs.get(p, then) < then for p, then in saved.epochs.items()):
+        # Either the cluster was restored from a backup, or a broker has yet to hear of an election.
+        time.sleep(_NEWS_S)
+        if not log.end(topic).has_same_leaders(end):
+            raise UnavailableError(f"The leaders of {topic} are changing.")
     lost, doubtful = Positions(), Positions()
     for number, offset in saved.positions.items():
         then, now = saved.epochs.get(number), end.epochs.get(number)

@@ -8,7 +8,7 @@ from contextlib import closing
 from dataclasses import replace
 
 from recservice.errors import UnavailableError
-from recservice.log.base import Gap, Log, Records, records_between
+from recservice.log.base import Gap, Log, Reader, Records, records_between
 from recservice.log.decoding import Decoder
 from recservice.realtime.graph import GraphState, Retention
 from recservice.realtime.segment import Positions
@@ -37,7 +37,9 @@ def window_start(
     All partitions are cut at one moment. What was logged before it is dated at most `skew_ms`
     after it, which gives the horizon without reading those records.
     """
-    starts, ends = log.starts(topic), log.readable_ends(topic)
+    # A record that is dated ahead keeps every cut of its partition before it. What follows that
+    # record is read anyway, and must not be counted, or it would crowd out the other partitions.
+    starts, ends = log.starts(topic), log.positions_at(topic, now_ms + 1)
     unneeded = max(sum(ends.values()) - retention.max_events, sum(starts.values()))
     cut_ms = 0
     if unneeded:
@@ -105,7 +107,9 @@ def gap_end_ms(log: Log, topic: str, gap: Gap, now_ms: int) -> int:
     """The latest time at which the records lost in a gap can have been logged."""
     if gap.resumed_offset <= gap.wanted_offset:
         return now_ms  # The log was cut back or made anew, and nothing tells when.
-    found_ms = _latest_cut(log, topic, now_ms, lambda cut: cut[gap.partition] > gap.resumed_offset)
+    found_ms = _latest_cut(
+        log, topic, now_ms, lambda cut: cut.get(gap.partition, 0) > gap.resumed_offset
+    )
     return found_ms or now_ms
 
 
@@ -115,13 +119,23 @@ def read_between(log: Log, topic: str, start: Positions, ends: Positions) -> Ite
     if not until:
         return
     with closing(log.reader(topic, start, until)) as reader:
-        moved_at = time.monotonic()
-        while left := records_between(until, reader.positions):
-            yield reader.read(_BATCH_RECORDS, _POLL_S)
-            if reader.fault:
-                raise UnavailableError(reader.fault)
-            if records_between(until, reader.positions) != left:
-                moved_at = time.monotonic()
-            elif time.monotonic() > moved_at + _STALL_S:
-                cause = log.why_stalled(topic, reader.positions)
-                raise UnavailableError(f"{topic} does not deliver its records. {cause}".strip())
+        yield from read_until(log, topic, reader, until, _BATCH_RECORDS)
+
+
+def read_until(
+    log: Log, topic: str, reader: Reader, until: Positions, batch: int
+) -> Iterator[Records]:
+    """Raises UnavailableError, with the cause, if the reader stops short of those positions."""
+    moved_at = time.monotonic()
+    while left := records_between(until, reader.positions):
+        yield (records := reader.read(batch, _POLL_S))
+        if reader.fault:
+            raise UnavailableError(reader.fault)
+        if any(gap.resumed_offset < gap.wanted_offset for gap in records.gaps):  # It was cut.
+            ends = log.readable_ends(topic)
+            until = {p: min(offset, ends.get(p, 0)) for p, offset in until.items()}
+        if records_between(until, reader.positions) != left:
+            moved_at = time.monotonic()
+        elif time.monotonic() > moved_at + _STALL_S:
+            cause = log.why_stalled(topic, reader.positions)
+            raise UnavailableError(f"{topic} does not deliver its records. {cause}".strip())

@@ -188,6 +188,10 @@ class Emitter:
         if not records_between(mark.positions, carried.positions):
             return carried
         floor = self._in_this_log(graph, registered_at).positions
+        if not registered_at.epochs and registered_at.topic_id == carried.topic_id:
+            # Nothing tells where the cut was, but what was logged before the registration is old.
+            ends = self._feeds[graph].last_end.positions
+            floor = {p: min(at, ends.get(p, 0)) for p, at in registered_at.positions.items()}
         positions = {
             p: min(max(offset, floor.get(p, 0)), mark.positions.get(p, 0))
             for p, offset in carried.positions.items()

@@ -129,14 +129,17 @@ class Node:
         if self._ready:
             on_ready()
 
-    def _topics(self) -> dict[str, Keeping]:
+    def _topics(self) -> dict[str, bool]:
         outputs = (each.query.output.topic for each in self.keeper.registry.known.values())
-        return dict.fromkeys(outputs, Keeping.RECENT) | {f.topic: f.keeping for f in self.feeds}
+        inputs = {feed.topic: feed.keeping is not Keeping.THEIRS for feed in self.feeds}
+        return dict.fromkeys(outputs, True) | inputs
 
     def _vitals(self) -> Vitals:
         sources = {feed.subject: feed.last_end.source for feed in self.feeds}
         health = self._health()
-        may_lack_blocks = not self._has_caught_up(self.live.feeds)
+        # What lies behind an open transaction has reached no node, so no wait for it has ended.
+        read_ms = min(max(feed.fresh_ms, feed.all_readable_ms) for feed in self.live.feeds)
+        may_lack_blocks = read_ms <= self._unheard_ms + _NEWS_MS
         return Vitals(health, sources, self.live.contexts, may_lack_blocks)
 
     def _health(self) -> Health:
@@ -150,12 +153,9 @@ class Node:
         before, self._tenure = self._tenure, self.keeper.coordinator.tenure()
         if worst in (Health.STARTING, Health.CUT_OFF) or self._tenure != before:
             self._unheard_ms = now_ms()
-        is_doubtful = worst == Health.FRESH and not self._has_caught_up(self.feeds)
+        fresh_ms = min(feed.fresh_ms for feed in self.feeds)
+        is_doubtful = worst == Health.FRESH and fresh_ms <= self._unheard_ms + _NEWS_MS
         return Health.BEHIND if is_doubtful else worst
-
-    def _has_caught_up(self, feeds: list[Feed]) -> bool:
-        """Whether these have all that was logged while waits left this node out."""
-        return min(feed.fresh_ms for feed in feeds) > self._unheard_ms + _NEWS_MS
 
     def drain(self) -> None:
         """Before the calls stop coming."""

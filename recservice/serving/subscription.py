@@ -16,8 +16,9 @@ from google.protobuf.message import DecodeError
 from recservice.cluster.members import Topic
 from recservice.cluster.registry import Registered, Registry
 from recservice.errors import InvalidInputError, UnavailableError, find
-from recservice.log.base import Bookmark, Log, Records, no_records, records_between
+from recservice.log.base import Bookmark, Log, Records, no_records
 from recservice.log.resuming import ResumingReader, lost_since, rewound
+from recservice.log.window import read_until
 from recservice.serving.feeds.erasures import ErasureFeed
 from recservice.standing.erasure import strip_erased
 from recservice.storage.texts import texts_to_list
@@ -98,11 +99,8 @@ def _until_end(log: Log, topic: str, start: Bookmark) -> _Batches:
     positions, until = rewound(start.positions, gaps), log.readable_ends(topic)
     yield no_records(gaps), end._replace(positions=positions)
     with closing(log.reader(topic, positions, until, epochs=end.epochs, frugal=True)) as reader:
-        while records_between(until, reader.positions):
-            records = reader.read(_RECORDS_PER_RESPONSE, _POLL_S)
+        for records in read_until(log, topic, reader, until, _RECORDS_PER_RESPONSE):
             yield records, Bookmark(end.topic_id, reader.positions, reader.epochs)
-            if reader.fault:
-                raise UnavailableError(reader.fault)
 
 
 def _without_end(log: Log, topic: str, start: Bookmark) -> _Batches:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 from recservice.errors import UnavailableError
-from recservice.log.base import Keeping, Log
+from recservice.log.base import Log
 from recservice.serving.problems import Problems
 from recservice.serving.workers import Workers
 
@@ -13,20 +13,20 @@ _PAUSE_S = 0.5  # After each topic, so that many topics make no more requests a 
 
 
 def watch_topics(
-    log: Log, topics: Callable[[], Mapping[str, Keeping]], problems: Problems, workers: Workers
+    log: Log, topics: Callable[[], Mapping[str, bool]], problems: Problems, workers: Workers
 ) -> None:
-    """Returns at once. It goes on in the background until the workers stop."""
+    """It runs in the background. `topics` tells for each whether to check its replicas too."""
 
     def watch() -> None:
-        earlier: Mapping[str, Keeping] = {}
+        earlier: Mapping[str, bool] = {}
         while not workers.stopping.wait(max(_EVERY_S - _PAUSE_S * len(earlier), _PAUSE_S)):
             current = topics()
             for topic in earlier.keys() - current.keys():
                 problems.clear(f"topic {topic}")
-            for topic, keeping in current.items():
+            for topic, check_replicas in current.items():
                 # Whoever reads or writes the topic reports an outage. The last finding stands.
                 with suppress(UnavailableError):
-                    troubles = log.troubles(topic, keeping)
+                    troubles = log.troubles(topic, check_replicas)
                     problems.report_if(bool(troubles), f"topic {topic}", troubles)
                 if workers.stopping.wait(_PAUSE_S):
                     return

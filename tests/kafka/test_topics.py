@@ -2,11 +2,15 @@
 
 import json
 import time
+from contextlib import closing
 
 import pytest
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
 from recservice import Event, Follow, InvalidInputError
+from recservice.log.kafka import KafkaLog
+from recservice.log.window import window_start
+from recservice.realtime.graph import Retention
 from recservice.times import now_ms
 from tests.kafka.support import LIVE, config_for, gaps, items, notified, problem, publish
 from tests.support import (
@@ -53,6 +57,30 @@ def test_a_new_server_gets_its_whole_window_where_most_records_give_no_event(ser
         produce(kafka, f"{topic}.engagements", values, timestamp=start_ms + 1000 * second)
     _, client = serve("--kafka", kafka, config=config_for(topic, graph="max_events = 100"))
     assert items(client)[-100:] == list(range(200, 300))
+
+
+def test_a_record_from_the_future_keeps_no_other_partition_out_of_the_window(kafka, topic):
+    create_topic(kafka, topic, 2)
+    start_ms = now_ms() - 60_000
+    produce(kafka, topic, [b"ahead"], partition=0, timestamp=now_ms() + 59 * 60_000)
+    for second, partition in enumerate([0, 0, 0, 1, 1, 1]):
+        produce(kafka, topic, [b""] * 50, partition=partition, timestamp=start_ms + 1000 * second)
+    with closing(KafkaLog(kafka, {}, 1)) as log:
+        assert window_start(log, topic, Retention(100), 0, now_ms()).start == {0: 0, 1: 50}
+
+
+def test_a_node_joins_although_a_transaction_is_open_on_the_blocks(cluster, kafka, topic):
+    create_topic(kafka, f"{topic}.blocks")
+    producer = transactional(kafka)
+    producer.begin_transaction()
+    producer.produce(f"{topic}.blocks", b'{"user": "me", "influencer": "a"}')
+    producer.flush(30)
+    _, client = cluster(1, config_for(topic, "replicas = 1"), timeout_s=30)
+    publish(client, 0, 1, wait=True)
+    assert items(client) == [0]
+    producer.commit_transaction(30)  # It raises if the transaction has timed out meanwhile.
+    client.publish_follows([], context="blocks", wait=True)
+    assert items(client) == []
 
 
 def test_an_open_transaction_holds_up_no_start_and_no_preview(serve, kafka, topic, tmp_path):

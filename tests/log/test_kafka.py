@@ -1,19 +1,23 @@
 """The log on a real broker, beyond what it shares with the embedded one."""
 
+import time
 from collections import Counter
 from concurrent.futures import Future
 from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
+import trustme
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from recservice.errors import InvalidInputError, UnavailableError
 from recservice.log.base import AppendError, Bookmark, Gap, MissingTopicError
 from recservice.log.kafka import KafkaLog
+from recservice.log.kafka.clients import Clients
 from recservice.storage.texts import texts_from_list
 from tests.support import create_topic, numbered_records, read_to_end, transactional
+from tools.processes import free_port
 
 
 def test_records_lost_to_retention_are_reported_as_a_gap(kafka, topic):
@@ -79,9 +83,20 @@ def test_an_answer_from_a_leader_that_has_been_replaced_is_not_believed(kafka, t
     with closing(KafkaLog(kafka, {}, 1)) as log:
         log.open_topic(topic)
         topic_id = log.end(topic).topic_id
-        log.lookups._refuse_outdated(topic, Bookmark(topic_id, {0: 7}, {0: 1}))
+        log.lookups._latest_ends[topic] = time.monotonic(), Bookmark(topic_id, {0: 7}, {0: 1})
         with pytest.raises(UnavailableError, match="outdated partitions or leaders"):
             log.end(topic)
+
+
+def test_a_certificate_that_is_away_for_a_moment_is_an_outage_and_no_wrong_setting(tmp_path):
+    authority = tmp_path / "ca.pem"
+    trustme.CA().cert_pem.write_to_path(authority)
+    settings = {"security.protocol": "SSL", "ssl.ca.location": str(authority)}
+    clients = Clients(f"127.0.0.1:{free_port()}", settings, None)
+    clients.consumer({}).close()
+    authority.unlink()
+    with pytest.raises(UnavailableError, match="A new client cannot start"):
+        clients.consumer({})
 
 
 def test_an_open_transaction_holds_back_the_readable_end(kafka, topic):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from confluent_kafka import Consumer, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from recservice.errors import InvalidInputError
@@ -67,30 +67,39 @@ class Clients:
             "error_cb": self.faults.note_error,
             "throttle_cb": self.faults.note_throttle,
         }
+        self._kinds_made: set[object] = set()
         if token_provider:
             self._settings["oauth_cb"] = TokenSource(token_provider, self.faults)
 
     def admin(self) -> Any:
-        return _client(
+        return self._make(
             AdminClient, {**_ADMIN_DEFAULTS, **self._settings, "log_level": _INFO}, self.faults
         )
 
     def producer(self, overrides: Mapping[str, Any]) -> Any:
-        return _client(
+        return self._make(
             Producer, {**_PRODUCER_DEFAULTS, **self._settings, **overrides} | _PRODUCER_FIXED
         )
 
     def consumer(self, overrides: Mapping[str, Any]) -> Any:
-        return _client(
+        return self._make(
             Consumer, {**_CONSUMER_DEFAULTS, **self._settings, **_CONSUMER_FIXED, **overrides}
         )
 
-
-def _client(kind: Any, settings: Mapping[str, Any], log_to: object = logger) -> Any:
-    try:
-        return kind(dict(settings), logger=log_to)
-    except KafkaException as error:
-        raise InvalidInputError(f"kafka_settings: {error.args[0].str()}") from None
+    def _make(self, kind: Any, settings: Mapping[str, Any], log_to: object = logger) -> Any:
+        try:
+            client = kind(dict(settings), logger=log_to)
+        except KafkaException as error:
+            reason = error.args[0].str()
+            if (
+                kind in self._kinds_made
+                or error.args[0].code() == KafkaError.SASL_AUTHENTICATION_FAILED
+            ):
+                # The settings were good, so a file or a token is only away for now.
+                raise self.faults.error("", f"A new client cannot start: {reason}.") from None
+            raise InvalidInputError(f"kafka_settings: {reason}") from None
+        self._kinds_made.add(kind)
+        return client
 
 
 def _check(settings: Mapping[str, Any], token_provider: str | None) -> None:

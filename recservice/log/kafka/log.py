@@ -14,7 +14,7 @@ from recservice.log.base import Bookmark, Discards, Keeping, MissingTopicError, 
 from recservice.log.kafka.clients import Clients
 from recservice.log.kafka.cuts import surviving_positions
 from recservice.log.kafka.faults import not_authorized
-from recservice.log.kafka.lookups import TIMEOUT_S, Lookups
+from recservice.log.kafka.lookups import NO_RECORD, TIMEOUT_S, Lookups
 from recservice.log.kafka.reader import KafkaReader
 from recservice.log.kafka.replicas import too_few_in_sync, too_few_replicas
 from recservice.log.kafka.writer import Writer
@@ -93,15 +93,15 @@ class KafkaLog:
         is_limited = any(found.get(key, "-1") != "-1" for key in _UNLIMITED)
         return Discards("delete" in policy and is_limited, "compact" in policy)
 
-    def troubles(self, topic: str, keeping: Keeping) -> str:
+    def troubles(self, topic: str, check_replicas: bool) -> str:
         is_refused = topic in self._writer.refused
         description = self.lookups.describe(topic, rights=is_refused)
         found = []
         if is_refused and "WRITE" not in description.allowed:
             found.append(f"It cannot be written to. {not_authorized('Write')}")
         elif is_refused:
-            self._writer.refused.discard(topic)
-        if keeping is not Keeping.THEIRS:
+            self._writer.refused.pop(topic, None)
+        if check_replicas:
             brokers = len(self.lookups.cluster(topic).brokers)
             found.append(too_few_replicas(description, self._replicas, brokers))
             found.append(too_few_in_sync(self.lookups, topic, description))
@@ -138,7 +138,9 @@ class KafkaLog:
         # The ends come first, so that a record that arrives in between is not skipped. Records in
         # an open transaction have yet to be read, so they count as later than any time.
         ends, found = self.readable_ends(topic), self.lookups.offsets_at(topic, time_ms)
-        return {number: min(found.get(number, end), end) for number, end in ends.items()}
+        if ends.keys() - found.keys():
+            raise self._faults.error(topic, "The brokers do not yet agree on its partitions.")
+        return {p: end if found[p] == NO_RECORD else min(found[p], end) for p, end in ends.items()}
 
     def surviving(self, topic: str, saved: Bookmark) -> Positions:
         return surviving_positions(self._clients, topic, saved)

@@ -30,13 +30,13 @@ from recservice.realtime.segment import Positions
 _T = TypeVar("_T")
 
 TIMEOUT_S = 5
+NO_RECORD = -1
 
 _ATTEMPT_S = 2  # After this long a broker may be frozen, and another one may know better.
 _RETRY_S = 0.05
 _SHORTEST_RETRY_S = 0.25
 _NEWS_S = 0.5  # A broker may take a moment to hear of a new topic.
 _REMEMBER_S = 15
-_NO_RECORD = -1  # Kafka's answer where no record is as late as a time.
 
 
 class Partition(NamedTuple):
@@ -112,6 +112,7 @@ class Lookups:
         def ask(left_s: float) -> Bookmark:
             end = self._offsets(topic, OffsetSpec.latest(), left_s)
             self._refuse_outdated(topic, end)
+            self._latest_ends[topic] = time.monotonic(), end
             return end
 
         return self._retrying(topic, ask)
@@ -121,13 +122,17 @@ class Lookups:
         return self._ask_for_offsets(topic, OffsetSpec.latest(), isolation=isolation).positions
 
     def offsets_at(self, topic: str, time_ms: int) -> Positions:
-        """A partition that has no record as late as that is left out."""
+        """A partition that has no record as late as that gets NO_RECORD."""
         spec = OffsetSpec.for_timestamp(max(time_ms, 0))
-        found = self._ask_for_offsets(topic, spec, lowest=_NO_RECORD).positions
-        return {number: offset for number, offset in found.items() if offset != _NO_RECORD}
+        return self._ask_for_offsets(topic, spec, lowest=NO_RECORD).positions
 
     def _ask_for_offsets(self, topic: str, spec: Any, **options: Any) -> Bookmark:
-        return self._retrying(topic, lambda left_s: self._offsets(topic, spec, left_s, **options))
+        def ask(left_s: float) -> Bookmark:
+            found = self._offsets(topic, spec, left_s, **options)
+            self._refuse_outdated(topic, found._replace(epochs={}))  # These are not the leaders'.
+            return found
+
+        return self._retrying(topic, ask)
 
     def _describe(self, topic: str, timeout_s: float, rights: bool = False) -> Description:
         wanted = TopicCollection([topic])
@@ -191,7 +196,6 @@ class Lookups:
         )
         if is_comparable and is_older:
             raise _NoAnswerError("A broker answers with outdated partitions or leaders.")
-        self._latest_ends[topic] = time.monotonic(), end
 
     def _retrying(
         self,

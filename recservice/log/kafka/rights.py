@@ -33,7 +33,8 @@ def check_topic(log: KafkaLog, topic: str, use: TopicUse) -> str:
             f"This client is not authorized for {topic}. "
             f"Grant its principal {' and '.join(missing)} on that topic. {use.advice}".strip()
         )
-    return f"{topic} allows {', '.join(use.operations)}. {log.troubles(topic, use.keeping)}".strip()
+    troubles = log.troubles(topic, check_replicas=use.keeping is not Keeping.THEIRS)
+    return f"{topic} allows {', '.join(use.operations)}. {troubles}".strip()
 
 
 def check_prefix(log: KafkaLog, prefix: str, use: TopicUse) -> str:

@@ -14,6 +14,8 @@ class TokenSource:
 
     def __init__(self, provider: str, faults: Faults) -> None:
         self._name, self._faults, self._token = provider, faults, "none"
+        self._answer: tuple[object, ...] = ()
+        self._renew_at = 0.0
         try:
             self._provide = pkgutil.resolve_name(provider)
         except (ImportError, AttributeError, ValueError) as error:
@@ -26,6 +28,8 @@ class TokenSource:
 
     def __call__(self, config: str | None) -> tuple[object, ...]:
         """It never raises, since librdkafka's Python client would not survive that."""
+        if time.time() < self._renew_at:  # So a new client need not wait for the provider.
+            return self._answer
         try:
             answer = self._provide(config or "")
         except Exception as error:
@@ -33,7 +37,11 @@ class TokenSource:
         match answer:
             case [str(token), int(expiry) | float(expiry), *rest] if token and expiry > time.time():
                 self._token, self._faults.token_failure = token, ""
-                return token, float(expiry), *rest
+                self._answer, self._renew_at = (
+                    (token, float(expiry), *rest),
+                    (time.time() + expiry) / 2,
+                )
+                return self._answer
         return self._fail("did not return a token and a future expiry, in seconds since 1970")
 
     def _fail(self, what: str) -> tuple[str, float]:

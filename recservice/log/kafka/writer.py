@@ -1,6 +1,7 @@
 """Appending to Kafka: waiting for the delivery reports, and mending what a retry can mend."""
 
 import itertools
+import math
 import threading
 import time
 from collections.abc import Mapping, Sequence
@@ -22,6 +23,7 @@ _Record = tuple[bytes, bytes | None]
 _RECORDS_PER_TURN = 64
 _SLOW_S = 1
 _PAUSE_S = 0.5
+_REFUSED_S = 3
 _DEFAULT_BATCH_BYTES = 1_000_000
 _PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)
 _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
@@ -98,8 +100,8 @@ class Writer:
         self._producer = _Producer(clients, self._overrides)
         self._diagnoses: dict[str, tuple[float, str]] = {}
         self._is_closed = False
-        self.refused: set[str] = set()
-        """The topics whose last append was not authorized."""
+        self.refused: dict[str, float] = {}
+        """The topics whose last append was not authorized, and the monotonic time of that."""
 
     def append(self, topic: str, values: Texts, timeout_s: float, keys: Texts | None) -> None:
         deadline = time.monotonic() + timeout_s
@@ -117,9 +119,12 @@ class Writer:
             left = set(unsent)
             rows = [row for row, record in enumerate(records) if record in left]
             raise AppendError(str(error), rows) from None
-        self.refused.discard(topic)
+        self.refused.pop(topic, None)
 
     def _producer_for(self, topic: str, deadline: float) -> _Producer:
+        # Each refusal costs a new producer, so a caller who keeps trying gets the last answer.
+        if time.monotonic() < self.refused.get(topic, -math.inf) + _REFUSED_S:
+            raise self._faults.error(topic, not_authorized("Write"))
         if topic not in self._lookups.topic_ids:
             self._lookups.describe(topic, timeout_s=min(deadline - time.monotonic(), TIMEOUT_S))
         with self._replacing:
@@ -204,7 +209,7 @@ class Writer:
         if producer.fatal_error:
             errors = {producer.fatal_error.code(): producer.fatal_error}
         if errors.keys() & set(_REFUSED):
-            self.refused.add(topic)
+            self.refused[topic] = time.monotonic()
             producer.retired.set()  # It would remember the refusal after the right was granted.
             raise self._faults.error(topic, not_authorized("Write"))
         if producer.fatal_error and time.monotonic() < deadline - _SLOW_S:

@@ -73,6 +73,8 @@ class Feed(ABC):
         self._sighting_wanted = threading.Event()
         self.set_aside = SetAside(folder)
         self.freshness = Freshness()
+        self.all_readable_ms = 0
+        """When it last stood at an open transaction, with all that could be read."""
 
     @abstractmethod
     def _restore(self) -> None:
@@ -193,6 +195,10 @@ class Feed(ABC):
             except MissingTopicError:  # It was deleted. The reader reports the gap.
                 self._log.open_topic(self.topic, self.keeping)
                 self.sight_end()
+            if self.freshness.stalled(_SIGHTING_S):
+                asked_ms, readable = now_ms(), self._log.readable_ends(self.topic)
+                if not records_between(readable, self.freshness.positions):
+                    self.all_readable_ms = asked_ms
             self._look_after_log()
 
     def _look_after_log(self) -> None:

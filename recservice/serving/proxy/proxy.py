@@ -11,7 +11,6 @@ from recservice.cluster.coordinator import Entry, Folder
 from recservice.cluster.members import ASSIGNMENT, Assignment, members_of
 from recservice.cluster.registry import Registry
 from recservice.errors import DamagedFileError, UnavailableError
-from recservice.log.base import Keeping
 from recservice.serving.feeds.base import Shared
 from recservice.serving.feeds.erasures import ErasureFeed
 from recservice.serving.feeds.trimmer import Trimmer
@@ -53,14 +52,14 @@ class Proxy:
         watch_topics(self.log, self._published_topics, self.problems, self.workers)
         self.workers.start("start", partial(self._get_ready, on_ready))
 
-    def _published_topics(self) -> dict[str, Keeping]:
-        """Nodes watch the replicas. Calling the topics theirs leaves only the right to write."""
+    def _published_topics(self) -> dict[str, bool]:
+        """The nodes check their replicas, so a proxy watches only its right to write to them."""
         if (topics := self.routes.topics) is None:
             return {}
         own = (
             t.name for t in (*topics.graphs.values(), *topics.contexts.values()) if not t.refusal
         )
-        return dict.fromkeys([*own, topics.erasures], Keeping.THEIRS)
+        return dict.fromkeys([*own, topics.erasures], False)
 
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
         self._compiled = self.workers.wait_for("compile", warm_up_proxy)
