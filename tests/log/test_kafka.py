@@ -58,7 +58,7 @@ class FailingAdmin:
         return getattr(self._admin, name)
 
     def list_offsets(self, wanted, **options):
-        answers = self._admin.list_offsets(wanted, **options)
+        answers = dict(self._admin.list_offsets(wanted, **options))  # The client fills its own.
         if self.failures:
             self.failures -= 1
             answers[next(iter(answers))] = failed = Future()

@@ -6,6 +6,7 @@ few seconds first, which covers a topic that was just created, and most changes 
 
 import time
 from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import wait
 from typing import Any, NamedTuple, TypeVar
 
 from confluent_kafka import (
@@ -71,6 +72,9 @@ class Lookups:
         """One call of the admin client, with its futures resolved. It may raise KafkaException."""
         admin = self.admin  # If it were replaced and freed meanwhile, its futures would never end.
         futures = getattr(admin, method)(request, request_timeout=timeout_s, **options)
+        # librdkafka keeps to the timeout by itself. This only keeps a lost reply from hanging us.
+        if wait(futures.values(), 2 * timeout_s + 1).not_done:
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
         return {key: future.result() for key, future in futures.items()}
 
     def cluster(self, topic: str | None = None) -> Any:
