@@ -98,7 +98,7 @@ def registered(coordinator):
 
 
 def at(id_, offset):
-    return {id_: Done({"g": Mark("log", "", {0: offset})}, offset, 0)}
+    return {id_: Done({"g": Mark("log", "", {0: offset}, {0: 1})}, offset, 0)}
 
 
 def saved(coordinator):

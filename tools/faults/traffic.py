@@ -33,7 +33,7 @@ BLOCKS_TOPIC = "recservice.contexts.blocks"
 
 _LATE_TOPIC = "recservice.candidates.late"
 _REGISTER_EVERY_S = 2
-_BATCH_EVERY_S = 0.1
+_BATCH_EVERY_S = 0.2
 _ASK_EVERY_S = 0.05
 _QUERY_DEADLINE_S = 5
 _LOOK_BACK_MS = 15_000  # Longer than most outages, so that what was held up by one is checked too.
@@ -153,7 +153,7 @@ class Traffic(ExitStack):
         return False
 
     def _wait(self) -> None:
-        while not self._quiet.wait(3 * _BATCH_EVERY_S):
+        while not self._quiet.wait(2 * _BATCH_EVERY_S):
             durable = len(self._unseen)
             with suppress(RecServiceError):
                 self.client().publish([], wait=True)
@@ -165,7 +165,7 @@ class Traffic(ExitStack):
         while not self._unseen and not self._quiet.wait(_BATCH_EVERY_S / 10):
             pass  # Until there is a pulse to hear.
         self._insist(lambda client: client.publish([], wait=True))
-        while not self._quiet.wait(5 * _BATCH_EVERY_S):
+        while not self._quiet.wait(2 * _BATCH_EVERY_S):
             user, hears, step = self.roamers.next_change()
             if self._insist(step):
                 with self._counting_failures():

@@ -184,7 +184,9 @@ class Writer:
             leaders = (each.leader for each in description.partitions.values())
             cause = cause or max(map(self._faults.about, leaders))
         except MissingTopicError:
-            producer.retired.set()  # Or the records would wait for half a minute.
+            # Otherwise the records would stay queued, and reach a new topic beside their repeats.
+            producer.retired.set()
+            producer.thread.join()
             raise
         except UnavailableError:
             cause = self._faults.about()
