@@ -10,6 +10,7 @@ import pyarrow as pa
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
+from recservice.log.base import records_between
 from recservice.network.changes import Changes
 from recservice.network.erased import Erased
 from recservice.network.scope import Scope
@@ -132,7 +133,7 @@ def read_to_end(log, topic, positions):
             records = reader.read(50_000, 0.05)
             values.extend(texts_to_list(records.values))
             gaps.extend(records.gaps)
-            return reader.positions == ends
+            return not records_between(ends, reader.positions)
 
         eventually(done)
     return values, gaps

@@ -137,9 +137,7 @@ class Node:
     def _vitals(self) -> Vitals:
         sources = {feed.subject: feed.last_end.source for feed in self.feeds}
         health = self._health()
-        # What lies behind an open transaction has reached no node, so no wait for it has ended.
-        read_ms = min(max(feed.fresh_ms, feed.all_readable_ms) for feed in self.live.feeds)
-        may_lack_blocks = read_ms <= self._unheard_ms + _NEWS_MS
+        may_lack_blocks = not self._has_caught_up(self.live.feeds)
         return Vitals(health, sources, self.live.contexts, may_lack_blocks)
 
     def _health(self) -> Health:
@@ -153,9 +151,12 @@ class Node:
         before, self._tenure = self._tenure, self.keeper.coordinator.tenure()
         if worst in (Health.STARTING, Health.CUT_OFF) or self._tenure != before:
             self._unheard_ms = now_ms()
-        fresh_ms = min(feed.fresh_ms for feed in self.feeds)
-        is_doubtful = worst == Health.FRESH and fresh_ms <= self._unheard_ms + _NEWS_MS
+        is_doubtful = worst == Health.FRESH and not self._has_caught_up(self.feeds)
         return Health.BEHIND if is_doubtful else worst
+
+    def _has_caught_up(self, feeds: list[Feed]) -> bool:
+        """Whether these have all that was logged while waits left this node out."""
+        return min(feed.fresh_ms for feed in feeds) > self._unheard_ms + _NEWS_MS
 
     def drain(self) -> None:
         """Before the calls stop coming."""

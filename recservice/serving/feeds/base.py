@@ -73,7 +73,7 @@ class Feed(ABC):
         self._sighting_wanted = threading.Event()
         self.set_aside = SetAside(folder)
         self.freshness = Freshness()
-        self.all_readable_ms = 0
+        self._all_readable_ms = 0
         """When it last stood at an open transaction, with all that could be read."""
 
     @abstractmethod
@@ -94,8 +94,8 @@ class Feed(ABC):
 
     @property
     def fresh_ms(self) -> int:
-        """What the node's health rests on."""
-        return self.freshness.as_of_ms or 0
+        """What the node's health rests on. An open transaction holds back every replica alike."""
+        return max(self.freshness.as_of_ms or 0, self._all_readable_ms)
 
     @property
     def health(self) -> Health:
@@ -198,7 +198,7 @@ class Feed(ABC):
             if self.freshness.stalled(_SIGHTING_S):
                 asked_ms, readable = now_ms(), self._log.readable_ends(self.topic)
                 if not records_between(readable, self.freshness.positions):
-                    self.all_readable_ms = asked_ms
+                    self._all_readable_ms = asked_ms
             self._look_after_log()
 
     def _look_after_log(self) -> None:
