@@ -67,8 +67,9 @@ def _strike(stage: Stage, seed: int, count: int, only: list[str] | None) -> Iter
         print(f"{time.strftime('%X')} {number}/{count} {name}", file=sys.stderr)
         start_ms, recovery_s = now_ms(), FAULTS[name](stage)
         stage.settle()
+        end_ms = now_ms()  # A later pulse may still be under way when the next fault strikes.
         stage.wait_for_pulse()
-        yield Struck(name, start_ms, now_ms(), recovery_s)
+        yield Struck(name, start_ms, end_ms, recovery_s)
 
 
 def _finish(stage: Stage) -> None:
