@@ -133,7 +133,10 @@ def read_to_end(log, topic, positions):
             records = reader.read(50_000, 0.05)
             values.extend(texts_to_list(records.values))
             gaps.extend(records.gaps)
-            return not records_between(ends, reader.positions)
+            if records_between(ends, reader.positions):
+                return False
+            # A reader that starts past the end has yet to learn that, and to go back.
+            return not records_between(reader.positions, log.ends(topic))
 
         eventually(done)
     return values, gaps

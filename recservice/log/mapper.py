@@ -1,6 +1,5 @@
 """A topic's own records, rewritten through a field mapping so that one parser checks them all."""
 
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -47,7 +46,6 @@ from recservice.storage.texts import Texts, texts_from_list
 MAX_ITEMS = 1000
 
 _PART_EVENTS = 32_768  # Each event repeats its user, so lists can make a batch far larger.
-_RECORDS_PER_TURN = 64
 _MAX_DAYS_AS_MS = MAX_DAYS * 1000
 
 
@@ -135,8 +133,6 @@ class Mapper:
             if len(rows) >= _PART_EVENTS:
                 yield Rewritten(*_encoded(rows, self._follows), reasons, skipped, findings)
                 rows, reasons, skipped, findings = [], {}, {}, {}
-            if not (index + 1) % _RECORDS_PER_TURN:
-                time.sleep(0)  # A query needs the GIL several times, and would wait for each.
         yield Rewritten(*_encoded(rows, self._follows), reasons, skipped, findings)
 
     def _checked_rows(

@@ -15,7 +15,6 @@ from recservice.serving.problems import Problems
 from recservice.standing.candidate_json import as_json
 from recservice.standing.matching import Candidates
 from recservice.storage.kernel import I64
-from recservice.storage.texts import take
 from recservice.v1.standing_pb2 import FORMAT_JSON
 
 _DELIVERY_S = 600  # The producer gives up sooner by itself. Trying again before that would repeat.
@@ -48,7 +47,7 @@ class Outlet:
             current = self._registry.known.get(registered.query.name)
             is_current = current is not None and current.id == registered.id
             if not is_current or not any(lease.is_valid() for lease in leases):
-                self._problems.clear(f"standing query {registered.query.name}")
+                self._problems.clear(_subject(registered))
                 raise StoppedError
 
         return check
@@ -68,14 +67,18 @@ class Outlet:
         for unsent in chunks:
             pause_s = _FIRST_RETRY_S
             while True:
+                # Opening a topic can take seconds, so the leases are checked after it.
+                is_open = self._open_topic(registered)
                 check()
                 unsent = _of_valid_leases(sift(unsent), leases)
-                failed_rows = self._append(registered, unsent)
+                failed_rows = np.arange(len(unsent.partitions))
+                if is_open:
+                    failed_rows = self._append(registered, unsent)
                 homes = np.delete(unsent.partitions, failed_rows) % leases[0].out_of
                 emitted.update(dict(enumerate(np.bincount(homes).tolist())))
                 if not len(failed_rows):
                     break
-                unsent = _rows_of(unsent, failed_rows)
+                unsent = unsent.take(failed_rows)
                 self._pause(pause_s, leases, check)
                 pause_s = min(2 * pause_s, _LAST_RETRY_S)
         return emitted
@@ -87,28 +90,32 @@ class Outlet:
                     lease.ended = True
             check()
 
+    def _open_topic(self, registered: Registered) -> bool:
+        topic = registered.query.output.topic
+        try:
+            if topic not in self._open_topics:
+                self._log.open_topic(topic)
+        except UnavailableError as error:
+            self._problems.report(_subject(registered), error)
+            return False
+        self._open_topics.add(topic)
+        return True
+
     def _append(self, registered: Registered, chunk: Candidates) -> I64:
         """Returns the rows that have to be sent again."""
-        output, values, rows = (
-            registered.query.output,
-            chunk.values,
-            np.arange(len(chunk.partitions)),
-        )
-        subject = f"standing query {registered.query.name}"
+        output, values = registered.query.output, chunk.values
+        rows = np.arange(len(chunk.partitions))
         try:
             if len(rows):
-                if output.topic not in self._open_topics:
-                    self._log.open_topic(output.topic)
-                self._open_topics.discard(output.topic)  # After a failure, see that it is there.
                 if output.format == FORMAT_JSON and self._log.is_shared:
                     values = as_json(values)
                 self._log.append(output.topic, values, _DELIVERY_S, chunk.users)
-                self._open_topics.add(output.topic)
                 self._untrimmed.add(output.topic)
         except UnavailableError as error:
-            self._problems.report(subject, error)
+            self._open_topics.discard(output.topic)  # The topic may have been deleted.
+            self._problems.report(_subject(registered), error)
             return rows[error.unsent_rows] if isinstance(error, AppendError) else rows
-        self._problems.clear(subject)
+        self._problems.clear(_subject(registered))
         return rows[:0]
 
     def trim(self) -> None:
@@ -122,12 +129,11 @@ class Outlet:
                 self._log.trim(topic, {0: self._log.ends(topic)[0] - self._max_kept})
 
 
+def _subject(registered: Registered) -> str:
+    return f"standing query {registered.query.name}"
+
+
 def _of_valid_leases(chunk: Candidates, leases: Sequence[Lease]) -> Candidates:
     if not (lost := [lease.partition for lease in leases if not lease.is_valid()]):
         return chunk
-    return _rows_of(chunk, np.flatnonzero(~np.isin(chunk.partitions % leases[0].out_of, lost)))
-
-
-def _rows_of(chunk: Candidates, rows: I64) -> Candidates:
-    values, users, times_ms, partitions = chunk
-    return Candidates(take(values, rows), take(users, rows), times_ms[rows], partitions[rows])
+    return chunk.take(np.flatnonzero(~np.isin(chunk.partitions % leases[0].out_of, lost)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from recservice.network.erased import Erased
 from recservice.standing.matching import Candidates
-from recservice.storage.texts import Texts, take, texts_from_list, texts_to_list
+from recservice.storage.texts import Texts, texts_from_list, texts_to_list
 from recservice.v1.standing_pb2 import Candidate
 
 
@@ -34,7 +34,7 @@ def without_erased(chunk: Candidates, erased: Erased, of_accounts: bool) -> Cand
     candidates = list(map(Candidate.FromString, texts_to_list(chunk.values)))
     rows = np.array(strip_erased(candidates, erased, of_accounts), np.int64)
     values = texts_from_list([candidates[row].SerializeToString() for row in rows])
-    return Candidates(values, take(chunk.users, rows), chunk.times_ms[rows], chunk.partitions[rows])
+    return chunk.take(rows)._replace(values=values)
 
 
 def _texts(ids: Sequence[str]) -> Texts:

@@ -53,7 +53,7 @@ from recservice.storage.table import (
     key_of,
     table_entries,
 )
-from recservice.storage.texts import Texts, spans_of
+from recservice.storage.texts import Texts, spans_of, take
 
 CHUNK_CANDIDATES = 4096
 
@@ -70,7 +70,11 @@ class Candidates(NamedTuple):
     users: Texts
     times_ms: I64
     partitions: I64
-    """Of each one's user."""
+    """The partition of each candidate's user."""
+
+    def take(self, rows: I64) -> "Candidates":
+        values, users = take(self.values, rows), take(self.users, rows)
+        return Candidates(values, users, self.times_ms[rows], self.partitions[rows])
 
 
 class _Cursor(NamedTuple):

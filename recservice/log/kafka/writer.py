@@ -4,7 +4,7 @@ import itertools
 import math
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Message
@@ -79,15 +79,39 @@ class _Delivery:
 
     def report(self, error: KafkaError | None, message: Message) -> None:
         if error:
-            self.failed[message.value() or b"", message.key()] = error
-        if next(self._reported) == self._count:
+            self.fail((message.value() or b"", message.key()), error)
+        elif next(self._reported) == self._count:
             self.done.set()
 
-    def refuse(self, record: _Record, error: KafkaError) -> None:
-        """The producer did not even queue it."""
+    def fail(self, record: _Record, error: KafkaError) -> None:
         self.failed[record] = error
         if next(self._reported) == self._count:
             self.done.set()
+
+
+class _Batch:
+    """Values and their keys. It makes no tuple for each until it must, which spares the GC."""
+
+    def __init__(
+        self, values: list[bytes], keys: Sequence[bytes | None], rows: Sequence[int]
+    ) -> None:
+        self._values, self._keys = values, keys
+        self.rows = rows
+        """The position of each record in the call to `append`."""
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __iter__(self) -> Iterator[_Record]:
+        return zip(self._values, self._keys, strict=True)
+
+    def only(self, wanted: Container[_Record]) -> "_Batch":
+        kept = [index for index, record in enumerate(self) if record in wanted]
+        return _Batch(
+            [self._values[index] for index in kept],
+            [self._keys[index] for index in kept],
+            [self.rows[index] for index in kept],
+        )
 
 
 class Writer:
@@ -105,20 +129,20 @@ class Writer:
 
     def append(self, topic: str, values: Texts, timeout_s: float, keys: Texts | None) -> None:
         deadline = time.monotonic() + timeout_s
-        records = unsent = list(
-            itertools.zip_longest(texts_to_list(values), texts_to_list(keys) if keys else ())
-        )
+        count = len(values.starts)
+        all_keys = texts_to_list(keys) if keys else [None] * count
+        unsent = _Batch(texts_to_list(values), all_keys, range(count))
         try:
             while unsent:
                 producer = self._producer_for(topic, deadline)
-                failed = self._send(producer, topic, unsent, deadline)
-                unsent = [record for record in unsent if record in failed] if failed else []
-                if failed:
-                    self._prepare_retry(producer, topic, failed, deadline)
+                if not (failed := self._send(producer, topic, unsent, deadline)):
+                    break
+                unsent = unsent.only(failed)
+                self._prepare_retry(producer, topic, failed, deadline)
+                if time.monotonic() > deadline:
+                    raise self._timed_out(topic)
         except UnavailableError as error:
-            left = set(unsent)
-            rows = [row for row, record in enumerate(records) if record in left]
-            raise AppendError(str(error), rows) from None
+            raise AppendError(str(error), list(unsent.rows)) from None
         self.refused.pop(topic, None)
 
     def _producer_for(self, topic: str, deadline: float) -> _Producer:
@@ -142,26 +166,26 @@ class Writer:
             producer.retired.set()
 
     def _send(
-        self, producer: _Producer, topic: str, records: Sequence[_Record], deadline: float
+        self, producer: _Producer, topic: str, records: _Batch, deadline: float
     ) -> dict[_Record, KafkaError]:
         """Returns the records that failed. Raises UnavailableError if their fate is unknown."""
         delivery = _Delivery(len(records))
         produce, report = producer.client.produce, delivery.report
-        for number, record in enumerate(records, 1):
+        for number, (value, key) in enumerate(records, 1):
             if not number % _RECORDS_PER_TURN:
                 time.sleep(0)  # A query needs the GIL several times, and would wait for each.
             while True:
                 try:
-                    produce(topic, *record, on_delivery=report)
+                    produce(topic, value, key, on_delivery=report)
                 except KafkaException as error:
-                    delivery.refuse(record, error.args[0])
+                    delivery.fail((value, key), error.args[0])
                 except BufferError:
                     if time.monotonic() > deadline:
                         raise self._timed_out(topic) from None
                     if producer.thread.is_alive():
                         time.sleep(0.005)
                         continue
-                    delivery.refuse(record, KafkaError(KafkaError._PURGE_QUEUE))
+                    delivery.fail((value, key), KafkaError(KafkaError._PURGE_QUEUE))
                 break
         while not delivery.done.wait(min(deadline - time.monotonic(), _SLOW_S)):
             if time.monotonic() >= deadline:
