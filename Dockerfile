@@ -15,7 +15,7 @@ RUN python -m venv /opt/recservice \
     && pip install --no-cache-dir --constraint constraints.txt '.[avro]' \
     && NUMBA_CACHE_DIR=/opt/recservice/kernels recservice demo --no-serve \
     && NUMBA_CACHE_DIR=/opt/recservice/kernels python -I -c \
-    "from recservice.serving.warm_up import warm_up_communities; warm_up_communities()"
+    "from recservice.node.warm_up import warm_up_communities; warm_up_communities()"
 
 FROM base
 # A new Docker volume takes the owner of the folder that it is mounted on.

@@ -4,9 +4,9 @@ import random
 
 import numpy as np
 
-from recservice.storage.ids import keys_of
-from recservice.storage.sparse import from_entries, row_numbers
-from recservice.storage.table import hashes_of
+from recservice.kernels.hash_table import hashes_of
+from recservice.kernels.ids import keys_of
+from recservice.kernels.sparse import from_entries, row_numbers
 from tests.support import texts
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from recservice.network.changes import Changes
-from recservice.network.erased import Erased, IdSet
-from recservice.network.scope import Scope
-from recservice.network.ties import LiveContext
+from recservice.graphs.network.erased import Erased, IdSet
+from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.network.user_follows import LiveContext
 from tests.oracle import Changed, Happened, Rules, ties
 from tests.support import columns_of, context_of, texts
 

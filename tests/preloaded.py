@@ -3,9 +3,9 @@
 import gc
 
 import recservice.cli.main
-import recservice.offline.build
-import recservice.serving.server  # noqa: F401
-from recservice.serving.warm_up import warm_up, warm_up_communities, warm_up_proxy
+import recservice.offline.build.context
+import recservice.server.server  # noqa: F401
+from recservice.node.warm_up import warm_up, warm_up_communities, warm_up_proxy
 
 warm_up()
 warm_up_communities()

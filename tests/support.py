@@ -10,19 +10,19 @@ import pyarrow as pa
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
+from recservice.graphs.network.erased import Erased
+from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.network.user_follows import LiveContext
+from recservice.graphs.realtime.events import events_of
+from recservice.graphs.snapshot.context import Context
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.kernels.ids import partitions_of
+from recservice.kernels.texts import texts_from_list, texts_to_list
 from recservice.log.base import records_between
-from recservice.network.changes import Changes
-from recservice.network.erased import Erased
-from recservice.network.scope import Scope
-from recservice.network.ties import LiveContext
-from recservice.offline.build import BuildOptions, build_context
-from recservice.offline.partition import index_partition
-from recservice.queries.recommend import recommend
-from recservice.realtime.events import events_of
-from recservice.snapshot.context import Context
-from recservice.snapshot.store import SnapshotStore
-from recservice.storage.ids import partitions_of
-from recservice.storage.texts import texts_from_list, texts_to_list
+from recservice.offline.build.context import BuildOptions, build_context
+from recservice.offline.build.partition import index_partition
+from recservice.queries.items.recommend import recommend
 from recservice.times import timestamp
 from recservice.v1 import events_pb2
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse

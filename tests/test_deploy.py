@@ -11,9 +11,9 @@ import pytest
 import yaml
 
 from recservice.errors import InvalidInputError
-from recservice.serving.front.access import check_exposure
-from recservice.serving.front.http_guard import OPEN_PATHS
-from recservice.serving.settings import load_settings
+from recservice.server.access import check_exposure
+from recservice.server.http_guard import OPEN_PATHS
+from recservice.settings.schema import load_settings
 from recservice.times import parse_span
 from tests.manual import parse
 from tests.support import eventually, run

@@ -8,7 +8,7 @@ from itertools import islice
 
 import pytest
 
-from recservice.log import decoding
+from recservice.formats import decoding
 from tools.fuzz.targets import WrongAnswerError, records
 
 

@@ -74,12 +74,12 @@ def build(
     skip_bad_rows: options.SkipBadRows = False,
 ) -> None:
     """Make a new version of the snapshot from a file or folder of follows."""
-    from recservice.inputs import ReadOptions, ReadReport, read_follows, written_ms
-    from recservice.offline.build import BuildOptions, as_of_for, build_context
-    from recservice.offline.spark_build import build_on_spark
-    from recservice.offline.spark_session import spark_context
-    from recservice.snapshot.store import SnapshotStore
-    from recservice.snapshot.url import locate
+    from recservice.formats.files import ReadOptions, ReadReport, read_follows, written_ms
+    from recservice.graphs.snapshot.store import SnapshotStore
+    from recservice.graphs.snapshot.url import locate
+    from recservice.offline.build.context import BuildOptions, as_of_for, build_context
+    from recservice.offline.spark.build import build_on_spark
+    from recservice.offline.spark.session import spark_context
 
     if excluding and context == DEFAULT_CONTEXT:
         raise InvalidInputError("--excluding needs a context of its own, such as --context blocks.")

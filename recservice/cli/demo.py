@@ -59,8 +59,8 @@ def demo(
     ] = None,
 ) -> None:
     """Watch recommendations change on a small, made-up network. Needs nothing else."""
-    from recservice.serving.server import serving
-    from recservice.serving.settings import load_settings
+    from recservice.server.server import serving
+    from recservice.settings.schema import load_settings
 
     serve = sys.stdout.isatty() if serve is None else serve
     with until_stopped(), tempfile.TemporaryDirectory() as folder:
@@ -104,9 +104,9 @@ def _chatter() -> Iterator[Event]:
 
 
 def _build(folder: Path) -> Path:
-    from recservice.inputs import ReadOptions, ReadReport, read_follows
-    from recservice.offline.build import BuildOptions, build_context
-    from recservice.snapshot.store import SnapshotStore
+    from recservice.formats.files import ReadOptions, ReadReport, read_follows
+    from recservice.graphs.snapshot.store import SnapshotStore
+    from recservice.offline.build.context import BuildOptions, build_context
 
     file, store = folder / "follows.csv", SnapshotStore(folder / "snapshots")
     rows = (f"{user},{influencer}\n" for user in FOLLOWS for influencer in FOLLOWS[user])
@@ -116,8 +116,8 @@ def _build(folder: Path) -> Path:
 
 
 def _derive_communities(snapshots: Path) -> None:
-    from recservice.offline.community_job import CommunityJob, derive_communities
-    from recservice.offline.derive import DeriveOptions
+    from recservice.offline.derive.community_job import CommunityJob, derive_communities
+    from recservice.offline.derive.component import DeriveOptions
 
     options = DeriveOptions(str(snapshots), DEFAULT_CONTEXT, DEFAULT_MODEL)
     derive_communities(CommunityJob(), options, map)

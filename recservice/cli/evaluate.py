@@ -90,10 +90,10 @@ def evaluate(
     from recservice.evaluation.feedback import Windows, feedback_of
     from recservice.evaluation.splits import Plan
     from recservice.evaluation.studies import Evaluator
-    from recservice.inputs import ReadOptions, ReadReport, Staged, fields
-    from recservice.inputs.staging import stage
-    from recservice.serving.settings import load_settings
-    from recservice.snapshot.url import locate
+    from recservice.formats.files import ReadOptions, ReadReport, Staged, fields
+    from recservice.formats.files.staging import stage
+    from recservice.graphs.snapshot.url import locate
+    from recservice.settings.schema import load_settings
 
     for is_wrong, message in (
         (

@@ -10,14 +10,11 @@ from typing import Annotated
 import typer
 
 from recservice.cli import (
-    accounts,
     build,
-    communities,
     demo,
     derive,
     erase,
     evaluate,
-    items,
     preview,
     publish,
     serve,
@@ -25,6 +22,7 @@ from recservice.cli import (
     standing,
     status,
 )
+from recservice.cli.queries import accounts, communities, items
 from recservice.errors import RecServiceError
 from recservice.quoting import printable
 

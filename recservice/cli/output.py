@@ -14,7 +14,7 @@ from recservice.quoting import printable
 from recservice.times import format_span, format_time, now_ms
 
 if TYPE_CHECKING:
-    from recservice.inputs import ReadReport
+    from recservice.formats.files import ReadReport
 
 _RECENT_MS = 7 * 86_400_000
 

@@ -17,9 +17,9 @@ from recservice.quoting import printable
 from recservice.times import format_time, now_ms
 
 if TYPE_CHECKING:
-    from recservice.log.decoding import Alarm
-    from recservice.log.explaining import Outcome, ReadEvent
-    from recservice.serving.settings import Settings
+    from recservice.formats.decoding import Alarm
+    from recservice.formats.preview import Outcome, ReadEvent
+    from recservice.settings.schema import Settings
 
 _SHOWN_CHARACTERS = 100
 
@@ -45,8 +45,8 @@ def preview(
     as_json: options.Json = False,
 ) -> None:
     """Show how a graph or a context would read a few records. Needs no server."""
-    from recservice.log.explaining import alarms_of, explain
-    from recservice.serving.settings import load_settings
+    from recservice.formats.preview import alarms_of, explain
+    from recservice.settings.schema import load_settings
 
     if graph and context:
         raise InvalidInputError("Pass --graph or --context, not both.")
@@ -94,9 +94,9 @@ def _from_file(file: Path, limit: int) -> Iterator[_Record]:
 
 
 def _from_kafka(settings: "Settings", topic: str, limit: int) -> list[_Record]:
+    from recservice.kernels.texts import texts_to_list
     from recservice.log.window import read_between
-    from recservice.serving.seams import open_kafka
-    from recservice.storage.texts import texts_to_list
+    from recservice.node.backends import open_kafka
 
     if not settings.kafka:
         raise InvalidInputError(f"Name a file of records, or pass --kafka to read {topic}.")

@@ -43,7 +43,7 @@ def publish(
 ) -> None:
     """Send a file or folder of events or follows. All rows are checked before any is sent."""
     from recservice.client.files import Sender
-    from recservice.inputs import ReadOptions, ReadReport, stage_events, stage_follows
+    from recservice.formats.files import ReadOptions, ReadReport, stage_events, stage_follows
 
     if speed is not None and not 0 < speed < float("inf"):
         raise InvalidInputError("--speed must be a number above zero.")

@@ -14,7 +14,7 @@ from recservice.errors import InvalidInputError
 from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CLUSTER, DEFAULT_REPLICAS
 
 if TYPE_CHECKING:
-    from recservice.serving.settings import Settings
+    from recservice.settings.schema import Settings
 
 # Any thread may take a signal, but only the main one acts on it, and only once it wakes.
 _SIGNAL_POLL_S = 0.2
@@ -134,7 +134,7 @@ def proxy(
 
 
 def _settings(config: Path | None, http: str | None, is_open: bool, **flags: Any) -> "Settings":
-    from recservice.serving.settings import load_settings
+    from recservice.settings.schema import load_settings
 
     flags |= {"http": http, "allow_unauthenticated": is_open or None}
     return load_settings(flags, os.environ, config)
@@ -150,7 +150,7 @@ def _clustered(settings: "Settings") -> "Settings":
 
 
 def _check(settings: "Settings", as_proxy: bool) -> None:
-    from recservice.serving.checkup import check_up
+    from recservice.server.preflight import check_up
 
     found = [("settings", True, "valid"), *check_up(settings, as_proxy)]
     rows = ([name, "ok" if is_sound else "FAILED", said] for name, is_sound, said in found)
@@ -159,13 +159,13 @@ def _check(settings: "Settings", as_proxy: bool) -> None:
 
 
 def _run(settings: "Settings", only_check: bool, as_proxy: bool = False) -> None:
-    from recservice.serving.logs import log_to_stderr
+    from recservice.server.logs import log_to_stderr
 
     if only_check:
         _check(settings, as_proxy)
     log_to_stderr(settings.log_format)
     with until_stopped():
-        from recservice.serving.server import proxying, serving
+        from recservice.server.server import proxying, serving
 
         with (proxying if as_proxy else serving)(settings) as server:
             while not server.workers.stopping.wait(_SIGNAL_POLL_S):

@@ -11,8 +11,8 @@ from recservice.limits import DEFAULT_KEPT_VERSIONS
 from recservice.times import format_time
 
 if TYPE_CHECKING:
-    from recservice.snapshot.manifest import Manifest
-    from recservice.snapshot.store import SnapshotStore
+    from recservice.graphs.snapshot.manifest import Manifest
+    from recservice.graphs.snapshot.store import SnapshotStore
 
 app = Typer(no_args_is_help=True, help="List, roll back and prune versions of the snapshot.")
 
@@ -27,7 +27,7 @@ Location = Annotated[
 
 
 def _store(location: str) -> "SnapshotStore":
-    from recservice.snapshot.store import SnapshotStore
+    from recservice.graphs.snapshot.store import SnapshotStore
 
     store = SnapshotStore(location)
     if not store.versions():

@@ -10,10 +10,10 @@ from recservice.client.blocking import Client
 from recservice.client.connection import READY_POLL_S
 from recservice.client.requests import EVENTS_PER_CALL, Stamper
 from recservice.errors import InvalidInputError, RecServiceError, UnavailableError
-from recservice.inputs import Progress, Staged
+from recservice.formats.events.encoding import encode_batch, id_columns
+from recservice.formats.files import Progress, Staged
+from recservice.kernels.compiler import I64
 from recservice.limits import DEFAULT_GRAPH
-from recservice.log.event_encoding import encode_batch, id_columns
-from recservice.storage.kernel import I64
 from recservice.times import now_ms
 from recservice.v1.events_pb2 import PublishRequest
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from recservice.cluster.coordinator import Change, Coordinator, Document, Entry, Folder, version_of
 from recservice.cluster.progress import Progress, progress_document, progress_of
-from recservice.cluster.registry import Registry
+from recservice.cluster.standing_registry import Registry
 
 _COMMIT_BYTES = 200_000  # Far below ZooKeeper's limit.
 _OVERHEAD_BYTES = 1000

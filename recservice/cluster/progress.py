@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from recservice.cluster.coordinator import Document
+from recservice.graphs.realtime.segment import Epochs, Positions
 from recservice.log.base import Bookmark
-from recservice.realtime.segment import Epochs, Positions
 
 
 class Mark(NamedTuple):

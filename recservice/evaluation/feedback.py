@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from recservice.errors import InvalidInputError
 from recservice.evaluation.scores import Estimate, around
-from recservice.inputs import Staged
-from recservice.inputs.database import literal
+from recservice.formats.files import Staged
+from recservice.formats.files.database import literal
 from recservice.limits import FOLLOW_ACTION
 
 _DAY_MS = 86_400_000

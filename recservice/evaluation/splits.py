@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from recservice.errors import InvalidInputError
-from recservice.inputs import Staged
+from recservice.formats.files import Staged
 from recservice.times import format_time
 
 

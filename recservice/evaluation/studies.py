@@ -17,22 +17,22 @@ import pyarrow as pa
 from recservice.errors import InvalidInputError, RecServiceError
 from recservice.evaluation.scores import Estimate, resampled, scores_of
 from recservice.evaluation.splits import Plan, Split, follows_until, split_events, split_follows
-from recservice.inputs import Staged
+from recservice.formats.events.encoding import encode_batch
+from recservice.formats.files import Staged
+from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_GRAPH, DEFAULT_MODEL
-from recservice.log.event_encoding import encode_batch
-from recservice.offline.build import BuildOptions, build_context
-from recservice.offline.community_job import CommunityJob, derive_communities
-from recservice.offline.derive import DeriveOptions
-from recservice.offline.ranker_job import RankerJob, derive_ranker
-from recservice.offline.runners import on_cores, on_threads
-from recservice.queries.variants import POPULAR, name_of
-from recservice.queries.who_to_follow import ALGORITHMS
-from recservice.serving.api import Api
-from recservice.serving.blend_settings import BlendSettings
-from recservice.serving.node import running
-from recservice.serving.requests import QUERIES
-from recservice.serving.settings import Settings
-from recservice.snapshot.store import SnapshotStore
+from recservice.node.calls import QUERIES
+from recservice.node.node import running
+from recservice.node.service import Api
+from recservice.offline.build.context import BuildOptions, build_context
+from recservice.offline.derive.community_job import CommunityJob, derive_communities
+from recservice.offline.derive.component import DeriveOptions
+from recservice.offline.derive.ranker_job import RankerJob, derive_ranker
+from recservice.offline.derive.runners import on_cores, on_threads
+from recservice.queries.accounts.who_to_follow import ALGORITHMS
+from recservice.queries.common.variants import POPULAR, name_of
+from recservice.settings.blends import BlendSettings
+from recservice.settings.schema import Settings
 from recservice.times import format_span
 from recservice.v1.accounts_pb2 import WhoToFollowResponse
 from recservice.v1.events_pb2 import PublishRequest

@@ -7,11 +7,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from recservice.errors import UnavailableError
-from recservice.realtime.segment import Epochs, Positions
-from recservice.storage.kernel import I64
-from recservice.storage.texts import Texts, texts_from_list
-
-NO_TIMESTAMP = -1
+from recservice.graphs.realtime.segment import Epochs, Positions
+from recservice.kernels.compiler import I64
+from recservice.kernels.texts import Texts, texts_from_list
 
 
 class Keeping(Enum):

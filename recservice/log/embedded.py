@@ -11,11 +11,11 @@ import numpy as np
 import xxhash
 
 from recservice.errors import UnavailableError
+from recservice.graphs.realtime.segment import Epochs, Positions
+from recservice.kernels.compiler import INT64_MAX
+from recservice.kernels.texts import Texts, adjacent, gather, take
 from recservice.log.base import Bookmark, Discards, Gap, Keeping, Reader, Records, no_records
 from recservice.log.sqlite import connect
-from recservice.realtime.segment import Epochs, Positions
-from recservice.storage.kernel import INT64_MAX
-from recservice.storage.texts import Texts, adjacent, gather, take
 from recservice.times import now_ms
 
 FORMAT_VERSION = 1

@@ -3,8 +3,8 @@
 import time
 
 from recservice.errors import UnavailableError
+from recservice.graphs.realtime.segment import Positions
 from recservice.log.base import Bookmark, Gap, Log, Reader, Records, no_records
-from recservice.realtime.segment import Positions
 
 _NEWS_S = 2
 

@@ -8,10 +8,10 @@ from contextlib import closing
 from dataclasses import replace
 
 from recservice.errors import UnavailableError
+from recservice.formats.decoding import Decoder
+from recservice.graphs.realtime.graph import GraphState, Retention
+from recservice.graphs.realtime.segment import Positions
 from recservice.log.base import Gap, Log, Reader, Records, records_between
-from recservice.log.decoding import Decoder
-from recservice.realtime.graph import GraphState, Retention
-from recservice.realtime.segment import Positions
 from recservice.times import now_ms
 
 _BATCH_RECORDS = 65_536

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from recservice.errors import RecServiceError
-from recservice.queries.paging import next_page, served_before
-from recservice.queries.selection import keys_for, limit_of, refuse
-from recservice.snapshot.context import NotHeldError
+from recservice.graphs.snapshot.context import NotHeldError
+from recservice.queries.common.paging import next_page, served_before
+from recservice.queries.common.request_fields import keys_for, limit_of, refuse
 from recservice.v1.accounts_pb2 import WhoToFollowRequest, WhoToFollowResponse
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
 

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recservice.network.changes import piece_at, piece_count
-from recservice.realtime.edges import target_at, time_at
-from recservice.snapshot.context import ContextLayout, follower_at, prefetch_followers
-from recservice.standing.history import LONG_AGO, NEVER, History
+from recservice.graphs.network.live_follows import piece_at, piece_count
+from recservice.graphs.realtime.edges import target_at, time_at
+from recservice.graphs.snapshot.context import ContextLayout, follower_at, prefetch_followers
+from recservice.kernels.compiler import I64, ZERO, kernel, step
+from recservice.kernels.grouping import numbered
+from recservice.kernels.hash_table import contains, find, prefetch_probe, slot_for
+from recservice.kernels.memory import Bytes
+from recservice.standing.item_history import LONG_AGO, NEVER, History
 from recservice.standing.pattern import SEEN, TRIGGER, Pattern
-from recservice.storage.kernel import I64, ZERO, kernel, step
-from recservice.storage.memory import Bytes
-from recservice.storage.numbering import numbered
-from recservice.storage.table import contains, find, prefetch_probe, slot_for
 
 # Rough costs, in steps along a list of followers.
 _LOOK_UP_COST = 30

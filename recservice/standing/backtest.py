@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 
 from recservice.errors import InvalidInputError
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.realtime.item_index import ItemSides
+from recservice.graphs.realtime.view import GraphView
 from recservice.internal.v1.node_pb2 import BacktestShareResponse, Example
+from recservice.kernels.texts import text_at, texts_to_arrow
 from recservice.limits import MIN_TIME_MS
-from recservice.network.scope import Scope
-from recservice.realtime.item_side import ItemSides
-from recservice.realtime.view import GraphView
 from recservice.standing.matching import Candidates, Matcher, Task
 from recservice.standing.pattern import pattern_of
-from recservice.storage.texts import text_at, texts_to_arrow
 from recservice.times import parse_span, timestamp
 from recservice.v1.standing_pb2 import (
     BacktestRequest,

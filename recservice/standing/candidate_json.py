@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from recservice.kernels import wire
+from recservice.kernels.calendar import days_before
+from recservice.kernels.compiler import I64, U8, kernel, step
+from recservice.kernels.texts import Texts, adjacent
 from recservice.standing.candidates import COUNT, INFLUENCERS, WHEN
-from recservice.storage import wire
-from recservice.storage.calendar import days_before
-from recservice.storage.kernel import I64, U8, kernel, step
-from recservice.storage.texts import Texts, adjacent
 from recservice.v1.answers_pb2 import Proof
 from recservice.v1.standing_pb2 import Candidate
 

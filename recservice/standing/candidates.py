@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from recservice.kernels import wire
+from recservice.kernels.compiler import I64, U8, ZERO, kernel, step
+from recservice.kernels.hash_table import key_of
+from recservice.kernels.ids import siphash13
+from recservice.kernels.names import Id, sorts_before
+from recservice.kernels.top_k import top_by
 from recservice.limits import MAX_ID_BYTES
-from recservice.queries.results import MAX_PROOF_BYTES, put_proof
-from recservice.standing.history import History, Work, name_in
-from recservice.standing.judging import ROW, TIME, WEIGHT_BITS, is_trigger
+from recservice.queries.items.results import MAX_PROOF_BYTES, put_proof
+from recservice.standing.item_history import History, Work, name_in
+from recservice.standing.pair_matching import ROW, TIME, WEIGHT_BITS, is_trigger
 from recservice.standing.pattern import Pattern
-from recservice.storage import wire
-from recservice.storage.ids import siphash13
-from recservice.storage.kernel import I64, U8, ZERO, kernel, step
-from recservice.storage.names import Id, sorts_before
-from recservice.storage.table import key_of
-from recservice.storage.top import top_by
 from recservice.v1.standing_pb2 import Candidate
 
 ID, QUERY, USER, ITEM, INFLUENCERS, WHEN, COUNT = (f.number for f in Candidate.DESCRIPTOR.fields)

@@ -5,9 +5,9 @@ from itertools import compress, islice
 
 import numpy as np
 
-from recservice.network.erased import Erased
+from recservice.graphs.network.erased import Erased
+from recservice.kernels.texts import Texts, texts_from_list, texts_to_list
 from recservice.standing.matching import Candidates
-from recservice.storage.texts import Texts, texts_from_list, texts_to_list
 from recservice.v1.standing_pb2 import Candidate
 
 

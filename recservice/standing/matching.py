@@ -9,13 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.network.changes import SPELLING_BYTES, partition_of_id
-from recservice.network.scope import Scope, scope_at
-from recservice.network.ties import LiveContext, id_among
-from recservice.network.viewpoint import own_ties, viewpoint_of
-from recservice.realtime.events import Events, joined, no_events
-from recservice.realtime.item_side import TwoSidedView
-from recservice.snapshot.context import partition_at
+from recservice.graphs.network.live_follows import SPELLING_BYTES, partition_of_id
+from recservice.graphs.network.scope import Scope, scope_at
+from recservice.graphs.network.user_follows import LiveContext, id_among
+from recservice.graphs.realtime.events import Events, joined, no_events
+from recservice.graphs.realtime.item_index import TwoSidedView
+from recservice.graphs.snapshot.context import partition_at
+from recservice.graphs.visibility import own_ties, viewpoint_of
+from recservice.kernels.compiler import I64, U8, ZERO, Flags, kernel
+from recservice.kernels.hash_table import (
+    hash_at,
+    hashes_of,
+    key_of,
+    table_entries,
+)
+from recservice.kernels.memory import Bytes
+from recservice.kernels.names import Id
+from recservice.kernels.texts import Texts, spans_of, take
 from recservice.standing.audience import Followers, actors_of, list_followers, live_followers
 from recservice.standing.candidates import (
     Match,
@@ -23,7 +33,7 @@ from recservice.standing.candidates import (
     named_influencers,
     put_candidate,
 )
-from recservice.standing.history import (
+from recservice.standing.item_history import (
     BACKTEST,
     BATCH,
     MISSED,
@@ -34,7 +44,7 @@ from recservice.standing.history import (
     name_in,
     prefetch_item,
 )
-from recservice.standing.judging import (
+from recservice.standing.pair_matching import (
     TIME,
     Judged,
     Scratch,
@@ -44,16 +54,6 @@ from recservice.standing.judging import (
     scratch_for,
 )
 from recservice.standing.pattern import Pattern
-from recservice.storage.kernel import I64, U8, ZERO, Flags, kernel
-from recservice.storage.memory import Bytes
-from recservice.storage.names import Id
-from recservice.storage.table import (
-    hash_at,
-    hashes_of,
-    key_of,
-    table_entries,
-)
-from recservice.storage.texts import Texts, spans_of, take
 
 CHUNK_CANDIDATES = 4096
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.standing.form import graphs_of
-from recservice.storage.ids import keys_of
-from recservice.storage.kernel import I64, step
-from recservice.storage.texts import Texts, texts_from_list
+from recservice.kernels.compiler import I64, step
+from recservice.kernels.ids import keys_of
+from recservice.kernels.texts import Texts, texts_from_list
+from recservice.standing.validation import graphs_of
 from recservice.v1.standing_pb2 import WHO_INFLUENCER, WHO_USER, StandingQuery
 
 # A set of clauses is a bit mask, called roles. Requirements have the bits after these.

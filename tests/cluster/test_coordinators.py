@@ -11,8 +11,8 @@ from recservice.cluster.coordinator import Change, Entry, Folder
 from recservice.cluster.leases import Claim, Leases
 from recservice.cluster.local import LocalCoordinator
 from recservice.cluster.progress import Done, Mark, progress_of
-from recservice.cluster.registry import Registry
-from recservice.cluster.zookeeper import ZooKeeperCoordinator
+from recservice.cluster.standing_registry import Registry
+from recservice.cluster.zookeeper.coordinator import ZooKeeperCoordinator
 from recservice.errors import DamagedFileError, InvalidInputError, UnavailableError
 from recservice.v1.standing_pb2 import StandingQuery
 from tests.support import eventually

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 
 from recservice.cluster.coordinator import Change, Folder
-from recservice.cluster.zookeeper import ZooKeeperCoordinator
+from recservice.cluster.zookeeper.coordinator import ZooKeeperCoordinator
 from recservice.errors import UnavailableError
 from tests.support import eventually
 from tools.servers.zookeeper import Ensemble

@@ -8,7 +8,7 @@ from kazoo.client import KazooClient
 from kazoo.security import make_acl, make_digest_acl
 
 from recservice.cluster.coordinator import Change, Folder
-from recservice.cluster.zookeeper import ZooKeeperCoordinator
+from recservice.cluster.zookeeper.coordinator import ZooKeeperCoordinator
 from recservice.errors import UnavailableError
 from tests.support import eventually
 from tools.servers.zookeeper import start_zookeeper

@@ -17,10 +17,10 @@ from kazoo.exceptions import NoAuthError
 from kazoo.security import make_acl
 
 from recservice.cluster.coordinator import Change, Folder
-from recservice.cluster.zookeeper_sockets import SocketHandler
+from recservice.cluster.zookeeper.sockets import SocketHandler
 from recservice.errors import InvalidInputError, UnavailableError
-from recservice.serving.seams import open_zookeeper
-from recservice.serving.settings import load_settings
+from recservice.node.backends import open_zookeeper
+from recservice.settings.schema import load_settings
 from tests.support import eventually
 from tools.processes import free_port
 from tools.servers.zookeeper import start_zookeeper

@@ -5,18 +5,18 @@ import random
 import numpy as np
 import pytest
 
-from recservice.communities.discovery import Sampling, discover
-from recservice.communities.follows import most_followed
-from recservice.communities.profiles import INFLUENCE, INTEREST
-from recservice.communities.quality import quality_of
-from recservice.communities.similarity import Comparison, Likeness, undirected
+from recservice.algorithms.communities.discovery import Sampling, discover
+from recservice.algorithms.communities.follows import most_followed
+from recservice.algorithms.communities.profiles import INFLUENCE, INTEREST
+from recservice.algorithms.communities.quality import quality_of
+from recservice.algorithms.communities.similarity import Comparison, Likeness, undirected
 from recservice.errors import InvalidInputError
-from recservice.offline.community_job import CommunityJob, derive_communities
-from recservice.offline.derive import DeriveOptions
-from recservice.offline.runners import on_threads
-from recservice.storage.leaders import Leaders
-from recservice.storage.sparse import Truncation, product
-from recservice.storage.vectors import Vectors
+from recservice.kernels.inverted_index import Leaders
+from recservice.kernels.sparse import Truncation, product
+from recservice.kernels.vectors import Vectors
+from recservice.offline.derive.community_job import CommunityJob, derive_communities
+from recservice.offline.derive.component import DeriveOptions
+from recservice.offline.derive.runners import on_threads
 from tests.matrices import clubs, dense, from_dense, hashes, truncated
 from tests.support import build, context_of
 

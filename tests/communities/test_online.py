@@ -3,25 +3,24 @@
 import numpy as np
 import pytest
 
-from recservice.communities import engagement, items
-from recservice.communities.engagement import ITEM, Activity, Recipe
-from recservice.communities.items import ItemVectors
+from recservice.algorithms.communities import engagement, items, nearest
+from recservice.algorithms.communities.engagement import ITEM, Activity, Recipe
+from recservice.algorithms.communities.items import ItemVectors
+from recservice.algorithms.communities.scoring import Space
 from recservice.errors import InvalidInputError
-from recservice.network.erased import Erased, IdSet
-from recservice.queries import nearest
-from recservice.queries.affinity import affinity
-from recservice.queries.by_communities import accounts_for_user, accounts_like, items_like
-from recservice.queries.descriptions import community_vector, describe_community
-from recservice.queries.recommend import Extras, recommend
-from recservice.queries.vectors import Space
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.realtime.item_side import ItemSides
-from recservice.snapshot.model import Model
-from recservice.storage.ids import keys_of
-from recservice.storage.leaders import Leaders
-from recservice.storage.names import Names
-from recservice.storage.sparse import Truncation
-from recservice.storage.vectors import VectorIndex, Vectors
+from recservice.graphs.network.erased import Erased, IdSet
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.graphs.realtime.item_index import ItemSides
+from recservice.graphs.snapshot.community_model import Model
+from recservice.kernels.ids import keys_of
+from recservice.kernels.inverted_index import Leaders
+from recservice.kernels.names import Names
+from recservice.kernels.sparse import Truncation
+from recservice.kernels.vectors import VectorIndex, Vectors
+from recservice.queries.communities.affinity import affinity
+from recservice.queries.communities.descriptions import community_vector, describe_community
+from recservice.queries.items.by_communities import accounts_for_user, accounts_like, items_like
+from recservice.queries.items.recommend import Extras, recommend
 from recservice.v1 import accounts_pb2, communities_pb2, queries_pb2
 from tests.matrices import dense, from_dense, hashes, truncated
 from tests.oracle import Happened, Oracle, plain

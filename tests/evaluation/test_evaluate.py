@@ -13,10 +13,10 @@ from recservice.evaluation import studies
 from recservice.evaluation.feedback import Windows, feedback_of
 from recservice.evaluation.scores import resampled, scores_of
 from recservice.evaluation.splits import Plan, split_events, split_follows
-from recservice.inputs import ReadOptions, ReadReport
-from recservice.inputs.fields import EVENTS, IMPRESSIONS, LIVE_FOLLOWS, OUTCOMES
-from recservice.inputs.staging import stage
-from recservice.snapshot.store import SnapshotStore
+from recservice.formats.files import ReadOptions, ReadReport
+from recservice.formats.files.fields import EVENTS, IMPRESSIONS, LIVE_FOLLOWS, OUTCOMES
+from recservice.formats.files.staging import stage
+from recservice.graphs.snapshot.store import SnapshotStore
 from tests.matrices import clubs
 from tests.oracle import Changed, Happened, live_events, ties
 from tests.support import run

@@ -5,7 +5,13 @@ import pyarrow.parquet as pq
 import pytest
 
 from recservice.errors import InvalidInputError
-from recservice.inputs import ReadOptions, ReadReport, read_follows, stage_events, stage_follows
+from recservice.formats.files import (
+    ReadOptions,
+    ReadReport,
+    read_follows,
+    stage_events,
+    stage_follows,
+)
 
 
 class Reader:
@@ -62,4 +68,4 @@ def live_follows(tmp_path):
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Put a chunk boundary every few rows."""
-    monkeypatch.setattr("recservice.inputs.text.CHUNK_CHARACTERS", 150)
+    monkeypatch.setattr("recservice.formats.files.text.CHUNK_CHARACTERS", 150)

@@ -175,14 +175,14 @@ def test_lines_are_counted_across_chunks(follows, small_chunks):
 
 @pytest.mark.parametrize("longest_row", [200, 2**20])
 def test_a_quote_that_never_closes_costs_one_row(follows, small_chunks, monkeypatch, longest_row):
-    monkeypatch.setattr("recservice.inputs.text.MAX_ROW_BYTES", longest_row)
+    monkeypatch.setattr("recservice.formats.files.text.MAX_ROW_BYTES", longest_row)
     rows = follows("a,b\n" * 50 + 'a,"b\n' + "c,d\n" * 150, skip_bad_rows=True)
     assert rows == [("a", "b", 1.0)] * 50 + [("c", "d", 1.0)] * 150
     assert ", line 51: a quote" in follows.report.first_skipped[0]
 
 
 def test_an_endless_line_is_refused(follows, small_chunks, monkeypatch):
-    monkeypatch.setattr("recservice.inputs.text.MAX_ROW_BYTES", 200)
+    monkeypatch.setattr("recservice.formats.files.text.MAX_ROW_BYTES", 200)
     assert follows.error("a,b\n" + "x" * 999).startswith("follows.csv, line 2: the line is longer")
 
 

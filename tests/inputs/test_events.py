@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from recservice.errors import InvalidInputError
-from recservice.inputs import ReadOptions, ReadReport, stage_events
+from recservice.formats.files import ReadOptions, ReadReport, stage_events
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
 
 NOON_MS = 1_709_553_600_000  # 2024-03-04T12:00:00Z
@@ -126,7 +126,7 @@ def test_retractions_and_the_default_action(events):
 def test_the_machines_zone_is_not_used(tmp_path):
     (tmp_path / "events.tsv").write_text(with_times("2024-03-04 12:00:00"))
     script = (
-        "from pathlib import Path; from recservice.inputs import *\n"
+        "from pathlib import Path; from recservice.formats.files import *\n"
         f"with stage_events(Path({str(tmp_path)!r}), ReadOptions(), ReadReport()) as staged:\n"
         "    print(staged.oldest_ms)"
     )

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from recservice.errors import InvalidInputError
-from recservice.inputs import ReadOptions, ReadReport, stage_follows
+from recservice.formats.files import ReadOptions, ReadReport, stage_follows
 
 NOON_MS = 1_709_553_600_000  # 2024-03-04T12:00:00Z
 ALL_COLUMNS = "user,influencer,weight,time,retract"

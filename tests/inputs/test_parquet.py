@@ -6,7 +6,7 @@ from uuid import UUID
 import pyarrow as pa
 import pytest
 
-from recservice.inputs import ReadOptions, ReadReport, read_follows
+from recservice.formats.files import ReadOptions, ReadReport, read_follows
 
 
 def test_integer_ids_stay_integers_where_they_fit(follows):
@@ -60,7 +60,7 @@ def test_float_ids_are_refused(follows):
 
 
 def test_bad_rows_are_numbered_across_batches(follows, monkeypatch):
-    monkeypatch.setattr("recservice.inputs.parquet.BATCH_ROWS", 2)
+    monkeypatch.setattr("recservice.formats.files.parquet.BATCH_ROWS", 2)
     table = pa.table(
         {
             "user": [1, 2, None, 4, 5],

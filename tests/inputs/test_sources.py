@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from recservice.errors import InvalidInputError
-from recservice.inputs import ReadOptions, ReadReport, read_follows, stage_events, written_ms
-from recservice.snapshot.url import Url, locate
+from recservice.formats.files import ReadOptions, ReadReport, read_follows, stage_events, written_ms
+from recservice.graphs.snapshot.url import Url, locate
 
 
 def write_folder(root, files):

@@ -20,8 +20,8 @@ from confluent_kafka.admin import (
 from cryptography.hazmat.primitives import serialization as how
 
 from recservice import Client, Event, Follow, RecServiceError, UnavailableError
+from recservice.kernels.texts import texts_from_list
 from recservice.log.kafka import KafkaLog
-from recservice.storage.texts import texts_from_list
 from tests.kafka.support import LIVE, config_for, items, notified, problem, publish
 from tests.support import create_topic, eventually, produce, run
 from tools.servers.java import java

@@ -8,9 +8,9 @@ import pytest
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
 from recservice import Event, Follow, InvalidInputError
+from recservice.graphs.realtime.graph import Retention
 from recservice.log.kafka import KafkaLog
 from recservice.log.window import window_start
-from recservice.realtime.graph import Retention
 from recservice.times import now_ms
 from tests.kafka.support import LIVE, config_for, gaps, items, notified, problem, publish
 from tests.support import (

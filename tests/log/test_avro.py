@@ -10,15 +10,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from recservice.formats.decoding import Decoder
+from recservice.formats.mapping.parsers.avro import AvroReader
+from recservice.formats.mapping.parsers.avro_limits import MAX_VALUES
+from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
+from recservice.formats.mapping.settings import FieldMapping
+from recservice.formats.mapping.values import BadRecordError, as_time_ms
+from recservice.formats.preview import explain
+from recservice.kernels.texts import texts_from_list
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
-from recservice.log.avro_limits import MAX_VALUES
-from recservice.log.decoding import Decoder
-from recservice.log.explaining import explain
-from recservice.log.mapped_avro import AvroReader
-from recservice.log.mapped_values import BadRecordError, as_time_ms
-from recservice.log.mapping import FieldMapping
-from recservice.log.schema_registry import SchemaRegistry
-from recservice.storage.texts import texts_from_list
 from recservice.times import to_ms
 from tests.fake_registry import FakeRegistry, avro, header, record
 

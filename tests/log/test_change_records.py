@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recservice.errors import InvalidInputError
-from recservice.log.decoding import Decoder
-from recservice.log.explaining import alarms_of, explain
-from recservice.log.mapping import FieldMapping
-from recservice.storage.texts import texts_from_list
+from recservice.formats.decoding import Decoder
+from recservice.formats.mapping.settings import FieldMapping
+from recservice.formats.preview import alarms_of, explain
+from recservice.kernels.texts import texts_from_list
 
 EXAMPLES = Path(__file__).parents[2] / "examples/topics"
 NOW = 1_800_000_000_000

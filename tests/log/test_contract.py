@@ -6,11 +6,11 @@ from contextlib import closing
 
 import pytest
 
+from recservice.graphs.realtime.graph import Retention
+from recservice.kernels.texts import texts_from_list, texts_to_list
 from recservice.log.embedded import EmbeddedLog
 from recservice.log.kafka import KafkaLog
 from recservice.log.window import window_start
-from recservice.realtime.graph import Retention
-from recservice.storage.texts import texts_from_list, texts_to_list
 from recservice.times import now_ms
 from tests.support import eventually, numbered_records, read_to_end
 

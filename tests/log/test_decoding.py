@@ -9,20 +9,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recservice.errors import InvalidInputError
-from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
-from recservice.log.decoding import Decoder
-from recservice.log.event_encoding import (
+from recservice.formats.decoding import Decoder
+from recservice.formats.events.encoding import (
     EventColumns,
     FollowColumns,
     encode_events,
     encode_follows,
     records_in_request,
 )
-from recservice.log.event_json import json_to_protobuf
-from recservice.log.event_parsing import Fault, _parse, parse_events
-from recservice.log.framing import unframed
-from recservice.storage.ids import keys_of
-from recservice.storage.texts import texts_from_list, texts_to_list
+from recservice.formats.events.general_json import json_to_protobuf
+from recservice.formats.events.parsing import Fault, _parse, parse_events
+from recservice.formats.framing import unframed
+from recservice.kernels.ids import keys_of
+from recservice.kernels.texts import texts_from_list, texts_to_list
+from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
 from recservice.times import from_ms, timestamp
 from recservice.v1.events_pb2 import Event, Follow, PublishRequest
 from tests.support import serialized, texts

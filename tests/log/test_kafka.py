@@ -12,10 +12,10 @@ from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from recservice.errors import InvalidInputError, UnavailableError
+from recservice.kernels.texts import texts_from_list
 from recservice.log.base import AppendError, Bookmark, Gap, MissingTopicError
 from recservice.log.kafka import KafkaLog
 from recservice.log.kafka.clients import Clients
-from recservice.storage.texts import texts_from_list
 from tests.support import create_topic, numbered_records, read_to_end, transactional
 from tools.processes import free_port
 

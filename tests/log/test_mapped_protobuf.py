@@ -6,9 +6,9 @@ from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSe
 from google.protobuf.message_factory import GetMessages
 
 from recservice.errors import InvalidInputError
-from recservice.log.decoding import Decoder
-from recservice.log.explaining import explain
-from recservice.log.mapping import FieldMapping
+from recservice.formats.decoding import Decoder
+from recservice.formats.mapping.settings import FieldMapping
+from recservice.formats.preview import explain
 
 LOGGED_MS = 1_800_000_000_000
 HEADER = b"\0\0\0\0\7"

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from recservice.errors import InvalidInputError
-from recservice.log.decoding import Decoder
-from recservice.log.explaining import explain
-from recservice.log.mapping import FieldMapping
-from recservice.storage.ids import keys_of
-from recservice.storage.texts import texts_from_list
+from recservice.formats.decoding import Decoder
+from recservice.formats.mapping.settings import FieldMapping
+from recservice.formats.preview import explain
+from recservice.kernels.ids import keys_of
+from recservice.kernels.texts import texts_from_list
 from tests.support import texts
 
 LOGGED_MS = 1_800_000_000_000

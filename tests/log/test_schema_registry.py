@@ -13,16 +13,16 @@ import pytest
 import trustme
 
 from recservice.errors import InvalidInputError, UnavailableError
-from recservice.log import schema_registry
-from recservice.log.decoding import Decoder
-from recservice.log.mapping import FieldMapping
-from recservice.log.schema_registry import (
+from recservice.formats.decoding import Decoder
+from recservice.formats.mapping.parsers import schema_registry
+from recservice.formats.mapping.parsers.schema_registry import (
     EMPTY_REGISTRY_WAIT_S,
     UNKNOWN_SCHEMA_WAIT_S,
     SchemaRegistry,
 )
-from recservice.serving.settings import load_settings
-from recservice.storage.texts import texts_from_list
+from recservice.formats.mapping.settings import FieldMapping
+from recservice.kernels.texts import texts_from_list
+from recservice.settings.schema import load_settings
 from tests.fake_registry import FakeRegistry, header, record
 from tests.support import eventually
 from tools.processes import free_port

@@ -7,11 +7,11 @@ import numba
 import numpy as np
 import pytest
 
-from recservice.network.changes import Changes
-from recservice.network.influencers import current_influencers
-from recservice.network.ties import LiveContext, LiveLayout, ties_of
-from recservice.storage.kernel import INT64_MAX, ZERO
-from recservice.storage.table import hash_of
+from recservice.graphs.influencers import current_influencers
+from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.user_follows import LiveContext, LiveLayout, ties_of
+from recservice.kernels.compiler import INT64_MAX, ZERO
+from recservice.kernels.hash_table import hash_of
 from tests.oracle import Happened
 from tests.support import columns_of, context_of
 

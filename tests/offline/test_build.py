@@ -6,12 +6,12 @@ import pyarrow as pa
 import pytest
 
 from recservice.errors import InvalidInputError
-from recservice.offline import partition
-from recservice.offline.build import BuildOptions, build_context
-from recservice.snapshot.context import follower_at, influencers_of
-from recservice.snapshot.store import SnapshotStore
-from recservice.storage.ids import keys_of, partition_of
-from recservice.storage.table import find, hash_at, hash_of, key_of
+from recservice.graphs.snapshot.context import follower_at, influencers_of
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.kernels.hash_table import find, hash_at, hash_of, key_of
+from recservice.kernels.ids import keys_of, partition_of
+from recservice.offline.build import partition
+from recservice.offline.build.context import BuildOptions, build_context
 from tests.oracle import Oracle
 from tests.snapshot.lookups import influencers, key
 from tests.support import build, follows_batch

@@ -7,11 +7,11 @@ import pytest
 from typer.testing import CliRunner
 
 from recservice.cli.main import app
-from recservice.inputs import ReadOptions, ReadReport
-from recservice.offline.derive import DeriveOptions
-from recservice.offline.edges import edges_in
-from recservice.offline.real_graph import Logs, Weighing, derive_real_graph
-from recservice.snapshot.store import SnapshotStore
+from recservice.formats.files import ReadOptions, ReadReport
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.offline.derive.component import DeriveOptions
+from recservice.offline.derive.edges import edges_in
+from recservice.offline.derive.real_graph import Logs, Weighing, derive_real_graph
 from tests.oracle import Happened, live_events, ties
 from tests.support import build, run
 

@@ -14,22 +14,24 @@ import pyarrow.parquet as pq
 import pytest
 from pyspark import TaskContext
 
+from recservice.algorithms.walks.circle import Walking
 from recservice.errors import InvalidInputError, UnavailableError
-from recservice.inputs import ReadOptions, ReadReport, pieces, read_follows
-from recservice.offline import spark_build, spark_steps
-from recservice.offline.build import BuildOptions, build_context
-from recservice.offline.community_job import CommunityJob, derive_communities
-from recservice.offline.derive import DeriveOptions, derive
-from recservice.offline.real_graph import Weighing, derive_real_graph
-from recservice.offline.runners import on_spark
-from recservice.offline.spark_build import build_on_spark
-from recservice.offline.spark_session import spark_context
-from recservice.offline.walk_jobs import CircleJob, SuggestionJob
-from recservice.snapshot import url
-from recservice.snapshot.store import SnapshotStore
-from recservice.snapshot.url import locate
-from recservice.storage.ids import keys_of, partition_of
-from recservice.walks.circle import Walking
+from recservice.formats.files import ReadOptions, ReadReport, read_follows
+from recservice.formats.files import splits as pieces
+from recservice.graphs.snapshot import url
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.graphs.snapshot.url import locate
+from recservice.kernels.ids import keys_of, partition_of
+from recservice.offline.build.context import BuildOptions, build_context
+from recservice.offline.derive.community_job import CommunityJob, derive_communities
+from recservice.offline.derive.component import DeriveOptions, derive
+from recservice.offline.derive.real_graph import Weighing, derive_real_graph
+from recservice.offline.derive.runners import on_spark
+from recservice.offline.derive.walk_jobs import CircleJob, SuggestionJob
+from recservice.offline.spark import build as spark_build
+from recservice.offline.spark import steps as spark_steps
+from recservice.offline.spark.build import build_on_spark
+from recservice.offline.spark.session import spark_context
 from tests.matrices import clubs
 from tests.offline.test_real_graph import random_logs
 from tests.support import build, run, texts

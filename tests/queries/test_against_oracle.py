@@ -6,10 +6,10 @@ from datetime import timedelta
 
 import pytest
 
-from recservice.queries.recommend import recommend
-from recservice.queries.social_proof import social_proof
-from recservice.realtime.checkpoint import Checkpoint
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.graphs.realtime.checkpoint import Checkpoint
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.queries.items.recommend import recommend
+from recservice.queries.items.social_proof import social_proof
 from recservice.times import timestamp
 from recservice.v1.queries_pb2 import (
     RecommendRequest,

@@ -6,8 +6,8 @@ import pytest
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from recservice.errors import InvalidInputError
-from recservice.queries.recommend import recommend
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.queries.items.recommend import recommend
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
 from tests.oracle import Happened, plain
 from tests.support import add, scope_of

@@ -4,8 +4,8 @@ import weakref
 import pytest
 
 from recservice.errors import InvalidInputError
-from recservice.realtime.checkpoint import Checkpoint
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.graphs.realtime.checkpoint import Checkpoint
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
 from tests.oracle import Happened
 from tests.support import add, flip_bit, items_of
 
@@ -71,7 +71,7 @@ def test_the_open_segment_stays_a_few_pieces():
 
 @pytest.mark.parametrize(("prefix", "sealed"), [("", []), ("item-", [200, 200])])
 def test_a_segment_ends_early_if_it_has_many_text_ids(monkeypatch, prefix, sealed):
-    monkeypatch.setattr("recservice.realtime.graph._MAX_NAME_TABLE_BYTES", 150 * 15)
+    monkeypatch.setattr("recservice.graphs.realtime.graph._MAX_NAME_TABLE_BYTES", 150 * 15)
     graph = RealtimeGraph(Retention(), GraphState({}))
     for start in range(0, 500, 100):
         add(graph, [Happened("a", f"{prefix}{n}") for n in range(start, start + 100)])

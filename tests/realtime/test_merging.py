@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from recservice.graphs.realtime.edges import Edges, new_rows, unpack
+from recservice.graphs.realtime.merging import merged
+from recservice.kernels.compiler import INT64_MAX, INT64_MIN
+from recservice.kernels.memory import Bytes
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
-from recservice.realtime.edges import Edges, new_rows, unpack
-from recservice.realtime.merging import merged
-from recservice.storage.kernel import INT64_MAX, INT64_MIN
-from recservice.storage.memory import Bytes
 
 
 def rows_of(edges):

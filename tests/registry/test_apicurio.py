@@ -12,7 +12,7 @@ from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 from recservice.errors import UnavailableError
-from recservice.log.schema_registry import SchemaRegistry
+from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
 from tests.fake_registry import header, record
 from tests.support import build, eventually, produce, run
 from tools.servers.registry import Registry

@@ -18,14 +18,14 @@ from recservice.client.query_files import standing_query
 from recservice.cluster.coordinator import Folder
 from recservice.cluster.local import LocalCoordinator
 from recservice.cluster.members import ASSIGNMENT, Assignment, Health, members_of
-from recservice.cluster.zookeeper import ZooKeeperCoordinator
+from recservice.cluster.zookeeper.coordinator import ZooKeeperCoordinator
 from recservice.errors import DamagedFileError
-from recservice.log.set_aside import SetAside
-from recservice.realtime.checkpoint import Checkpoint
-from recservice.serving.seams import open_log
-from recservice.serving.settings import Settings
-from recservice.snapshot.store import SnapshotStore
-from recservice.standing.form import Surroundings, normalized
+from recservice.graphs.realtime.checkpoint import Checkpoint
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.log.bad_records import SetAside
+from recservice.node.backends import open_log
+from recservice.settings.schema import Settings
+from recservice.standing.validation import Surroundings, normalized
 from recservice.storage.disk import write_document
 from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
 from tests import oracle

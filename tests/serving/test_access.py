@@ -13,10 +13,10 @@ from kazoo.exceptions import NoAuthError
 
 from recservice import Client, Event, PermissionDeniedError, UnauthenticatedError, UnavailableError
 from recservice.cluster.coordinator import Change, Folder
-from recservice.cluster.zookeeper import ZooKeeperCoordinator
+from recservice.cluster.zookeeper.coordinator import ZooKeeperCoordinator
 from recservice.errors import InvalidInputError
-from recservice.serving.requests import INTERNAL, PUBLIC
-from recservice.serving.settings import load_settings
+from recservice.node.calls import INTERNAL, PUBLIC
+from recservice.settings.schema import load_settings
 from tests.support import build, own_topics, run
 from tools.processes import free_port
 

@@ -18,8 +18,8 @@ from recservice import (
     similar_users_query,
     who_to_follow_query,
 )
-from recservice.snapshot.store import SnapshotStore
-from recservice.storage.ids import partition_of
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.kernels.ids import partition_of
 from recservice.v1.accounts_pb2 import SOURCE_ON_DEMAND, SOURCE_PRECOMPUTED
 from recservice.v1.answers_pb2 import ALGORITHM_SALSA
 from tests.support import build, eventually, own_topics, run

@@ -1,7 +1,7 @@
 import threading
 
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.serving.backlog import Backlog, Reached
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.node.ingest.backlog import Backlog, Reached
 from tests.oracle import Happened
 from tests.support import columns_of
 

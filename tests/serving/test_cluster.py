@@ -11,7 +11,7 @@ from collections import Counter
 import pytest
 
 from recservice import Client, DeadlineError, Event, Follow, UnavailableError, recommend_query
-from recservice.storage.ids import partition_of
+from recservice.kernels.ids import partition_of
 from recservice.v1.status_pb2 import NODE_STATE_BEHIND, NODE_STATE_CUT_OFF, NODE_STATE_SILENT
 from tests.s3 import SECRET
 from tests.support import build, eventually, flip_bit, own_topics, run

@@ -3,7 +3,7 @@ import time
 import pytest
 
 from recservice.log.base import Bookmark
-from recservice.serving.feeds.freshness import Freshness
+from recservice.node.ingest.freshness import Freshness
 
 
 def end(offset, topic_id="id", epoch=0):

@@ -14,7 +14,7 @@ from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
 from recservice import Event
-from recservice.serving.requests import PUBLIC
+from recservice.node.calls import PUBLIC
 from tests.support import build, eventually, own_topics, produce
 from tools.processes import free_port
 

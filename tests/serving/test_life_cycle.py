@@ -88,15 +88,15 @@ def test_serving_compiles_nothing_after_the_warm_up(snapshots, tmp_path):
 import sys
 from numba.core.dispatcher import Dispatcher
 from recservice import Client, Event, Follow, recommend_query
-from recservice.serving.server import serving
-from recservice.serving.settings import Settings
+from recservice.server.server import serving
+from recservice.settings.schema import Settings
 
 def compiled():
     modules = [m for name, m in list(sys.modules.items()) if name.startswith("recservice")]
     found = (f for m in modules for f in vars(m).values() if isinstance(f, Dispatcher))
     return {(f.__name__, signature) for f in found for signature in f.signatures}
 
-from recservice.serving.warm_up import warm_up, warm_up_communities
+from recservice.node.warm_up import warm_up, warm_up_communities
 warm_up()
 warm_up_communities()
 before, graphs = compiled(), {"engagements": {"max_events": 100, "reservoir": 1}}

@@ -20,7 +20,7 @@ from recservice import (
     recommend_query,
 )
 from recservice.errors import DeadlineError
-from recservice.serving.front.lanes import Lane
+from recservice.server.admission import Lane
 from recservice.v1.queries_pb2 import RecommendResponse
 from tests.matrices import clubs
 from tests.support import build, eventually

@@ -1,11 +1,11 @@
 from datetime import timedelta
 
-from recservice.network.erased import Erased, IdSet
-from recservice.network.scope import Scope
-from recservice.queries.paging import MAX_SERVED
-from recservice.queries.recommend import Extras, recommend
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.serving.popularity import Popularity
+from recservice.graphs.network.erased import Erased, IdSet
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.node.popularity_cache import Popularity
+from recservice.queries.common.paging import MAX_SERVED
+from recservice.queries.items.recommend import Extras, recommend
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
 from tests.oracle import Happened
 from tests.support import add, eventually, scope_of, texts

@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 
 from recservice import Event, Follow, InvalidInputError, NotFoundError
+from recservice.algorithms.ranking.account_signals import _Graph
+from recservice.algorithms.walks.follows import Follows
 from recservice.errors import DeadlineError
-from recservice.offline.derive import DeriveOptions
-from recservice.offline.ranker_job import RankerJob, derive_ranker
+from recservice.offline.derive.component import DeriveOptions
+from recservice.offline.derive.ranker_job import RankerJob, derive_ranker
 from recservice.queries.blends import Ingredient, assigned, blend
-from recservice.serving.settings import load_settings
+from recservice.settings.schema import load_settings
 from recservice.v1.accounts_pb2 import WhoToFollowRequest, WhoToFollowResponse
 from recservice.v1.answers_pb2 import ALGORITHM_RANKER
-from recservice.walks.follows import Follows
-from recservice.walks.survey import _Graph
 from tests.matrices import clubs
 from tests.support import build, eventually, own_topics, run
 

@@ -3,7 +3,7 @@ from datetime import timedelta
 import pytest
 
 from recservice.errors import InvalidInputError
-from recservice.serving.settings import load_settings
+from recservice.settings.schema import load_settings
 
 
 def test_flags_beat_variables_which_beat_the_file(tmp_path):

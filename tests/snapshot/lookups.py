@@ -1,7 +1,7 @@
 """Reading a built snapshot back."""
 
-from recservice.snapshot.context import influencers_of
-from recservice.storage.ids import keys_of
+from recservice.graphs.snapshot.context import influencers_of
+from recservice.kernels.ids import keys_of
 from tests.support import texts
 
 

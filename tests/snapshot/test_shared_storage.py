@@ -9,9 +9,9 @@ import pytest
 from pyarrow import fs
 
 from recservice.errors import InvalidInputError, UnavailableError
-from recservice.snapshot import claims, url
-from recservice.snapshot.store import SnapshotStore
-from recservice.snapshot.url import Url, locate
+from recservice.graphs.snapshot import remote_locks, url
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.graphs.snapshot.url import Url, locate
 from tests.s3 import SECRET, new_bucket, s3_url, start_moto
 from tests.snapshot.lookups import influencers, key
 from tests.support import build, eventually, flip_bit
@@ -169,17 +169,17 @@ def test_a_silent_server_is_given_up_on(monkeypatch):
 
 def test_a_turn_that_is_renewed_outlasts_the_expiry(s3, monkeypatch):
     for name, seconds in {"RENEW_S": 0.1, "EXPIRY_S": 3, "WAIT_S": 5}.items():
-        monkeypatch.setattr(claims, name, seconds)
-    with claims.turn(locate(s3) / ".claims"):
+        monkeypatch.setattr(remote_locks, name, seconds)
+    with remote_locks.turn(locate(s3) / ".claims"):
         assert "Other writers" in refusal(UnavailableError, lambda: SnapshotStore(s3).prune(1))
 
 
 def test_a_claim_that_lapsed_is_never_trusted_again(s3, monkeypatch):
-    monkeypatch.setattr(claims, "RENEW_S", 0.01)
-    with claims.turn(locate(s3)) as confirm:
+    monkeypatch.setattr(remote_locks, "RENEW_S", 0.01)
+    with remote_locks.turn(locate(s3)) as confirm:
         confirm()
         touched, touch, now = [], Url.touch, time.time
-        monkeypatch.setattr(time, "time", lambda: now() + claims.TRUST_S)
+        monkeypatch.setattr(time, "time", lambda: now() + remote_locks.TRUST_S)
         monkeypatch.setattr(Url, "touch", lambda file: touched.append(touch(file)))
         eventually(lambda: len(touched) > 2)
         assert "another writer may have taken over" in refusal(UnavailableError, confirm)
@@ -189,7 +189,7 @@ def test_a_writer_whose_turn_lapsed_changes_nothing(s3, monkeypatch):
     store = SnapshotStore(s3)
     build(s3, FOLLOWS, partitions=1)
     build(s3, FOLLOWS)
-    monkeypatch.setattr(claims, "TRUST_S", 0)
+    monkeypatch.setattr(remote_locks, "TRUST_S", 0)
     for change in (lambda: build(s3, FOLLOWS), lambda: store.prune(1), lambda: store.prune(2)):
         assert "another writer may have taken over" in refusal(UnavailableError, change)
     assert (store.versions(), len((locate(s3) / "components").entries())) == ([2, 1], 3)

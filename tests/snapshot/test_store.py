@@ -12,9 +12,9 @@ from threading import Barrier
 import pytest
 
 from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError
-from recservice.offline.build import BuildOptions, build_context
-from recservice.snapshot import claims
-from recservice.snapshot.store import SnapshotStore
+from recservice.graphs.snapshot import remote_locks
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.offline.build.context import BuildOptions, build_context
 from tests.s3 import SECRET
 from tests.snapshot.lookups import influencers, key
 from tests.support import build, eventually, follows_batch, run
@@ -139,7 +139,7 @@ def test_a_build_that_lost_a_file_adds_no_version(location, stored, monkeypatch)
 
 KILLED_BEFORE_THE_MANIFEST = """
 import os, signal, sys
-from recservice.snapshot.manifest import Manifest
+from recservice.graphs.snapshot.manifest import Manifest
 from tests.support import build
 
 Manifest.encode = lambda _: os.kill(os.getpid(), signal.SIGKILL)
@@ -157,7 +157,7 @@ def test_a_build_killed_in_its_turn_leaves_the_last_version_and_stops_nobody(
     assert (store.versions(), influencers(store, "a")) == ([1], [(key("good"), 1)])
     assert len(stored.names("components")) == 2
 
-    monkeypatch.setattr(claims, "EXPIRY_S", 1)
+    monkeypatch.setattr(remote_locks, "EXPIRY_S", 1)
     eventually(lambda: store.prune(1) == [] and len(stored.names("components")) == 1)
     assert stored.names(".claims") == []
     assert build(location, [("a", "next")]).manifest.version == 2

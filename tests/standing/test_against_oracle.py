@@ -10,19 +10,19 @@ import pytest
 from google.protobuf.json_format import MessageToDict
 
 from recservice.errors import InvalidInputError
+from recservice.graphs.network.erased import Erased
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.realtime.events import no_events
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.graphs.realtime.item_index import ItemSides
+from recservice.kernels.ids import partition_of
+from recservice.kernels.texts import texts_to_list
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
-from recservice.network.erased import Erased
-from recservice.network.scope import Scope
-from recservice.realtime.events import no_events
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.realtime.item_side import ItemSides
 from recservice.standing.backtest import backtest_of, backtest_share
 from recservice.standing.candidate_json import as_json
-from recservice.standing.form import Surroundings, graphs_of, normalized
 from recservice.standing.matching import CHUNK_CANDIDATES, Matcher, Task
 from recservice.standing.pattern import pattern_of
-from recservice.storage.ids import partition_of
-from recservice.storage.texts import texts_to_list
+from recservice.standing.validation import Surroundings, graphs_of, normalized
 from recservice.v1.standing_pb2 import Candidate, StandingQuery
 from tests.networks import live_context, random_network
 from tests.oracle import Changed, Happened, StandingOracle, live_events, plain_candidate

@@ -8,7 +8,7 @@ from google.protobuf.json_format import MessageToJson
 
 from recservice.client.query_files import as_toml, standing_query
 from recservice.errors import InvalidInputError
-from recservice.standing.form import Surroundings, normalized
+from recservice.standing.validation import Surroundings, normalized
 
 AROUND = Surroundings(["follows"], ["engagements", "posts"], "recservice.candidates.")
 EXAMPLES = sorted(Path(__file__).parents[2].glob("examples/standing/*.toml"))

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from recservice.errors import DamagedFileError
+from recservice.storage.array_files import read_file, write_file
 from recservice.storage.disk import read_document, replacing, write_document
-from recservice.storage.files import read_file, write_file
 from tests.support import flip_bit
 
 ARRAYS = {"some": np.arange(70, dtype=np.uint8), "none": np.zeros(0, np.uint8)}

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from recservice.errors import InvalidInputError
-from recservice.storage.ids import keys_of, partition_of, partitions_of
-from recservice.storage.names import Names
-from recservice.storage.texts import texts_to_list
+from recservice.kernels.ids import keys_of, partition_of, partitions_of
+from recservice.kernels.names import Names
+from recservice.kernels.texts import texts_to_list
 from tests.support import texts
 
 RNG = random.Random(1)

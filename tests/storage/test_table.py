@@ -5,9 +5,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recservice.storage.memory import bytes_of
-from recservice.storage.table import build_table, find, hash_of, key_of
-from recservice.storage.texts import is_utf8
+from recservice.kernels.hash_table import build_table, find, hash_of, key_of
+from recservice.kernels.memory import bytes_of
+from recservice.kernels.texts import is_utf8
 
 # Hashes at the very ends crowd into one home, and one of them equals the mark of an empty slot.
 HASHES = st.one_of(

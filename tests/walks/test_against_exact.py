@@ -5,19 +5,19 @@ import random
 import numpy as np
 import pytest
 
+from recservice.algorithms.walks.account_scores import CIRCLE_SHARE, SALSA_RESET, SALSA_ROUNDS
+from recservice.algorithms.walks.follows import MAX_EDGES
 from recservice.errors import DeadlineError, InvalidInputError
-from recservice.network.changes import Changes
-from recservice.network.erased import Erased
-from recservice.network.scope import Scope
-from recservice.network.ties import LiveContext
-from recservice.queries.circle_of_trust import circle_of_trust
-from recservice.queries.searches import no_deadline
-from recservice.queries.similar_users import similar_users
-from recservice.queries.who_to_follow import who_to_follow
+from recservice.graphs.network.erased import Erased
+from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.network.user_follows import LiveContext
+from recservice.queries.accounts.circle_of_trust import circle_of_trust
+from recservice.queries.accounts.similar_users import similar_users
+from recservice.queries.accounts.who_to_follow import who_to_follow
+from recservice.queries.common.walk_fields import no_deadline
 from recservice.v1 import accounts_pb2 as messages
 from recservice.v1.answers_pb2 import Algorithm
-from recservice.walks.algorithms import CIRCLE_SHARE, SALSA_RESET, SALSA_ROUNDS
-from recservice.walks.follows import MAX_EDGES
 from tests.networks import live_context, random_network
 from tests.oracle import Changed, id_order
 from tests.support import context_of

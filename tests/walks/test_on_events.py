@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from recservice.errors import DeadlineError, InvalidInputError
-from recservice.queries import salsa
-from recservice.queries.recommend import Extras, recommend
-from recservice.queries.searches import no_deadline
-from recservice.queries.similar_items import similar_items
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.realtime.item_side import ItemSides
-from recservice.storage.table import unhashed
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.graphs.realtime.item_index import ItemSides
+from recservice.kernels.hash_table import unhashed
+from recservice.queries.common.walk_fields import no_deadline
+from recservice.queries.items import by_salsa as salsa
+from recservice.queries.items.recommend import Extras, recommend
+from recservice.queries.items.similar_items import similar_items
 from recservice.times import timestamp
 from recservice.v1 import queries_pb2 as messages
 from tests.oracle import Happened, Oracle, id_order

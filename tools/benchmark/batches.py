@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from recservice.serving.api import Api
+from recservice.node.service import Api
 from recservice.v1.queries_pb2 import BatchRequest, Query, RecommendRequest
 from tools.benchmark.bench import Bench, Figure
 from tools.benchmark.engine import ready_node

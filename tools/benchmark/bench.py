@@ -14,10 +14,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from recservice.log.event_encoding import EventColumns, encode_events
-from recservice.storage.ids import keys_of
-from recservice.storage.kernel import F64, I64
-from recservice.storage.texts import Texts, take, texts_from_arrow, texts_from_list
+from recservice.formats.events.encoding import EventColumns, encode_events
+from recservice.kernels.compiler import F64, I64
+from recservice.kernels.ids import keys_of
+from recservice.kernels.texts import Texts, take, texts_from_arrow, texts_from_list
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse, SocialProofRequest
 from tools.generate_workload import ACTIONS
 

@@ -9,14 +9,14 @@ from scipy.sparse import coo_array
 from sklearn.metrics import normalized_mutual_info_score
 from sklearn.preprocessing import normalize
 
-from recservice.communities.engagement import Activity, Recipe
-from recservice.communities.items import ItemVectors
-from recservice.network.erased import Erased
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.realtime.item_side import ItemSides
-from recservice.serving.api import Api
-from recservice.snapshot.model import Model
-from recservice.storage.table import hashes_of
+from recservice.algorithms.communities.engagement import Activity, Recipe
+from recservice.algorithms.communities.items import ItemVectors
+from recservice.graphs.network.erased import Erased
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.graphs.realtime.item_index import ItemSides
+from recservice.graphs.snapshot.community_model import Model
+from recservice.kernels.hash_table import hashes_of
+from recservice.node.service import Api
 from recservice.v1.queries_pb2 import RecommendResponse
 from tools.benchmark.bench import Bench, Figure, run_measured, time_each
 from tools.benchmark.engine import add_in_batches, ready_node

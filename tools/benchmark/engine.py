@@ -10,17 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from recservice.realtime.events import Events
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.realtime.item_side import ItemSides
-from recservice.serving.api import Api
-from recservice.serving.feeds.base import BATCH_RECORDS
-from recservice.serving.node import Node, running
-from recservice.serving.settings import GraphSettings, Settings
-from recservice.serving.warm_up import warm_up
-from recservice.storage.ids import keys_of
-from recservice.storage.kernel import I64
-from recservice.storage.names import Names
+from recservice.graphs.realtime.events import Events
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.graphs.realtime.item_index import ItemSides
+from recservice.kernels.compiler import I64
+from recservice.kernels.ids import keys_of
+from recservice.kernels.names import Names
+from recservice.node.ingest.ingester import BATCH_RECORDS
+from recservice.node.node import Node, running
+from recservice.node.service import Api
+from recservice.node.warm_up import warm_up
+from recservice.settings.schema import GraphSettings, Settings
 from tools.benchmark.bench import ACTION_TEXTS, Bench, Figure, by_turns, own_process
 
 CHECK_VALUES = {"recommend": 602_927, "social_proof": 6_885}

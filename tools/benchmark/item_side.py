@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from recservice.serving.api import Api
+from recservice.node.service import Api
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse, SimilarItemsRequest
 from tools.benchmark.bench import Bench, Figure, own_process, time_each
 from tools.benchmark.engine import GraphJet, ingest_columns, ready_node

@@ -18,11 +18,11 @@ from confluent_kafka import Producer
 
 import recservice
 from recservice import Client, Follow
+from recservice.graphs.realtime.checkpoint import Checkpoint
+from recservice.graphs.realtime.graph import RealtimeGraph, Retention
+from recservice.kernels.compiler import I64
+from recservice.kernels.texts import texts_from_list, texts_to_list
 from recservice.log.kafka import KafkaLog
-from recservice.realtime.checkpoint import Checkpoint
-from recservice.realtime.graph import RealtimeGraph, Retention
-from recservice.storage.kernel import I64
-from recservice.storage.texts import texts_from_list, texts_to_list
 from recservice.times import format_time
 from recservice.v1.events_pb2 import Event
 from tools.benchmark import load

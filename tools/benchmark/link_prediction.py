@@ -17,10 +17,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import normalize
 
-from recservice.serving.api import Api
-from recservice.storage.kernel import F64, I64
-from recservice.storage.table import hashes_of
-from recservice.storage.vectors import VectorIndex
+from recservice.kernels.compiler import F64, I64
+from recservice.kernels.hash_table import hashes_of
+from recservice.kernels.vectors import VectorIndex
+from recservice.node.service import Api
 from recservice.v1.communities_pb2 import AffinityRequest, AffinityResponse
 from tools.benchmark.bench import Bench, Figure, run_measured
 from tools.benchmark.engine import ready_node

@@ -12,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from recservice.log.event_encoding import FollowColumns, encode_follows
-from recservice.serving.api import Api
-from recservice.storage.kernel import I64, Flags
-from recservice.storage.texts import texts_from_arrow
+from recservice.formats.events.encoding import FollowColumns, encode_follows
+from recservice.kernels.compiler import I64, Flags
+from recservice.kernels.texts import texts_from_arrow
+from recservice.node.service import Api
 from recservice.times import now_ms
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest
 from recservice.v1.queries_pb2 import RecommendRequest

@@ -12,8 +12,8 @@ import numpy as np
 from confluent_kafka import Consumer, Producer, TopicPartition
 
 from recservice import Client
-from recservice.storage.kernel import F64
-from recservice.storage.texts import Texts, texts_to_list
+from recservice.kernels.compiler import F64
+from recservice.kernels.texts import Texts, texts_to_list
 from recservice.times import now_ms
 from tools.benchmark.bench import Bench, serialize_events
 

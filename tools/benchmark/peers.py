@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import redis
 
-from recservice.storage.kernel import F64
+from recservice.kernels.compiler import F64
 from tools.benchmark.bench import Bench, time_each
 from tools.processes import Process, free_port
 

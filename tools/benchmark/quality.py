@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from recservice.evaluation.splits import Plan, Split
 from recservice.evaluation.studies import Evaluator, Recommender, Study
-from recservice.inputs import ReadOptions, ReadReport, stage_events, stage_follows
-from recservice.serving.api import Api
+from recservice.formats.files import ReadOptions, ReadReport, stage_events, stage_follows
+from recservice.node.service import Api
 from recservice.v1.accounts_pb2 import WhoToFollowRequest
 from tools.benchmark.bench import Bench, Figure, run_measured, time_each
 from tools.benchmark.engine import ready_node

@@ -13,20 +13,20 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from recservice.network.changes import Changes
-from recservice.network.erased import Erased
-from recservice.network.scope import Scope
-from recservice.network.ties import LiveContext
-from recservice.queries.recommend import recommend
-from recservice.queries.social_proof import social_proof
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.realtime.runs import END, START, locate_runs
-from recservice.realtime.view import GraphView
-from recservice.serving.feeds.base import BATCH_RECORDS
-from recservice.serving.warm_up import warm_up
-from recservice.snapshot.context import influencers_of
-from recservice.snapshot.store import SnapshotStore
-from recservice.storage.kernel import I64, INT64_MAX
+from recservice.graphs.network.erased import Erased
+from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.network.user_follows import LiveContext
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.graphs.realtime.runs import END, START, locate_runs
+from recservice.graphs.realtime.view import GraphView
+from recservice.graphs.snapshot.context import influencers_of
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.kernels.compiler import I64, INT64_MAX
+from recservice.node.ingest.ingester import BATCH_RECORDS
+from recservice.node.warm_up import warm_up
+from recservice.queries.items.recommend import recommend
+from recservice.queries.items.social_proof import social_proof
 from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
 from tools import generate_workload
 from tools.benchmark.bench import Bench, Figure, by_turns, own_process

@@ -17,7 +17,7 @@ import grpc
 import numpy as np
 
 from recservice import Client
-from recservice.realtime.graph import Retention
+from recservice.graphs.realtime.graph import Retention
 from tools.benchmark import load, peers
 from tools.benchmark.batches import batches
 from tools.benchmark.bench import (

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from recservice.serving.api import Api
+from recservice.node.service import Api
 from tools.benchmark import service, snapshots
 from tools.benchmark.bench import Bench, Figure, by_turns, own_process
 from tools.benchmark.engine import ready_node

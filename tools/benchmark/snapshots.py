@@ -12,13 +12,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from recservice.snapshot.context import Context, influencers_of, partition_at
-from recservice.snapshot.store import SnapshotStore
-from recservice.storage.ids import partitions_of
-from recservice.storage.kernel import I64, INT64_MAX
-from recservice.storage.memory import Bytes
-from recservice.storage.table import find, hash_of
-from recservice.storage.texts import texts_from_arrow
+from recservice.graphs.snapshot.context import Context, influencers_of, partition_at
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.kernels.compiler import I64, INT64_MAX
+from recservice.kernels.hash_table import find, hash_of
+from recservice.kernels.ids import partitions_of
+from recservice.kernels.memory import Bytes
+from recservice.kernels.texts import texts_from_arrow
 from tools.benchmark.bench import Bench, Figure, own_process, run_measured
 from tools.processes import RECSERVICE
 

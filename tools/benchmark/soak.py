@@ -15,8 +15,8 @@ import grpc
 import numpy as np
 
 from recservice import Client
-from recservice.snapshot.store import SnapshotStore
-from recservice.storage.kernel import F64
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.kernels.compiler import F64
 from tools.benchmark import load, service, standing
 from tools.benchmark.bench import Bench, Figure, own_process, serialize_events
 from tools.generate_workload import DAY_MS

@@ -17,8 +17,8 @@ import pyarrow.parquet as pq
 from confluent_kafka import Consumer, Producer, TopicPartition
 
 from recservice import Client, Event
-from recservice.storage.kernel import I64
-from recservice.storage.texts import texts_to_list
+from recservice.kernels.compiler import I64
+from recservice.kernels.texts import texts_to_list
 from recservice.times import parse_time, to_ms
 from tools.benchmark import kafka, load, service
 from tools.benchmark.bench import Bench, Figure, own_process, serialize_events

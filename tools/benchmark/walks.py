@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow.parquet as pq
 
-from recservice.queries.who_to_follow import ALGORITHMS
-from recservice.serving.api import Api
+from recservice.node.service import Api
+from recservice.queries.accounts.who_to_follow import ALGORITHMS
 from recservice.v1.accounts_pb2 import WhoToFollowRequest
 from recservice.v1.answers_pb2 import Algorithm
 from tools.benchmark.bench import Bench, Figure, time_each

@@ -10,8 +10,8 @@ from pathlib import Path
 import pyarrow as pa
 
 from recservice import Client
-from recservice.offline.build import BuildOptions, build_context
-from recservice.snapshot.store import SnapshotStore
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.offline.build.context import BuildOptions, build_context
 from recservice.times import now_ms
 from recservice.v1.status_pb2 import StatusResponse
 from tools.cluster import Cluster

@@ -19,9 +19,9 @@ from recservice import (
     recommend_query,
     social_proof_query,
 )
+from recservice.kernels.texts import texts_to_list
 from recservice.log.kafka import KafkaLog
 from recservice.log.window import read_between
-from recservice.storage.texts import texts_to_list
 from recservice.times import now_ms
 from recservice.v1.queries_pb2 import Query, RecommendResponse, SocialProofResponse
 from tools.faults.history import Answer, History, Received

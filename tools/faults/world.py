@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from recservice.storage.ids import partition_of
+from recservice.kernels.ids import partition_of
 
 PARTITIONS = 16
 PULSE = "pulse"

@@ -15,19 +15,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError
-from recservice.inputs import ReadOptions, ReadReport, read_follows, stage_events
-from recservice.log.decoding import Decoder
-from recservice.log.erasures import decode_erasures
-from recservice.log.mapping import FieldMapping
-from recservice.offline.build import BuildOptions, build_context
-from recservice.offline.community_job import CommunityJob, derive_communities
-from recservice.offline.derive import DeriveOptions
-from recservice.offline.edges import edges_in
-from recservice.realtime.checkpoint import Checkpoint
-from recservice.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.snapshot.store import SnapshotStore
-from recservice.storage.ids import keys_of
-from recservice.storage.texts import texts_from_list
+from recservice.formats.decoding import Decoder
+from recservice.formats.erasures import decode_erasures
+from recservice.formats.files import ReadOptions, ReadReport, read_follows, stage_events
+from recservice.formats.mapping.settings import FieldMapping
+from recservice.graphs.realtime.checkpoint import Checkpoint
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.kernels.ids import keys_of
+from recservice.kernels.texts import texts_from_list
+from recservice.offline.build.context import BuildOptions, build_context
+from recservice.offline.derive.community_job import CommunityJob, derive_communities
+from recservice.offline.derive.component import DeriveOptions
+from recservice.offline.derive.edges import edges_in
 from recservice.v1.events_pb2 import Event, Follow
 from tools.fuzz.mutation import mutated
 

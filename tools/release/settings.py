@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from recservice import Client
 from recservice.errors import InvalidInputError
-from recservice.serving.settings import Settings, load_settings
+from recservice.settings.schema import Settings, load_settings
 from tools.release.facts import Fact, members, needs, ranges, spellings, takes
 
 

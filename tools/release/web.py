@@ -7,10 +7,10 @@ from google.protobuf.message import Message
 from prometheus_client.parser import text_string_to_metric_families
 from starlette.routing import Route
 
-from recservice.serving.front.http_routes import routes
-from recservice.serving.front.metrics import Metrics
-from recservice.serving.node import Node
-from recservice.serving.proxy.proxy import Proxy
+from recservice.node.node import Node
+from recservice.proxy.proxy import Proxy
+from recservice.server.http_routes import routes
+from recservice.server.metrics import Metrics
 from recservice.v1.standing_pb2 import Registration
 from recservice.v1.status_pb2 import StatusResponse
 from tools.release.facts import Fact

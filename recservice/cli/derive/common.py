@@ -11,9 +11,9 @@ from recservice.cli import options, output
 from recservice.cli.output import count
 
 if TYPE_CHECKING:
-    from recservice.offline.build import BuildReport
-    from recservice.offline.derive import DeriveOptions
-    from recservice.offline.runners import Runner
+    from recservice.offline.build.context import BuildReport
+    from recservice.offline.derive.component import DeriveOptions
+    from recservice.offline.derive.runners import Runner
 
 Context = Annotated[str, Option("--context", metavar="NAME", help="The context to derive it from.")]
 Cores = Annotated[int | None, Option(min=1, show_default="all", help="How many, on this machine.")]
@@ -27,8 +27,8 @@ class Engine(NamedTuple):
 
 @contextmanager
 def runner(engine: Engine, local: Callable[[int | None], "Runner"]) -> Iterator["Runner"]:
-    from recservice.offline.runners import on_spark
-    from recservice.offline.spark_session import spark_context
+    from recservice.offline.derive.runners import on_spark
+    from recservice.offline.spark.session import spark_context
 
     options.check_master(engine.master, engine.name)
     if engine.name == "spark":

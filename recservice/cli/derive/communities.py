@@ -62,12 +62,12 @@ def communities(
     as_json: options.Json = False,
 ) -> None:
     """Find communities of accounts, and where each user's interests and influence lie."""
+    from recservice.algorithms.communities.discovery import Sampling
+    from recservice.algorithms.communities.similarity import Likeness
     from recservice.cli.derive.community_report import print_communities
-    from recservice.communities.discovery import Sampling
-    from recservice.communities.similarity import Likeness
-    from recservice.offline.community_job import CommunityJob, derive_communities
-    from recservice.offline.derive import DeriveOptions
-    from recservice.offline.runners import on_threads
+    from recservice.offline.derive.community_job import CommunityJob, derive_communities
+    from recservice.offline.derive.component import DeriveOptions
+    from recservice.offline.derive.runners import on_threads
 
     if math.isnan(alpha + threshold):
         raise InvalidInputError("--alpha and --threshold must be numbers.")

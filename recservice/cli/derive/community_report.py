@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from recservice.algorithms.walks.vertices import names_of, vertices_in
 from recservice.cli import output
 from recservice.cli.output import count
-from recservice.offline.build import BuildReport
-from recservice.offline.community_job import Found
-from recservice.snapshot.model import Model
-from recservice.storage.table import unhashed
-from recservice.walks.vertices import names_of, vertices_in
+from recservice.graphs.snapshot.community_model import Model
+from recservice.kernels.hash_table import unhashed
+from recservice.offline.build.context import BuildReport
+from recservice.offline.derive.community_job import Found
 
 _SHOWN, _LEADING = 10, 5
 

@@ -29,9 +29,9 @@ def ranker(
     as_json: options.Json = False,
 ) -> None:
     """Learn how to rank accounts to follow. WhoToFollow then uses that by default."""
-    from recservice.offline.derive import DeriveOptions
-    from recservice.offline.ranker_job import RankerJob, derive_ranker
-    from recservice.offline.runners import on_cores
+    from recservice.offline.derive.component import DeriveOptions
+    from recservice.offline.derive.ranker_job import RankerJob, derive_ranker
+    from recservice.offline.derive.runners import on_cores
 
     deriving, started = DeriveOptions(snapshots, context, context, keep), time.monotonic()
     with output.progress_bars("Learning") as [on_done]:

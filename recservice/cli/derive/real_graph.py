@@ -56,11 +56,11 @@ def real_graph(
     skip_bad_rows: options.SkipBadRows = False,
 ) -> None:
     """Weigh follows by how users interact, as a context that any query can then use."""
-    from recservice.inputs import ReadOptions, ReadReport
-    from recservice.offline.derive import DeriveOptions
-    from recservice.offline.real_graph import Logs, Weighing, derive_real_graph
-    from recservice.offline.spark_session import spark_context
-    from recservice.snapshot.url import locate
+    from recservice.formats.files import ReadOptions, ReadReport
+    from recservice.graphs.snapshot.url import locate
+    from recservice.offline.derive.component import DeriveOptions
+    from recservice.offline.derive.real_graph import Logs, Weighing, derive_real_graph
+    from recservice.offline.spark.session import spark_context
 
     options.check_master(master, engine)
     half_life_ms = parse_span(half_life).total_seconds() * 1000

@@ -5,10 +5,18 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from recservice.cli import options, output, walk_options
+from recservice.cli import options, output
 from recservice.cli.derive.common import Context, Cores, Engine, print_report, runner, summary_of
+from recservice.cli.queries import walk_options
+from recservice.cli.queries.walk_options import (
+    Hubs,
+    MaxFollows,
+    MinVisits,
+    ResetProbability,
+    Seed,
+    Steps,
+)
 from recservice.cli.snapshots import Location
-from recservice.cli.walk_options import Hubs, MaxFollows, MinVisits, ResetProbability, Seed, Steps
 from recservice.client.account_requests import circle_of_trust_request, who_to_follow_request
 from recservice.limits import (
     DEFAULT_CONTEXT,
@@ -16,7 +24,7 @@ from recservice.limits import (
 )
 
 if TYPE_CHECKING:
-    from recservice.offline.derive import DeriveOptions, Job
+    from recservice.offline.derive.component import DeriveOptions, Job
 
 Limit = Annotated[int, Option(min=1, max=10_000, help="How many accounts for each user.")]
 
@@ -38,9 +46,9 @@ def circle_of_trust(
     as_json: options.Json = False,
 ) -> None:
     """Write each user's circle of trust as a context, which any query can then use."""
-    from recservice.offline.derive import DeriveOptions
-    from recservice.offline.walk_jobs import CircleJob
-    from recservice.queries.searches import walking_of
+    from recservice.offline.derive.component import DeriveOptions
+    from recservice.offline.derive.walk_jobs import CircleJob
+    from recservice.queries.common.walk_fields import walking_of
 
     walk = walk_options.walk(steps, reset_probability, min_visits, max_follows, seed)
     job = CircleJob(walking_of(circle_of_trust_request("anyone", walk)), limit)
@@ -68,10 +76,10 @@ def who_to_follow(
     as_json: options.Json = False,
 ) -> None:
     """Precompute everyone's accounts to follow, so that any cluster can serve them."""
-    from recservice.offline.derive import DeriveOptions
-    from recservice.offline.walk_jobs import SuggestionJob
-    from recservice.queries.searches import hubs_of, walking_of
-    from recservice.queries.variants import parameters_of
+    from recservice.offline.derive.component import DeriveOptions
+    from recservice.offline.derive.walk_jobs import SuggestionJob
+    from recservice.queries.common.variants import parameters_of
+    from recservice.queries.common.walk_fields import hubs_of, walking_of
 
     walk = walk_options.walk(steps, reset_probability, min_visits, max_follows, seed)
     request = who_to_follow_request("anyone", {**walk, "algorithm": algorithm, "hubs": hubs})
@@ -87,8 +95,8 @@ def who_to_follow(
 
 
 def _run(job: "Job", deriving: "DeriveOptions", engine: Engine, as_json: bool) -> None:
-    from recservice.offline.derive import derive
-    from recservice.offline.runners import on_cores
+    from recservice.offline.derive.component import derive
+    from recservice.offline.derive.runners import on_cores
 
     started = time.monotonic()
     with runner(engine, on_cores) as run, output.progress_bars("Walking") as [on_done]:

@@ -9,8 +9,8 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from recservice.errors import InvalidInputError
-from recservice.log.kafka.faults import Faults
-from recservice.log.kafka.tokens import TokenSource
+from recservice.log.kafka.diagnosis import Faults
+from recservice.log.kafka.oauth import TokenSource
 
 _CLIENT_DEFAULTS = {
     "client.id": "recservice",

@@ -10,16 +10,16 @@ from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import NewTopic  # type: ignore[attr-defined]
 
 from recservice.errors import UnavailableError
+from recservice.graphs.realtime.segment import Epochs, Positions
+from recservice.kernels.texts import Texts
 from recservice.log.base import Bookmark, Discards, Keeping, MissingTopicError, Reader
 from recservice.log.kafka.clients import Clients
-from recservice.log.kafka.cuts import surviving_positions
-from recservice.log.kafka.faults import not_authorized
+from recservice.log.kafka.diagnosis import not_authorized
 from recservice.log.kafka.lookups import NO_RECORD, TIMEOUT_S, Lookups
 from recservice.log.kafka.reader import KafkaReader
 from recservice.log.kafka.replicas import too_few_in_sync, too_few_replicas
+from recservice.log.kafka.truncation import surviving_positions
 from recservice.log.kafka.writer import Writer
-from recservice.realtime.segment import Epochs, Positions
-from recservice.storage.texts import Texts
 
 _FRUGAL = {"queued.max.messages.kbytes": 1024}
 # A partition that misses a broker's first fetch waits for that fetch to end.

@@ -23,10 +23,10 @@ from confluent_kafka.admin import (  # type: ignore[attr-defined]
 )
 
 from recservice.errors import UnavailableError
+from recservice.graphs.realtime.segment import Positions
 from recservice.log.base import Bookmark, MissingTopicError
 from recservice.log.kafka.clients import Clients
-from recservice.log.kafka.faults import not_authorized
-from recservice.realtime.segment import Positions
+from recservice.log.kafka.diagnosis import not_authorized
 
 _T = TypeVar("_T")
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from confluent_kafka import KafkaError, Message, TopicPartition
 
+from recservice.graphs.realtime.segment import Positions
+from recservice.kernels.texts import adjacent
 from recservice.log.base import Bookmark, Gap, Log, Records, no_records
-from recservice.log.kafka.faults import Faults, not_authorized
+from recservice.log.kafka.diagnosis import Faults, not_authorized
 from recservice.log.resuming import lost_since
-from recservice.realtime.segment import Positions
-from recservice.storage.texts import adjacent
 
 _RETRY_S = 2
 # So few messages stay in the processor's cache, and are freed before the garbage collector runs.

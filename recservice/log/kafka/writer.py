@@ -10,12 +10,12 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, Message
 
 from recservice.errors import UnavailableError
+from recservice.kernels.texts import Texts, texts_to_list
 from recservice.log.base import AppendError, MissingTopicError
 from recservice.log.kafka.clients import Clients, logger
-from recservice.log.kafka.faults import not_authorized
+from recservice.log.kafka.diagnosis import not_authorized
 from recservice.log.kafka.lookups import TIMEOUT_S, Lookups
 from recservice.log.kafka.replicas import too_few_in_sync
-from recservice.storage.texts import Texts, texts_to_list
 
 _Record = tuple[bytes, bytes | None]
 """A value and its key."""

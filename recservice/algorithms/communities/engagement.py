@@ -1,0 +1,122 @@
+"""An item's vector: the sum of its users' interests, each decayed from that user's newest event.
+
+It is computed afresh from the item's live events, and never adjusted. So lateness, repeats,
+retractions and erasures leave no trace.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from recservice.algorithms.walks.adjacency import (
+    END,
+    SEGMENT,
+    START,
+    Located,
+    locate,
+    prefetch_runs,
+)
+from recservice.graphs.network.erased import IdSet
+from recservice.graphs.realtime.edges import is_marked, time_at
+from recservice.graphs.realtime.item_index import TwoSidedView, actor_at, edge_at, two_sided_at
+from recservice.graphs.realtime.view import GraphView
+from recservice.kernels.compiler import I64, INT64_MIN, kernel
+from recservice.kernels.grouping import numbered
+from recservice.kernels.hash_table import contains
+from recservice.kernels.memory import Bytes, prefetch
+from recservice.kernels.sparse import Truncation, bounds_of, product, sparse
+from recservice.kernels.vectors import VectorIndex, Vectors
+
+ITEM = Truncation(32, 0.01)
+
+_ITEMS_AT_ONCE = 4096
+_EVENTS_AT_ONCE = 2**17
+_AHEAD = 8
+
+
+class Activity(NamedTuple):
+    """A real-time graph at one moment."""
+
+    graph: GraphView
+    sides: TwoSidedView
+    """Without a reservoir."""
+    erased_users: IdSet
+    erased_items: IdSet
+
+    @property
+    def size_bytes(self) -> int:
+        """Of the item side."""
+        return sum(index.size_bytes for index in self.sides.indexes)
+
+    def is_same(self, other: "Activity") -> bool:
+        return self._replace(sides=other.sides) == other
+
+
+class Recipe(NamedTuple):
+    interests: VectorIndex
+    communities: int
+    half_life_ms: float
+
+
+def vectors_of(recipe: Recipe, activity: Activity, items: I64) -> Vectors:
+    """Of these hashes, in order. Exponents count half-lives from 1970."""
+    newest_ms = activity.graph.newest_ms or 0  # An event that is dated far ahead counts as new.
+    parts = (
+        _summed(recipe, some, owners, users, np.minimum(times_ms, newest_ms))
+        for some, owners, users, times_ms in _events_of(activity, items)
+    )
+    return Vectors.joined(list(parts))
+
+
+def _events_of(activity: Activity, items: I64) -> Iterator[tuple[I64, I64, I64, I64]]:
+    """Some items at a time; and for each of their events, its item's place, user and time."""
+    erased = activity.erased_users.layout, activity.erased_items.layout
+    for first in range(0, len(items), _ITEMS_AT_ONCE):
+        block = items[first : first + _ITEMS_AT_ONCE].copy()
+        located = locate(activity.sides.layout, True, block)
+        ends = np.flatnonzero(np.diff(np.cumsum(located.entry_counts) // _EVENTS_AT_ONCE)) + 1
+        for part in map(slice, [0, *ends], [*ends, None]):
+            some = Located(*(each[part] for each in located))
+            yield block[part], *_live_events(activity.sides.layout, *erased, block[part], some)
+
+
+@kernel
+def _live_events(
+    graph: Bytes, erased_users: Bytes, erased_items: Bytes, hashes: I64, located: Located
+) -> tuple[I64, I64, I64]:
+    room = count = 0
+    for entries in located.entry_counts:
+        room += entries
+    owners, users = np.empty(room, np.int64), np.empty(room, np.int64)
+    places = np.empty(room, np.int64)
+    for owner in range(len(hashes)):
+        prefetch_runs(graph, True, located, min(owner + _AHEAD, len(hashes) - 1))
+        for run in range(located.run_counts[owner] * (not contains(erased_items, hashes[owner]))):
+            number = located.runs[owner, run, SEGMENT]
+            segment, _, items, _ = two_sided_at(graph, number)
+            for entry in range(located.runs[owner, run, START], located.runs[owner, run, END]):
+                user, edge = actor_at(items, entry), edge_at(items, entry)
+                owners[count], users[count], places[count] = owner, user, number << 32 | edge
+                count += not (is_marked(segment.cancelled, edge) or contains(erased_users, user))
+    for i in range(count):  # Each place makes way for its time.
+        later = places[min(i + 2 * _AHEAD, count - 1)]
+        events = two_sided_at(graph, later >> 32).segment.events
+        prefetch(events.rows, (later & 2**32 - 1) * events.shape.row_bytes + 8)
+        events = two_sided_at(graph, places[i] >> 32).segment.events
+        places[i] = time_at(events, places[i] & 2**32 - 1)
+    return owners[:count], users[:count], places[:count]
+
+
+def _summed(recipe: Recipe, items: I64, owners: I64, users: I64, times_ms: I64) -> Vectors:
+    rows = recipe.interests.rows_of(users)
+    owners, rows, times_ms = owners[rows >= 0], rows[rows >= 0], times_ms[rows >= 0]
+    firsts, pairs = numbered(owners << 32 | rows)
+    by_pair, by_item = np.full(len(firsts), INT64_MIN), np.full(len(items), INT64_MIN)
+    np.maximum.at(by_pair, pairs, times_ms)
+    np.maximum.at(by_item, owners, times_ms)
+    owners, sizes = owners[firsts], np.bincount(owners[firsts], minlength=len(items))
+    decays = np.exp2((by_pair - by_item[owners]) / recipe.half_life_ms)
+    engaged = sparse(bounds_of(sizes), rows[firsts], decays)
+    sums = product(engaged, recipe.interests.vectors.matrix, recipe.communities, ITEM)
+    return Vectors(items, sums, by_item / recipe.half_life_ms)

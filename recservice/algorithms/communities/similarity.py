@@ -1,0 +1,127 @@
+"""Step 1: how alike the most followed accounts are, by the cosine of their followers.
+
+An account's row is added up from its followers' lists, where they lie in the context. So memory
+is that of the result. Beyond `max_followers`, a sample of that size stands for an account's
+followers, which gives a cosine a standard error of at most 1 / sqrt(max_followers).
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recservice.algorithms.communities.follows import Accounts, numbers_by_slot
+from recservice.graphs.snapshot.context import (
+    Context,
+    ContextLayout,
+    follower_at,
+    influencer_at,
+    partition_at,
+    partition_count,
+)
+from recservice.kernels.compiler import F64, I64, ZERO, kernel, step
+from recservice.kernels.hash_table import find, hash_at, range_at
+from recservice.kernels.memory import Bytes
+from recservice.kernels.random import chance
+from recservice.kernels.sparse import (
+    Sparse,
+    Sums,
+    add,
+    bounds_of,
+    finish_row,
+    from_entries,
+    new_sums,
+    result_of,
+    row_numbers,
+    sparse,
+)
+
+_ABOVE_ZERO = 1e-30
+
+
+class Likeness(NamedTuple):
+    threshold: float = 0.02
+    neighbours: int = 200
+    max_followers: int = 20_000
+    max_follows: int = 5000
+    """A user who follows more says little about any two of them, at a quadratic cost."""
+
+
+class _Numbers(NamedTuple):
+    """Of each partition's influencers, by slot. All who are not compared share the last."""
+
+    bounds: I64
+    numbers: Any
+
+
+class Comparison:
+    """Any thread may call it."""
+
+    def __init__(self, context: Context, accounts: Accounts, likeness: Likeness) -> None:
+        self._context, self._accounts, self._likeness = context, accounts, likeness
+        parts = [each.astype(np.int32) for each in numbers_by_slot(context, accounts.hashes)]
+        numbers = np.concatenate(parts) % (len(accounts.hashes) + 1)
+        self._numbers = _Numbers(bounds_of(list(map(len, parts))), numbers.astype(np.uint32))
+        self._scales = np.append(1 / np.sqrt(accounts.followers), 0)
+
+    def neighbours_of(self, rows: I64) -> Sparse:
+        """For the accounts with these numbers, those that are most alike."""
+        facts = self._accounts, self._numbers, self._scales, self._likeness
+        return sparse(*_neighbours(self._context.layout, *facts, rows))
+
+
+@step
+def _add_follows(
+    sums: Sums, count: int, partition: ContextLayout, numbers: _Numbers, first: int, user: int
+) -> int:
+    edges = range_at(partition.users, user)
+    for edge in range(edges.start, edges.end):
+        count = add(sums, count, numbers.numbers[first + influencer_at(partition, edge)], 1.0)
+    return count
+
+
+@kernel
+def _neighbours(
+    context: Bytes,
+    accounts: Accounts,
+    numbers: _Numbers,
+    scales: F64,
+    likeness: Likeness,
+    rows: I64,
+) -> Sparse:
+    sums = new_sums(len(rows), len(scales), likeness.neighbours, len(rows) * likeness.neighbours)
+    for row in range(len(rows)):
+        own, count = rows[row], ZERO
+        account, share = accounts.hashes[own], likeness.max_followers / accounts.followers[own]
+        for number in range(partition_count(context)):
+            partition = partition_at(context, number)
+            followers = find(partition.influencers, account)
+            for edge in range(followers.start, followers.end):
+                user = follower_at(partition, edge)
+                follows = range_at(partition.users, user)
+                if follows.end - follows.start <= likeness.max_follows and (
+                    share >= 1 or chance(account, hash_at(partition.users, user)) < share
+                ):
+                    count = _add_follows(
+                        sums, count, partition, numbers, numbers.bounds[number], user
+                    )
+        sums.totals[own], scale = 0, scales[own] / min(share, 1.0)
+        for other in sums.touched[:count]:
+            sums.totals[other] = min(sums.totals[other] * scale * scales[other], 1.0)
+        finish_row(sums, count, row, max(likeness.threshold, _ABOVE_ZERO))
+    return result_of(sums)
+
+
+def undirected(parts: Sequence[tuple[I64, Sparse]], count: int) -> Sparse:
+    """From the neighbours of all rows. Two accounts are joined if either lists the other.
+
+    If both do, the less followed one has the better sample.
+    """
+    rows = np.concatenate([numbers[row_numbers(part)] for numbers, part in parts])
+    columns = np.concatenate([part.columns for _, part in parts])
+    pairs = np.minimum(rows, columns) << 32 | np.maximum(rows, columns) << 1 | (rows < columns)
+    order = np.argsort(pairs)
+    order = order[np.diff(pairs[order] >> 1, prepend=-1) > 0]
+    values = np.concatenate([part.values for _, part in parts])[order]
+    ends = rows[order].astype(np.int32), columns[order]
+    return from_entries(count, np.append(*ends), np.append(*ends[::-1]), np.tile(values, 2))

@@ -1,0 +1,152 @@
+"""Ruling out most events before they are tallied.
+
+Few items can make a page, and a tally spends as much on the others. So items are first hashed into
+buckets, each of which sums what its events are worth. That is a bound on the score of any item in
+it, and only the buckets that reach the page's lowest score need a tally. Answers stay exact.
+
+Each step is a loop of its own over flat arrays. Fused into one, they take half as long again.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recservice.graphs.realtime.edges import action_at, target_at, time_at
+from recservice.graphs.realtime.event_filter import Selection, is_plain
+from recservice.graphs.realtime.runs import END, OWNER, SEGMENT, START, edge_count, load_ahead
+from recservice.graphs.realtime.view import segment_at
+from recservice.kernels.compiler import F64, I64, INT64_MAX, kernel, step
+from recservice.kernels.hash_table import quick_hash_of
+from recservice.kernels.memory import Bytes
+
+_BUCKETS_PER_EDGE, _BUCKETS_PER_ITEM = 2, 256
+_MAX_BUCKETS = 2**17
+_HALF, _ONE = np.uint64(32), np.uint64(1)
+_EXPONENT_BIAS, _MANTISSA = 1023, 2.0**52
+_MAX_HALVINGS, _ROUNDING = 900.0, 1e-9
+
+
+class Sieve(NamedTuple):
+    runs: I64
+    buckets: Any
+    """Of each edge of the runs, in order."""
+    bounds: F64
+    """Of each bucket. It adds in a score's order, so rounding never leaves it below one."""
+
+
+@step
+def _bucket_of(item: int, buckets: np.uint64) -> np.uint64:
+    return quick_hash_of(item) * buckets >> _HALF
+
+
+@step
+def _most_left_after(halvings: float) -> float:
+    """Never less than `exp2(-halvings)`, and much quicker to find.
+
+    A float's bits, taken as a number, follow the chords between powers of two. Those lie above the
+    curve, by 6% at most.
+    """
+    exponent = _EXPONENT_BIAS - min(max(halvings - _ROUNDING, 0.0), _MAX_HALVINGS)
+    return float(np.int64(exponent * _MANTISSA).view(np.float64))
+
+
+@kernel
+def _most_worths(graph: Bytes, runs: I64, selection: Selection) -> F64:
+    """For each edge, never less than its `worth_of`, or than zero."""
+    count, at = edge_count(runs), np.uint64(0)
+    times_ms, actions = np.empty(count, np.int64), np.empty(count, np.int64)
+    for run in range(len(runs)):
+        events = segment_at(graph, runs[run, SEGMENT]).events
+        for edge in range(runs[run, START], runs[run, END]):
+            times_ms[at], actions[at] = time_at(events, edge), action_at(events, edge)
+            at += _ONE
+    worths = np.empty(count)
+    for i in range(count):
+        worths[i] = max(selection.other_worth, 0.0)
+    for listed in range(len(selection.actions)):
+        action, worth = selection.actions[listed], selection.action_worths[listed]
+        for i in range(count):
+            worths[i] = worths[i] * (actions[i] != action) + worth * (actions[i] == action)
+    for i in range(count):
+        halvings = (selection.decay_from_ms - times_ms[i]) * selection.halvings_per_ms
+        is_in_time = (selection.since_ms <= times_ms[i]) & (times_ms[i] < selection.until_ms)
+        worths[i] *= _most_left_after(halvings) * is_in_time
+    return worths
+
+
+@kernel
+def sieve_of(graph: Bytes, runs: I64, weights: F64, selection: Selection) -> Sieve:
+    count, at = edge_count(runs), np.uint64(0)
+    buckets, shares = np.empty(count, np.uint32), np.empty(count)
+    size = np.uint64(_BUCKETS_PER_EDGE * count)
+    for run in range(len(runs)):
+        load_ahead(graph, runs, run)
+        events, weight = segment_at(graph, runs[run, SEGMENT]).events, weights[runs[run, OWNER]]
+        for edge in range(runs[run, START], runs[run, END]):
+            buckets[at], shares[at] = _bucket_of(target_at(events, edge), size), weight
+            at += _ONE
+    if not is_plain(selection):
+        worths = _most_worths(graph, runs, selection)
+        for i in range(count):
+            shares[i] *= worths[i]
+    bounds = np.zeros(_BUCKETS_PER_EDGE * count)
+    for i in range(count):
+        bounds[buckets[i]] += shares[i]
+    return Sieve(runs, buckets, bounds)
+
+
+@kernel
+def guess_floor(sieve: Sieve, limit: int) -> float:
+    """A bound that about four times `limit` buckets reach: the lowest of some blocks' highest."""
+    blocks, lowest = 4 + limit * 3 // 4, INT64_MAX
+    bits = sieve.bounds.view(np.int64)  # They sort alike, and integers compare four at a time.
+    size = len(bits) // blocks
+    for number in range(blocks):
+        block, highest = bits[number * size :], 0
+        for i in range(size):
+            highest = max(highest, block[i])
+        lowest = min(lowest, highest)
+    return float(np.int64(lowest).view(np.float64))
+
+
+@kernel
+def runs_reaching(sieve: Sieve, score: float) -> I64:
+    """They have at least the edges whose item may have this score, or more."""
+    runs, buckets, bounds = sieve
+    if not score:
+        return runs
+    places, count = np.empty(len(buckets), np.uint32), np.uint64(0)
+    for place in range(len(buckets)):
+        if bounds[buckets[place]] >= score:
+            places[count] = place
+            count += _ONE
+    if 2 * count > len(buckets):
+        return runs
+    kept, run, before = np.empty((count, 4), np.int64), 0, 0
+    for i in range(len(kept)):
+        while places[i] - before >= runs[run, END] - runs[run, START]:
+            run, before = run + 1, before + runs[run, END] - runs[run, START]
+        edge = runs[run, START] + places[i] - before
+        kept[i, OWNER], kept[i, SEGMENT] = runs[run, OWNER], runs[run, SEGMENT]
+        kept[i, START], kept[i, END] = edge, edge + 1
+    return kept
+
+
+@kernel
+def runs_with_items(graph: Bytes, runs: I64, items: I64) -> I64:
+    """Those of the runs that may have one of these items."""
+    is_wanted = np.zeros(min(_BUCKETS_PER_ITEM * len(items) + 1, _MAX_BUCKETS), np.uint8)
+    size, count = np.uint64(len(is_wanted)), 0
+    for item in items:
+        is_wanted[_bucket_of(item, size)] = 1
+    kept = np.empty((len(runs), 4), np.int64)
+    for run in range(len(runs)):
+        load_ahead(graph, runs, run)
+        events, edge = segment_at(graph, runs[run, SEGMENT]).events, runs[run, START]
+        while edge < runs[run, END] and not is_wanted[_bucket_of(target_at(events, edge), size)]:
+            edge += 1
+        if edge < runs[run, END]:
+            kept[count, OWNER], kept[count, SEGMENT] = runs[run, OWNER], runs[run, SEGMENT]
+            kept[count, START], kept[count, END] = edge, runs[run, END]
+            count += 1
+    return kept[:count]

@@ -1,0 +1,108 @@
+"""The ranker's candidates, and what it knows of each. Training and serving both come here."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recservice.algorithms.communities.nearest import nearest_accounts
+from recservice.algorithms.communities.scoring import Target, interest_of
+from recservice.algorithms.ranking.account_signals import Survey, survey
+from recservice.algorithms.walks.account_scores import Scored, Search
+from recservice.algorithms.walks.followers import built_degrees, follow_the_user
+from recservice.algorithms.walks.vertices import KEY
+from recservice.graphs.snapshot.community_model import KIND as MODEL_KIND
+from recservice.graphs.snapshot.community_model import Model
+from recservice.graphs.snapshot.ranker import KIND as RANKER_KIND
+from recservice.graphs.snapshot.ranker import Ranker
+from recservice.kernels.compiler import F64, I64
+from recservice.kernels.hash_table import hashes_of
+from recservice.queries.accounts.suggestions import best_of
+from recservice.v1.answers_pb2 import MEASURE_COSINE, MEASURE_DOT
+
+DEPTH = 120
+"""How many candidates each source puts forward, at least."""
+
+_SOURCES = (
+    *("salsa", "pagerank", "similar_to_followings", "common_neighbours", "closest_peers"),
+    *("fit", "broad_fit", "choosy_fans", "is_fan", "is_peer"),
+)
+_RELATIVE = (
+    *("salsa", "pagerank", "similar_to_followings", "common_neighbours", "choosy_neighbours"),
+    *("closest_peers", "fit", "broad_fit", "co_follower_cosine"),
+)
+_NO_KEYS = np.zeros(0, np.int64)
+
+
+class Ranking(NamedTuple):
+    ranker: Ranker
+    model: Model | None
+
+
+def ranking_for(context: str, shared: Callable[[str, str | None], Any]) -> Ranking | None:
+    """`shared` finds a snapshot's file by its kind and name, or else gives None."""
+    ranker = shared(RANKER_KIND, context)
+    return Ranking(ranker, shared(MODEL_KIND, ranker.model)) if ranker else None
+
+
+class Candidates(NamedTuple):
+    around: Scored
+    places: I64
+    features: dict[str, F64]
+    """Stored rankers name these, so a name never changes its meaning."""
+
+
+def ranked(ranking: Ranking, wanted: int, search: Search) -> Scored:
+    """`wanted` counts those that the caller will leave out."""
+    around, places, features = candidates_for(search, ranking.model, max(DEPTH, wanted))
+    around.scores[places] = ranking.ranker.scores(features)
+    return around
+
+
+def candidates_for(search: Search, model: Model | None, depth: int = DEPTH) -> Candidates:
+    guests, viewpoint = search.user[:0], search.viewpoint
+    if model:
+        target = Target.of(interest_of(model, viewpoint), model, MEASURE_DOT)
+        _, guests = nearest_accounts(target, model, viewpoint, _NO_KEYS, depth)
+    found = survey(search, guests)
+    around = Scored(found.follows, found.influencers, np.zeros(len(found.follows.vertices)))
+    scored = (around._replace(scores=found.scores[name]) for name in _SOURCES)
+    tops = [best_of(viewpoint, each, _NO_KEYS, depth) for each in scored]
+    places = np.unique(np.concatenate([found.guests, *tops])) if found.influencers else _NO_KEYS
+    features, keys = _features(search, found, places), found.follows.vertices[places, KEY]
+    features["affinity"] = features["influence"] = np.zeros(len(places))
+    if model:
+        influences = model.influences.get(hashes_of(keys))
+        features["affinity"] = target._replace(measure=MEASURE_COSINE).scores(influences)
+        features["influence"] = _relative(target.scores(influences))
+    return Candidates(around, places, features)
+
+
+def _features(search: Search, found: Survey, places: I64) -> dict[str, F64]:
+    vertices, ones = found.follows.vertices[places], np.ones(len(places))
+    features = {name: scores[places] for name, scores in found.scores.items() if name != "is_fan"}
+    followers, influencers = built_degrees(search.scope.layout, vertices[:, KEY].copy())
+    popularity, own = np.maximum(followers, 1), max(found.influencers, 1)
+    features["co_follower_cosine"] = features.pop("co_followers") / np.sqrt(popularity) / own
+    for name in ("similar_to_followings", "common_neighbours", "peers", "closest_peers"):
+        features[f"{name}_by_followers"] = features[name] / popularity
+    features |= {f"{name}_relative": _relative(features[name]) for name in _RELATIVE}
+    follows_back = follow_the_user(search.viewpoint, vertices).astype(np.float64)
+    reciprocity = (found.reciprocated + 0.5) / (found.fans + 1)
+    taste = np.log(found.popularities).sum() / own
+    return features | {
+        "followers": followers,
+        "influencers": influencers,
+        "influencers_by_followers": (influencers + 1) / (followers + 1),
+        "off_taste": np.abs(np.log(popularity) - taste),
+        "follows_back": follows_back,
+        "follows_back_reciprocity": follows_back * reciprocity,
+        "follows_back_choosy": follows_back / np.maximum(influencers, 1),
+        "closure": follows_back * features["common_neighbours"],
+        "own_influencers": ones * own,
+        "own_reciprocity": ones * reciprocity,
+    }
+
+
+def _relative(scores: F64) -> F64:
+    return scores / (scores.max(initial=0) or 1)

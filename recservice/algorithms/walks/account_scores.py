@@ -1,0 +1,143 @@
+"""Scoring the accounts around a user, in the five ways of the Who To Follow paper."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from recservice.algorithms.walks.circle import Circle, Walking, circle_of
+from recservice.algorithms.walks.followers import follow_the_user, sample_followers
+from recservice.algorithms.walks.follows import Follows, follows_of
+from recservice.algorithms.walks.vertices import distinct
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.visibility import Viewpoint
+from recservice.kernels.compiler import F64, I64
+
+SALSA_ROUNDS = 4
+SALSA_RESET = 0.7
+CIRCLE_SHARE = 0.2
+
+
+class Search(NamedTuple):
+    scope: Scope
+    viewpoint: Viewpoint
+    user: I64
+    """As a list of one vertex."""
+    walking: Walking
+    hubs: int
+    check: Callable[[], None]
+    """It raises once the deadline has passed."""
+
+
+class Scored(NamedTuple):
+    """Vertex 0 is the user. Their influencers come next, the strongest first."""
+
+    follows: Follows
+    influencers: int
+    scores: F64
+
+
+def own_follows(search: Search) -> Follows:
+    return follows_of(search.viewpoint, search.user, np.arange(1), search.walking.max_follows, 1)
+
+
+def around(search: Search, own: Follows, hubs: I64, others: I64) -> tuple[Follows, I64, I64]:
+    """The follows of the user, their influencers and the hubs; and the two lists' places in it."""
+    search.check()
+    first, last = len(own.vertices), len(own.vertices) + len(hubs)
+    known, places = distinct(np.concatenate([own.vertices, hubs, others]))
+    # The hubs give the scores, so they come before influencers who give only reasons.
+    listed = np.concatenate([places[:1], places[first:last], places[1:first]])
+    rows = listed[np.sort(np.unique(listed, return_index=True)[1])]
+    follows = follows_of(search.viewpoint, known, rows, search.walking.max_follows, uncapped=1)
+    return follows, places[first:last], places[last:]
+
+
+def own_circle(search: Search, own: Follows) -> Circle:
+    return circle_of(search.viewpoint, own, np.ones(1), search.walking, search.check)
+
+
+def _salsa(search: Search) -> tuple[Scored, F64]:
+    own = own_follows(search)
+    members, visits = own_circle(search, own)
+    follows, hubs, _ = around(search, own, members[: search.hubs], members[:0])
+    scores, hub_scores = salsa_scores(follows, hubs, visits[: search.hubs])
+    return Scored(follows, len(own.targets), scores), hub_scores
+
+
+def salsa_scores(follows: Follows, hubs: I64, visits: F64) -> tuple[F64, F64]:
+    """Scores pass from hubs to those whom they follow and back, and each round some go home.
+
+    Home is partly the circle, or a user who shares no influencer with it would get nothing.
+    """
+    home = np.zeros(len(follows.vertices))
+    home[hubs] = CIRCLE_SHARE * visits / visits.sum()
+    home[0] += 1 - CIRCLE_SHARE
+    rows = np.flatnonzero(home[follows.sources])
+    sources, targets, weights = follows.sources[rows], follows.targets[rows], follows.weights[rows]
+    forth, back = follows.shares(sources, weights), follows.shares(targets, weights)
+    hub_scores = home
+    for _ in range(SALSA_ROUNDS):
+        scores = follows.spread(hub_scores, sources, forth, targets)
+        hub_scores = (1 - SALSA_RESET) * follows.spread(scores, targets, back, sources)
+        hub_scores += SALSA_RESET * home
+    return follows.spread(hub_scores, sources, forth, targets), hub_scores
+
+
+def salsa(search: Search) -> Scored:
+    return _salsa(search)[0]
+
+
+def salsa_hubs(search: Search) -> Scored:
+    """Only those who share an influencer with the user."""
+    scored, hub_scores = _salsa(search)
+    vertices, sources, targets, _, _ = scored.follows
+    shares = np.bincount(
+        sources[(targets > 0) & (targets <= scored.influencers)], None, len(vertices)
+    )
+    return scored._replace(scores=hub_scores * (shares > 0))
+
+
+def pagerank(search: Search) -> Scored:
+    own = own_follows(search)
+    circle = own_circle(search, own)
+    follows, _, places = around(search, own, circle.vertices[: search.hubs], circle.vertices)
+    scores = np.zeros(len(follows.vertices))
+    scores[places] = circle.scores
+    return Scored(follows, len(own.targets), scores)
+
+
+def similar_to_followings(search: Search) -> Scored:
+    """Each influencer's weight goes evenly to a sample of their followers, and on from those."""
+    own = own_follows(search)
+    influencers = own.vertices[1 : 1 + search.hubs]
+    each = search.hubs // max(len(influencers), 1)
+    sample, whose = sample_followers(
+        search.scope, search.viewpoint, influencers, each, search.walking.seed
+    )
+    follows, hubs, _ = around(search, own, sample, sample[:0])
+    hub_scores = np.zeros(len(follows.vertices))
+    np.add.at(hub_scores, hubs, own.weights[whose] / np.bincount(whose)[whose])
+    shares = follows.shares(follows.sources, follows.weights)
+    return Scored(
+        follows,
+        len(own.targets),
+        follows.spread(hub_scores, follows.sources, shares, follows.targets),
+    )
+
+
+def common_neighbours(search: Search) -> Scored:
+    """Each influencer adds their weight to everyone whom they follow."""
+    own = own_follows(search)
+    follows, _, _ = around(search, own, own.vertices[:0], own.vertices[:0])
+    weights = np.zeros(len(follows.vertices))
+    weights[own.targets] = own.weights
+    scores = follows.spread(weights, follows.sources, np.ones(1), follows.targets)
+    return Scored(follows, len(own.targets), scores)
+
+
+def closure(search: Search) -> Scored:
+    scored = common_neighbours(search)
+    search.check()
+    closes = follow_the_user(search.viewpoint, scored.follows.vertices)
+    return scored._replace(scores=scored.scores * closes)

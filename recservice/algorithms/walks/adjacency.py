@@ -1,0 +1,82 @@
+"""Finding the entries of many users, or of many items, in every segment of a real-time graph.
+
+Cache misses are most of the cost. So it takes one segment at a time, and loads the slots of later
+vertices while it looks up earlier ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from recservice.graphs.realtime.item_index import may_have, two_sided_at, two_sided_count
+from recservice.kernels.compiler import I64, ZERO, kernel, step
+from recservice.kernels.hash_table import find, prefetch_probe
+from recservice.kernels.memory import Bytes, prefetch
+
+SEGMENT, START, END = range(3)
+
+_AHEAD = 16
+_PREFETCHED_BYTES = 1024
+
+
+class Side(NamedTuple):
+    """One segment's index from users or from items."""
+
+    table: Bytes
+    ids: Bytes  # Items' keys, or users' hashes.
+    stride: int
+
+
+class Located(NamedTuple):
+    """For each vertex, its runs of entries, and how many runs and entries those are."""
+
+    runs: I64
+    run_counts: I64
+    entry_counts: I64
+
+
+@step
+def side_at(graph: Bytes, number: int, of_items: bool) -> Side:
+    segment, _, items, _ = two_sided_at(graph, number)
+    if of_items:
+        return Side(items.table, items.actors, 8 + ZERO)
+    return Side(segment.events.table, segment.events.rows, segment.events.shape.row_bytes)
+
+
+@kernel
+def locate(graph: Bytes, of_items: bool, vertices: I64) -> Located:
+    runs = np.empty((len(vertices), two_sided_count(graph) + 1, 3), np.int64)
+    run_counts, entry_counts = np.zeros(len(vertices), np.int64), np.zeros(len(vertices), np.int64)
+    likely = np.empty(len(vertices), np.int64)
+    for number in range(two_sided_count(graph)):
+        table, sieve = (
+            side_at(graph, number, of_items).table,
+            two_sided_at(graph, number).items.sieve,
+        )
+        size = 0
+        for v in range(len(vertices)):
+            likely[size] = v
+            size += not of_items or may_have(sieve, vertices[v])
+        for i in range(min(_AHEAD, size)):
+            prefetch_probe(table, vertices[likely[i]])
+        for i in range(size):
+            prefetch_probe(table, vertices[likely[min(i + _AHEAD, size - 1)]])
+            v, (start, end) = likely[i], find(table, vertices[likely[i]])
+            at = run_counts[v]
+            runs[v, at, SEGMENT], runs[v, at, START], runs[v, at, END] = number, start, end
+            run_counts[v] += start < end
+            entry_counts[v] += end - start
+    return Located(runs, run_counts, entry_counts)
+
+
+@step
+def prefetch_runs(graph: Bytes, of_items: bool, located: Located, v: int) -> None:
+    runs = located.runs[v, : located.run_counts[v]]
+    for run in range(len(runs)):
+        _, ids, stride = side_at(graph, runs[run, SEGMENT], of_items)
+        first, last = runs[run, START] * stride, runs[run, END] * stride - 1
+        prefetch(ids, first)
+        prefetch(ids, min(first + 64, last))
+        prefetch(ids, last)
+        for at in range(first + 128, min(last, first + _PREFETCHED_BYTES), 64):
+            prefetch(ids, at)

@@ -1,0 +1,109 @@
+"""The circle of trust: where a random walk spends its time, if it keeps beginning again."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from recservice.algorithms.walks.follows import Follows, is_surely_over
+from recservice.algorithms.walks.vertices import (
+    KEY,
+    distinct,
+    id_at,
+    is_passable,
+    put_vertex,
+    ties_for,
+)
+from recservice.graphs.influencers import change_count, current_influencers
+from recservice.graphs.network.live_follows import SPELLING_BYTES
+from recservice.graphs.network.user_follows import Ties, has_changes, id_among
+from recservice.graphs.snapshot.context import influencer_at, weight_number_at
+from recservice.graphs.visibility import Viewpoint
+from recservice.kernels.compiler import F64, I64, kernel
+from recservice.kernels.hash_table import find, hash_at, key_of
+from recservice.kernels.memory import load_f64
+from recservice.kernels.random import by_weight, chance
+
+# Between two looks at the deadline, counted in follows that are listed.
+_WORK_AT_ONCE, _STEP_WORK = 500_000, 25
+
+
+class Walking(NamedTuple):
+    steps: int = 10_000
+    reset_probability: float = 0.3
+    min_visits: int = 1
+    max_follows: int = 5000
+    seed: int = 0
+
+
+class Circle(NamedTuple):
+    """By falling score. It may have the accounts where the walk begins."""
+
+    vertices: I64
+    scores: F64
+
+
+def circle_of(
+    viewpoint: Viewpoint, first: Follows, weights: F64, walking: Walking, check: Callable[[], None]
+) -> Circle:
+    """The walk begins at the sources of `first`, by their `weights`."""
+    chances = np.cumsum(weights[first.sources] * first.shares(first.sources, first.weights))
+    if not len(chances) or not chances[-1] > 0:
+        return Circle(first.vertices[:0], np.zeros(0))
+    openings, path = first.vertices[first.targets], np.empty((walking.steps, 3), np.int64)
+    done = 0
+    while done < walking.steps:
+        check()
+        done = _walk(viewpoint, openings, chances, walking, path, done)
+    vertices, places = distinct(path)
+    visits = np.bincount(places)
+    order = np.lexsort((vertices[:, KEY], -visits))[
+        : np.count_nonzero(visits >= walking.min_visits)
+    ]
+    return Circle(vertices[order], visits[order] / walking.steps)
+
+
+@kernel
+def _next_account(ties: Ties, max_follows: int, share: float) -> tuple[bool, int, int]:
+    """Whether there is an influencer to go on to, one drawn by weight, and how many were listed."""
+    context, (start, end) = ties.built, find(ties.built.users, ties.user)
+    if is_surely_over(ties, max_follows) or (start == end and not has_changes(ties)):
+        return False, 0, 0
+    if not has_changes(ties):  # Weights fall, so the two ends tell whether they are all alike.
+        number = weight_number_at(context, start)
+        if number == weight_number_at(context, end - 1) and load_f64(context.weights, 8 * number):
+            slot = influencer_at(context, start + int(share * (end - start)))
+            return True, key_of(hash_at(context.influencers, slot)), 0
+    keys, weights = current_influencers(ties, max_follows + 1)
+    for i in range(1, len(weights)):
+        weights[i] += weights[i - 1]
+    listed = end - start + change_count(ties)
+    if not 0 < len(keys) <= max_follows or not weights[-1] > 0:
+        return False, 0, listed
+    return True, keys[by_weight(weights, share)], listed
+
+
+@kernel
+def _walk(
+    viewpoint: Viewpoint, openings: I64, chances: F64, walking: Walking, path: I64, done: int
+) -> int:
+    """Go on filling `path` with the vertex that each step reaches. Returns how far it has got.
+
+    `chances` are the running sum of the openings' own.
+    """
+    spelling, work = np.empty(SPELLING_BYTES, np.uint8), 0
+    for i in range(done, len(path)):
+        if work > _WORK_AT_ONCE:
+            return i
+        work += _STEP_WORK
+        if i and chance(walking.seed, 3 * i) >= walking.reset_probability:
+            ties = ties_for(viewpoint.scope, id_at(path, i - 1), spelling)
+            share = chance(walking.seed, 3 * i + 1)
+            is_found, key, listed = _next_account(ties, walking.max_follows, share)
+            work += listed
+            if is_found and is_passable(viewpoint, key):
+                put_vertex(path, i, id_among(ties, key))
+                continue
+        opening = by_weight(chances, chance(walking.seed, 3 * i + 2))
+        put_vertex(path, i, id_at(openings, opening))
+    return len(path)

@@ -1,0 +1,268 @@
+"""Drawing a user's items, or an item's users, evenly from all segments of a real-time graph.
+
+Each draw gives every neighbour a random priority, which is a hash of its id, and takes the lowest.
+So neither repeats nor the borders between segments change the outcome, and replicas agree. The
+price is that a draw reads all of a vertex's ids, at a few nanoseconds each. Only the few with a
+low priority are looked at further.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recservice.algorithms.walks.adjacency import (
+    END,
+    SEGMENT,
+    START,
+    locate,
+    prefetch_runs,
+    side_at,
+)
+from recservice.algorithms.walks.vertices import is_passable
+from recservice.graphs.realtime.edges import action_at, is_marked, time_at
+from recservice.graphs.realtime.event_filter import NO_MATCH, Selection, is_plain, worth_of
+from recservice.graphs.realtime.item_index import (
+    LEFT_OUT,
+    edge_at,
+    lowest_left_out,
+    ticket_of,
+    two_sided_at,
+)
+from recservice.graphs.realtime.sorting import shell_sort, sort_rows
+from recservice.graphs.visibility import Viewpoint, is_erased_item
+from recservice.kernels.compiler import F64, I64, INT64_MAX, ZERO, kernel, step
+from recservice.kernels.hash_table import Range, hash_of, key_of
+from recservice.kernels.memory import Bytes, load_i64
+from recservice.kernels.names import Id, id_of, sorts_before
+from recservice.kernels.random import draw as random_bits
+
+NEIGHBOUR = np.dtype(
+    [("hash", np.int64), ("segment", np.int64), ("edge", np.int64), ("worth", np.float64)]
+)
+"""An item comes with the user's newest matching event on it, and the best worth among those."""
+
+_PRIORITY, _ID, _PLACE = 1, 2, 3  # The columns of a contender.
+_PRIORITIES, _SPREAD, _ODD, _ENTRY_MASK = 2**62, 1.8e19, 0x2545F4914F6CDD1D, 2**32 - 1
+_BLOCK, _AHEAD = 512, 3
+_FEW_CONTENDERS, _FEW_ENTRIES = 16, 100
+_ROOM = 2**16
+_CONTENDER_WORK = 20
+
+
+class Terrain(NamedTuple):
+    """A graph as one query sees it."""
+
+    graph: Bytes  # Of a `TwoSidedView`.
+    viewpoint: Viewpoint
+    selection: Selection
+
+
+class Neighbours(NamedTuple):
+    """Those of vertex `i` are from `bounds[i]` to `bounds[i + 1]`, distinct and in random order."""
+
+    bounds: I64
+    rows: Any
+    coverage: F64
+    """For each vertex, the share of its neighbours that a reservoir has left to draw from."""
+    work: int
+    """In the time that it takes to read one id."""
+
+
+class _Draw(NamedTuple):
+    vertex: int
+    runs: I64
+    entries: int
+    salt: int
+    left_out: int
+    """The ticket from which on a reservoir may have left users out."""
+
+
+@step
+def _left_out(graph: Bytes, item: int, runs: I64) -> int:
+    ticket = INT64_MAX
+    for run in range(len(runs)):
+        items = two_sided_at(graph, runs[run, SEGMENT]).items
+        if items.is_sampled:
+            entries = Range(runs[run, START], runs[run, END])
+            ticket = min(ticket, lowest_left_out(items, item, entries))
+    return ticket
+
+
+@step
+def _priority(id_: int, salt: int, is_hash: bool) -> int:
+    return ((id_ ^ salt) * _ODD if is_hash else hash_of(id_ ^ salt)) >> 2 & _PRIORITIES - 1
+
+
+@step
+def _contend(terrain: Terrain, of_items: bool, draw: _Draw, scale: int, rows: I64) -> int:
+    """List the matching entries in the lowest `1 / scale` of priorities. Returns how many."""
+    graph, count, bar, runs = terrain.graph, 0, int(_PRIORITIES / scale), draw.runs
+    is_filtered = not is_plain(terrain.selection)
+    for run in range(len(runs)):
+        number, (_, ids, stride) = runs[run, SEGMENT], side_at(graph, runs[run, SEGMENT], of_items)
+        for entry in range(runs[run, START], runs[run, END]):
+            id_ = load_i64(ids, entry * stride)
+            priority = _priority(id_, draw.salt, of_items)
+            if priority < bar and not (
+                is_filtered and worth_at(terrain, of_items, number, entry) == NO_MATCH
+            ):
+                rows[count, 0] = int(priority * (_SPREAD / bar) - _SPREAD / 2)  # For `sort_rows`.
+                rows[count, _PRIORITY], rows[count, _ID] = priority, id_
+                rows[count, _PLACE] = number << 32 | entry
+                count += 1
+    return count
+
+
+@step
+def _lowest(graph: Bytes, of_items: bool, draw: _Draw, rows: I64) -> int:
+    """List the entry of the lowest priority, unless its id has others. Returns how many."""
+    lowest, place, repeated, runs = _PRIORITIES, 0, -1, draw.runs
+    for run in range(len(runs)):
+        number, (_, ids, stride) = runs[run, SEGMENT], side_at(graph, runs[run, SEGMENT], of_items)
+        for entry in range(runs[run, START], runs[run, END]):
+            priority = _priority(load_i64(ids, entry * stride), draw.salt, of_items)
+            repeated = priority if priority == lowest else repeated
+            place = number << 32 | entry if priority < lowest else place
+            lowest = min(lowest, priority)
+    _, ids, stride = side_at(graph, place >> 32, of_items)
+    rows[0, _ID], rows[0, _PLACE] = load_i64(ids, (place & _ENTRY_MASK) * stride), place
+    return int(repeated != lowest)
+
+
+@step
+def _contender_at(rows: I64, i: int) -> tuple[int, int, int]:
+    """The id, the segment and the entry."""
+    return rows[i, _ID], rows[i, _PLACE] >> 32, rows[i, _PLACE] & _ENTRY_MASK
+
+
+@step
+def worth_at(terrain: Terrain, of_items: bool, number: int, entry: int) -> float:
+    segment, _, items, _ = two_sided_at(terrain.graph, number)
+    if is_plain(terrain.selection) and not segment.cancelled.size:
+        return 1.0
+    edge = edge_at(items, entry) if of_items else entry
+    if edge == LEFT_OUT or is_marked(segment.cancelled, edge):
+        return NO_MATCH
+    return 1.0 if is_plain(terrain.selection) else worth_of(terrain.selection, segment.events, edge)
+
+
+@step
+def _deed(terrain: Terrain, number: int, edge: int) -> tuple[int, Id]:
+    events, _, names = two_sided_at(terrain.graph, number).segment
+    return time_at(events, edge), id_of(names, action_at(events, edge))
+
+
+@step
+def _speaks_first(one: tuple[int, Id], other: tuple[int, Id]) -> bool:
+    return one[0] > other[0] or (one[0] == other[0] and sorts_before(one[1], other[1]))
+
+
+@step
+def _choose_items(terrain: Terrain, contenders: I64, chosen: Any) -> int:
+    count = 0
+    for i in range(len(contenders)):
+        item, number, edge = _contender_at(contenders, i)
+        is_repeat = count > 0 and chosen[count - 1].hash == hash_of(item)
+        if count == len(chosen) and not is_repeat:
+            break
+        worth = worth_at(terrain, False, number, edge)
+        if worth == NO_MATCH or is_erased_item(terrain.viewpoint.scope, item):
+            continue
+        row = chosen[count - is_repeat]
+        if not is_repeat:
+            row.hash, row.segment, row.edge, row.worth = hash_of(item), number, edge, worth
+            count += 1
+        elif _speaks_first(_deed(terrain, number, edge), _deed(terrain, row.segment, row.edge)):
+            row.segment, row.edge = number, edge
+        row.worth = max(row.worth, worth)
+    return count
+
+
+@step
+def _choose_users(terrain: Terrain, draw: _Draw, contenders: I64, chosen: Any) -> int:
+    count = 0
+    for i in range(len(contenders)):
+        user, number, entry = _contender_at(contenders, i)
+        if count == len(chosen):
+            break
+        if (
+            not (count > 0 and chosen[count - 1].hash == user)
+            and (draw.left_out == INT64_MAX or ticket_of(draw.vertex, user) < draw.left_out)
+            and worth_at(terrain, True, number, entry) != NO_MATCH
+            and is_passable(terrain.viewpoint, key_of(user))
+        ):
+            chosen[count].hash = user
+            count += 1
+    return count
+
+
+@step
+def _choose(
+    terrain: Terrain, of_items: bool, draw: _Draw, lists: I64, chosen: Any
+) -> tuple[int, int]:
+    """Fill `chosen` as far as there are neighbours. Returns how far, and the work.
+
+    `lists` is working memory.
+    """
+    most, count, work = len(chosen), 0, 0
+    scale = max(int(draw.entries / (most + 1 + math.sqrt(most))), 1)
+    is_quick = most == 1 and draw.entries < _FEW_ENTRIES
+    while count < most and scale:
+        work += draw.entries + _CONTENDER_WORK * draw.entries // scale
+        if is_quick:
+            listed, is_quick = lists[0, : _lowest(terrain.graph, of_items, draw, lists[0])], False
+        else:
+            listed = lists[0, : _contend(terrain, of_items, draw, scale, lists[0])]
+            scale = max(scale // 4, 1) * (scale > 1)  # If too few count, more will contend.
+            if len(listed) > _FEW_CONTENDERS:
+                sort_rows(listed, lists[1], ZERO)
+                listed = lists[1, : len(listed)]
+            else:
+                shell_sort(listed, ZERO, len(listed))
+        if of_items:
+            count = _choose_users(terrain, draw, listed, chosen)
+        else:
+            count = _choose_items(terrain, listed, chosen)
+    return count, work
+
+
+@kernel
+def draw_neighbours(
+    terrain: Terrain, of_items: bool, vertices: I64, wanted: I64, seed: int, room: int
+) -> Neighbours:
+    """Up to so many for each of these hashes. It stops before one that might not fit in `room`."""
+    bounds, rows = np.zeros(len(vertices) + 1, np.int64), np.empty(room, NEIGHBOUR)
+    graph, coverage, work = terrain.graph, np.empty(len(vertices), np.float64), 0
+    for first in range(0, len(vertices), _BLOCK):
+        located, longest = locate(graph, of_items, vertices[first : first + _BLOCK]), 0
+        for entries in located.entry_counts:
+            longest = max(longest, entries)
+        lists, size = np.empty((2, longest, 4), np.int64), len(located.runs)
+        for at in range(size):
+            for later in range(at + _AHEAD * (at > 0), min(at + _AHEAD + 1, size)):
+                prefetch_runs(graph, of_items, located, later)
+            v, entries = first + at, located.entry_counts[at]
+            runs = located.runs[at, : located.run_counts[at]]
+            end = bounds[v] + min(wanted[v], entries)
+            if end > room:
+                return Neighbours(bounds[: v + 1], rows[: bounds[v]], coverage[:v], work)
+            left_out = _left_out(graph, vertices[v], runs) if of_items else INT64_MAX
+            draw = _Draw(vertices[v], runs, entries, random_bits(seed, vertices[v]), left_out)
+            count, more = _choose(terrain, of_items, draw, lists, rows[bounds[v] : end])
+            bounds[v + 1], coverage[v], work = bounds[v] + count, left_out / INT64_MAX, work + more
+    return Neighbours(bounds, rows[: bounds[-1]], coverage, work)
+
+
+def neighbours_in_parts(
+    terrain: Terrain, of_items: bool, vertices: I64, wanted: I64, seed: int
+) -> Iterator[Neighbours]:
+    """`draw_neighbours` where their number is unknown: for some vertices at a time, in order."""
+    room = min(int(np.minimum(wanted, _ROOM).sum()), _ROOM)
+    while len(vertices):
+        part = draw_neighbours(terrain, of_items, vertices, wanted, seed, room)
+        done = len(part.coverage)
+        vertices, wanted, room = vertices[done:], wanted[done:], room if done else 4 * room
+        if done:
+            yield part

@@ -1,0 +1,76 @@
+"""Lists of accounts, as walks pass them around.
+
+A vertex is a row of its key and the address and size of its text, since an account's partition
+follows from that. The text lies in the network or in the request, so hold on to both.
+"""
+
+import ctypes
+
+import numpy as np
+
+from recservice.graphs.network.live_follows import partition_of_id
+from recservice.graphs.network.scope import scope_at
+from recservice.graphs.network.user_follows import Ties, ties_of
+from recservice.graphs.snapshot.context import partition_count
+from recservice.graphs.visibility import Viewpoint, may_hear
+from recservice.kernels.compiler import I64, U8, kernel, step
+from recservice.kernels.grouping import numbered
+from recservice.kernels.hash_table import hash_of
+from recservice.kernels.ids import keys_of
+from recservice.kernels.memory import Bytes, bytes_of
+from recservice.kernels.names import Id, NamesLayout, id_of
+from recservice.kernels.texts import Texts
+
+KEY, _ADDRESS, _SIZE = range(3)
+
+
+def vertices_of(ids: Texts) -> I64:
+    return np.column_stack(
+        [keys_of(ids), bytes_of(ids.data).address + ids.starts, ids.ends - ids.starts]
+    )
+
+
+def names_of(vertices: I64) -> list[str]:
+    return [
+        str(key) if key >= 0 else ctypes.string_at(address, size).decode()
+        for key, address, size in vertices.tolist()
+    ]
+
+
+@step
+def id_at(vertices: I64, row: int) -> Id:
+    return Id(vertices[row, KEY], Bytes(vertices[row, _ADDRESS], vertices[row, _SIZE]))
+
+
+@step
+def put_vertex(vertices: I64, row: int, account: Id) -> None:
+    vertices[row, KEY], vertices[row, _ADDRESS] = account.key, account.text.address
+    vertices[row, _SIZE] = account.text.size
+
+
+@kernel
+def vertices_in(names: NamesLayout, keys: I64) -> I64:
+    vertices = np.empty((len(keys), 3), np.int64)
+    for row in range(len(keys)):
+        put_vertex(vertices, row, id_of(names, keys[row]))
+    return vertices
+
+
+@kernel
+def ties_for(scope: Bytes, account: Id, spelling: U8) -> Ties:
+    """Of any account, in the query's context. `spelling` is working memory."""
+    context = scope_at(scope, 0).context
+    home = partition_of_id(account, partition_count(context.partitions), spelling)
+    return ties_of(context, home, hash_of(account.key))
+
+
+@step
+def is_passable(viewpoint: Viewpoint, key: int) -> bool:
+    is_own = hash_of(key) == viewpoint.user and not viewpoint.is_erased
+    return is_own or may_hear(viewpoint, hash_of(key))
+
+
+def distinct(vertices: I64) -> tuple[I64, I64]:
+    """In order of first appearance; and each row's place among them."""
+    firsts, places = numbered(vertices[:, KEY].copy())
+    return vertices.take(firsts, axis=0), places

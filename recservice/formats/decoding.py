@@ -1,0 +1,172 @@
+"""From records of the log to events, with the bad ones told apart."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from recservice.errors import InvalidInputError
+from recservice.formats.events.general_json import json_to_protobuf
+from recservice.formats.events.parsing import Fault, Parsed, parse_events, reason_for
+from recservice.formats.framing import may_be_avro, unframed
+from recservice.formats.mapping.debezium.checks import UNREAD_SNAPSHOT
+from recservice.formats.mapping.mapper import Mapper, Rewritten
+from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
+from recservice.formats.mapping.settings import FieldMapping
+from recservice.graphs.realtime.events import Events, events_of, joined
+from recservice.kernels.compiler import F64, I64, U8, Flags
+from recservice.kernels.texts import Texts, concatenate, spans_of, take
+
+_MAX_RECORD_BYTES = 65_536  # Only unknown fields get there, and a broker could refuse them.
+_FRAMED = (
+    ". It is framed for a schema registry, so it may be Avro, which needs a mapping and the "
+    "setting schema_registry, or another message, which needs a mapping"
+)
+
+
+class Alarm(NamedTuple):
+    """A record which shows that answers now differ from the source, so an operator must act."""
+
+    kind: str
+    """A few words. Status shows one problem for each kind."""
+    message: str
+    time_ms: int
+    """When it happened. A snapshot of a later moment, or a window that begins later, is right."""
+
+    @property
+    def concerns_graphs(self) -> bool:
+        """False if only a context is affected, and not a graph that reads the context's topic."""
+        return self.kind != UNREAD_SNAPSHOT
+
+
+class Decoded(NamedTuple):
+    events: Events
+    """The valid ones, in order. A follow's item is its influencer, and its action is `follow`."""
+    weights: F64
+    """Of each follow. 1 for an event."""
+    logged_ms: I64
+    """For each event, when its record was logged."""
+    reasons: dict[int, str]
+    """For each bad record's index, why."""
+    sequences: I64 | None = None
+    """For each follow, the number that orders it among changes of equal time, if it is mapped."""
+    alarms: Sequence[Alarm] = ()
+    """The latest of each kind."""
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """How one graph or context reads its topic. Any thread may call it.
+
+    Making one reads the mapping's descriptor set, if it has one, and may raise InvalidInputError.
+    """
+
+    skew_ms: int
+    follows: bool = False
+    mapping: FieldMapping | None = None
+    registry: SchemaRegistry | None = None
+    _mapper: Mapper | None = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        mapper = Mapper(self.mapping, self.follows, self.registry) if self.mapping else None
+        object.__setattr__(self, "_mapper", mapper)
+
+    def decode(self, values: Texts, logged_ms: I64) -> Decoded:
+        """With a mapping, there can be more events than records. A bad record gives none."""
+        if self._mapper is None:
+            return self._decode_own(values, logged_ms)
+        parts = [self._decode_rewritten(part, logged_ms) for part in self._mapper.rewrite(values)]
+        sequences = [part.sequences for part in parts if part.sequences is not None]
+        return Decoded(
+            joined([part.events for part in parts]),
+            np.concatenate([part.weights for part in parts]),
+            np.concatenate([part.logged_ms for part in parts]),
+            {index: reason for part in parts for index, reason in part.reasons.items()},
+            np.concatenate(sequences) if sequences else None,
+            _latest_of_each_kind(alarm for part in parts for alarm in part.alarms),
+        )
+
+    def check_all(self, records: Texts, now_ms: int) -> None:
+        """Raise InvalidInputError unless all of these protobuf records could be logged now."""
+        _, parsed = self._parse(records, np.full(len(records.starts), now_ms))
+        reasons = self._reasons(parsed)
+        for index in np.flatnonzero(records.ends - records.starts > _MAX_RECORD_BYTES).tolist():
+            reasons.setdefault(index, f"it is larger than {_MAX_RECORD_BYTES} bytes")
+        if reasons:
+            where = f"{'follows' if self.follows else 'events'}[{min(reasons)}]"
+            raise InvalidInputError(f"{where}: {reasons[min(reasons)]}. Nothing was published.")
+
+    def why_skipped(self, value: Texts) -> str:
+        """For a single record that gave no event, and is not bad."""
+        skipped = next(self._mapper.rewrite(value)).skipped if self._mapper else {}
+        return skipped.get(0, "it is a self-follow")
+
+    def _decode_own(self, values: Texts, logged_ms: I64) -> Decoded:
+        bodies = unframed(values)
+        data, parsed = self._parse(bodies, logged_ms)
+        json_reasons: dict[int, str] = {}
+        if len(unusual := np.flatnonzero(parsed.faults == Fault.UNUSUAL_JSON.value)):
+            bodies, json_reasons = self._with_protobuf(bodies, unusual)
+            data, parsed = self._parse(bodies, logged_ms)
+        reasons = self._reasons(parsed)
+        for index in reasons:
+            # Avro can also pass for protobuf that has only unknown fields.
+            if parsed.faults[index] in (Fault.MALFORMED, Fault.USER_SIZE) and may_be_avro(
+                values, index
+            ):
+                reasons[index] += _FRAMED
+        return _kept(data, parsed, parsed.faults == 0, logged_ms, reasons | json_reasons)
+
+    def _with_protobuf(self, values: Texts, in_json: I64) -> tuple[Texts, dict[int, str]]:
+        """The values with some rewritten, and the reasons for those that could not be."""
+        rewritten, reasons = json_to_protobuf(take(values, in_json), self.follows)
+        rows = np.arange(len(values.starts))
+        rows[in_json] = len(rows) + np.arange(len(in_json))
+        by_record = {int(in_json[i]): reason for i, reason in reasons.items()}
+        return take(concatenate([values, rewritten]), rows), by_record
+
+    def _decode_rewritten(self, part: Rewritten, logged_ms: I64) -> Decoded:
+        alarms = [
+            Alarm(kind, message, int(logged_ms[index]) if time_ms is None else time_ms)
+            for index, (kind, message, time_ms) in part.findings.items()
+        ]
+        logged_ms = logged_ms[part.origins]
+        data, parsed = self._parse(part.values, logged_ms)
+        refused = {
+            int(part.origins[i]): reason
+            for i, reason in self._reasons(parsed).items()
+            if not part.of_old_row[i]
+        }
+        good = parsed.faults == 0
+        if refused:
+            good &= ~np.isin(part.origins, list(refused))
+        sequences = part.sequences[good] if self.mapping and self.mapping.sequence else None
+        decoded = _kept(data, parsed, good, logged_ms, part.reasons | refused)
+        return decoded._replace(sequences=sequences, alarms=alarms)
+
+    def _parse(self, values: Texts, logged_ms: I64) -> tuple[U8, Parsed]:
+        return parse_events(values, logged_ms, self.skew_ms, self.follows)
+
+    def _reasons(self, parsed: Parsed) -> dict[int, str]:
+        faults = parsed.faults
+        return {
+            index: reason_for(faults[index], self.follows)
+            for index in np.flatnonzero(faults).tolist()
+            if faults[index] != Fault.SELF_FOLLOW
+        }
+
+
+def _latest_of_each_kind(alarms: Iterable[Alarm]) -> list[Alarm]:
+    in_order = sorted(alarms, key=lambda alarm: alarm.time_ms)
+    return list({alarm.kind: alarm for alarm in in_order}.values())
+
+
+def _kept(
+    data: U8, parsed: Parsed, good: Flags, logged_ms: I64, reasons: dict[int, str]
+) -> Decoded:
+    if not good.all():
+        parsed, logged_ms = Parsed._make(column[..., good] for column in parsed), logged_ms[good]
+    ids = spans_of(data, parsed.starts.ravel(), parsed.ends.ravel())
+    events = events_of(ids, parsed.times_ms, parsed.retracts)
+    return Decoded(events, parsed.weights, logged_ms, reasons)

@@ -1,0 +1,176 @@
+"""Which column holds which field: by --columns, by name, or by place."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from recservice.errors import InvalidInputError
+from recservice.formats.files.fields import EVENTS, Layout, plain
+from recservice.formats.files.options import ReadOptions, ReadReport
+from recservice.formats.files.sources import Source
+from recservice.formats.files.values import FALSE_WORDS, NUMBER, TRUE_WORDS
+from recservice.quoting import quote, quote_all
+
+Row = Sequence[str]
+
+_SKIP = "_"
+_FOLLOWED = "(followee|followed|influencer)(id)?"
+_EPOCH_TIMES_FROM = 1e8  # 1973, in seconds. Few weights are so large.
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One file being read, with all that a format needs to know."""
+
+    source: Source
+    layout: Layout
+    options: ReadOptions
+    report: ReadReport
+
+
+def given_columns(layout: Layout, columns: Sequence[str]) -> dict[str, int]:
+    """The positions that --columns gives."""
+    positions: dict[str, int] = {}
+    for position, name in enumerate(column.strip().lower() for column in columns):
+        if name in positions:
+            raise InvalidInputError(f"--columns names {name} twice. Use _ to skip a column.")
+        if name in layout.fields:
+            positions[name] = position
+        elif name != _SKIP:
+            raise InvalidInputError(
+                f"--columns names {quote(name)}, but {layout.noun} have only "
+                f"{', '.join(layout.fields)}. Use _ to skip a column."
+            )
+    if missing := [field for field in layout.ids if field not in positions]:
+        raise InvalidInputError(f"--columns must name the {' and the '.join(missing)}.")
+    return positions
+
+
+def choose_columns(reading: Reading, header: Row | None, sample: Sequence[Row]) -> dict[str, int]:
+    """The position of each field that the file has. `sample` is its first rows of data."""
+    layout, first = reading.layout, header or typical_row(sample)
+    if reading.options.columns is not None:
+        positions = given_columns(layout, reading.options.columns)
+        if (needed := max(positions.values()) + 1) > max(map(len, [first, *sample])):
+            raise reading.source.error(
+                f"--columns names {needed} columns, but the file has {len(first)}: "
+                f"{quote_all(first)}. Check --columns and --delimiter."
+            )
+        left_out = [name for at, name in enumerate(header or []) if at not in positions.values()]
+        for name in layout.names_for("retract", left_out):
+            reading.report.note(f"--columns leaves out {quote(name)}, so it retracts nothing")
+        return positions
+
+    names = header or sample[0]  # To events, that header may look like a row.
+    is_followed = (re.fullmatch(_FOLLOWED, plain(name)) for name in names)
+    if layout is EVENTS and "item" not in layout.match(names) and any(is_followed):
+        raise reading.source.error(
+            f"{quote_all(names)} looks like follows. Pass --context NAME to publish follows, or "
+            "--columns user,item to publish them as events."
+        )
+    positions = _by_name(reading, header or []) or _by_place(layout, first, sample)
+    if not all(field in positions for field in layout.ids):
+        example = ",".join(layout.fields[: min(max(len(first), 2), 4)])
+        raise reading.source.error(
+            f"cannot tell which column is which in {quote_all(first)}. Name them from the left, "
+            f"like --columns {example} (_ skips one)."
+        )
+    _note_columns(reading, layout.to_read(positions), header or [])
+    return positions
+
+
+def _note_columns(reading: Reading, positions: dict[str, int], header: Row) -> None:
+    def describe(field: str) -> str:
+        name = header[positions[field]] if header else field
+        return field if plain(name) == field else f"{field} ({quote(name)})"
+
+    used = sorted(positions, key=positions.__getitem__)
+    reading.report.note(f"columns: {', '.join(map(describe, used))}")
+    if ignored := [name for at, name in enumerate(header) if name and at not in positions.values()]:
+        reading.report.note(f"ignored columns: {quote_all(ignored)}")
+
+
+def typical_row(rows: Sequence[Row]) -> Row:
+    """The first row of the commonest width. Single cells, as in a title, count last."""
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    return max(rows, key=lambda row: widths[len(row)])
+
+
+def is_number(cell: str) -> bool:
+    return re.fullmatch(NUMBER, cell.strip().replace(",", ".")) is not None
+
+
+def is_number_or_date(cell: str) -> bool:
+    return is_number(cell) or re.match(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?!\d)", cell) is not None
+
+
+def _by_name(reading: Reading, header: Row) -> dict[str, int]:
+    positions = reading.layout.match(header)
+    plain_names = [plain(name) for name in header]
+    for position in reading.layout.to_read(positions).values():
+        if plain_names.count(plain_names[position]) > 1:
+            raise reading.source.error(
+                f"two columns are called {quote(header[position])}. Choose one with --columns."
+            )
+    if len(retracts := reading.layout.names_for("retract", header)) > 1:
+        raise reading.source.error(
+            f"either {quote(retracts[0])} or {quote(retracts[1])} could mark the retractions. "
+            "Choose one with --columns."
+        )
+    # In `user,recipe,time`, the one unknown name stands where the one missing id belongs.
+    unknown = [at for at in range(len(header)) if at not in positions.values()]
+    if positions and unknown in ([0], [1]) and header[unknown[0]].strip():
+        positions.setdefault(reading.layout.ids[unknown[0]], unknown[0])
+    return positions
+
+
+def _by_place(layout: Layout, first: Row, sample: Sequence[Row]) -> dict[str, int]:
+    """The usual order, if the values fit it."""
+    columns = [
+        [row[at].strip() for row in sample if at < len(row) and row[at].strip()]
+        for at in range(len(first))
+    ]
+    while len(columns) > 2 and not columns[-1]:
+        columns.pop()
+    fit = _fit_follows if "weight" in layout.fields else _fit_events
+    if len(columns) == 2 or fit(columns[2:]):
+        return {field: at for at, field in enumerate(layout.fields[: len(columns)])}
+    return {}
+
+
+def _fit_follows(extras: list[list[str]]) -> bool:
+    if len(extras) not in (1, 2, 3):
+        return False
+    weights, times, retracts = [*extras, [], []][:3]
+    return _mostly(
+        [is_number(cell) and not _is_time(cell) for cell in weights],
+        [_is_time(cell) for cell in times],
+        [_is_true_or_false(cell) for cell in retracts],
+    )
+
+
+def _fit_events(extras: list[list[str]]) -> bool:
+    if len(extras) not in (2, 3):
+        return False
+    actions, times, retracts = [*extras, []][:3]
+    return _mostly(
+        [not is_number_or_date(cell) for cell in actions],
+        [is_number_or_date(cell) for cell in times],
+        [_is_true_or_false(cell) for cell in retracts],
+    )
+
+
+def _mostly(*verdicts: list[bool]) -> bool:
+    """Half of each column is enough: a bad row is then reported as one, with its line."""
+    return all(2 * sum(column) >= len(column) for column in verdicts)
+
+
+def _is_time(cell: str) -> bool:
+    if is_number(cell):
+        return float(cell.replace(",", ".")) >= _EPOCH_TIMES_FROM
+    return is_number_or_date(cell)
+
+
+def _is_true_or_false(cell: str) -> bool:
+    return cell.lower() in TRUE_WORDS + FALSE_WORDS

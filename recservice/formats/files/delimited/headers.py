@@ -1,0 +1,147 @@
+"""Recognising the header of delimited text, and the titles and comments above it."""
+
+import re
+from dataclasses import dataclass
+
+from recservice.formats.files.columns import Reading, Row, is_number_or_date, typical_row
+from recservice.formats.files.delimited.cells import SPACES, Dialect, Records
+from recservice.formats.files.fields import Layout
+from recservice.quoting import quote_all
+
+MAX_TITLE_ROWS = 10
+
+_SAMPLE_ROWS = 1000
+_ID_NAME = re.compile(r"([_ ](id|Id|ID)|[a-z]I[dD])$")
+_COMMENT_MARKS = ("#", "%")
+_DASHES = re.compile(r"[-+ ]*")  # SQL shells underline the header.
+
+
+@dataclass(frozen=True)
+class Top:
+    """How a table starts."""
+
+    header: Row | None
+    first_line: int  # Of the data.
+    sample: list[Row]  # The first rows of data.
+    width: int
+
+
+def names_fields(layout: Layout, row: Row) -> bool:
+    """One known word could be somebody's id, so it takes two, or company like `other_id`."""
+    spelled = layout.match(row).values()
+    if not spelled or any(map(is_number_or_date, row)):
+        return False
+    others = [cell for at, cell in enumerate(row) if at not in spelled]
+    return len(spelled) > 1 or (bool(others) and all(map(_ID_NAME.search, others)))
+
+
+def find_top(reading: Reading, records: Records) -> Top:
+    """`records` must hold a row that is not a comment."""
+    body = records.keep(~records.is_comment)
+    rows, lines = body.rows(_SAMPLE_ROWS), body.lines[:_SAMPLE_ROWS].tolist()
+    width = len(typical_row(rows))
+
+    # Above the table, `#text` is a comment too, unless it has the shape of a row.
+    while len(rows) > 1 and rows[0][0].startswith(_COMMENT_MARKS) and len(rows[0]) != width:
+        reading.report.note(f"{quote_all(rows[0])} is taken for a comment")
+        del rows[0], lines[0]
+
+    at = _find_header(reading, records.dialect, rows, lines)
+    if at is None:
+        header = _commented_header(reading, records, lines[0], width)
+        if header is None and reading.options.header is None:
+            _question_first_row(reading, rows, lines[0])
+        return Top(header, lines[0], list(rows), width)
+    if at:
+        reading.report.note(f"the title above the header on line {lines[at]} is ignored")
+    header = rows[at]
+    if rows[at + 1 :] and all(map(_DASHES.fullmatch, rows[at + 1])):
+        at += 1
+        reading.report.note(f"the dashes under the header, on line {lines[at]}, are ignored")
+    return Top(header, lines[at] + 1, list(rows[at + 1 :]), len(header))
+
+
+def _find_header(
+    reading: Reading, dialect: Dialect, rows: list[list[str]], lines: list[int]
+) -> int | None:
+    if reading.options.header is False:
+        return None
+    layout = reading.layout
+    named = [at for at, row in enumerate(rows[:MAX_TITLE_ROWS]) if names_fields(layout, row)]
+    if dialect.delimiter == SPACES:
+        # The best first: a title such as "Follows from March" is then split into names too.
+        named.sort(key=lambda at: (-len(layout.match(rows[at])), len(rows[at])))
+    for at in named:
+        row, below = rows[at], rows[at + 1 :]
+        if all(_is_title(above, row) or _looks_like_header(above, below) for above in rows[:at]):
+            return at
+        if set(layout.ids) <= layout.match(row).keys():
+            if reading.options.header:
+                return at
+            raise reading.source.error(
+                "this looks like a header, but there are rows above it. "
+                "Pass --header if they are a title, or --no-header if all are data.",
+                lines[at],
+            )
+
+    at = next((at for at, row in enumerate(rows[:MAX_TITLE_ROWS]) if _filled(row) > 1), 0)
+    if reading.options.header:
+        return at
+    if _looks_like_header(rows[at], rows[at + 1 :]):
+        reading.report.note(
+            f"{quote_all(rows[at])} is taken for a header; if it is data, pass --no-header"
+        )
+        return at
+    return None
+
+
+def _commented_header(reading: Reading, records: Records, line: int, width: int) -> Row | None:
+    """Many tools write their header as the last comment: `# source target`."""
+    comments = records.keep(records.is_comment & (records.lines < line)).rows(_SAMPLE_ROWS)
+    if not comments or reading.options.header is False:
+        return None
+    first, *rest = comments[-1]
+    row = [name, *rest] if (name := first.lstrip("#% ")) else rest
+    spelled = reading.layout.match(row)
+    return row if len(row) == width and all(id_ in spelled for id_ in reading.layout.ids) else None
+
+
+def _filled(row: Row) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _is_title(row: Row, header: Row) -> bool:
+    is_prose = " " in row[0].strip() or row[0].startswith(_COMMENT_MARKS) or row[0].endswith(":")
+    return is_prose or _filled(row) < 2 or len(row) != len(header)
+
+
+def _question_first_row(reading: Reading, rows: list[list[str]], line: int) -> None:
+    """Above ids that are words, nothing tells a header of unknown names from data."""
+    first = rows[0]
+    if not _could_be_header(first, rows[1:]):
+        return
+    if len(first) > 1 and reading.layout.names_for("user", first[:1]):
+        raise reading.source.error(
+            f"{quote_all(first)} could be a header or a row of data. "
+            "Say which with --header or --no-header.",
+            line,
+        )
+    reading.report.note("the first row is taken for data; if it is a header, pass --header")
+
+
+def _could_be_header(first: Row, below: list[list[str]]) -> bool:
+    seen_below = {cell for row in below for cell in row if cell}
+    return not any(is_number_or_date(cell) or cell in seen_below for cell in first)
+
+
+def _looks_like_header(first: Row, below: list[list[str]]) -> bool:
+    """Names like `fan_id`, or text above a column of numbers."""
+    if not _could_be_header(first, below):
+        return False
+    if len(first) > 1 and all(map(_ID_NAME.search, first[:2])):
+        return True
+    for at, name in enumerate(first):
+        cells = [row[at] for row in below if at < len(row) and row[at].strip()]
+        if name.strip() and cells and all(map(is_number_or_date, cells)):
+            return True
+    return False

@@ -1,0 +1,153 @@
+"""CSV, TSV and their relatives."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from recservice.formats.files.batches import BadRow, RawBatch, as_mask
+from recservice.formats.files.columns import Reading, choose_columns
+from recservice.formats.files.delimited.cells import SPACES, Records, split_chunks
+from recservice.formats.files.delimited.decimals import NumberColumn, with_points
+from recservice.formats.files.delimited.dialects import SAMPLE_ROWS, choose_dialect
+from recservice.formats.files.delimited.headers import Top, find_top
+from recservice.formats.files.fields import Layout
+from recservice.formats.files.text import Chunk
+from recservice.quoting import quote
+
+# Legal, but more often an accident of the export: padding, 12.0, 1,234 and a missing value's mark.
+_ODD_ID = (
+    r"^\s|\s$|^\d+[.,]0+$|^\d{1,3}([,. \x{a0}\x{202f}]\d{3})+$"
+    r"|^(-+|\\N|NULL|null|None|NA|#?N/A|n/a|NaN|nan|-?inf)$"
+)
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+_ROUNDED_ID = r"^\d([.,]\d+)?[eE]\+\d\d$"
+
+
+def read_delimited(reading: Reading, first: Chunk, rest: Iterator[Chunk]) -> Iterator[RawBatch]:
+    dialect = choose_dialect(reading, first)
+    top: Top | None = None
+    positions: dict[str, int] = {}
+    numbers: list[NumberColumn] = []
+    for records in split_chunks(chain([first], rest), dialect):
+        if top is None:
+            if records.is_comment.all():
+                yield RawBatch(pa.table({}), records.lines[:0], 0, records.bad_rows)
+                continue
+            top = find_top(reading, records)
+            positions = choose_columns(reading, top.header, top.sample)
+            read = reading.layout.to_read(positions)
+            numbers = [NumberColumn(f, read[f]) for f in ("weight", "time") if f in read]
+            if dialect.delimiter == SPACES:
+                _refuse_split_times(reading, top, read)
+        yield _to_batch(reading, _data_rows(reading, records, top), top, positions, numbers)
+
+
+def _refuse_split_times(reading: Reading, top: Top, positions: dict[str, int]) -> None:
+    """Or the time of day would be dropped as a column that nobody named."""
+    if "time" in positions and top.sample:
+        following = top.sample[0][positions["time"] + 1 :]
+        if following and re.match(r"\d\d?:\d\d", following[0]):
+            raise reading.source.error(
+                "a space separates the cells, and also the date from its time of day. "
+                "Quote the times, or write them like 2026-01-31T09:30:00."
+            )
+
+
+def _data_rows(reading: Reading, records: Records, top: Top) -> Records:
+    records = records.keep(records.lines >= top.first_line)
+    if records.is_comment.any():
+        reading.report.note('lines that start with "# " or "% " are comments')
+        records = records.keep(~records.is_comment)
+    if (alone := records.widths == 1).any():
+        marked = alone & as_mask(pc.match_substring_regex(records.column(0), "^[#%]"))
+        if marked.any():
+            reading.report.note('lines that start with "#" or "%" and have one cell are comments')
+            records = records.keep(~marked)
+    if top.header and len(top.header) > 1 and top.header[1].encode() in records.chunk.data:
+        is_header = np.ones(len(records.lines), np.bool_)
+        for position, name in enumerate(top.header):
+            is_header &= as_mask(pc.equal(records.column(position), name))
+            if not is_header.any():
+                return records
+        reading.report.note("repeats of the header are ignored")
+        records = records.keep(~is_header)
+    return records
+
+
+def _to_batch(
+    reading: Reading,
+    records: Records,
+    top: Top,
+    positions: dict[str, int],
+    numbers: list[NumberColumn],
+) -> RawBatch:
+    records = _reject_misshapen(reading.layout, records, top, positions)
+    for field in reading.layout.ids:
+        records = _reject_rounded_ids(records, field, positions[field])
+    for number in numbers:
+        records = number.reject_ambiguous(records)
+    cells = {
+        field: records.column(position)
+        for field, position in reading.layout.to_read(positions).items()
+    }
+
+    for field in reading.layout.ids:
+        _note_odd_ids(reading, records, field, cells[field])
+    for number in numbers:
+        if number.has_decimal_comma:
+            reading.report.note(f"a comma in a {number.field} is its decimal point")
+            cells[number.field] = with_points(cells[number.field])
+    return RawBatch(pa.table(cells), records.lines, records.chunk.done, records.bad_rows)
+
+
+def _note_odd_ids(reading: Reading, records: Records, field: str, ids: pa.Array) -> None:
+    """Only the first rows and the last: this is a hint, and not worth a pass over every id."""
+    odd = pc.match_substring_regex(ids[:SAMPLE_ROWS], _ODD_ID)
+    if records.chunk.first_line == 1 and pc.any(odd).as_py():
+        example = quote(ids[:SAMPLE_ROWS].filter(odd)[0])
+        reading.report.note(f"ids are kept exactly as written, such as the {field} {example}")
+    if len(ids) and _TOTAL.fullmatch(last := ids[-1].as_py()):
+        reading.report.note(
+            f"{quote(last)} on line {records.lines[-1]} is taken for an id; "
+            "if the row is a sum, remove it"
+        )
+
+
+def _reject_misshapen(
+    layout: Layout, records: Records, top: Top, positions: dict[str, int]
+) -> Records:
+    """A row may stop before an unused column, and may end in empty cells."""
+    width = max(top.width, max(positions.values()) + 1)
+    needed = max(at for field, at in positions.items() if field not in layout.may_be_cut) + 1
+    misshapen = records.widths < needed
+    if (records.widths > width).any():
+        extras = pc.list_slice(records.cells, width)
+        filled = as_mask(pc.match_substring_regex(extras.flatten(), rb"[^ ]"))
+        misshapen[np.asarray(pc.list_parent_indices(extras))[filled]] = True
+
+    def explain(line: int, count: int) -> BadRow:
+        model = "the header has" if top.header else "the other rows have"
+        problem = f"the row has {count} field{'s' * (count != 1)}, but {model} {width}"
+        return BadRow(line, "too many fields" if count > width else "too few fields", problem)
+
+    lines, counts = records.lines[misshapen].tolist(), records.widths[misshapen].tolist()
+    return records.reject(misshapen, map(explain, lines, counts))
+
+
+def _reject_rounded_ids(records: Records, field: str, position: int) -> Records:
+    if b"E+" not in records.chunk.data and b"e+" not in records.chunk.data:
+        return records
+
+    def explain(line: int, value: str) -> BadRow:
+        problem = f"{field} {quote(value)} looks like an id that a spreadsheet has rounded"
+        advice = "Export it again with the column formatted as text"
+        return BadRow(line, "id rounded by a spreadsheet", problem, advice)
+
+    ids = records.column(position)
+    rounded = as_mask(pc.match_substring_regex(ids, _ROUNDED_ID))
+    lines, values = records.lines[rounded].tolist(), ids.filter(rounded).to_pylist()
+    return records.reject(rounded, map(explain, lines, values))

@@ -1,0 +1,79 @@
+"""Telling the formats apart, by content: a pipe has no name, and part files have no extension."""
+
+import re
+import shutil
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pyarrow as pa
+
+from recservice.formats.files.batches import RawBatch
+from recservice.formats.files.columns import Reading
+from recservice.formats.files.database import Database
+from recservice.formats.files.delimited.reader import read_delimited
+from recservice.formats.files.json_lines import read_json_lines
+from recservice.formats.files.parquet import read_parquet
+from recservice.formats.files.sources import Stream, open_source
+from recservice.formats.files.text import read_chunks
+
+_PARQUET = re.compile(rb"PAR1[\x00-\x08\x15-\x1f]")  # The magic, and then no more text.
+_JSON_LINES = re.compile(rb'(?:\s|[#%/].*\n)*+\{\s*["}]')
+_JSON_DOCUMENT = re.compile(rb'\s*(?:\[\s*(?:\{\s*"|\]\s*\Z)|\{ *\n)')
+_UNSUPPORTED = {
+    rb"PK\x03\x04": "a zip archive or an Excel workbook. Unpack it, or save it as CSV",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save it as CSV",
+    rb"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it, or use gzip",
+    rb"BZh\d1AY&SY": "compressed with bzip2. Unpack it, or use gzip",
+    rb"\xfd7zXZ": "compressed with xz. Unpack it, or use gzip",
+    rb"\x1f\x8b": "gzipped twice. Unpack it once",
+    rb"(?s).{257}ustar[\x00 ]": "a tar archive. Unpack it, and pass the folder",
+}
+
+
+def read_raw(reading: Reading, database: Database) -> Iterator[RawBatch]:
+    groups = reading.source.row_groups
+    reading.report.files += groups is None or groups.start == 0
+    with open_source(reading.source) as stream:
+        for batch in _read_format(reading, database, stream):
+            yield _with_folder_values(reading, batch)
+
+
+def _read_format(reading: Reading, database: Database, stream: Stream) -> Iterator[RawBatch]:
+    source, head = reading.source, stream.head(512)
+    for magic, problem in _UNSUPPORTED.items():
+        if re.match(magic, head):
+            raise source.error(f"the file is {problem}.")
+
+    if _PARQUET.match(head):
+        path = source.path
+        if stream.is_gzipped:
+            path = database.scratch / "gunzipped.parquet"
+            with path.open("wb") as copy:
+                shutil.copyfileobj(stream.content, copy)
+        yield from read_parquet(reading, path)
+        return
+
+    chunks = read_chunks(source, stream, reading.options.encoding)
+    first = next((chunk for chunk in chunks if not chunk.data.isspace()), None)
+    if first is None:
+        return
+    if _JSON_DOCUMENT.match(first.data):
+        raise source.error(
+            "the file is a JSON document, not JSON Lines. Write one object to a line: "
+            "jq -c '.[]' does that for an array."
+        )
+    if _JSON_LINES.match(first.data) or {".jsonl", ".ndjson"} & set(source.path.suffixes[-2:]):
+        yield from read_json_lines(reading, database, first, chunks)
+    else:
+        yield from read_delimited(reading, first, chunks)
+
+
+def _with_folder_values(reading: Reading, batch: RawBatch) -> RawBatch:
+    """A folder such as `action=like` gives an optional field that its files lack."""
+    values, cells = reading.source.folder_values, batch.cells
+    for field in reading.layout.optional:
+        names = reading.layout.names_for(field, list(values))
+        if names and cells.num_rows and field not in cells.column_names:
+            reading.report.note(f"the {field} comes from the folders' names")
+            cells = cells.append_column(field, pa.repeat(values[names[0]], cells.num_rows))
+    return replace(batch, cells=cells)

@@ -1,0 +1,46 @@
+"""The header that the serializers of Confluent's schema registry put before a value.
+
+It is a zero byte and a schema id of 4 bytes. For protobuf, a count and that many message indexes
+follow, all as zigzag varints. Neither bare JSON nor bare protobuf can begin with a zero byte.
+"""
+
+from recservice.kernels.compiler import I64, U8, kernel, step
+from recservice.kernels.texts import Texts, text_at
+
+_HEADER_BYTES = 5
+
+
+def unframed(values: Texts) -> Texts:
+    """Without their headers. One that leads to neither JSON nor protobuf stays on."""
+    starts = values.starts.copy()
+    _skip_headers(values, starts)
+    return Texts(values.data, starts, values.ends)
+
+
+def may_be_avro(values: Texts, index: int) -> bool:
+    """Whether it has a header and is not JSON. Nothing in a header tells Avro from protobuf."""
+    value = text_at(values, index)
+    return len(value) > _HEADER_BYTES and value[0] == 0 and value[_HEADER_BYTES] != ord("{")
+
+
+@step
+def _body_start(data: U8, start: int, limit: int) -> int:
+    at = start + _HEADER_BYTES
+    if data[at] == ord("{"):  # As a count, it would be negative.
+        return at
+    if data[at] & 0x81:  # Negative, or deeper than messages are ever nested.
+        return start
+    for _ in range(data[at] >> 1):
+        at += 1
+        if at >= limit or data[at] & 1:
+            return start
+        while at < limit and data[at] >= 0x80:
+            at += 1
+    return at + 1 if at < limit else start
+
+
+@kernel
+def _skip_headers(values: Texts, starts: I64) -> None:
+    for i in range(len(starts)):
+        if values.ends[i] - starts[i] > _HEADER_BYTES and values.data[starts[i]] == 0:
+            starts[i] = _body_start(values.data, starts[i], values.ends[i])

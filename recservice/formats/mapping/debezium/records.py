@@ -1,0 +1,54 @@
+"""The records in which Debezium describes a change to a row of a table.
+
+A whole record has the operation in `op`, the old row in `before`, the new row in `after`, and the
+table and the time of the commit in `source`. A record flattened by ExtractNewRecordState is the
+row itself, with such extra fields as `__deleted` and `__op`.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+from recservice.formats.mapping.paths import FieldPath, Record, first, paths_of
+
+DELETED = "__deleted"
+ROWS = "after", "before"
+
+_COMMIT_TIME = paths_of("source.ts_ms | __source_ts_ms")
+
+
+def is_change(record: Record) -> bool:
+    is_whole = "op" in record and ("after" in record or "before" in record)
+    return is_whole or DELETED in record or "__op" in record
+
+
+def commit_time_ms(record: Record) -> int | None:
+    time_ms = first(record, _COMMIT_TIME)[0]
+    return time_ms if type(time_ms) is int and 0 < time_ms < 10**14 else None
+
+
+def with_old_row(record: Record) -> Record | None:
+    """The record with its old row in `after` too, so that any mapping reads the old row."""
+    if record.get("op") in ("u", "d") and type(record.get("before")) is dict:
+        return record | {"after": record["before"]}
+    return None
+
+
+def fallback_columns(alternatives: Iterable[list[FieldPath]]) -> frozenset[str]:
+    """The columns that a mapping reads as `after.x | before.x`, for the sake of deletes."""
+    return frozenset(
+        path.names[1]
+        for paths in alternatives
+        for at, path in enumerate(paths)
+        if path.names[0] == "before"
+        and len(path.names) > 1
+        and any(earlier.names == ["after", *path.names[1:]] for earlier in paths[:at])
+    )
+
+
+def with_nulls_kept(update: Record, columns: frozenset[str]) -> Record:
+    """The update, changed so that a column set to NULL does not fall back to its old value."""
+    after: Any = update.get("after")
+    if type(after) is not dict:
+        return update
+    nulled = {column: None for column in columns if column in after and after[column] is None}
+    return update | {"before": update["before"] | nulled} if nulled else update

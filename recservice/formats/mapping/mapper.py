@@ -1,0 +1,302 @@
+"""A topic's own records, rewritten through a field mapping so that one parser checks them all."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recservice.formats.events.encoding import (
+    NO_TIME,
+    EventColumns,
+    FollowColumns,
+    encode_events,
+    encode_follows,
+)
+from recservice.formats.mapping.debezium.checks import ChangeChecker, Finding
+from recservice.formats.mapping.debezium.records import (
+    DELETED,
+    fallback_columns,
+    with_nulls_kept,
+    with_old_row,
+)
+from recservice.formats.mapping.parsers.connect_types import MAX_DAYS
+from recservice.formats.mapping.parsers.record_parser import ParsedRecord, RecordParser
+from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
+from recservice.formats.mapping.paths import (
+    FieldPath,
+    Record,
+    conditions_of,
+    either,
+    first,
+    paths_of,
+    value_at,
+)
+from recservice.formats.mapping.settings import FieldMapping, text_of
+from recservice.formats.mapping.values import (
+    BadRecordError,
+    as_sequence,
+    as_text,
+    as_time_ms,
+    as_weight,
+)
+from recservice.kernels.compiler import I64, Flags
+from recservice.kernels.texts import Texts, texts_from_list
+
+MAX_ITEMS = 1000
+
+_PART_EVENTS = 32_768  # Each event repeats its user, so lists can make a batch far larger.
+_MAX_DAYS_AS_MS = MAX_DAYS * 1000
+
+
+class Rewritten(NamedTuple):
+    values: Texts
+    """Serialized events or follows."""
+    origins: I64
+    """The index of the record that each came from."""
+    sequences: I64
+    """Zeros, unless the mapping has a `sequence`."""
+    of_old_row: Flags
+    """Which of them retract the old row of an update. A fault in one spoils no other."""
+    reasons: dict[int, str]
+    """Of the bad records."""
+    skipped: dict[int, str]
+    """Why other records gave nothing."""
+    findings: dict[int, Finding]
+    """What records show to be wrong with their source."""
+
+
+class _Row(NamedTuple):
+    user: bytes
+    item: bytes
+    action: bytes
+    weight: float
+    time_ms: int
+    retract: bool
+    sequence: int
+    origin: int
+    of_old_row: bool
+
+
+class _SkippedError(Exception):
+    """The record is not bad, but gives nothing. The message says why."""
+
+
+class Mapper:
+    """Any thread may call it. Making one raises InvalidInputError if its descriptors do not fit."""
+
+    def __init__(
+        self, mapping: FieldMapping, follows: bool, registry: SchemaRegistry | None
+    ) -> None:
+        self._follows = follows
+        self._parser = RecordParser(mapping, registry)
+        self._checker = ChangeChecker(mapping, follows)
+        self._user, self._item = (
+            paths_of(mapping.user),
+            paths_of(mapping.item or mapping.influencer),
+        )
+        self._action = (mapping.action or "").encode()
+        self._action_from = paths_of(mapping.action_from)
+        self._renamed = {old.encode(): new.encode() for old, new in mapping.rename_actions.items()}
+        self._weight, self._time = paths_of(mapping.weight), paths_of(mapping.time)
+        self._sequence = paths_of(mapping.sequence)
+        self._only_if = conditions_of(mapping.only_if)
+        self._skip_if = conditions_of(mapping.skip_if)
+        self._retract_if = conditions_of(mapping.retract_if)
+        self._retract_if_set = paths_of(mapping.retract_if_set)
+        self._retract_time = paths_of(mapping.retract_time) or self._time
+        conditions = (each.paths for each in (*self._only_if, *self._skip_if, *self._retract_if))
+        self._fallback_columns = fallback_columns(
+            [
+                self._user,
+                self._item,
+                self._action_from,
+                self._weight,
+                self._retract_if_set,
+                *conditions,
+            ]
+        )
+
+    def rewrite(self, values: Texts) -> Iterator[Rewritten]:
+        """In one or more parts, each of whole records."""
+        rows: list[_Row] = []
+        reasons: dict[int, str] = {}
+        skipped: dict[int, str] = {}
+        findings: dict[int, Finding] = {}
+        for index, record in enumerate(self._parser.parse(values)):
+            try:
+                rows += self._checked_rows(index, record, findings)
+            except _SkippedError as why:
+                skipped[index] = str(why)
+            except BadRecordError as why:
+                reasons[index] = str(why)
+            if len(rows) >= _PART_EVENTS:
+                yield Rewritten(*_encoded(rows, self._follows), reasons, skipped, findings)
+                rows, reasons, skipped, findings = [], {}, {}, {}
+        yield Rewritten(*_encoded(rows, self._follows), reasons, skipped, findings)
+
+    def _checked_rows(
+        self, origin: int, record: ParsedRecord, findings: dict[int, Finding]
+    ) -> list[_Row]:
+        """Also adds what is wrong with the record's source, if anything, to `findings`."""
+        if isinstance(record, BadRecordError):
+            raise record
+        if record is None:
+            if finding := self._checker.check_tombstone():
+                findings[origin] = finding
+            raise _SkippedError("it is a tombstone")
+        if finding := self._checker.check(record):
+            findings[origin] = finding
+        try:
+            if record.get("op") == "u" and (old := with_old_row(record)):
+                rows = self._rows_of_update(origin, record, old)
+            else:
+                rows = self._rows(origin, record)
+        except BadRecordError:
+            self._refuse_encoded_values(origin, record, findings)
+            raise
+        # Encoded values can pass for an id or a time. Only a suspect row pays for a closer look.
+        row = rows[0]
+        if b"=" in row.user or b"=" in row.item or abs(row.time_ms) < _MAX_DAYS_AS_MS:
+            self._refuse_encoded_values(origin, record, findings)
+        return rows
+
+    def _refuse_encoded_values(
+        self, origin: int, record: Record, findings: dict[int, Finding]
+    ) -> None:
+        if finding := self._checker.check_types(record):
+            findings.setdefault(origin, finding)
+            raise BadRecordError(finding.message.removesuffix("."))
+
+    def _rows(self, origin: int, record: Record) -> list[_Row]:
+        self._filter(record)
+        items, user = self._items(record), as_text(*_required(record, self._user))
+        action = self._action_of(record) if self._action_from else self._action
+        weight = self._weight_of(record) if self._weight else 1.0
+        if retract := self._retracts(record):
+            time_ms = self._retraction_time_ms(record)
+        else:
+            time_ms = as_time_ms(*_required(record, self._time)) if self._time else NO_TIME
+        sequence = as_sequence(*_required(record, self._sequence)) if self._sequence else 0
+        return [
+            _Row(user, item, action, weight, time_ms, retract, sequence, origin, False)
+            for item in items
+        ]
+
+    def _rows_of_update(self, origin: int, update: Record, old: Record) -> list[_Row]:
+        """The new row's events, and a retraction of each that only the old row gave."""
+        old_rows: list[_Row] = []
+        with suppress(_SkippedError, BadRecordError):  # Then the old row never counted.
+            old_rows = [row for row in self._rows(origin, old) if not row.retract]
+        update = with_nulls_kept(update, self._fallback_columns)
+        try:
+            rows = self._rows(origin, update)
+        except (_SkippedError, BadRecordError) as why:
+            # An id that is now NULL ends what the row meant. After any other fault it is unknown.
+            has_ids = all(first(update, paths)[0] is not None for paths in (self._user, self._item))
+            if not old_rows or (isinstance(why, BadRecordError) and has_ids):
+                raise
+            rows = []
+        kept = {(row.user, row.item, row.action) for row in rows}
+        ended = [row for row in old_rows if (row.user, row.item, row.action) not in kept]
+        if not ended:
+            return rows
+        time_ms = max(ended[0].time_ms, _time_if_any(old, self._retract_time))
+        if self._follows:  # A context ignores changes that are dated before its snapshot.
+            time_ms = max(time_ms, _time_if_any(update, self._time))
+        return rows + [
+            row._replace(time_ms=time_ms, retract=True, of_old_row=True) for row in ended
+        ]
+
+    def _retraction_time_ms(self, record: Record) -> int:
+        """It is never before the row's own time, or the retraction would cancel nothing."""
+        if not self._retract_time:
+            return NO_TIME
+        time_ms = as_time_ms(*_required(record, self._retract_time))
+        if self._retract_time is not self._time:
+            time_ms = max(time_ms, _time_if_any(record, self._time))
+        if old := with_old_row(record):
+            time_ms = max(time_ms, _time_if_any(old, self._time))
+        return time_ms
+
+    def _filter(self, record: Record) -> None:
+        for paths, wanted in self._only_if:
+            if text_of(first(record, paths)[0]) not in wanted:
+                raise _SkippedError(f"it is filtered out by only_if, on {either(paths)}")
+        for paths, unwanted in self._skip_if:
+            if text_of(first(record, paths)[0]) in unwanted:
+                raise _SkippedError(f"it is filtered out by skip_if, on {either(paths)}")
+
+    def _items(self, record: Record) -> list[bytes]:
+        for text, names, in_each in self._item:
+            if (value := value_at(record, names)) is None:
+                continue
+            if in_each is None:
+                return [as_text(value, text)]
+            if not isinstance(value, list):
+                raise BadRecordError(f"{'.'.join(names)} is not a list")
+            if len(value) > MAX_ITEMS:
+                raise BadRecordError(f"{'.'.join(names)} has more than {MAX_ITEMS} elements")
+            ids = (value_at(element, in_each) for element in value)
+            if items := [as_text(id_, text) for id_ in ids if id_ is not None]:
+                return items
+            break
+        else:
+            if all(path.in_each is None for path in self._item):
+                raise _missing(self._item)
+        raise _SkippedError(f"it has nothing in {either(self._item)}")
+
+    def _action_of(self, record: Record) -> bytes:
+        value, path = first(record, self._action_from)
+        if value is not None:
+            action = as_text(value, path)
+            return self._renamed.get(action, action)
+        if not self._action:
+            raise _missing(self._action_from)
+        return self._action
+
+    def _weight_of(self, record: Record) -> float:
+        value, path = first(record, self._weight)
+        return 1.0 if value is None else as_weight(value, path)
+
+    def _retracts(self, record: Record) -> bool:
+        for paths, wanted in self._retract_if:
+            if text_of(first(record, paths)[0]) in wanted:
+                return True
+        value, path = first(record, self._retract_if_set)
+        if value in (None, False, ""):  # 0 equals False.
+            return False
+        return not (path == DELETED and value == "false")  # Debezium writes it as a string.
+
+
+def _required(record: Record, paths: list[FieldPath]) -> tuple[Any, str]:
+    found = first(record, paths)
+    if found[0] is None:
+        raise _missing(paths)
+    return found
+
+
+def _missing(paths: list[FieldPath]) -> BadRecordError:
+    return BadRecordError(f"it has no {either(paths)}")
+
+
+def _time_if_any(record: Record, paths: list[FieldPath]) -> int:
+    """NO_TIME, which is less than any time, if the paths lead to none."""
+    value, path = first(record, paths)
+    try:
+        return NO_TIME if value is None else as_time_ms(value, path)
+    except BadRecordError:
+        return NO_TIME
+
+
+def _encoded(rows: list[_Row], follows: bool) -> tuple[Texts, I64, I64, Flags]:
+    columns = zip(*rows, strict=True) if rows else [()] * len(_Row._fields)
+    users, items, actions, weights, times_ms, retracts, sequences, origins, of_old_row = columns
+    ids = texts_from_list(users), texts_from_list(items)
+    rest = np.array(times_ms, np.int64), np.array(retracts, np.bool_)
+    if follows:
+        values = encode_follows(FollowColumns(*ids, np.array(weights), *rest))
+    else:
+        values = encode_events(EventColumns(*ids, texts_from_list(actions), *rest))
+    numbers = np.array(origins, np.int64), np.array(sequences, np.int64)
+    return values, *numbers, np.array(of_old_row, np.bool_)

@@ -1,0 +1,129 @@
+"""One context as it stands now: what was built, and the changes since the moment it describes."""
+
+from typing import NamedTuple
+
+from recservice.graphs.network.live_follows import (
+    NO_SEQUENCE,
+    UNFOLLOW,
+    Changes,
+    piece_at,
+    piece_count,
+    precedence_at,
+)
+from recservice.graphs.realtime.edges import action_at, seek, target_at
+from recservice.graphs.snapshot.context import Context, ContextLayout, follower_at, partition_at
+from recservice.kernels.compiler import INT64_MIN, ZERO, kernel, step
+from recservice.kernels.hash_table import Range, contains, find, hash_at
+from recservice.kernels.memory import Bytes, row_readers
+from recservice.kernels.names import Id, id_of
+
+UNCHANGED = -1
+
+
+class LiveLayout(NamedTuple):
+    partitions: Bytes
+    pieces: Bytes
+    as_of_ms: int
+
+
+NO_CONTEXT = LiveLayout(Bytes(0, 0), Bytes(0, 0), 0)
+live_count, live_at = row_readers(NO_CONTEXT)
+
+
+class LiveContext(NamedTuple):
+    built: Context
+    changes: Changes
+    as_of_ms: int = INT64_MIN
+    """Changes dated before it do not count, whether or not they have been shed."""
+    excluding: bool = False
+
+    @property
+    def layout(self) -> LiveLayout:
+        return LiveLayout(self.built.layout, self.changes.layout, self.as_of_ms)
+
+
+class Ties(NamedTuple):
+    """One user's edges in one context."""
+
+    user: int  # A hash, as is every account here.
+    built: ContextLayout
+    pieces: Bytes
+    changed_in: Range  # The user has no change in any piece outside it.
+    as_of_ms: int
+
+
+class Change(NamedTuple):
+    weight_bits: int  # Or UNFOLLOW, or UNCHANGED.
+    piece: int
+
+
+@step
+def ties_of(context: LiveLayout, home: int, user: int) -> Ties:
+    first = end = 0
+    for number in range(piece_count(context.pieces)):
+        if contains(piece_at(context.pieces, number).edges.table, user):
+            first, end = first if end else number, number + 1
+    built = partition_at(context.partitions, home)
+    return Ties(user, built, context.pieces, Range(first, end), context.as_of_ms)
+
+
+@kernel
+def latest_change(ties: Ties, account: int) -> Change:
+    latest = Change(UNCHANGED + ZERO, UNCHANGED + ZERO)
+    highest = ties.as_of_ms, NO_SEQUENCE + ZERO, UNCHANGED + ZERO
+    for number in range(ties.changed_in.start, ties.changed_in.end):
+        edges = piece_at(ties.pieces, number).edges
+        run = find(edges.table, ties.user)
+        edge = seek(edges, run, account, ZERO)
+        if edge < run.end and target_at(edges, edge) == account:
+            precedence = precedence_at(piece_at(ties.pieces, number), edge)
+            if precedence > highest:
+                highest, latest = precedence, Change(action_at(edges, edge), number)
+    return latest
+
+
+@step
+def has_changes(ties: Ties) -> bool:
+    return ties.changed_in.start < ties.changed_in.end
+
+
+@step
+def is_unchanged(ties: Ties, account: int) -> bool:
+    return not has_changes(ties) or latest_change(ties, account).weight_bits == UNCHANGED
+
+
+@step
+def is_followed_by(ties: Ties, account: int, piece: int) -> bool:
+    """Whether the user follows the account by virtue of the change in this piece."""
+    change = latest_change(ties, account)
+    return change.piece == piece and change.weight_bits != UNFOLLOW
+
+
+@kernel
+def is_among(ties: Ties, account: int) -> bool:
+    if not is_unchanged(ties, account):
+        return latest_change(ties, account).weight_bits != UNFOLLOW
+    # Followers are listed by slot, and so by hash.
+    low, high = find(ties.built.influencers, account)
+    while low < high:
+        middle = (low + high) >> 1
+        follower = hash_at(ties.built.users, follower_at(ties.built, middle))
+        if follower == ties.user:
+            return True
+        low, high = (middle + 1, high) if follower < ties.user else (low, middle)
+    return False
+
+
+@step
+def is_tied(context: LiveLayout, home: int, user: int, account: int) -> bool:
+    return is_among(ties_of(context, home, user), account)
+
+
+@step
+def id_among(ties: Ties, key: int) -> Id:
+    """The id of the user, or of one of their influencers."""
+    found = id_of(ties.built.names, key)
+    for number in range(ties.changed_in.start, ties.changed_in.end):
+        if key < 0 and not found.text.size:
+            found = id_of(piece_at(ties.pieces, number).names, key)
+    return found

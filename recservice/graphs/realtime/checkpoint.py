@@ -1,0 +1,93 @@
+"""A graph on disk, so that a restart replays only the rest of the log."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from recservice.errors import DamagedFileError, InvalidInputError
+from recservice.graphs.realtime.graph import GraphState
+from recservice.graphs.realtime.segment import Epochs, Segment
+from recservice.storage.disk import LaterFormatError, read_document, write_document
+
+FORMAT_VERSION = 1
+
+_PLAIN_FIELDS = ("horizon_ms", "newest_ms", "dropped", "opened_ms")
+
+
+class Saved(NamedTuple):
+    state: GraphState | None
+    topic_id: str
+    epochs: Epochs
+    damage: DamagedFileError | None = None
+    """If there is any, `state` ends before it. The log has the rest."""
+
+
+class Checkpoint:
+    """One folder for one graph. One thread at a time may use it."""
+
+    def __init__(self, folder: Path, source: str) -> None:
+        """`source` names the log and the topic: positions mean nothing in any other."""
+        self._folder, self._source = folder, source
+        self._document = folder / "checkpoint.json"
+        self._checksums: dict[str, str] = {}
+
+    def load(self) -> Saved:
+        if not self._document.exists():
+            return Saved(None, "", {})
+        try:
+            saved = read_document(self._document, FORMAT_VERSION)
+        except LaterFormatError:
+            raise  # The next save would delete its segments, which the log may no longer cover.
+        except DamagedFileError as error:
+            return Saved(None, "", {}, error)
+        if saved["source"] != self._source:
+            raise InvalidInputError(
+                f"{self._folder} holds events from {saved['source']}, not from {self._source}. "
+                "Use another --data folder, or delete that folder to read the new log afresh."
+            )
+        segments, damage = [], None
+        try:
+            for entry in saved["segments"]:
+                file, checksum = entry["file"], entry["checksum"]
+                segments.append(Segment.read(self._folder / file, checksum, dict(entry["end"])))
+                self._checksums[file] = checksum
+        except DamagedFileError as error:
+            damage = error
+        state = GraphState(
+            start=dict(saved["start"]),
+            sealed=tuple(segments[: saved["sealed"]]),
+            pieces=tuple(segments[saved["sealed"] :]),
+            **{name: saved[name] for name in _PLAIN_FIELDS},
+        )
+        return Saved(state, saved["topic_id"], dict(saved.get("epochs", ())), damage)
+
+    def save(self, state: GraphState, topic_id: str, epochs: Epochs | None = None) -> None:
+        """Write the new segments, then the list of them, and only then delete the others."""
+        segments = [*state.sealed, *([Segment.merge(state.pieces)] if state.pieces else [])]
+        files = {
+            f"{number:010}-{segment.received}.segment": segment
+            for number, segment in enumerate(segments, state.dropped)
+        }
+        self._checksums = {
+            file: self._checksums.get(file) or segment.write(self._folder / file)
+            for file, segment in files.items()
+        }
+        fields = {
+            "source": self._source,
+            "topic_id": topic_id,
+            "epochs": sorted((epochs or {}).items()),
+            "start": sorted(state.start.items()),
+            "sealed": len(state.sealed),
+            "segments": [
+                {
+                    "file": file,
+                    "checksum": self._checksums[file],
+                    "end": sorted(segment.end.items()),
+                }
+                for file, segment in files.items()
+            ],
+            **{name: getattr(state, name) for name in _PLAIN_FIELDS},
+        }
+        write_document(self._document, FORMAT_VERSION, fields)
+        for path in self._folder.glob("*.segment*"):
+            if path.name not in files:
+                path.unlink()

@@ -1,0 +1,206 @@
+"""An immutable index of typed, timed edges, by their source.
+
+A table leads from a source's key to its run of rows, sorted by target, action and time. A row is
+the target's key (8 bytes), then the time since the oldest edge and the action's number, each in
+as few bits as this index needs, rounded up to whole bytes. So a few hours of edges cost 12 bytes
+each, decades cost 14, and each distinct source costs 15 more.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from recservice.graphs.realtime.sorting import ACTION, SOURCE_HASH, TARGET, TIME, sort_rows
+from recservice.kernels.compiler import I64, INT64_MIN, U8, kernel, step
+from recservice.kernels.hash_table import Range, build_table, hash_at, slots_in, start_at
+from recservice.kernels.memory import (
+    PADDING,
+    Bytes,
+    allocate,
+    bytes_of,
+    load_bits,
+    load_i64,
+    load_u8,
+    prefetch,
+    store_i64,
+)
+
+
+class RowShape(NamedTuple):
+    oldest_ms: int
+    time_bits: int
+    action_bits: int
+    row_bytes: int
+
+
+class EdgesLayout(NamedTuple):
+    table: Bytes
+    rows: Bytes
+    actions: Bytes  # The keys of the actions, ascending.
+    shape: RowShape
+
+
+_NOTHING = Bytes(0, 0)
+NO_LAYOUT = EdgesLayout(_NOTHING, _NOTHING, _NOTHING, RowShape(0, 0, 0, 0))
+
+_Fill = Callable[[EdgesLayout, I64, I64], int]
+
+
+def new_rows(count: int) -> I64:
+    return allocate(count * 32).view(np.int64).reshape(count, 4)
+
+
+class Edges:
+    def __init__(self, table: U8, rows: U8, actions: U8, shape: RowShape) -> None:
+        self._arrays = {"table": table, "rows": rows, "actions": actions}
+        self.layout = EdgesLayout(bytes_of(table), bytes_of(rows), bytes_of(actions), shape)
+        self.count = (len(rows) - PADDING) // shape.row_bytes
+
+    @property
+    def actions(self) -> I64:
+        return self._arrays["actions"].view(np.int64)
+
+    @classmethod
+    def of(cls, unsorted: I64) -> Self:
+        """Index rows with the columns that `sorting` names."""
+        rows = new_rows(len(unsorted))
+        sort_rows(unsorted, rows, 0)
+        return cls.filled(partial(pack, rows, 0), len(rows), *_survey(rows))
+
+    @classmethod
+    def filled(cls, fill: _Fill, count: int, actions: I64, oldest_ms: int, newest_ms: int) -> Self:
+        """`fill` writes so many edges, as `pack` does. They have no other actions or times."""
+        actions = np.unique(actions)
+        time_bits = (newest_ms - oldest_ms).bit_length()
+        action_bits = max(len(actions) - 1, 0).bit_length()
+        shape = RowShape(oldest_ms, time_bits, action_bits, 8 + (time_bits + action_bits + 7) // 8)
+        rows = allocate(count * shape.row_bytes + PADDING)
+        hashes, bounds = np.empty(count + 1, np.int64), np.empty(count + 1, np.int64)
+        layout = EdgesLayout(_NOTHING, bytes_of(rows), bytes_of(actions), shape)
+        sources = fill(layout, hashes, bounds)
+        table, _ = build_table(hashes[:sources], bounds[: sources + 1])
+        return cls(table, rows, actions.view(np.uint8), shape)
+
+    @classmethod
+    def from_arrays(cls, name: str, arrays: Mapping[str, U8], shape: Mapping[str, Any]) -> Self:
+        table, rows, actions = (arrays[f"{name}.{part}"] for part in ("table", "rows", "actions"))
+        return cls(table, rows, actions, RowShape(**shape))
+
+    def to_arrays(self, name: str) -> dict[str, U8]:
+        return {f"{name}.{part}": array for part, array in self._arrays.items()}
+
+
+@cache
+def no_edges() -> Edges:
+    return Edges.of(new_rows(0))
+
+
+@step
+def target_at(edges: EdgesLayout, edge: int) -> int:
+    return load_i64(edges.rows, edge * edges.shape.row_bytes)
+
+
+@step
+def _time_bit(edges: EdgesLayout, edge: int) -> int:
+    return (edge * edges.shape.row_bytes + 8) * 8
+
+
+@step
+def time_at(edges: EdgesLayout, edge: int) -> int:
+    return edges.shape.oldest_ms + load_bits(
+        edges.rows, _time_bit(edges, edge), edges.shape.time_bits
+    )
+
+
+@step
+def action_at(edges: EdgesLayout, edge: int) -> int:
+    at = _time_bit(edges, edge) + edges.shape.time_bits
+    return load_i64(edges.actions, 8 * load_bits(edges.rows, at, edges.shape.action_bits))
+
+
+@step
+def prefetch_run(edges: EdgesLayout, run: Range) -> None:
+    """Start loading a run. Past its first few cache lines, the processor does so by itself."""
+    start, end = run.start * edges.shape.row_bytes, run.end * edges.shape.row_bytes
+    prefetch(edges.rows, start)
+    prefetch(edges.rows, min(start + 64, end - 1))
+    prefetch(edges.rows, min(start + 128, end - 1))
+
+
+@step
+def seek(edges: EdgesLayout, run: Range, target: int, action: int) -> int:
+    """The first edge of the run that does not sort before this target and action."""
+    low, high = run
+    while low < high:
+        middle = (low + high) >> 1
+        if (target_at(edges, middle), action_at(edges, middle)) < (target, action):
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@step
+def is_marked(marks: Bytes, edge: int) -> bool:
+    """`marks` has a bit for each edge, or is empty if none is marked."""
+    return marks.size > 0 and (load_u8(marks, edge >> 3) >> (edge & 7)) & 1 == 1
+
+
+@kernel
+def _survey(rows: I64) -> tuple[I64, int, int]:
+    """The actions (some repeated), and the oldest and newest time."""
+    actions, recent, count = np.empty(len(rows), np.int64), np.full(256, -1, np.int64), 0
+    oldest_ms = newest_ms = rows[0, TIME] if len(rows) else 0
+    for i in range(len(rows)):
+        oldest_ms, newest_ms = min(oldest_ms, rows[i, TIME]), max(newest_ms, rows[i, TIME])
+        last = recent[rows[i, ACTION] & 255]
+        if last < 0 or actions[last] != rows[i, ACTION]:
+            actions[count], recent[rows[i, ACTION] & 255] = rows[i, ACTION], count
+            count += 1
+    return actions[:count], oldest_ms, newest_ms
+
+
+@step
+def _action_number(actions: Bytes, action: int) -> int:
+    number, remaining = 0, actions.size // 8
+    while remaining > 1:
+        half = remaining >> 1
+        number += half * (load_i64(actions, 8 * (number + half)) <= action)
+        remaining -= half
+    return number
+
+
+@kernel
+def pack(rows: I64, first: int, edges: EdgesLayout, hashes: I64, bounds: I64) -> int:
+    """Write sorted rows from edge `first` on, and each source's hash and run. Returns how many."""
+    shape, sources = edges.shape, 0
+    for i in range(len(rows)):
+        at = (first + i) * shape.row_bytes
+        store_i64(edges.rows, at, rows[i, TARGET])
+        number = _action_number(edges.actions, rows[i, ACTION])
+        store_i64(edges.rows, at + 8, rows[i, TIME] - shape.oldest_ms | number << shape.time_bits)
+        if shape.time_bits + shape.action_bits > 64:
+            store_i64(edges.rows, at + 16, number >> 64 - shape.time_bits)
+        hashes[sources], bounds[sources] = rows[i, SOURCE_HASH], first + i
+        sources += (i == 0) | (rows[i, SOURCE_HASH] != rows[i - 1, SOURCE_HASH])
+    bounds[sources] = first + len(rows)
+    return sources
+
+
+@kernel
+def unpack(edges: EdgesLayout, skipped: Bytes, share: int, shares: int, rows: I64) -> int:
+    """Write the unmarked edges in one share of the hashes as rows again. Returns how many."""
+    table, slots = edges.table, slots_in(edges.table, share, shares)
+    first, end = start_at(table, slots.start), start_at(table, slots.end)
+    # A loop over each run would mispredict its end. So hashes are put where their runs begin.
+    hashes, hashed, count = np.full(end - first + 1, INT64_MIN), INT64_MIN, np.uint64(0)
+    for slot in range(slots.start, slots.end):
+        hashes[np.uint64(start_at(table, slot) - first)] = hash_at(table, slot)
+    for i in range(end - first):
+        hashed, edge = max(hashed, hashes[i]), first + i
+        rows[count, SOURCE_HASH], rows[count, TARGET] = hashed, target_at(edges, edge)
+        rows[count, ACTION], rows[count, TIME] = action_at(edges, edge), time_at(edges, edge)
+        count += np.uint64(not is_marked(skipped, edge))
+    return int(np.int64(count))

@@ -1,0 +1,177 @@
+"""A real-time graph: a queue of sealed segments and one open one.
+
+The open segment is a few immutable pieces. Each batch adds one, and small pieces are merged as in
+a binary counter, so queries read one kind of index and nothing is ever changed in place. One
+thread writes, and publishes each change by replacing `state` and `view`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from recservice.graphs.realtime.events import Events
+from recservice.graphs.realtime.segment import Positions, Segment
+from recservice.graphs.realtime.view import GraphView
+from recservice.limits import MAX_TIME_MS
+
+_SEGMENTS_PER_WINDOW = 10
+# A query looks in every segment, but ingest waits while one is sealed.
+_MAX_SEGMENT_EVENTS = 5_000_000
+# 3 million text ids, which are slower to seal. Their text stays under a table's 4 GiB.
+_MAX_NAME_TABLE_BYTES = 45_000_000
+_LARGE_PIECE = 250_000
+
+
+@dataclass(frozen=True)
+class Retention:
+    max_events: int = 10_000_000
+    """The window is the fewest whole segments that have this many events."""
+    max_age_ms: int | None = None
+    """A segment is dropped once its newest event is older than this."""
+
+    @property
+    def segment_events(self) -> int:
+        return min(-(-self.max_events // _SEGMENTS_PER_WINDOW), _MAX_SEGMENT_EVENTS)
+
+
+class GraphState(NamedTuple):
+    """All there is to a graph at one moment. Immutable, so another thread can save it."""
+
+    start: Positions
+    """Where in the log the oldest segment begins."""
+    horizon_ms: int | None = None
+    newest_ms: int | None = None
+    """The time from which scores decay. An event that was dated far ahead does not move it."""
+    dropped: int = 0
+    """How many segments came before these."""
+    sealed: tuple[Segment, ...] = ()
+    pieces: tuple[Segment, ...] = ()
+    """Of the open segment."""
+    opened_ms: int = 0
+
+    @property
+    def segments(self) -> tuple[Segment, ...]:
+        return self.sealed + self.pieces
+
+    @property
+    def end(self) -> Positions:
+        return self.segments[-1].end if self.segments else self.start
+
+    def without_future(self, latest_ms: int) -> "GraphState":
+        """For a saved state, whose `newest_ms` a wrong clock may have put past `latest_ms`."""
+        if self.newest_ms is None or self.newest_ms <= latest_ms:
+            return self
+        sound = (each.newest_ms for each in self.segments if each.newest_ms <= latest_ms)
+        return self._replace(newest_ms=max(sound, default=None))
+
+
+def _later(time_ms: int | None, other_ms: int) -> int:
+    return other_ms if time_ms is None else max(time_ms, other_ms)
+
+
+class RealtimeGraph:
+    state: GraphState
+    view: GraphView
+
+    def __init__(self, retention: Retention, state: GraphState) -> None:
+        self._retention, self.state = retention, state
+        segments: list[Segment] = []
+        for segment in state.segments:
+            segments = [*(older.cancelled_by(segment) for older in segments), segment]
+        count = len(state.sealed)
+        self._change(sealed=tuple(segments[:count]), pieces=tuple(segments[count:]))
+
+    def _change(self, **fields: Any) -> None:
+        self.state = state = self.state._replace(**fields)
+        self.view = GraphView(state.segments, state.newest_ms, state.horizon_ms, state.dropped)
+
+    @property
+    def room(self) -> int:
+        """How many more events fill the open segment. It ends with the batch that does so."""
+        pieces = self.state.pieces
+        if sum(piece.names.layout.table.size for piece in pieces) > _MAX_NAME_TABLE_BYTES:
+            return 0
+        return self._retention.segment_events - sum(piece.received for piece in pieces)
+
+    def add(
+        self, events: Events, end: Positions, now_ms: int, latest_ms: int = MAX_TIME_MS
+    ) -> None:
+        """Take in a batch, after which the log goes on at `end`.
+
+        An event dated after `latest_ms` is kept, but it does not count as the graph's newest.
+        """
+        if not len(events.users):
+            return
+        state, piece = self.state, Segment.of(events, end)
+        for segment in (*state.segments, piece):
+            piece = piece.cancelled_by(segment)
+        newest_ms = state.newest_ms
+        if piece.newest_ms <= latest_ms:
+            newest_ms = _later(newest_ms, piece.newest_ms)
+        elif len(sound := events.times_ms[events.times_ms <= latest_ms]):
+            newest_ms = _later(newest_ms, int(sound.max()))
+        self._change(
+            sealed=tuple(segment.cancelled_by(piece) for segment in state.sealed),
+            pieces=(*(older.cancelled_by(piece) for older in state.pieces), piece),
+            newest_ms=newest_ms,
+            opened_ms=state.opened_ms if state.pieces else now_ms,
+        )
+        if self.room > 0:
+            self._merge_pieces()
+        self.expire(now_ms)
+
+    def expire(self, now_ms: int) -> None:
+        """Seal and drop what is due. Call it now and then even if no events come."""
+        max_age_ms, open_ms = self._retention.max_age_ms, now_ms - self.state.opened_ms
+        aged = max_age_ms and open_ms >= max_age_ms / _SEGMENTS_PER_WINDOW
+        if self.state.pieces and (aged or self.room <= 0):
+            self._seal()
+        while self.state.sealed and self._oldest_is_due(now_ms):
+            self._drop_oldest()
+
+    def missed(self, until_ms: int) -> None:
+        """Events dated up to this time were lost before they arrived."""
+        self._change(horizon_ms=_later(self.state.horizon_ms, until_ms))
+
+    def rewind(self, partition: int, offset: int) -> None:
+        """The partition is read from this offset on, so no segment covers what follows."""
+
+        def capped(positions: Positions) -> Positions:
+            return positions | {partition: min(positions.get(partition, 0), offset)}
+
+        def rewound(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:
+            return tuple(replace(segment, end=capped(segment.end)) for segment in segments)
+
+        state = self.state
+        self._change(
+            start=capped(state.start), sealed=rewound(state.sealed), pieces=rewound(state.pieces)
+        )
+
+    def _merge_pieces(self) -> None:
+        """Merge the last pieces while they are of like size. Large ones await the seal."""
+        pieces, large = self.state.pieces, min(self._retention.segment_events // 4, _LARGE_PIECE)
+        first, size = len(pieces) - 1, pieces[-1].received
+        while first and pieces[first - 1].received <= min(size + size // 2, large):
+            first -= 1
+            size += pieces[first].received
+        if first < len(pieces) - 1:
+            self._change(pieces=(*pieces[:first], Segment.merge(pieces[first:])))
+
+    def _seal(self) -> None:
+        # Merging removes what earlier retractions cancelled. From here on only later ones cancel,
+        # and those outlive the segment, so a cancelled event never comes back.
+        self._change(sealed=(*self.state.sealed, Segment.merge(self.state.pieces)), pieces=())
+
+    def _oldest_is_due(self, now_ms: int) -> bool:
+        oldest, *rest = self.state.segments
+        max_age_ms = self._retention.max_age_ms
+        too_old = max_age_ms is not None and oldest.newest_ms < now_ms - max_age_ms
+        return too_old or sum(segment.received for segment in rest) >= self._retention.max_events
+
+    def _drop_oldest(self) -> None:
+        state, oldest = self.state, self.state.sealed[0]
+        self._change(
+            start=oldest.end,
+            horizon_ms=_later(state.horizon_ms, oldest.newest_ms),
+            dropped=state.dropped + 1,
+            sealed=state.sealed[1:],
+        )

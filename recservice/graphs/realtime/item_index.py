@@ -1,0 +1,248 @@
+"""The item side of a graph: who acted on this item?
+
+It is built from a segment's user side by whoever needs it, and is not stored. A table leads from an
+item to its entries, each the acting user's hash and the number of the edge on the user side, where
+its time, its action and its mark are. That is 12 bytes an edge, and 16 a distinct item. One of
+those is in a sieve, which saves most look-ups of an item in the segments that do not have it.
+
+With a reservoir, an item keeps only the users with the lowest tickets. A ticket is a hash of the
+user and the item, so the sample is uniform, and repeats and the order of arrival do not change it.
+One more entry names the first user who was left out, which tells how thin the sample is.
+"""
+
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from recservice.graphs.realtime.edges import Edges, EdgesLayout, target_at
+from recservice.graphs.realtime.segment import Segment, SegmentLayout
+from recservice.graphs.realtime.view import EXAMPLE_LAYOUT, GraphView
+from recservice.kernels.compiler import I64, INT64_MAX, U8, ZERO, kernel, step
+from recservice.kernels.hash_table import (
+    Range,
+    build_table,
+    hash_at,
+    hash_of,
+    home_of,
+    range_at,
+    slot_count,
+)
+from recservice.kernels.memory import (
+    Bytes,
+    Rows,
+    allocate,
+    bytes_of,
+    load_i64,
+    load_u8,
+    load_u32,
+    row_readers,
+)
+
+LEFT_OUT = 2**32 - 1  # In place of an edge.
+_CROWDED = 8
+
+
+class ItemsLayout(NamedTuple):
+    table: Bytes
+    sieve: Bytes
+    actors: Bytes
+    edges: Bytes
+    is_sampled: int  # Whether the reservoir has left anyone out.
+
+
+class TwoSided(NamedTuple):
+    """A segment with all its indexes."""
+
+    segment: SegmentLayout
+    retractions: EdgesLayout
+    items: ItemsLayout
+    graph: int
+    """Which of the graphs in a `TwoSidedView` it belongs to."""
+
+
+class _Entries(NamedTuple):
+    """The item with `hashes[i]` has those from `bounds[i]` to `bounds[i + 1]`."""
+
+    hashes: I64
+    bounds: I64
+    actors: I64
+    edges: np.ndarray[tuple[int], np.dtype[np.uint32]]
+
+
+def _room_for(count: int) -> tuple[I64, np.ndarray[tuple[int], np.dtype[np.uint32]]]:
+    return allocate(8 * count).view(np.int64), allocate(4 * count).view(np.uint32)
+
+
+class ItemIndex:
+    def __init__(self, events: Edges, reservoir: int | None) -> None:
+        entries = _by_item(events.layout, *_room_for(events.count))
+        if reservoir is not None:
+            entries = _sampled(entries, reservoir)
+        hashes, bounds, actors, edges = entries
+        self._arrays: list[Any] = [build_table(hashes, bounds)[0], _sieve_of(hashes), actors, edges]
+        self.size_bytes = sum(array.nbytes for array in self._arrays)
+        table, sieve, *lists = [bytes_of(array) for array in self._arrays]
+        is_sampled = reservoir is not None and LEFT_OUT in edges
+        self.layout = ItemsLayout(table, sieve, lists[0], lists[1], int(is_sampled))
+
+
+class TwoSidedView(NamedTuple):
+    """Several graphs at one moment. Kernels read `layout` with `two_sided_at`."""
+
+    layout: Bytes
+    indexes: list[ItemIndex]
+    held: object
+
+
+class ItemSides:
+    """Holds each segment's index for as long as the segment lives. Any thread may call it."""
+
+    def __init__(self, reservoir: int | None = None) -> None:
+        """`reservoir` is how many users an item keeps in each segment. Default: all."""
+        self._reservoir, self._indexing = reservoir, threading.Lock()
+        self._held: WeakKeyDictionary[Edges, ItemIndex] = WeakKeyDictionary()
+
+    def index(self, graph: GraphView) -> list[ItemIndex]:
+        return [self._held.get(each.events) or self._index(each) for each in graph.segments]
+
+    def view(self, graphs: Sequence[GraphView]) -> TwoSidedView:
+        indexes, rows = [], []
+        for number, graph in enumerate(graphs):
+            for segment, index in zip(graph.segments, self.index(graph), strict=True):
+                indexes.append(index)
+                rows.append(
+                    TwoSided(segment.layout, segment.retractions.layout, index.layout, number)
+                )
+        layouts = Rows(rows, graphs)
+        return TwoSidedView(layouts.layout, indexes, layouts)
+
+    def _index(self, segment: Segment) -> ItemIndex:
+        with self._indexing:
+            shared = segment.item_indexes
+            index = shared.get(self._reservoir) or ItemIndex(segment.events, self._reservoir)
+            self._held[segment.events] = shared[self._reservoir] = index
+            return index
+
+
+_NO_ITEMS = ItemsLayout(Bytes(0, 0), Bytes(0, 0), Bytes(0, 0), Bytes(0, 0), 0)
+_EXAMPLE = TwoSided(EXAMPLE_LAYOUT, EXAMPLE_LAYOUT.events, _NO_ITEMS, 0)
+
+two_sided_count, two_sided_at = row_readers(_EXAMPLE)
+
+
+@step
+def actor_at(items: ItemsLayout, entry: int) -> int:
+    """A hash."""
+    return load_i64(items.actors, 8 * entry)
+
+
+@step
+def edge_at(items: ItemsLayout, entry: int) -> int:
+    return load_u32(items.edges, 4 * entry)
+
+
+@step
+def ticket_of(item: int, actor: int) -> int:
+    """From two hashes, a number that is not negative."""
+    return hash_of(hash_of(item) ^ actor) & INT64_MAX
+
+
+@step
+def lowest_left_out(items: ItemsLayout, item: int, entries: Range) -> int:
+    """The item's entries have every user with a lower ticket. There is at least one entry."""
+    last = entries.end - 1
+    return ticket_of(item, actor_at(items, last)) if edge_at(items, last) == LEFT_OUT else INT64_MAX
+
+
+@step
+def may_have(sieve: Bytes, item: int) -> bool:
+    """True for all of its items' hashes, and for one in eight of the others."""
+    bit = home_of(item, 8 * sieve.size)
+    return (load_u8(sieve, bit >> 3) >> (bit & 7)) & 1 == 1
+
+
+@kernel
+def _sieve_of(hashes: I64) -> U8:
+    sieve = np.zeros(len(hashes) + 1, np.uint8)
+    for hashed in hashes:
+        bit = home_of(hashed, 8 * len(sieve))
+        sieve[bit >> 3] |= 1 << (bit & 7)
+    return sieve
+
+
+@step
+def _sort_with_gap(items: I64, actors: I64, edges: Any, gap: int) -> None:
+    for i in range(gap, len(items)):
+        item, actor, edge, at = items[i], actors[i], edges[i], i
+        while at >= gap and items[at - gap] > item:
+            items[at], actors[at], edges[at] = items[at - gap], actors[at - gap], edges[at - gap]
+            at -= gap
+        items[at], actors[at], edges[at] = item, actor, edge
+
+
+@kernel
+def _by_item(events: EdgesLayout, actors: I64, edges: Any) -> _Entries:
+    """Hashes are uniform, so their top bits deal the entries into tiny buckets."""
+    count = len(actors)
+    items, starts = np.empty(count + 1, np.int64), np.zeros(count // 2 + 2, np.uint32)
+    for edge in range(count):
+        starts[home_of(hash_of(target_at(events, edge)), len(starts) - 1) + 1] += 1
+    for bucket in range(len(starts) - 1):
+        starts[bucket + 1] += starts[bucket]
+    for slot in range(slot_count(events.table)):
+        run = range_at(events.table, slot)
+        for edge in range(run.start, run.end):
+            item = hash_of(target_at(events, edge))
+            bucket = home_of(item, len(starts) - 1)
+            at = starts[bucket]
+            starts[bucket] += 1
+            items[at], actors[at], edges[at] = item, hash_at(events.table, slot), edge
+    start = 0
+    for end in starts[:-1]:
+        gap = (end - start) // 3  # Long strides first, in case two busy items share a bucket.
+        while gap > _CROWDED:
+            _sort_with_gap(items[start:end], actors[start:end], edges[start:end], gap)
+            gap = gap // 3 | 1
+        start = end
+    _sort_with_gap(items[:count], actors, edges, 1 + ZERO)
+    bounds, size, last = np.empty(count + 1, np.int64), 0, 0
+    for i in range(count):
+        item = items[i]
+        items[size], bounds[size] = item, i
+        size, last = size + (i == 0 or item != last), item
+    bounds[size] = count
+    return _Entries(items[:size], bounds[: size + 1], actors, edges)
+
+
+@kernel
+def _tickets_of(items: I64, actors: I64) -> I64:
+    tickets = np.empty(len(items), np.int64)
+    for i in range(len(items)):
+        tickets[i] = ticket_of(items[i], actors[i])
+    return tickets
+
+
+def _sampled(entries: _Entries, reservoir: int) -> _Entries:
+    """Puts the busy items' entries in order of ticket, and cuts them after so many users."""
+    sizes, (items, _, actors, edges) = np.diff(entries.bounds), entries
+    owners = np.repeat(np.arange(len(items)), sizes)
+    rows = np.flatnonzero(sizes[owners] > reservoir)
+    busy = owners[rows]
+    tickets = _tickets_of(items[busy], actors[rows])
+    order = np.argsort(tickets)
+    order = rows[order[np.argsort(busy[order], kind="stable")]]
+    actors[rows], edges[rows] = actors[order], edges[order]
+
+    is_new_user = (rows == entries.bounds[busy]) | (actors[rows] != actors[rows - 1])
+    users = np.cumsum(is_new_user)
+    ranks = users - users[np.searchsorted(busy, busy)]
+    edges[rows[ranks >= reservoir]] = LEFT_OUT
+    is_kept = np.ones(len(actors), np.bool_)
+    is_kept[rows] = ranks < reservoir + is_new_user
+    bounds = np.append(0, np.cumsum(is_kept))[entries.bounds]
+    kept = _Entries(items, bounds, *_room_for(int(bounds[-1])))
+    kept.actors[:], kept.edges[:] = actors[is_kept], edges[is_kept]
+    return kept

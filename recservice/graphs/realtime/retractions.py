@@ -1,0 +1,46 @@
+"""Finding the events that retractions cancel."""
+
+import numpy as np
+
+from recservice.graphs.realtime.edges import (
+    EdgesLayout,
+    action_at,
+    is_marked,
+    seek,
+    target_at,
+    time_at,
+)
+from recservice.kernels.compiler import I64, kernel
+from recservice.kernels.hash_table import Range, find, hash_at, range_at, slot_count
+from recservice.kernels.memory import Bytes
+
+
+@kernel
+def newly_cancelled(events: EdgesLayout, cancelled: Bytes, retractions: EdgesLayout) -> I64:
+    """The events, not yet marked, that have a retraction at or after their time.
+
+    The cost follows the smaller of the two indexes, since one is usually a fresh, tiny batch.
+    """
+    found, count = np.empty(16, np.int64), 0
+    users = events.table if events.table.size < retractions.table.size else retractions.table
+    for slot in range(slot_count(users)):
+        if range_at(users, slot).start == range_at(users, slot).end:
+            continue
+        event, events_end = find(events.table, hash_at(users, slot))
+        retraction, retractions_end = find(retractions.table, hash_at(users, slot))
+        while event < events_end and retraction < retractions_end:
+            done = target_at(events, event), action_at(events, event)
+            undone = target_at(retractions, retraction), action_at(retractions, retraction)
+            if done < undone:
+                event = seek(events, Range(event, events_end), *undone)
+            elif undone < done:
+                retraction = seek(retractions, Range(retraction, retractions_end), *done)
+            elif time_at(retractions, retraction) < time_at(events, event):
+                retraction += 1
+            else:
+                if count == len(found):
+                    found = np.concatenate((found, found))
+                found[count] = event
+                count += not is_marked(cancelled, event)
+                event += 1
+    return found[:count]

@@ -1,0 +1,153 @@
+"""A stretch of a graph's log, indexed by the acting user. Immutable.
+
+Retractions have an index of their own, which queries never read: what a retraction cancels is
+marked in a bitmap when either of the two arrives. Marking makes a new `Segment` that shares all
+but the bitmap, so a query in progress sees no change.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from recservice.graphs.realtime.edges import Edges, EdgesLayout, new_rows, no_edges
+from recservice.graphs.realtime.events import Events
+from recservice.graphs.realtime.merging import merged
+from recservice.graphs.realtime.retractions import newly_cancelled
+from recservice.graphs.realtime.sorting import ACTION, SOURCE_HASH, TARGET, TIME
+from recservice.kernels.compiler import I64, U8, Flags, kernel
+from recservice.kernels.hash_table import hash_of
+from recservice.kernels.memory import Bytes, bytes_of, flatten
+from recservice.kernels.names import Names, NamesLayout
+from recservice.storage.array_files import read_file, write_file
+
+Positions = dict[int, int]
+"""For each partition of a topic, the offset of the next record to read."""
+Epochs = dict[int, int]
+"""For each partition of a Kafka topic, a leader epoch. It grows with each change of leader."""
+
+_NO_MARKS = np.zeros(0, np.uint8)
+_KIND = "segment"
+
+
+class SegmentLayout(NamedTuple):
+    events: EdgesLayout
+    cancelled: Bytes
+    names: NamesLayout
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    events: Edges
+    cancelled: U8
+    retractions: Edges
+    names: Names
+    received: int
+    """How many events it took in, with retractions and what they cancelled."""
+    newest_ms: int
+    end: Positions
+    """Where the log goes on after it."""
+    item_indexes: WeakValueDictionary[int | None, Any] = field(default_factory=WeakValueDictionary)
+    """By their reservoir, while anyone holds them, so that walks and standing queries share one."""
+
+    @classmethod
+    def of(cls, events: Events, end: Positions) -> Self:
+        """Index a batch that is not empty."""
+        rows = new_rows(len(events.users))
+        kept = _split_rows(*events[:5], rows)
+        newest_ms = int(events.times_ms.max())
+        done, undone = _index(rows[:kept]), _index(rows[kept:])
+        return cls(done, _NO_MARKS, undone, events.names, len(rows), newest_ms, end)
+
+    @classmethod
+    def merge(cls, parts: Sequence["Segment"]) -> Self:
+        """One segment for consecutive ones, without their cancelled events."""
+        newest_ms = max(part.newest_ms for part in parts)
+        return cls(
+            merged([(part.events, part.cancelled) for part in parts], newest_ms),
+            _NO_MARKS,
+            merged([(part.retractions, _NO_MARKS) for part in parts], newest_ms),
+            Names.union([part.names for part in parts]),
+            sum(part.received for part in parts),
+            newest_ms,
+            parts[-1].end,
+        )
+
+    def cancelled_by(self, other: "Segment") -> Self:
+        """This segment with the events marked that the other's retractions cancel."""
+        if not other.retractions.count or other.newest_ms < self.events.layout.shape.oldest_ms:
+            return self
+        found = newly_cancelled(self.events.layout, self.layout.cancelled, other.retractions.layout)
+        if not len(found):
+            return self
+        marks = np.zeros(self.events.count // 8 + 1, np.uint8)
+        marks[: len(self.cancelled)] = self.cancelled
+        np.bitwise_or.at(marks, found >> 3, (1 << (found & 7)).astype(np.uint8))
+        return replace(self, cancelled=marks)
+
+    @cached_property
+    def layout(self) -> SegmentLayout:
+        return SegmentLayout(self.events.layout, bytes_of(self.cancelled), self.names.layout)
+
+    @cached_property
+    def flat_layout(self) -> bytes:
+        return np.array(flatten(self.layout), np.int64).tobytes()
+
+    @property
+    def size_bytes(self) -> int:
+        indexes = (each() for each in self.item_indexes.valuerefs())  # Safe while others add.
+        own = sum(map(len, self._arrays().values())) + len(self.cancelled)
+        return own + sum(index.size_bytes for index in indexes if index)
+
+    def _arrays(self) -> dict[str, U8]:
+        return (
+            self.events.to_arrays("events")
+            | self.retractions.to_arrays("retractions")
+            | self.names.to_arrays()
+        )
+
+    def write(self, path: Path) -> str:
+        """Returns the checksum. Marks are not saved: later segments' retractions restore them."""
+        facts = {
+            "events": self.events.layout.shape._asdict(),
+            "retractions": self.retractions.layout.shape._asdict(),
+            "received": self.received,
+            "newest_ms": self.newest_ms,
+        }
+        return write_file(path, _KIND, facts, self._arrays())
+
+    @classmethod
+    def read(cls, path: Path, checksum: str, end: Positions) -> Self:
+        _, facts, arrays = read_file(path, checksum, _KIND)
+        return cls(
+            Edges.from_arrays("events", arrays, facts["events"]),
+            _NO_MARKS,
+            Edges.from_arrays("retractions", arrays, facts["retractions"]),
+            Names.from_arrays(arrays),
+            facts["received"],
+            facts["newest_ms"],
+            end,
+        )
+
+
+def _index(rows: I64) -> Edges:
+    return Edges.of(rows) if len(rows) else no_edges()
+
+
+@kernel
+def _split_rows(
+    users: I64, items: I64, actions: I64, times_ms: I64, retracts: Flags, rows: I64
+) -> int:
+    """Fill `rows` with events from the front and retractions from the back. Returns the border."""
+    front, back = 0, len(rows)
+    for i in range(len(rows)):
+        back -= retracts[i]
+        at = back if retracts[i] else front
+        front += not retracts[i]
+        rows[at, SOURCE_HASH], rows[at, TARGET] = hash_of(users[i]), items[i]
+        rows[at, ACTION], rows[at, TIME] = actions[i], times_ms[i]
+    return front

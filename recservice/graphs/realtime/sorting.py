@@ -1,0 +1,81 @@
+"""Edges as plain rows of four numbers, and their sorting."""
+
+import numpy as np
+
+from recservice.kernels.compiler import I64, INT64_MIN, ZERO, kernel, step
+from recservice.kernels.hash_table import home_of
+
+SOURCE_HASH, TARGET, ACTION, TIME = range(4)
+
+_Row = tuple[int, int, int, int]
+_CROWDED = 32
+
+
+@step
+def _get(rows: I64, place: int) -> _Row:
+    i = np.uint64(place)  # Saves a test for a negative index.
+    return rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3]
+
+
+@step
+def _set(rows: I64, place: int, row: _Row) -> None:
+    i = np.uint64(place)
+    rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = row
+
+
+@step
+def _is_before(one: _Row, other: _Row) -> bool:
+    """`one < other`, without a branch for each column."""
+    is_before = (one[2] < other[2]) | (one[2] == other[2]) & (one[3] < other[3])
+    is_before = (one[1] < other[1]) | (one[1] == other[1]) & is_before
+    return (one[0] < other[0]) | (one[0] == other[0]) & is_before
+
+
+@step
+def _insertion_sort(rows: I64, start: int, end: int, gap: int) -> None:
+    for i in range(start + gap, end):
+        row, at = _get(rows, i), i
+        while at >= start + gap and _is_before(row, _get(rows, at - gap)):
+            _set(rows, at, _get(rows, at - gap))
+            at -= gap
+        _set(rows, at, row)
+
+
+@step
+def shell_sort(rows: I64, start: int, end: int) -> None:
+    """An insertion sort for the usual handful of rows, which also copes with a very busy user."""
+    gap = 1
+    while gap * 8 < end - start:
+        gap = gap * 3 + 1
+    while gap:
+        _insertion_sort(rows, start, end, gap)
+        gap //= 3
+
+
+@step
+def _bucket_of(rows: I64, i: int, shared_bits: int) -> np.uint64:
+    hashed = (rows[i, SOURCE_HASH] ^ INT64_MIN) << shared_bits ^ INT64_MIN
+    return np.uint64(home_of(hashed, len(rows)))
+
+
+@kernel
+def sort_rows(rows: I64, result: I64, shared_bits: int) -> None:
+    """Sort in linear time: hashes are uniform, so their top bits deal rows into tiny buckets.
+
+    The first `shared_bits` are the same in all.
+    """
+    cursors, start = np.zeros(len(rows), np.uint32), ZERO
+    for i in range(len(rows)):
+        cursors[_bucket_of(rows, i, shared_bits)] += 1
+    for bucket in range(len(rows)):
+        cursors[bucket], start = start, start + cursors[bucket]
+    for i in range(len(rows)):
+        home = _bucket_of(rows, i, shared_bits)
+        _set(result, int(np.int64(cursors[home])), _get(rows, i))
+        cursors[home] += 1
+    start = ZERO
+    for end in cursors:
+        if end - start > _CROWDED:
+            shell_sort(result, start, int(np.int64(end)))
+        start = int(np.int64(end))
+    _insertion_sort(result, ZERO, len(rows), 1 + ZERO)

@@ -1,0 +1,54 @@
+"""Where a store's files lie, and the folder of a component that is being made."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from recservice.graphs.snapshot.backend import PARTITION_SUFFIX, Backend
+from recservice.graphs.snapshot.manifest import Component
+
+_T = TypeVar("_T")
+
+
+def partition_name(partition: int) -> str:
+    return f"{partition:05}{PARTITION_SUFFIX}"
+
+
+def manifest_name(version: int) -> str:
+    return f"versions/{version:08}.json"
+
+
+def folder_name(name: str) -> str:
+    return f"components/{name}"
+
+
+def file_name(component: Component, partition: int) -> str:
+    return f"{folder_name(component.folder)}/{partition_name(partition)}"
+
+
+@dataclass(frozen=True)
+class NewComponent:
+    """A component's folder while it is filled. It may be pickled, and filled from anywhere."""
+
+    folder: str
+    _backend: Backend
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A local folder of the caller's own, in which to make files."""
+        with self._backend.scratch(folder_name(self.folder)) as scratch:
+            yield Path(scratch)
+
+    def move_in(self, file: Path) -> None:
+        """Doing it twice, even at once, is harmless so long as the bytes are the same."""
+        self._backend.move_in(file, folder_name(self.folder))
+
+    def write(self, number: int, write: Callable[[Path], _T]) -> tuple[_T, int]:
+        """Make one file and move it in. Returns what `write` does, and the file's size."""
+        with self.scratch() as scratch:
+            file = scratch / partition_name(number)
+            written = write(file), file.stat().st_size
+            self.move_in(file)
+        return written

@@ -1,0 +1,62 @@
+"""A version of the snapshot as a node holds it: all of its partitions, or some."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+from recservice.graphs.snapshot import community_model, suggestions
+from recservice.graphs.snapshot.community_model import Model
+from recservice.graphs.snapshot.component_files import Partition
+from recservice.graphs.snapshot.context import Context
+from recservice.graphs.snapshot.manifest import Component, Manifest
+from recservice.graphs.snapshot.suggestions import SuggestionPartition
+
+
+class Snapshot:
+    """Verified and mapped. Immutable."""
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        held: Iterable[int],
+        read: Callable[[Component, int], Partition],
+    ) -> None:
+        self.manifest, self.held = manifest, frozenset(held)
+        self._files: dict[str, dict[int, Any]] = {
+            component.folder: {n: read(component, n) for n in component.files(sorted(self.held))}
+            for component in manifest.components
+        }
+        self.contexts = {
+            each.name: Context(self._files[each.folder], manifest.partitions)
+            for each in manifest.contexts
+        }
+        self.suggestions: dict[str, dict[int, SuggestionPartition]] = {
+            each.name: self._files[each.folder]
+            for each in manifest.components
+            if each.kind == suggestions.KIND
+        }
+        """By context, and then by partition."""
+        self.models: dict[str, Model] = {
+            each.name: self._files[each.folder][0]
+            for each in manifest.components
+            if each.kind == community_model.KIND
+        }
+
+    def shared(self, kind: str, name: str | None) -> Any:
+        """The file of a model or a ranker, or None."""
+        found = self.manifest.component(kind, name)
+        return found and self._files[found.folder][0]
+
+    def source_of(self, kind: str, name: str) -> str | None:
+        """The context that a component was derived from."""
+        found = self.manifest.component(kind, name)
+        return next(iter(found.made_from), None) if found else None
+
+    def partition(self, component: Component, number: int) -> Partition:
+        partition: Partition = self._files[component.folder][number]
+        return partition
+
+    def includes(self, other: "Snapshot") -> bool:
+        return self.manifest == other.manifest and self.held >= other.held
+
+    def only(self, partitions: Iterable[int]) -> Self:
+        return type(self)(self.manifest, self.held.intersection(partitions), self.partition)

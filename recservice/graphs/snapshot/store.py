@@ -1,0 +1,251 @@
+"""The snapshots at a path or a URL: opening, adding, listing, rolling back and pruning versions.
+
+A version exists once its manifest does, and that is written last. Writers fill their components
+side by side, and take turns only to add a manifest or to prune. Readers take no lock.
+"""
+
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
+
+from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError, UnavailableError
+from recservice.graphs.snapshot.backend import Backend, Confirm
+from recservice.graphs.snapshot.component_files import Partition
+from recservice.graphs.snapshot.context import Context
+from recservice.graphs.snapshot.downloads import Cache
+from recservice.graphs.snapshot.folders import NewComponent, file_name, folder_name, manifest_name
+from recservice.graphs.snapshot.local import LocalBackend
+from recservice.graphs.snapshot.manifest import Component, Manifest
+from recservice.graphs.snapshot.mapped import Snapshot
+from recservice.graphs.snapshot.remote import RemoteBackend
+from recservice.graphs.snapshot.url import Url, locate
+from recservice.storage.disk import LaterFormatError
+from recservice.times import now_ms
+
+
+class SnapshotStore:
+    """Any call but the constructor raises UnavailableError if the storage fails or refuses."""
+
+    def __init__(self, location: str | Path, cache: Path | None = None) -> None:
+        """`cache` is a folder of the caller's own, in which to keep what `open` downloads."""
+        root = self._root = locate(location)
+        self.is_remote = isinstance(root, Url)
+        self._backend: Backend = (
+            RemoteBackend(root) if isinstance(root, Url) else LocalBackend(root)
+        )
+        self._cache = Cache(cache) if cache and self.is_remote else None
+        self._shared: WeakValueDictionary[str, Any] = WeakValueDictionary()
+
+    def __str__(self) -> str:
+        return str(self._root)
+
+    def exists(self) -> bool:
+        """Object storage has no folders, so a URL always exists."""
+        return isinstance(self._root, Url) or self._root.is_dir()
+
+    def versions(self) -> list[int]:
+        """The newest first."""
+        found = (re.fullmatch(r"(\d+)\.json", name) for name in self._backend.names("versions"))
+        return sorted((int(match[1]) for match in found if match), reverse=True)
+
+    def manifest(self, version: int) -> Manifest:
+        name = manifest_name(version)
+        data = self._backend.read(name)
+        if data is None:
+            known = ", ".join(map(str, self.versions())) or "none"
+            raise NotFoundError(f"{self} has no version {version}. It has: {known}.")
+        manifest = Manifest.decode(data, self._root / name)
+        if manifest.version != version:
+            raise DamagedFileError(f"{self._root / name} is a copy of version {manifest.version}.")
+        return manifest
+
+    def latest(self) -> Manifest | None:
+        """For a writer: the newest manifest that is not damaged."""
+        return next(self._readable(), None)
+
+    def _readable(self) -> Iterator[Manifest]:
+        for version in self.versions():
+            try:
+                manifest = self.manifest(version)
+            except LaterFormatError:
+                raise  # To build on an older version would drop what this one added.
+            except (DamagedFileError, NotFoundError):
+                continue
+            yield manifest
+
+    def open(
+        self, version: int, partitions: Iterable[int] | None = None, mapped: Snapshot | None = None
+    ) -> Snapshot:
+        """By default every partition. What `mapped` has of this version is not read again."""
+        manifest = self.manifest(version)
+
+        def read(component: Component, number: int) -> Partition:
+            if component.shared:
+                shared: Partition = self.open_shared(component)
+                return shared
+            if mapped and mapped.manifest == manifest and number in mapped.held:
+                return mapped.partition(component, number)
+            return self._read(component, number)
+
+        held = range(manifest.partitions) if partitions is None else partitions
+        return Snapshot(manifest, held, read)
+
+    def open_shared(self, component: Component) -> Any:
+        """The same object for as long as it is held, so what rests on it outlasts a version."""
+        found = self._shared.get(component.folder) or self._read(component, 0)
+        self._shared[component.folder] = found
+        return found
+
+    def open_context(self, folder: str) -> Context:
+        """One whole context, from any version that names it."""
+        for manifest in self._readable():
+            for context in (each for each in manifest.contexts if each.folder == folder):
+                alone, partitions = (
+                    replace(manifest, components=[context]),
+                    range(manifest.partitions),
+                )
+                return Snapshot(alone, partitions, self._read).contexts[context.name]
+        raise NotFoundError(f"{self._root / folder_name(folder)} has been pruned meanwhile.")
+
+    def _read(self, component: Component, number: int) -> Partition:
+        name, checksum = file_name(component, number), component.checksums[number]
+        if self._cache and isinstance(self._root, Url):
+            return self._cache.read_partition(self._root / name, checksum)
+        return self._backend.read_partition(name, checksum)
+
+    def trim_cache(self, snapshot: Snapshot) -> None:
+        """Delete the downloads that this snapshot does not hold. What is mapped stays usable."""
+        if self._cache:
+            components = snapshot.manifest.components
+            held = {c.checksums[n] for c in components for n in c.files(snapshot.held)}
+            self._cache.keep_only(held)
+
+    def verify(self, version: int, *, quick: bool = False) -> Manifest:
+        """Check the stored files, one at a time. `quick` skips those known to be unchanged."""
+        manifest = self.manifest(version)
+        for component in manifest.components:
+            folder = folder_name(component.folder)
+            sound = self._backend.unchanged(folder, component.size_bytes) if quick else set()
+            for number, checksum in enumerate(component.checksums):
+                if (name := file_name(component, number)) not in sound:
+                    self._backend.read_partition(name, checksum)
+        return manifest
+
+    def damage(self, version: int) -> DamagedFileError | None:
+        """What a quick `verify` finds, unless another writer has pruned the version by now."""
+        try:
+            self.verify(version, quick=True)
+        except NotFoundError:
+            return None
+        except DamagedFileError as error:
+            return error if version in self.versions() else None
+        return None
+
+    @contextmanager
+    def new_component(self, name: str) -> Iterator[NewComponent]:
+        """A folder to fill and `add`. Until the block ends, pruning leaves it alone."""
+        folder = f"{name}-{uuid.uuid4().hex[:12]}"
+        try:
+            with self._backend.writing(folder_name(folder)):
+                yield NewComponent(folder, self._backend)
+        except UnavailableError:
+            raise  # A manifest that timed out may yet arrive. The next pruning will tidy up.
+        except BaseException:
+            with suppress(UnavailableError, OSError), self._backend.turn() as confirm:
+                self._remove_unnamed(confirm)
+            raise
+
+    def check_partitions(
+        self, kind: str, name: str, partitions: int, is_derived: bool = False
+    ) -> list[Component]:
+        """The components that a new one would be joined by, if it has their partition count."""
+        latest = self.latest()
+        if latest is None:
+            return []
+        others = [c for c in latest.components if (c.kind, c.name) != (kind, name)]
+        if latest.partitions != partitions and not is_derived:
+            others = [c for c in others if c.shared or not c.made_from]  # Those can be made again.
+        divided = [each for each in others if not each.shared]
+        if divided and latest.partitions != partitions:
+            raise InvalidInputError(
+                f"{self} has {latest.partitions} partitions, not {partitions}, and also holds "
+                f"{', '.join(c.name for c in divided)}. Leave out --partitions, or build every "
+                "context into a new folder."
+            )
+        return others
+
+    def add(self, component: Component, note: str) -> Manifest:
+        """Make a version with this component in place of its namesake, and the rest as they are."""
+        folder = folder_name(component.folder)
+        self._backend.seal(folder)
+        with self._backend.turn() as confirm:
+            if (found := self._backend.size_bytes(folder)) != component.size_bytes:
+                raise DamagedFileError(
+                    f"{self._root / folder} holds {found:,} of the {component.size_bytes:,} bytes "
+                    "that were written to it, so no version was added. Build again."
+                )
+            latest = self.latest() if component.shared else None
+            partitions = latest.partitions if latest else len(component.checksums)
+            others = self.check_partitions(
+                component.kind, component.name, partitions, bool(component.made_from)
+            )
+            added = replace(component, built_in=self._next_version(), built_ms=now_ms())
+            return self._add_version(partitions, [*others, added], note, confirm)
+
+    def roll_back(self, version: int) -> Manifest:
+        """Make a new version with an old one's components, so that version numbers only rise.
+
+        Excluding contexts that the old one lacks stay, or their blocks would be lifted unasked.
+        """
+        self.verify(version)  # It may take long, so other writers do not wait for it.
+        with self._backend.turn() as confirm:
+            old, note = self.manifest(version), f"rollback to {version}"
+            latest, names = self.latest() or old, {context.name for context in old.contexts}
+            kept = [each for each in latest.contexts if each.excluding and each.name not in names]
+            if kept and latest.partitions != old.partitions:
+                raise InvalidInputError(
+                    f"Version {version} lacks the excluding context {kept[0].name}, and has "
+                    "another partition count. Build both into a new folder."
+                )
+            note += "".join(f", keeping {each.name}" for each in kept)
+            return self._add_version(old.partitions, old.components + kept, note, confirm)
+
+    def prune(self, keep: int) -> list[int]:
+        """Delete all but the newest versions, and never the newest sound one."""
+        with self._backend.turn() as confirm:
+            self.latest()  # It refuses a later release's versions, which would pass for damaged.
+            versions = self.versions()
+            pruned = versions[keep:]
+            if pruned:
+                sound = next((v for v in versions if not self.damage(v)), None)
+                pruned = [version for version in pruned if version != sound]
+            for version in pruned:
+                confirm()
+                self._backend.delete(manifest_name(version))
+            self._remove_unnamed(confirm)
+        return pruned
+
+    def _next_version(self) -> int:
+        return max(self.versions(), default=0) + 1
+
+    def _add_version(
+        self, partitions: int, components: list[Component], note: str, confirm: Confirm
+    ) -> Manifest:
+        manifest = Manifest(self._next_version(), now_ms(), partitions, components, note)
+        confirm()
+        self._backend.write(manifest_name(manifest.version), manifest.encode())
+        return manifest
+
+    def _remove_unnamed(self, confirm: Confirm) -> None:
+        try:
+            named = {c.folder for v in self.versions() for c in self.manifest(v).components}
+        except DamagedFileError:
+            return  # An unreadable manifest may name anything. Pruning it in time ends this.
+        unnamed = set(self._backend.names("components")) - named
+        ours = [folder_name(name) for name in unnamed if re.fullmatch(r".+-[0-9a-f]{12}", name)]
+        self._backend.delete_idle(ours, confirm)

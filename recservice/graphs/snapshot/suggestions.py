@@ -1,0 +1,50 @@
+"""One partition of the precomputed suggestions for a context, as it lies in a file.
+
+A table leads from a user to their rows, the best first. A row is 48 bytes.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from recservice.kernels.compiler import U8, kernel
+from recservice.kernels.hash_table import Range, find
+from recservice.kernels.memory import Bytes, bytes_of
+from recservice.kernels.names import Names
+from recservice.storage.array_files import write_file
+
+KIND = "suggestions"
+NAMED = 3
+ROW = np.dtype(
+    [
+        ("account", "<i8"),
+        ("score", "<f8"),
+        ("count", "<u4"),
+        ("named_count", "<u4"),
+        ("named", "<i8", NAMED),
+    ]
+)
+
+
+class SuggestionPartition:
+    """Immutable."""
+
+    def __init__(self, arrays: Mapping[str, U8], algorithm: Any, parameters: str = "") -> None:
+        self._arrays, self.algorithm, self.parameters = arrays, algorithm, parameters
+        self.names = Names.from_arrays(arrays)
+
+    def write(self, path: Path) -> str:
+        facts = {"algorithm": self.algorithm, "parameters": self.parameters}
+        return write_file(path, KIND, facts, self._arrays)
+
+    def rows_of(self, user: int) -> np.ndarray[Any, Any]:
+        """For the user with this hash."""
+        start, end = _find(bytes_of(self._arrays["users"]), user)
+        return self._arrays["rows"].view(ROW)[start:end]
+
+
+@kernel
+def _find(table: Bytes, hashed: int) -> Range:
+    return find(table, hashed)

@@ -1,0 +1,79 @@
+"""What one user may be shown. Every query asks here, and nowhere else."""
+
+from typing import NamedTuple
+
+from recservice.graphs.network.scope import scope_at
+from recservice.graphs.network.user_follows import (
+    Ties,
+    has_changes,
+    is_tied,
+    live_at,
+    live_count,
+    ties_of,
+)
+from recservice.kernels.compiler import kernel, step
+from recservice.kernels.hash_table import contains, hash_of, prefetch_probe
+from recservice.kernels.memory import Bytes
+
+
+class Viewpoint(NamedTuple):
+    scope: Bytes
+    user: int  # A hash.
+    home: int  # The user's partition.
+    is_erased: bool
+    excludes_some: bool
+
+
+@kernel
+def viewpoint_of(scope: Bytes, user: int, home: int) -> Viewpoint:
+    layout, excludes_some = scope_at(scope, 0), False
+    for number in range(live_count(layout.excluding)):
+        ties = ties_of(live_at(layout.excluding, number), home, user)
+        excludes_some |= has_changes(ties) or contains(ties.built.users, user)
+    return Viewpoint(scope, user, home, contains(layout.erased_users, user), excludes_some)
+
+
+@step
+def own_ties(viewpoint: Viewpoint) -> Ties:
+    """In the query's context. Each of these accounts has yet to pass `may_hear`."""
+    return ties_of(scope_at(viewpoint.scope, 0).context, viewpoint.home, viewpoint.user)
+
+
+@step
+def prefetch_account(viewpoint: Viewpoint, account: int) -> None:
+    prefetch_probe(scope_at(viewpoint.scope, 0).erased_users, account)
+
+
+@step
+def is_erased_user(scope: Bytes, user: int) -> bool:
+    return contains(scope_at(scope, 0).erased_users, user)
+
+
+@step
+def is_erased_item(scope: Bytes, item: int) -> bool:
+    return contains(scope_at(scope, 0).erased_items, hash_of(item))
+
+
+@kernel
+def may_hear(viewpoint: Viewpoint, account: int) -> bool:
+    """Whether the events of the account with this hash may count for the user, and be named."""
+    scope, user, home, is_erased, excludes_some = viewpoint
+    if is_erased or account == user or is_erased_user(scope, account):
+        return False
+    excluding = scope_at(scope, 0).excluding
+    for number in range(live_count(excluding) * excludes_some):
+        if is_tied(live_at(excluding, number), home, user, account):
+            return False
+    return True
+
+
+@kernel
+def may_suggest(viewpoint: Viewpoint, item: int) -> bool:
+    """Whether the item with this key may be put before the user unasked."""
+    accounts = scope_at(viewpoint.scope, 0).accounts
+    if not accounts.partitions.size:
+        return not viewpoint.is_erased and not is_erased_item(viewpoint.scope, item)
+    account = hash_of(item)
+    return may_hear(viewpoint, account) and not is_tied(
+        accounts, viewpoint.home, viewpoint.user, account
+    )

@@ -1,0 +1,225 @@
+"""The hash table behind every index: from a 64-bit key to a range of some other array.
+
+As in cdb, it is built once and used as it lies. A slot is 12 bytes: the key's hash (int64; the
+hash is reversible, so the key is not stored) and where its range starts (uint32). The range ends
+where the next slot's starts. Slots are in order of hash, each at or after its home, so a probe
+stops at the first hash that is not smaller. An empty slot has the largest hash and an empty range.
+Four fifths of the slots are used: 15 bytes a key.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from recservice.kernels.compiler import I64, INT64_MAX, U8, kernel, step
+from recservice.kernels.memory import (
+    PADDING,
+    Bytes,
+    allocate,
+    bytes_of,
+    load_i64,
+    load_u32,
+    prefetch,
+    store_i64,
+)
+
+MAX_RANGE_END = 2**32 - 1
+
+_SLOT_BYTES = 12
+_HEADER_BYTES = 8  # The number of homes.
+_GLANCE = 5
+_AHEAD = 16
+_HALF = np.uint64(32)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_ODD = np.uint64(0xD6E8FEB86659FD93)
+_ODD_INVERSE = np.uint64(pow(int(_ODD), -1, 2**64))
+
+
+class Range(NamedTuple):
+    start: int
+    end: int
+
+
+@step
+def _scramble(value: int, factor: np.uint64) -> int:
+    x = np.uint64(value)
+    x = (x ^ (x >> _HALF)) * factor
+    x = (x ^ (x >> _HALF)) * factor
+    return int(np.int64(x ^ (x >> _HALF)))
+
+
+@step
+def hash_of(key: int) -> int:
+    return _scramble(key, _ODD)
+
+
+@step
+def key_of(hashed: int) -> int:
+    return _scramble(hashed, _ODD_INVERSE)
+
+
+@step
+def quick_hash_of(key: int) -> np.uint64:
+    """32 bits, for scratch tables."""
+    return (np.uint64(key) * _GOLDEN) >> _HALF
+
+
+@kernel
+def hashes_of(keys: I64) -> I64:
+    hashes = np.empty(len(keys), np.int64)
+    for i in range(len(keys)):
+        hashes[i] = hash_of(keys[i])
+    return hashes
+
+
+@kernel
+def unhashed(hashes: I64) -> I64:
+    keys = np.empty(len(hashes), np.int64)
+    for i in range(len(hashes)):
+        keys[i] = key_of(hashes[i])
+    return keys
+
+
+@step
+def home_of(hashed: int, homes: int) -> int:
+    """Scale a hash into `range(homes)`, keeping the order of hashes."""
+    return (((hashed >> 33) + 2**30) * homes) >> 31
+
+
+@step
+def _offset(slot: int) -> int:
+    return _HEADER_BYTES + slot * _SLOT_BYTES
+
+
+@step
+def slot_count(table: Bytes) -> int:
+    return (table.size - _HEADER_BYTES - PADDING) // _SLOT_BYTES - 1
+
+
+@step
+def hash_at(table: Bytes, slot: int) -> int:
+    return load_i64(table, _offset(slot))
+
+
+@step
+def start_at(table: Bytes, slot: int) -> int:
+    return load_u32(table, _offset(slot) + 8)
+
+
+@step
+def range_at(table: Bytes, slot: int) -> Range:
+    return Range(start_at(table, slot), start_at(table, slot + 1))
+
+
+@step
+def prefetch_slot(table: Bytes, slot: int) -> None:
+    prefetch(table, _offset(slot))
+
+
+@step
+def prefetch_probe(table: Bytes, hashed: int) -> None:
+    """Start loading the slots that `find` will most likely read."""
+    at = _offset(home_of(hashed, load_i64(table, 0)))
+    prefetch(table, at)
+    prefetch(table, at + 60)
+
+
+@step
+def slot_for(table: Bytes, hashed: int) -> int:
+    """The slot of the key with this hash, if it is there."""
+    slot = home_of(hashed, load_i64(table, 0))
+    if _offset(slot + _GLANCE) < table.size:  # Most probes end here, with no branch to mispredict.
+        home = slot
+        for i in range(_GLANCE):
+            slot += hash_at(table, home + i) < hashed
+    while hash_at(table, slot) < hashed:
+        slot += 1
+    return slot
+
+
+@step
+def _first_slot(table: Bytes, share: int, shares: int) -> int:
+    if share == shares:
+        return slot_count(table)
+    return slot_for(table, (((share << 31) + shares - 1) // shares - 2**30) << 33)
+
+
+@step
+def slots_in(table: Bytes, share: int, shares: int) -> Range:
+    """Those of the keys whose `home_of(hashed, shares)` is `share`, and some empty ones."""
+    return Range(_first_slot(table, share, shares), _first_slot(table, share + 1, shares))
+
+
+@step
+def find(table: Bytes, hashed: int) -> Range:
+    """The range of the key with this hash; empty if it is absent."""
+    slot = slot_for(table, hashed)
+    found = range_at(table, slot)
+    return Range(found.start, found.end if hash_at(table, slot) == hashed else found.start)
+
+
+@step
+def contains(table: Bytes, hashed: int) -> bool:
+    found = find(table, hashed)
+    return found.start < found.end
+
+
+@kernel
+def starts_in(table: Bytes, hashes: I64) -> I64:
+    """Where the range of each begins, or -1."""
+    starts = np.empty(len(hashes), np.int64)
+    for i in range(len(hashes)):
+        prefetch_probe(table, hashes[min(i + _AHEAD, len(hashes) - 1)])
+        start, end = find(table, hashes[i])
+        starts[i] = start if start < end else -1
+    return starts
+
+
+@kernel
+def _place(hashes: I64, homes: int) -> I64:
+    slots = np.empty(len(hashes), np.int64)
+    free = 0
+    for i in range(len(hashes)):
+        slots[i] = max(home_of(hashes[i], homes), free)
+        free = slots[i] + 1
+    return slots
+
+
+@kernel
+def _fill(table: Bytes, homes: int, hashes: I64, bounds: I64, slots: I64) -> None:
+    store_i64(table, 0, homes)
+    i = 0
+    for slot in range(slot_count(table) + 1):
+        used = i < len(slots) and slots[i] == slot
+        store_i64(table, _offset(slot), hashes[i] if used else INT64_MAX)
+        store_i64(table, _offset(slot) + 8, bounds[i])  # The next slot overwrites the upper half.
+        i += used
+
+
+def build_table(hashes: I64, bounds: I64) -> tuple[U8, I64]:
+    """The table in which `hashes[i]` finds `bounds[i]:bounds[i + 1]`, and the slot of each.
+
+    The hashes are distinct and ascending, and no range is empty.
+    """
+    if bounds[-1] > MAX_RANGE_END:
+        raise OverflowError("a table addresses fewer than 2^32 values")
+    homes = len(hashes) * 5 // 4 + 1
+    slots = _place(hashes, homes)
+    # One empty slot stops the last probe, and one more ends its range.
+    size = max(homes, int(slots[-1]) + 1 if len(slots) else 0) + 2
+    table = allocate(_HEADER_BYTES + size * _SLOT_BYTES + PADDING)
+    _fill(bytes_of(table), homes, hashes, bounds, slots)
+    return table, slots
+
+
+@kernel
+def table_entries(table: Bytes, share: int, shares: int) -> tuple[I64, I64, I64]:
+    """The hash, start and end of every key in one of equal shares of all hashes."""
+    first, end = slots_in(table, share, shares)
+    entries, count = np.empty((3, end - first), np.int64), 0
+    for slot in range(first, end):
+        hashed, found = hash_at(table, slot), range_at(table, slot)
+        if found.start < found.end:
+            entries[0, count], entries[1, count], entries[2, count] = hashed, found.start, found.end
+            count += 1
+    return entries[0, :count].copy(), entries[1, :count].copy(), entries[2, :count].copy()

@@ -1,0 +1,204 @@
+"""Sparse matrices by rows, and their product with only each row's largest values kept.
+
+An entry costs 8 bytes, and so does a row. Sums are float64, and are rounded once.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recservice.kernels.compiler import F64, I64, ZERO, kernel, step
+from recservice.kernels.memory import Bytes, prefetch
+from recservice.kernels.top_k import top_by
+
+_AHEAD = 8
+
+
+class Sparse(NamedTuple):
+    """Row `i` has the entries from `bounds[i]` to `bounds[i + 1]`. Make one with `sparse`."""
+
+    bounds: I64
+    columns: NDArray[np.int32]
+    values: NDArray[np.float32]
+
+
+class Truncation(NamedTuple):
+    """What a row keeps: so many values at most, and none below this share of its largest."""
+
+    most: int
+    share: float
+
+
+def sparse(bounds: Any, columns: Any, values: Any) -> Sparse:
+    # Always read-only, as mapped ones are: any other mix would compile every kernel again.
+    parts = (bounds, np.int64), (columns, np.int32), (values, np.float32)
+    arrays: list[Any] = [np.ascontiguousarray(part, kind).view() for part, kind in parts]
+    for array in arrays:
+        array.flags.writeable = False
+    return Sparse(*arrays)
+
+
+def bounds_of(sizes: Any) -> I64:
+    return np.cumulative_sum(sizes, dtype=np.int64, include_initial=True)
+
+
+def row_numbers(matrix: Sparse) -> I64:
+    """Of each entry."""
+    return np.repeat(np.arange(len(matrix.bounds) - 1), np.diff(matrix.bounds))
+
+
+def from_entries(height: int, rows: Any, columns: Any, values: Any) -> Sparse:
+    """The entries of a row keep their order."""
+    order = np.argsort(rows, kind="stable")
+    return sparse(bounds_of(np.bincount(rows, minlength=height)), columns[order], values[order])
+
+
+def only(matrix: Sparse, is_kept: Any) -> Sparse:
+    """With one flag for each entry."""
+    bounds, columns, values = matrix
+    return sparse(bounds_of(is_kept)[bounds], columns[is_kept], values[is_kept])
+
+
+def stacked(parts: Sequence[Sparse]) -> Sparse:
+    if len(parts) == 1:
+        return parts[0]
+    bounds, columns, values = zip(sparse([0], [], []), *parts, strict=True)
+    sizes = np.concatenate(list(map(np.diff, bounds)))
+    return sparse(bounds_of(sizes), np.concatenate(columns), np.concatenate(values))
+
+
+def take_rows(matrix: Sparse, rows: I64) -> Sparse:
+    """Row -1 is an empty one."""
+    return sparse(*_take_rows(matrix, rows))
+
+
+def product(left: Sparse, right: Sparse, width: int, truncation: Truncation) -> Sparse:
+    """Of values that are not negative. Each row is by falling value, then by column."""
+    return sparse(*_product(left, right, width, *truncation))
+
+
+def unit_rows(matrix: Sparse) -> Sparse:
+    lengths = np.repeat(dots_and_lengths(matrix, np.zeros(0))[1], np.diff(matrix.bounds))
+    return sparse(matrix.bounds, matrix.columns, matrix.values / lengths)
+
+
+@kernel
+def dots_and_lengths(matrix: Sparse, dense: F64) -> tuple[F64, F64]:
+    """Of each row. `dense` may be empty."""
+    dots, lengths = np.empty(len(matrix.bounds) - 1), np.empty(len(matrix.bounds) - 1)
+    for row in range(len(dots)):
+        dot = squares = 0.0
+        for at in range(matrix.bounds[row], matrix.bounds[row + 1]):
+            value = np.float64(matrix.values[at])
+            dot += value * dense[matrix.columns[at]] if len(dense) else 0.0
+            squares += value * value
+        dots[row], lengths[row] = dot, np.sqrt(squares)
+    return dots, lengths
+
+
+@step
+def _prefetch_at(array: Any, at: int) -> None:
+    prefetch(Bytes(int(np.int64(array.ctypes.data)), 0), at * array.itemsize)
+
+
+@step
+def _prefetch_rows(matrix: Sparse, rows: Any, at: int) -> None:
+    """For a loop that is at this place in a list of rows."""
+    _prefetch_at(matrix.bounds, rows[min(at + 2 * _AHEAD, len(rows) - 1)])
+    first = matrix.bounds[max(rows[min(at + _AHEAD, len(rows) - 1)], 0)]
+    _prefetch_at(matrix.columns, first)
+    _prefetch_at(matrix.values, first)
+
+
+@kernel
+def _take_rows(matrix: Sparse, rows: I64) -> Sparse:
+    bounds = np.zeros(len(rows) + 1, np.int64)
+    for i in range(len(rows)):
+        bounds[i + 1] = bounds[i] + matrix.bounds[rows[i] + 1] - matrix.bounds[max(rows[i], 0)]
+    taken = Sparse(bounds, np.empty(bounds[-1], np.int32), np.empty(bounds[-1], np.float32))
+    for i in range(len(rows)):
+        _prefetch_rows(matrix, rows, i)
+        shift = matrix.bounds[max(rows[i], 0)] - bounds[i]
+        for at in range(bounds[i], bounds[i + 1]):
+            taken.columns[at], taken.values[at] = (
+                matrix.columns[at + shift],
+                matrix.values[at + shift],
+            )
+    return taken
+
+
+class Sums(NamedTuple):
+    """Working memory, in which one row at a time is added up, and the rows that are done."""
+
+    totals: F64
+    touched: I64
+    top: I64
+    done: Sparse
+
+
+@kernel
+def new_sums(height: int, width: int, most: int, room: int) -> Sums:
+    done = Sparse(
+        np.zeros(height + 1, np.int64), np.empty(room, np.int32), np.empty(room, np.float32)
+    )
+    return Sums(np.zeros(width), np.empty(width + 1, np.int64), np.empty(most, np.int64), done)
+
+
+@step
+def add(sums: Sums, count: int, column: int, value: float) -> int:
+    """`count` is how many columns are touched. Returns it anew."""
+    sums.touched[count], before = column, sums.totals[column]
+    sums.totals[column] = before + value
+    return int(count + ((before == 0) & (value > 0)))
+
+
+@step
+def _is_larger(totals: F64, one: int, other: int) -> bool:
+    return bool(totals[one] > totals[other] or (totals[one] == totals[other] and one < other))
+
+
+_offer_column, _sort_columns = top_by(_is_larger)
+
+
+@step
+def finish_row(sums: Sums, count: int, row: int, floor: float) -> None:
+    """Keep the largest sums that reach the floor, and clear them all."""
+    (totals, touched, top, done), size = sums, ZERO
+    for i in range(count):
+        if totals[touched[i]] >= floor:
+            size = _offer_column(totals, top, size, touched[i])
+    _sort_columns(totals, top, size)
+    start = done.bounds[row]
+    for i in range(size):
+        done.columns[start + i], done.values[start + i] = top[i], totals[top[i]]
+    done.bounds[row + 1] = start + size
+    for i in range(count):
+        totals[touched[i]] = 0
+
+
+@kernel
+def result_of(sums: Sums) -> Sparse:
+    bounds, columns, values = sums.done
+    return Sparse(bounds, columns[: bounds[-1]].copy(), values[: bounds[-1]].copy())
+
+
+_SMALLEST = float(np.finfo(np.float32).tiny)
+
+
+@kernel
+def _product(left: Sparse, right: Sparse, width: int, most: int, share: float) -> Sparse:
+    height = len(left.bounds) - 1
+    sums = new_sums(height, width, most, height * most)
+    for row in range(height):
+        count, largest = ZERO, 0.0
+        for at in range(left.bounds[row], left.bounds[row + 1]):
+            _prefetch_rows(right, left.columns, at)
+            inner, factor = left.columns[at], np.float64(left.values[at])
+            for other in range(right.bounds[inner], right.bounds[inner + 1]):
+                count = add(sums, count, right.columns[other], factor * right.values[other])
+        for i in range(count):
+            largest = max(largest, sums.totals[sums.touched[i]])
+        finish_row(sums, count, row, max(share * largest, _SMALLEST))
+    return result_of(sums)

@@ -1,0 +1,122 @@
+"""Adding, inspecting and removing standing queries. Any node can, for the whole cluster."""
+
+import threading
+import time
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+
+from recservice.cluster.coordinator import Coordinator, Folder
+from recservice.cluster.members import named
+from recservice.cluster.progress import Done, Marks, Progress, progress_of
+from recservice.cluster.standing_registry import Registered, Registry
+from recservice.errors import AlreadyExistsError, DeadlineError, InvalidInputError, UnavailableError
+from recservice.limits import MAX_STANDING_QUERIES
+from recservice.log.base import Log, records_between
+from recservice.node.ingest.events import GraphFeed
+from recservice.node.reconciler import Keeper
+from recservice.standing.validation import graphs_of
+from recservice.times import now_ms, timestamp
+from recservice.v1.standing_pb2 import AddStandingQueryResponse, Registration, StandingQuery
+
+_POLL_S = 0.05
+_REMOVAL_S = 2
+
+
+class StandingQueries:
+    """Any thread may call it. Deadlines are of `time.monotonic()`."""
+
+    def __init__(
+        self, keeper: Keeper, feeds: Mapping[str, GraphFeed], log: Log, closing: threading.Event
+    ) -> None:
+        self._keeper, self._feeds, self._log, self._closing = keeper, feeds, log, closing
+        self._coordinator: Coordinator = keeper.coordinator
+        self._registry: Registry = keeper.registry
+
+    def add(self, query: StandingQuery, replace: bool, deadline: float) -> AddStandingQueryResponse:
+        """`query` is normalized."""
+        changed = False
+        while not (old := self._registry.read().get(query.name)) or old.query != query:
+            if old and not replace:
+                raise AlreadyExistsError(
+                    f"A different standing query is called {query.name}. "
+                    "Pass --replace to replace it."
+                )
+            if not old and len(self._registry.read()) >= MAX_STANDING_QUERIES:
+                raise InvalidInputError(
+                    f"{MAX_STANDING_QUERIES} standing queries are the most allowed. Remove one."
+                )
+            self._log.open_topic(query.output.topic)
+            graphs = self._feeds.keys() & {*graphs_of(query), *(old.start if old else ())}
+            ends = {graph: self._feeds[graph].sight_end() for graph in graphs}
+            if old:
+                self._let_finish(old, ends, deadline)
+            start = {graph: ends[graph] for graph in graphs_of(query)}
+            changed = self._registry.put(query, start, now_ms(), old)
+        registered = old
+        if idle := self._wait(lambda progress: registered.id in progress, deadline):
+            raise DeadlineError(
+                f"{query.name} is registered, but not yet active for {named(idle)}. "
+                "It will be evaluated from the moment of its registration."
+            )
+        registration = self._describe(registered, self._progress())
+        return AddStandingQueryResponse(registration=registration, changed=changed)
+
+    def _let_finish(self, old: Registered, ends: Marks, deadline: float) -> None:
+        if self._wait(lambda progress: not _lag(_done(old, progress), ends), deadline):
+            raise DeadlineError(
+                f"{old.query.name} was not replaced: its candidates are still being delivered. "
+                "Try again, or remove it first."
+            )
+
+    def _wait(self, holds: Callable[[Progress], bool], deadline: float) -> Collection[int]:
+        """For every partition that has a replica. Returns those for which time ran out."""
+        while True:
+            progress = self._progress()
+            pending = [p for p in self._keeper.served() if not holds(progress.get(p, {}))]
+            if not pending or time.monotonic() > deadline:
+                return pending
+            if self._closing.wait(_POLL_S):
+                raise UnavailableError("The server is stopping.")
+
+    def _progress(self) -> dict[int, Progress]:
+        entries = self._coordinator.read(Folder.PROGRESS)
+        saved = {int(name): progress_of(entry.value) for name, entry in entries.items()}
+        own = self._keeper.leases.held.values()  # These are a moment newer.
+        return saved | {lease.partition: lease.progress for lease in own if lease.is_valid()}
+
+    def get(self, name: str) -> Registration:
+        return self._describe(self._registry.get(name), self._progress())
+
+    def all(self) -> list[Registration]:
+        progress = self._progress()
+        return [self._describe(each, progress) for each in self._registry.read().values()]
+
+    def _describe(self, registered: Registered, progress: Mapping[int, Progress]) -> Registration:
+        partitions = range(self._keeper.lease_count or 1)
+        done = [_done(registered, progress.get(partition, {})) for partition in partitions]
+        ends = {graph: feed.last_end for graph, feed in self._feeds.items()}
+        return Registration(
+            query=registered.query,
+            registered=timestamp(registered.registered_ms),
+            events_seen=min(each.events_seen for each in done),
+            candidates_emitted=sum(each.candidates_emitted for each in done),
+            lag=max(_lag(each, ends) for each in done),
+        )
+
+    def remove(self, name: str, deadline: float) -> None:
+        while not self._registry.remove(old := self._registry.get(name)):
+            pass
+        with suppress(UnavailableError):  # It is gone. This only gives the nodes time to hear.
+            deadline = min(deadline, time.monotonic() + _REMOVAL_S)
+            self._wait(lambda progress: old.id not in progress, deadline)
+
+
+def _done(registered: Registered, progress: Progress) -> Done:
+    return progress.get(registered.id) or Done(registered.start)
+
+
+def _lag(done: Done, ends: Marks) -> int:
+    return sum(
+        records_between(ends[graph].positions, done.marks[graph].positions)
+        for graph in done.marks.keys() & ends.keys()
+    )

@@ -1,0 +1,159 @@
+"""Reading a standing query's candidates back from the log, for `Subscribe`."""
+
+import base64
+import json
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing, suppress
+from typing import NamedTuple
+
+import numpy as np
+import xxhash
+from google.protobuf import json_format
+from google.protobuf.message import DecodeError
+
+from recservice.cluster.members import Topic
+from recservice.cluster.standing_registry import Registered, Registry
+from recservice.errors import InvalidInputError, UnavailableError, find
+from recservice.kernels.texts import texts_to_list
+from recservice.log.base import Bookmark, Log, Records, no_records
+from recservice.log.resuming import ResumingReader, lost_since, rewound
+from recservice.log.window import read_until
+from recservice.node.ingest.erasures import ErasureFeed
+from recservice.standing.erasure import strip_erased
+from recservice.times import now_ms, timestamp
+from recservice.v1.standing_pb2 import Candidate, SubscribeRequest, SubscribeResponse
+from recservice.v1.status_pb2 import Gap
+
+CURSOR_VERSION = 2
+"""Version 1 has no leader epochs. It is still written where the log has none."""
+
+_RECORDS_PER_RESPONSE = 500
+_POLL_S = 0.2
+_LOOK_AT_END_S = 1
+
+_Batches = Generator[tuple[Records, Bookmark], None, None]
+"""Records, of which there may be none, and the place just after them."""
+
+
+class Subscribed(NamedTuple):
+    """What a node or a proxy lends to a subscription."""
+
+    log: Log
+    registry: Registry
+    erasures: ErasureFeed
+    graphs: Mapping[str, Topic]
+    closing: threading.Event
+
+
+def subscribe(
+    server: Subscribed, request: SubscribeRequest, is_wanted: Callable[[], bool]
+) -> Iterator[SubscribeResponse]:
+    """It keeps no state but the cursor, and reads only as fast as the caller does."""
+
+    log, registry, erasures, graphs, closing_down = server
+
+    def registered() -> Registered:
+        return registry.known.get(request.name) or registry.get(request.name)
+
+    def shown(records: Records) -> list[Candidate]:
+        found, erased = list(map(_candidate, texts_to_list(records.values))), erasures.current()
+        kinds = {find("graph", graphs, registered().query.trigger.graph).of_accounts}
+        if np.any(records.logged_ms < registered().registered_ms):  # Of a query that it replaced.
+            kinds |= {topic.of_accounts for topic in graphs.values()}
+        found = [each for each in found if each.query == request.name]
+        for of_accounts in kinds:
+            found = [found[place] for place in strip_erased(found, erased, of_accounts)]
+        return found
+
+    topic = registered().query.output.topic
+    source, end = log.open_topic(topic), log.end(topic)
+    if request.cursor:
+        start = _read_cursor(request.cursor, source, end.topic_id)
+    else:
+        start = end if request.only_new else end._replace(positions=log.starts(topic))
+    yield SubscribeResponse(next_cursor=_cursor(source, start))
+    read = _until_end if request.stop_at_end else _without_end
+    with closing(read(log, topic, start)) as batches:
+        for records, here in batches:
+            if not is_wanted():
+                return
+            if closing_down.is_set():
+                raise UnavailableError("The server is stopping. Go on from the last cursor.")
+            if registered().query.output.topic != topic:
+                raise UnavailableError(f"{request.name} now has another topic. Subscribe again.")
+            if len(records.logged_ms) or records.gaps:
+                yield SubscribeResponse(
+                    candidates=shown(records),
+                    next_cursor=_cursor(source, here),
+                    gaps=[
+                        Gap(**gap._asdict(), noticed=timestamp(now_ms())) for gap in records.gaps
+                    ],
+                )
+
+
+def _until_end(log: Log, topic: str, start: Bookmark) -> _Batches:
+    end = log.end(topic)
+    gaps = lost_since(log, topic, start, end)
+    positions, until = rewound(start.positions, gaps), log.readable_ends(topic)
+    yield no_records(gaps), end._replace(positions=positions)
+    with closing(log.reader(topic, positions, until, epochs=end.epochs, frugal=True)) as reader:
+        for records in read_until(log, topic, reader, until, _RECORDS_PER_RESPONSE):
+            yield records, Bookmark(end.topic_id, reader.positions, reader.epochs)
+
+
+def _without_end(log: Log, topic: str, start: Bookmark) -> _Batches:
+    """It goes on through a broker's failure, and reads the partitions that are added."""
+    with closing(ResumingReader(log, topic, start, frugal=True)) as reader:
+        look_at = 0.0
+        while not reader.fault:
+            records = no_records()
+            if time.monotonic() > look_at:
+                with suppress(UnavailableError):
+                    if reader.needs_connecting(end := log.end(topic)):
+                        records = reader.connect(end)
+                look_at = time.monotonic() + _LOOK_AT_END_S
+            elif reader.checked_against:
+                records = reader.read(_RECORDS_PER_RESPONSE, _POLL_S)
+            else:
+                time.sleep(_POLL_S)
+            yield records, reader.bookmark
+        raise UnavailableError(reader.fault)
+
+
+def _candidate(value: bytes) -> Candidate:
+    """Empty for a record that someone else has put on the topic."""
+    with suppress(DecodeError, json_format.ParseError, UnicodeError):
+        if value.startswith(b"{"):
+            return json_format.Parse(value, Candidate(), ignore_unknown_fields=True)
+        return Candidate.FromString(value)
+    return Candidate()
+
+
+def _cursor(source: str, place: Bookmark) -> str:
+    topic = xxhash.xxh32_hexdigest(f"{source} {place.topic_id}".strip().encode())
+    fields = [1, topic, sorted(place.positions.items())]
+    if place.epochs:
+        fields = [CURSOR_VERSION, *fields[1:], sorted(place.epochs.items())]
+    return base64.urlsafe_b64encode(json.dumps(fields, separators=(",", ":")).encode()).decode()
+
+
+def _read_cursor(cursor: str, source: str, topic_id: str) -> Bookmark:
+    version = None
+    with suppress(ValueError, TypeError, LookupError, OverflowError, RecursionError):
+        version, *fields = json.loads(base64.urlsafe_b64decode(cursor))
+        positions = {int(p): int(at) for p, at in fields[1]}
+        epochs = {int(p): int(epoch) for p, epoch in fields[2]} if len(fields) > 2 else {}
+        in_range = all(0 <= n < 2**31 for n in (*positions, *epochs, *epochs.values()))
+        in_range &= all(0 <= offset < 2**63 for offset in positions.values())
+        if in_range and _cursor(source, place := Bookmark(topic_id, positions, epochs)) == cursor:
+            return place
+    if isinstance(version, int) and version > CURSOR_VERSION:
+        raise InvalidInputError(
+            f"cursor: it has format version {version}; this release reads up to version "
+            f"{CURSOR_VERSION}. Call a server of the release that gave it out."
+        )
+    raise InvalidInputError(
+        "cursor: it is not one that this query's topic gave out. Leave it out to start afresh."
+    )

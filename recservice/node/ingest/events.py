@@ -1,0 +1,226 @@
+"""One real-time graph, kept up with its topic and saved as it goes."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from datetime import timedelta
+from functools import partial
+
+import numpy as np
+
+from recservice.cluster.progress import Mark
+from recservice.errors import UnavailableError
+from recservice.graphs.realtime.checkpoint import Checkpoint
+from recservice.graphs.realtime.events import Events, joined, no_events
+from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.graphs.realtime.item_index import ItemSides, TwoSidedView
+from recservice.graphs.realtime.segment import Epochs, Positions
+from recservice.graphs.realtime.view import GraphView
+from recservice.kernels.compiler import I64, INT64_MIN
+from recservice.log.base import Bookmark, Gap, Records, no_records
+from recservice.log.resuming import lost_since, rewound
+from recservice.log.window import WindowSearch, gap_end_ms, read_between
+from recservice.node.ingest.backlog import Backlog, Reached
+from recservice.node.ingest.checkpointer import Saver
+from recservice.node.ingest.ingester import (
+    BATCH_RECORDS,
+    CAUGHT_UP_MS,
+    MAPPED_BATCH_RECORDS,
+    POLL_S,
+    Feed,
+    Shared,
+)
+from recservice.node.ingest.live_network import LiveNetwork
+from recservice.settings.schema import Settings
+from recservice.times import format_time, now_ms, timestamp
+from recservice.v1.status_pb2 import GraphStatus
+
+_MILLISECOND = timedelta(milliseconds=1)
+
+logger = logging.getLogger(__name__)
+
+
+class GraphFeed(Feed):
+    """A third thread saves the graph."""
+
+    def __init__(
+        self, name: str, settings: Settings, shared: Shared, backlog: Backlog, live: LiveNetwork
+    ) -> None:
+        own, (topic, self._decoder, keeping) = settings.graphs[name], settings.graph_source(name)
+        self._folder = settings.data / "graphs" / name
+        super().__init__(f"graph {name}", topic.name, keeping, self._folder, shared)
+        self.name, self.accounts_of = name, own.context
+        self._backlog, self._live = backlog, live
+        max_age_ms = own.max_age // _MILLISECOND if own.max_age else None
+        self._retention, self._skew_ms = Retention(own.max_events, max_age_ms), topic.max_skew_ms
+        self._batch_records = MAPPED_BATCH_RECORDS if self._decoder.mapping else BATCH_RECORDS
+        self._saver: Saver | None = None
+        self._submitted: tuple[GraphState, Bookmark] | None = None
+        self._search: WindowSearch | None = None
+        self._first_ends = Positions()
+        self._new_events: Events | None = None
+        self._ahead_until_ms = 0
+        self.graph = RealtimeGraph(self._retention, GraphState({}))
+        self._item_sides, self._keeps_item_side = ItemSides(own.reservoir), own.item_side
+        self._items: deque[I64] | None = None
+        self._trimmer.claim(self.topic, self.subject)
+        if own.context and self._decoder.follows:  # That feed may come only with a snapshot.
+            self._trimmer.claim(self.topic, f"context {own.context}")
+
+    @property
+    def caught_up(self) -> bool:
+        """An open transaction puts the log's end out of reach. All that is readable will do."""
+        at_end = self.fresh_ms > now_ms() - CAUGHT_UP_MS or self._reader.reached_end
+        return self._submitted is not None and at_end
+
+    def two_sided(self, view: GraphView) -> TwoSidedView:
+        """For walks, on any thread. From the first on, the feed indexes events as they come."""
+        self._keeps_item_side = True
+        return self._item_sides.view([view])
+
+    def take_items(self) -> I64:
+        """For one other thread: the keys in the events that have come since its last call."""
+        self._items = batches = deque() if self._items is None else self._items
+        taken = [batches.popleft() for _ in range(len(batches))]
+        return np.concatenate([np.zeros(0, np.int64), *taken])
+
+    def close(self) -> None:
+        if self._saver:
+            self._saver.save(stopping=True)
+        super().close()
+
+    def _restore(self) -> None:
+        checkpoint = Checkpoint(self._folder, self._source)
+        state, topic_id, epochs, damage = checkpoint.load()
+        if damage:
+            logger.error("%s Reading that part of graph %s from the log again.", damage, self.name)
+        self._first_ends = self.freshness.ends
+        if state is None:
+            self._search = WindowSearch(self._log, self.topic, self._decoder, self._retention)
+            state, topic_id = self._search.first_guess(), self.last_end.topic_id
+        self._start_with(state.without_future(now_ms() + self._skew_ms), topic_id, epochs)
+        trim = partial(self._trimmer.release, self.topic, self.subject)
+        self._saver = Saver(self.name, checkpoint, trim, self._problems)
+        self._workers.repeat(f"save {self.name}", self._saver.save, POLL_S)
+
+    def _start_with(self, state: GraphState, topic_id: str, epochs: Epochs) -> None:
+        self.graph = RealtimeGraph(self._retention, state)
+        self.graph.expire(now_ms())
+        self._read_from(Bookmark(topic_id, self.graph.state.end, epochs))
+
+    def _advance(self) -> None:
+        # The first turn only connects. So standing queries get the graph as it was restored,
+        # which is where they may have stopped.
+        self._new_events = None
+        count = self._read_batch(min(self.graph.room, self._batch_records), POLL_S, self._take_in)
+        self.graph.expire(now_ms())
+        self._warn()
+        if self._is_still_filling():
+            self.freshness.reached(self._reader.bookmark.positions, None)
+            return
+        if self._keeps_item_side:
+            self._item_sides.index(self.graph.view)
+        self._submit(self._new_events)
+        self._announce_progress()
+        self._backlog.wait_for_room()
+        self._gather_after(count, self.graph.room)
+
+    def _take_in(self, records: Records) -> Mapping[int, str]:
+        decoded = self._decoder.decode(records.values, records.logged_ms)
+        events, now = decoded.events, now_ms()
+        self.graph.add(events, self._reader.bookmark.positions, now, now + self._skew_ms)
+        self._alarms.add(alarm for alarm in decoded.alarms if alarm.concerns_graphs)
+        if self._items is not None:
+            self._items.append(events.items)
+        if events.times_ms.max(initial=INT64_MIN) > now + self._skew_ms:
+            self._report_record_ahead(records, int(events.times_ms.max()))
+        self._new_events = events
+        return decoded.reasons
+
+    def _report_record_ahead(self, records: Records, time_ms: int) -> None:
+        """Decoding has let the event pass, so its record's own timestamp is as far ahead."""
+        self._ahead_until_ms = max(self._ahead_until_ms, time_ms - self._skew_ms)
+        partition, offset = records.place_of(int(records.logged_ms.argmax()))
+        self._problems.report(
+            f"clocks of {self.subject}",
+            f"The record at offset {offset} of {self.topic}, partition {partition}, is dated "
+            f"{format_time(time_ms)}, which is ahead of this server by more than max_skew. It "
+            "counts as new, but scores do not decay from it. Correct the clock that is wrong.",
+        )
+
+    def _warn(self) -> None:
+        horizon_ms = self.graph.state.horizon_ms
+        self._alarms.show(INT64_MIN if horizon_ms is None else horizon_ms)
+        if self._ahead_until_ms and now_ms() > self._ahead_until_ms:
+            self._ahead_until_ms = 0
+            self._problems.clear(f"clocks of {self.subject}")
+
+    def _is_still_filling(self) -> bool:
+        """A new graph is not saved or shown until it is known to reach back far enough."""
+        if self._search is None:
+            return False
+        state, here = self.graph.state, self._reader.bookmark
+        if self._search.is_enough(state):
+            self._search, self._new_events = None, None
+            return False
+        if self._search.has_read_all(here.positions) or self._reader.reached_end:
+            self._start_with(self._search.next_guess(state), here.topic_id, {})
+        return True
+
+    def _submit(self, events: Events | None) -> None:
+        """Hand what has changed to the saver and to the standing queries."""
+        state, here = self.graph.state, self._reader.bookmark
+        if (state, here) != self._submitted and self._saver:
+            self._saver.offer(state, here)
+            reached = Reached(self.graph.view, state.start, Mark(self._source, *here))
+            overlay = self._live.overlay_for(self.topic, here.positions)
+            self._backlog.put(self.name, events, reached, overlay)
+            self._submitted = state, here
+
+    def _cross(self, gap: Gap) -> None:
+        logged_ms = now_ms()
+        with suppress(UnavailableError):
+            logged_ms = gap_end_ms(self._log, self.topic, gap, logged_ms)
+        self.graph.missed(logged_ms + self._skew_ms)
+        self.graph.rewind(gap.partition, gap.resumed_offset)
+
+    def carried_over(self, mark: Mark) -> Mark:
+        """What a saved mark stands for now, if the log was changed, made anew or cut since."""
+        end = self.sight_end()
+        if mark.source != self._source:
+            logger.warning("Standing queries start at the end of %s, which is new.", self._source)
+            return end._replace(positions=self._first_ends)
+        gaps = lost_since(self._log, self.topic, mark.bookmark, end.bookmark)
+        return end._replace(positions=rewound(mark.positions, gaps))
+
+    def read_again(self, start: Positions, reached: Reached, check: Callable[[], None]) -> Events:
+        """The events from `start` that the graph had then. What it no longer had is a gap."""
+        ends = reached.end.positions
+        kept = {p: max(start.get(p, 0), reached.start.get(p, 0)) for p in ends}
+        gaps = [Gap(p, start.get(p, 0), at) for p, at in kept.items() if at > start.get(p, 0)]
+        batches = [no_events()]
+        for records in read_between(self._log, self.topic, kept, ends):
+            check()
+            gaps += records.gaps
+            if len(records.logged_ms):
+                batches.append(self._decoder.decode(records.values, records.logged_ms).events)
+        for gap in gaps:
+            message = "Standing queries miss %s, partition %d, from offset %d to %d: it is gone."
+            logger.error(message, self.topic, *gap)
+        self._note(no_records(gaps), {})
+        return joined(batches)
+
+    def status(self) -> GraphStatus:
+        fields, state = self._status_fields(), self.graph.state
+        return GraphStatus(
+            **fields,
+            name=self.name,
+            position=sum(self.freshness.positions.values()),
+            events=sum(segment.received for segment in state.segments),
+            segments=len(state.sealed) + bool(state.pieces),
+            size_bytes=sum(segment.size_bytes for segment in state.segments),
+            newest_event=timestamp(state.newest_ms),
+            horizon=timestamp(state.horizon_ms),
+            max_skew=self._skew_ms * _MILLISECOND,
+        )

@@ -1,0 +1,207 @@
+"""The live follows of one context, kept up with its topic."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Mapping
+from datetime import timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from recservice.formats.mapping.mapper import MAX_ITEMS
+from recservice.formats.mapping.settings import EACH
+from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.realtime.segment import Positions
+from recservice.kernels.compiler import INT64_MAX
+from recservice.log.base import Discards, Records
+from recservice.node.ingest.ingester import BATCH_RECORDS, MAPPED_BATCH_RECORDS, Shared
+from recservice.node.ingest.replaying import ReplayedFeed
+from recservice.settings.schema import Settings
+from recservice.times import format_time, now_ms
+from recservice.v1.status_pb2 import FollowsStatus
+
+_WARNING_SHARE = 0.5
+_LOOK_BACK_EVERY_S = 60
+
+logger = logging.getLogger(__name__)
+
+
+class Base(NamedTuple):
+    """What the changes are to lie over."""
+
+    as_of_ms: int
+    built_ms: int = INT64_MAX
+
+
+UNWANTED = Base(INT64_MAX)
+
+
+class Held(NamedTuple):
+    changes: Changes
+    since_ms: int
+    """They will do for any context that describes this moment or a later one."""
+
+
+class Owner(NamedTuple):
+    on_change: Callable[[], None]
+    oldest_as_of_ms: Callable[[str], int]
+    """Of a context, in any version that could be rolled back to."""
+
+
+class ContextFeed(ReplayedFeed):
+    def __init__(self, name: str, settings: Settings, shared: Shared, owner: Owner) -> None:
+        topic, self._decoder, keeping = settings.context_source(name)
+        folder = settings.data / "contexts" / name
+        super().__init__(f"context {name}", topic.name, keeping, folder, shared)
+        self.name, self._owner, self._skew_ms = name, owner, topic.max_skew_ms
+        self._max_changes = settings.context(name).max_changes
+        self._remedy = (
+            f"Build a snapshot with a later --as-of, or raise contexts.{name}.max_changes."
+        )
+        self._wanted = self._base = UNWANTED
+        self._draft, self._too_old = Changes(), 0
+        self._looked_back = UNWANTED, 0.0
+        self._wanting = threading.Lock()
+        self.held: Held | None = None
+        self._trimmer.claim(self.topic, self.subject)
+
+    def want(self, base: Base) -> bool:
+        """Whether `held` will do for it. If so, it goes on doing until the next call."""
+        with self._wanting:
+            self._wanted = base
+            return self.held is not None and self.held.since_ms <= base.as_of_ms
+
+    @property
+    def caught_up(self) -> bool:
+        return self.held is not None
+
+    @property
+    def _is_full(self) -> bool:
+        return self._draft.count >= self._max_changes
+
+    @property
+    def fresh_ms(self) -> int:
+        """Every replica is as full as this one, so that is no reason to avoid it."""
+        return now_ms() if self._is_full else super().fresh_ms
+
+    def _restore(self) -> None:
+        self._read_again(self._wanted)
+        self._watch_keeping()
+
+    def _judge_keeping(self, discards: Discards) -> None:
+        self._problems.report_if(
+            discards.superseded,
+            f"keeping the follows of {self.subject}",
+            f"{self.topic} is compacted, so an unfollow may be gone when a server next reads it. "
+            "Set its cleanup.policy to delete.",
+        )
+
+    def _read_again(self, base: Base) -> None:
+        self._replay_from(self._start_for(base.as_of_ms))
+        self._base, self._draft, self._too_old = base, Changes(), 0
+
+    def _start_for(self, as_of_ms: int) -> Positions:
+        """What was logged more than the skew before a moment is dated before it."""
+        starts, cut_ms = self._log.starts(self.topic), as_of_ms - self._skew_ms
+        if cut_ms <= 0 or starts == self._log.ends(self.topic):
+            return starts
+        return self._log.positions_at(self.topic, min(cut_ms, now_ms()))
+
+    def _advance(self) -> None:
+        if (wanted := self._wanted).as_of_ms < self._base.as_of_ms:
+            logger.info("Reading the follows of %s again, for an earlier snapshot", self.subject)
+            self._read_again(wanted)
+        elif wanted != self._base:
+            self._base, self._draft, self._too_old = wanted, self._draft.since(wanted.as_of_ms), 0
+        self._read(self._room())
+        self._warn()
+
+    def _room(self) -> int:
+        """In records. One that has a list may overshoot the bound by its length."""
+        room, mapping = max(self._max_changes - self._draft.count, 0), self._decoder.mapping
+        if mapping and EACH in (mapping.influencer or ""):
+            room = -(-room // MAX_ITEMS)
+        return min(room, MAPPED_BATCH_RECORDS if mapping else BATCH_RECORDS)
+
+    def _take_in(self, records: Records) -> Mapping[int, str]:
+        follows, weights, logged_ms, reasons, sequences, alarms = self._decoder.decode(
+            records.values, records.logged_ms
+        )
+        self._alarms.add(alarms)
+        as_of_ms, built_ms = self._base
+        self._too_old += int(np.sum((follows.times_ms < as_of_ms) & (logged_ms >= built_ms)))
+        self._draft = self._draft.with_batch(follows, weights, as_of_ms, sequences)
+        return reasons
+
+    def _publish(self) -> bool:
+        held = Held(self._draft, self._base.as_of_ms)
+        with self._wanting:
+            if held.since_ms > self._wanted.as_of_ms:
+                return False
+            is_news, self.held = held != self.held, held
+        if is_news:
+            self._owner.on_change()
+        return True
+
+    def _warn(self) -> None:
+        count, most = self._draft.count, self._max_changes
+        remedy = self._remedy
+        self._alarms.show(self._base.as_of_ms)
+        self._problems.report_if(
+            _WARNING_SHARE * most <= count < most,
+            f"room in {self.subject}",
+            f"It holds {count:,} live follows, and stops reading at {most:,}. {remedy}",
+        )
+        self._problems.report_if(
+            self._is_full,
+            f"{self.subject} being full",
+            f"It holds {count:,} live follows. Later ones wait in the log. {remedy}",
+        )
+        self._problems.report_if(
+            self._too_old > 0,
+            f"late follows of {self.subject}",
+            f"{self._too_old:,} came after the build, yet are dated before the moment that it "
+            "describes, so they do not count. Publish them with a later time, or build them in.",
+        )
+
+    def _look_after_log(self) -> None:
+        base, at = self._looked_back
+        if self._base != base or time.monotonic() > at + _LOOK_BACK_EVERY_S:
+            self._look_back(base := self._base)
+            self._looked_back = base, time.monotonic()
+        if not self._is_full and self._goal is None:
+            super()._look_after_log()
+
+    def _look_back(self, base: Base) -> None:
+        """Does the log reach back as far as a restart needs? What no version needs may go."""
+        starts, needed = self._log.starts(self.topic), self._start_for(base.as_of_ms)
+        since = f"to {format_time(base.as_of_ms)}" if 0 < base.as_of_ms < INT64_MAX else "whole"
+        self._problems.report_if(
+            base != UNWANTED and any(0 < at >= needed.get(p, 0) for p, at in starts.items()),
+            f"history of {self.subject}",
+            f"{self.topic} may no longer reach back {since}, so a server that starts now may miss "
+            "follows. Build a newer snapshot, and keep the topic's records for longer.",
+        )
+        if not self._log.is_shared:
+            oldest_ms = min(self._owner.oldest_as_of_ms(self.name), base.as_of_ms)
+            # One record more stays, which shows that nothing after it is missing.
+            before = min(self._start_for(oldest_ms)[0], self._positions.get(0, 0)) - 1
+            self._trimmer.release(self.topic, self.subject, {0: before})
+
+    def _hindrance(self, is_overdue: bool) -> str:
+        if self._is_full and not self._is_following:
+            return f"{self.subject} is full. {self._remedy}"
+        return super()._hindrance(is_overdue)
+
+    def status(self) -> FollowsStatus:
+        fields, changes = self._status_fields(), self.held.changes if self.held else self._draft
+        return FollowsStatus(
+            **fields,
+            context=self.name,
+            changes=changes.count,
+            size_bytes=changes.size_bytes,
+            max_changes=self._max_changes,
+            too_old=self._too_old,
+            max_skew=timedelta(milliseconds=self._skew_ms),
+        )

@@ -1,0 +1,254 @@
+"""What all feeds share: a reader of one topic, how fresh it is, its gaps and its bad records."""
+
+import logging
+import sqlite3
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from recservice.cluster.members import Health
+from recservice.cluster.progress import Mark
+from recservice.errors import DeadlineError, UnavailableError
+from recservice.log.bad_records import SetAside
+from recservice.log.base import (
+    Bookmark,
+    Gap,
+    Keeping,
+    Log,
+    MissingTopicError,
+    Records,
+    records_between,
+)
+from recservice.log.resuming import ResumingReader
+from recservice.node.ingest.alarms import Alarms
+from recservice.node.ingest.freshness import Freshness
+from recservice.node.ingest.trimmer import Trimmer
+from recservice.node.problems import Problems
+from recservice.node.workers import Workers
+from recservice.times import now_ms, timestamp
+
+BATCH_RECORDS = 65_536
+MAPPED_BATCH_RECORDS = 4096  # Each may be a thousand events.
+POLL_S = 0.1
+CAUGHT_UP_MS = 3000
+
+_SMALL_BATCH = 2000
+_GATHER_S = 0.004
+_CUT_OFF_S = 2.5
+_RETRY_S = 0.5
+_SIGHTING_S = 0.5
+_STALL_S = 10
+_WARNING_EVERY_S = 10
+
+logger = logging.getLogger(__name__)
+
+
+class Shared(NamedTuple):
+    """Among the feeds of one process."""
+
+    log: Log
+    problems: Problems
+    workers: Workers
+    trimmer: Trimmer
+
+
+class Feed(ABC):
+    """One thread reads the topic, and another watches its end. Any thread may call the rest."""
+
+    def __init__(
+        self, subject: str, topic: str, keeping: Keeping, folder: Path | None, shared: Shared
+    ) -> None:
+        """`subject` names it in messages. Without a folder, nothing is set aside for long."""
+        self.subject, self.topic, self.keeping = subject, topic, keeping
+        self._log, self._problems, self._workers, self._trimmer = shared
+        self._next_warning = 0.0
+        self._reader = ResumingReader(self._log, topic, Bookmark("", {}, {}))
+        self._undecoded: Records | None = None
+        self._source = ""
+        self._alarms = Alarms(subject, self._problems)
+        self._is_started = False
+        self._sighting_wanted = threading.Event()
+        self.set_aside = SetAside(folder)
+        self.freshness = Freshness()
+        self._all_readable_ms = 0
+        """When it last stood at an open transaction, with all that could be read."""
+
+    @abstractmethod
+    def _restore(self) -> None:
+        """Find out where to begin. The topic is open."""
+
+    @abstractmethod
+    def _advance(self) -> None:
+        """Take in a batch, or wait a moment for one."""
+
+    @abstractmethod
+    def _cross(self, gap: Gap) -> None:
+        """Reading goes on after this gap."""
+
+    @property
+    @abstractmethod
+    def caught_up(self) -> bool: ...
+
+    @property
+    def fresh_ms(self) -> int:
+        """What the node's health rests on. An open transaction holds back every replica alike."""
+        return max(self.freshness.as_of_ms or 0, self._all_readable_ms)
+
+    @property
+    def health(self) -> Health:
+        if self.freshness.unsighted_s > _CUT_OFF_S:
+            return Health.CUT_OFF
+        return Health.FRESH if self.fresh_ms > now_ms() - CAUGHT_UP_MS else Health.BEHIND
+
+    def start(self) -> None:
+        """It reads until the workers stop."""
+        self._workers.start(f"read {self.subject}", self._run)
+
+    def close(self) -> None:
+        """After the workers have stopped."""
+        self.set_aside.close()
+
+    def _run(self) -> None:
+        try:
+            while not self._workers.stopping.is_set():
+                with self._problems.noting(f"reading {self.subject}", UnavailableError):
+                    if not self._is_started:
+                        self._source = self._log.open_topic(self.topic, self.keeping)
+                        self.sight_end()
+                        self._restore()
+                        self._workers.start(
+                            f"watch {self.subject}",
+                            self._keep_watching,
+                            abandon=self._log.is_shared,
+                        )
+                        self._is_started = True
+                    self._advance()
+                    continue
+                self._workers.stopping.wait(_RETRY_S)
+        finally:
+            self._sighting_wanted.set()  # So that the watching thread stops at once too.
+            self._reader.close()
+
+    def _read_from(self, start: Bookmark) -> None:
+        self._reader.close()
+        self._reader, self._undecoded = ResumingReader(self._log, self.topic, start), None
+
+    def _read_batch(
+        self, limit: int, timeout_s: float, take_in: Callable[[Records], Mapping[int, str]]
+    ) -> int:
+        """Hand the next records to `take_in`, which returns the reasons for the bad ones.
+
+        If that raises, as when a schema registry is away, the next call hands it the same records.
+        """
+        records = self._undecoded = self._undecoded or self._fetch(limit, timeout_s)
+        reasons = take_in(records) if len(records.logged_ms) else {}
+        self._undecoded = None
+        self._set_aside(records, reasons)
+        return len(records.logged_ms)
+
+    def _fetch(self, limit: int, timeout_s: float) -> Records:
+        reader = self._reader
+        if reader.needs_connecting(self.freshness.end):
+            return reader.connect(self.sight_end().bookmark)
+        records = reader.read(limit, timeout_s)
+        self._problems.report_if(bool(reader.fault), f"fetching {self.subject}", reader.fault)
+        return records
+
+    def _announce_progress(self) -> None:
+        self.freshness.reached(self._reader.bookmark.positions, self._reader.checked_against)
+
+    def _gather_after(self, records: int, room: int) -> None:
+        """A batch costs about the same however small it is, and takes the GIL from queries."""
+        if 0 < records < min(room, _SMALL_BATCH) and self.freshness.lag < _SMALL_BATCH:
+            self.freshness.pause(_GATHER_S)
+
+    def _set_aside(self, records: Records, reasons: Mapping[int, str]) -> None:
+        for gap in records.gaps:
+            message = "Gap in %s, partition %d: offset %d is gone, so reading goes on from %d."
+            logger.error(message, self.topic, *gap)
+            self._cross(gap)
+        if reasons and time.monotonic() >= self._next_warning:
+            self._next_warning, first = time.monotonic() + _WARNING_EVERY_S, min(reasons)
+            message = "Bad record in %s, partition %d, offset %d: %s. `bad-records` lists them all."
+            logger.warning(message, self.topic, *records.place_of(first), reasons[first])
+        if reasons or records.gaps:
+            self._note(records, reasons)
+
+    def _note(self, records: Records, reasons: Mapping[int, str]) -> None:
+        with self._problems.noting(f"setting aside for {self.subject}", sqlite3.Error):
+            self.set_aside.add(records, reasons)
+
+    def _keep_watching(self) -> None:
+        """Callers who wait together share a look-up, and none blocks on an absent broker."""
+        while not self._workers.stopping.is_set():
+            self._sighting_wanted.clear()
+            self._watch()
+            self._sighting_wanted.wait(_SIGHTING_S)
+
+    def _watch(self) -> None:
+        with self._problems.noting(f"log of {self.subject}", UnavailableError):
+            try:
+                self.sight_end()
+            except MissingTopicError:  # It was deleted. The reader reports the gap.
+                self._log.open_topic(self.topic, self.keeping)
+                self.sight_end()
+            if self.freshness.stalled(_SIGHTING_S):
+                asked_ms, readable = now_ms(), self._log.readable_ends(self.topic)
+                if not records_between(readable, self.freshness.positions):
+                    self._all_readable_ms = asked_ms
+            self._look_after_log()
+
+    def _look_after_log(self) -> None:
+        stalled, ends = self.freshness.stalled(_STALL_S), self.freshness.ends
+        unread = records_between(
+            {partition: ends.get(partition, 0) for partition in stalled}, stalled
+        )
+        # While a long backlog is being read, one partition may wait that long for its turn.
+        has_other_work = self.freshness.lag - unread > BATCH_RECORDS
+        if stalled and not (has_other_work or self._undecoded or self._reader.fault):
+            cause = self._log.why_stalled(self.topic, stalled)
+            raise UnavailableError(
+                f"{self.topic} has {unread:,} more records, but delivers none. {cause}".strip()
+            )
+
+    def sight_end(self) -> Mark:
+        return Mark(self._source, *self.freshness.sight(lambda: self._log.end(self.topic)))
+
+    @property
+    def last_end(self) -> Mark:
+        return Mark(self._source, *(self.freshness.end or Bookmark("", {}, {})))
+
+    def wait_for_end(self, timeout_s: float) -> None:
+        """Until queries see all that was logged before the call, even if a leader changes."""
+        called_at = time.monotonic()
+        self._sighting_wanted.set()
+        while True:
+            left_s = called_at + timeout_s - time.monotonic()
+            if self.freshness.wait_for_sighting(called_at, min(left_s, POLL_S)):
+                return
+            if hindrance := self._hindrance(is_overdue=left_s <= POLL_S):
+                is_cut_off = self.freshness.unsighted_s > _CUT_OFF_S
+                kind = UnavailableError if is_cut_off else DeadlineError
+                raise kind(f"The records are durable, but {hindrance}")
+
+    def _hindrance(self, is_overdue: bool) -> str:
+        """Why a wait has to end now, if it does."""
+        if not (is_overdue or self._workers.stopping.is_set()):
+            return ""
+        behind = f"the reader of {self.subject} is still {self.freshness.lag:,} behind its log."
+        if self.freshness.unsighted_s > _CUT_OFF_S:
+            behind = f"the log does not tell where {self.topic} ends."
+        return " ".join([behind, *self._problems.about(self.subject)])
+
+    def _status_fields(self) -> dict[str, Any]:
+        """Take them before the figures that they vouch for."""
+        return {
+            "topic": self.topic,
+            "fresh_as_of": timestamp(self.freshness.as_of_ms),
+            "lag": self.freshness.lag,
+            "bad_records": self.set_aside.record_count(),
+            "gaps": self.set_aside.gaps(),
+        }

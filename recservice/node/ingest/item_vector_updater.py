@@ -1,0 +1,145 @@
+"""Keeping every graph's item vectors up with its events, under every model that is in use."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import timedelta
+from functools import partial
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from recservice.algorithms.communities.engagement import Activity, Recipe
+from recservice.algorithms.communities.items import ItemVectors
+from recservice.errors import DeadlineError, InvalidInputError, UnavailableError
+from recservice.graphs.network.erased import Erased
+from recservice.graphs.realtime.item_index import ItemSides
+from recservice.graphs.snapshot.community_model import Model
+from recservice.kernels.compiler import I64
+from recservice.node.ingest.erasures import ErasureFeed
+from recservice.node.ingest.events import GraphFeed
+from recservice.node.workers import Workers
+from recservice.settings.schema import Settings
+
+_PAUSE_S = 0.1
+_RESTS = 3  # After a turn it rests so many times as long, which leaves the cores to queries.
+_MAX_REST_S = 1
+
+
+class Kept(NamedTuple):
+    vectors: ItemVectors
+    fresh_ms: int | None
+
+
+@dataclass
+class _Build:
+    """Another thread sets `vectors`. `keys` are those of the events since it began."""
+
+    vectors: ItemVectors | None = None
+    keys: list[I64] = field(default_factory=list)
+
+    def run(self, recipe: Recipe, activity: Activity) -> None:
+        self.vectors = ItemVectors.of(recipe, activity)
+
+
+class ItemKeeper:
+    """One thread runs it, in turns. Any thread may call the rest.
+
+    A model's vectors go with the model, so a query that began before a swap still finds them.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        graphs: Mapping[str, GraphFeed],
+        erasures: ErasureFeed,
+        workers: Workers,
+    ) -> None:
+        self._settings, self._erasures, self._sides = settings.graphs, erasures, ItemSides()
+        self._graphs = {n: feed for n, feed in graphs.items() if settings.graphs[n].item_vectors}
+        self._kept: WeakKeyDictionary[Model, dict[str, Kept]] = WeakKeyDictionary()
+        self._builds: WeakKeyDictionary[Model, dict[str, _Build]] = WeakKeyDictionary()
+        self._workers, self._is_compiled = workers, False
+        self._asked = self._done = 0
+        self._changed = threading.Condition()
+
+    def prepare(self, models: Iterable[Model]) -> bool:
+        """Whether these can be served now. If not, their vectors are computed."""
+        with self._changed:
+            counts = [len(self._kept.setdefault(model, {})) for model in models]
+        return all(self._is_compiled and count == len(self._graphs) for count in counts)
+
+    def keeps(self, graph: str) -> bool:
+        return graph in self._graphs
+
+    def get(self, model: Model, graph: str) -> Kept:
+        if not self.keeps(graph):
+            raise InvalidInputError(f"The settings turn item_vectors off for the graph {graph}.")
+        if (kept := self._kept.get(model, {}).get(graph)) is None:
+            raise UnavailableError(f"The item vectors of graph {graph} are being computed.")
+        return kept
+
+    def size_bytes(self, graph: str) -> int:
+        with self._changed:
+            found = [kept[graph].vectors for kept in self._kept.values() if graph in kept]
+        return sum(each.size_bytes for each in found) + (
+            found[0].activity.size_bytes if found else 0
+        )
+
+    def wait_for_turn(self, timeout_s: float) -> None:
+        """Until the vectors have all that the graphs and the erasures have now."""
+        with self._changed:
+            if not (self._is_compiled and self._kept):
+                return
+            self._asked = wanted = self._asked + 1
+            self._changed.notify_all()
+            if not self._changed.wait_for(lambda: self._done >= wanted, timeout_s):
+                raise DeadlineError("The records are durable, but the item vectors are behind.")
+
+    def run(self, compile_kernels: Callable[[], None]) -> None:
+        """Once the feeds have caught up. Kernels are compiled only when a model comes."""
+        while not self._workers.stopping.is_set():
+            if self._kept and not self._is_compiled:
+                compile_kernels()
+                self._is_compiled = True
+            asked, started = self._asked, time.monotonic()
+            for feed in self._graphs.values() if self._is_compiled else ():
+                if erased := self._erasures.erased:
+                    self._turn(feed, erased)
+            rest_s = _PAUSE_S + min(_RESTS * (time.monotonic() - started), _MAX_REST_S)
+            with self._changed:
+                self._done = asked
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: self._asked > self._done, rest_s)
+
+    def _turn(self, feed: GraphFeed, erased: Erased) -> None:
+        with self._changed:
+            models = list(self._kept.items())
+        # In this order, so that the view has all that the others tell of.
+        fresh_ms, keys, view = feed.freshness.as_of_ms, feed.take_items(), feed.graph.view
+        if not models:
+            return
+        items = erased.among_items(feed.accounts_of is not None)
+        activity = Activity(view, self._sides.view([view]), erased.users, items)
+        for model, kept in models:
+            if feed.name in kept:
+                kept[feed.name] = Kept(kept[feed.name].vectors.updated(activity, keys), fresh_ms)
+            elif built := self._built(model, feed.name, activity, keys):
+                kept[feed.name] = Kept(built, fresh_ms)
+
+    def _built(self, model: Model, graph: str, activity: Activity, keys: I64) -> ItemVectors | None:
+        """A whole window takes seconds, in which the models that are served must go on."""
+        builds = self._builds.setdefault(model, {})
+        if graph not in builds:
+            half_life_ms = self._settings[graph].half_life / timedelta(milliseconds=1)
+            recipe, builds[graph] = Recipe(model.interests, model.count, half_life_ms), _Build()
+            run = partial(builds[graph].run, recipe, activity)
+            self._workers.start(f"item vectors of {graph}", run, abandon=True).join(_PAUSE_S)
+        build = builds[graph]
+        build.keys.append(keys)
+        if build.vectors is None:
+            return None
+        del builds[graph]
+        return build.vectors.updated(activity, np.concatenate(build.keys))

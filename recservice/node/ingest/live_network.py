@@ -1,0 +1,167 @@
+"""Joining the snapshot, the live follows and the erasures into the network that queries see."""
+
+import threading
+from collections.abc import Mapping
+
+from recservice.errors import RecServiceError
+from recservice.graphs.network.scope import Network
+from recservice.graphs.network.user_follows import LiveContext
+from recservice.graphs.realtime.segment import Positions
+from recservice.graphs.snapshot.context import Context
+from recservice.graphs.snapshot.manifest import Manifest
+from recservice.graphs.snapshot.mapped import Snapshot
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.kernels.compiler import INT64_MIN
+from recservice.node.ingest.erasures import ErasureFeed
+from recservice.node.ingest.follows import UNWANTED, Base, ContextFeed, Held, Owner
+from recservice.node.ingest.ingester import Feed, Shared
+from recservice.settings.schema import Settings
+from recservice.times import timestamp
+from recservice.v1.status_pb2 import FollowsStatus
+
+_UNBUILT = Base(INT64_MIN)
+
+Overlay = Mapping[str, Held]
+"""By context."""
+
+
+class LiveNetwork:
+    """Any thread may call it."""
+
+    def __init__(self, settings: Settings, store: SnapshotStore, shared: Shared) -> None:
+        self._settings, self._store, self._shared = settings, store, shared
+        self._lock = threading.RLock()
+        self._snapshot: Snapshot | None = None
+        self._built: Mapping[str, Context] = {}
+        self._coming: Manifest | None = None
+        self._feeds: Mapping[str, ContextFeed] = {}
+        self._is_started = False
+        folder = settings.data / "erasures"
+        self.erasures = ErasureFeed(settings.erasures.topic, folder, shared, self._refresh)
+        self.contexts: Mapping[str, ContextFeed] = {}
+        """The feeds of those that are served."""
+        self._overlay: Overlay = {}
+        self.current: Network | None = None
+        """None until there is a snapshot, and the feeds have read what belongs over it."""
+
+    @property
+    def feeds(self) -> list[Feed]:
+        return [*self.contexts.values(), self.erasures]
+
+    def start(self) -> None:
+        """Once kernels are compiled."""
+        with self._lock:
+            self._is_started = True
+            for feed in (self.erasures, *self._feeds.values()):
+                feed.start()
+
+    def close(self) -> None:
+        for feed in (self.erasures, *self._feeds.values()):
+            feed.close()
+
+    def prepare(self, manifest: Manifest) -> bool:
+        """Whether this version can be served now. If not, the feeds read what it lacks."""
+        with self._lock:
+            self._coming = manifest
+            return self._instruct_feeds() or self.current is None
+
+    def serve(self, snapshot: Snapshot | None) -> None:
+        with self._lock:
+            self._snapshot, self._built = snapshot, self._contexts_of(snapshot)
+            if snapshot and snapshot.manifest == self._coming:
+                self._coming = None
+            self._instruct_feeds()
+            self.contexts = {name: self._feeds[name] for name in self._built}
+            self._refresh()
+        for name, graph in self._settings.graphs.items():
+            self._shared.problems.report_if(
+                snapshot is not None and graph.context not in (None, *self._built),
+                f"graphs.{name}.context",
+                f"There is no context {graph.context}, so no one is known to follow its accounts.",
+            )
+
+    def _contexts_of(self, snapshot: Snapshot | None) -> dict[str, Context]:
+        if snapshot is None:
+            return {}
+        unbuilt = self._settings.contexts.keys() - snapshot.contexts.keys()
+        empty = {n: Context.empty(snapshot.held, snapshot.manifest.partitions) for n in unbuilt}
+        return snapshot.contexts | empty
+
+    def _bases(self, manifest: Manifest | None) -> dict[str, Base]:
+        if manifest is None:
+            return {}
+        built = {c.name: Base(c.as_of_ms, c.built_ms) for c in manifest.contexts}
+        return dict.fromkeys(self._settings.contexts, _UNBUILT) | built
+
+    def _instruct_feeds(self) -> bool:
+        """Whether they all have what the served version and the coming one need."""
+        served = self._bases(self._snapshot.manifest if self._snapshot else None)
+        coming, are_ready = self._bases(self._coming), True
+        for name in {*served, *coming, *self._feeds}:
+            wanted = min(served.get(name, UNWANTED), coming.get(name, UNWANTED))
+            if name in self._feeds:
+                are_ready &= self._feeds[name].want(wanted) or wanted == UNWANTED
+            else:
+                self._add_feed(name, wanted)
+                are_ready = False
+        return are_ready
+
+    def _add_feed(self, name: str, wanted: Base) -> None:
+        owner = Owner(self._refresh, self._oldest_as_of_ms)
+        feed = ContextFeed(name, self._settings, self._shared, owner)
+        feed.want(wanted)
+        self._feeds = {**self._feeds, name: feed}
+        if self._is_started:
+            feed.start()
+
+    def _oldest_as_of_ms(self, name: str) -> int:
+        try:
+            versions = map(self._store.manifest, self._store.versions())
+            found = (self._bases(manifest).get(name, UNWANTED).as_of_ms for manifest in versions)
+            return min(found, default=INT64_MIN)
+        except (RecServiceError, OSError):
+            return INT64_MIN
+
+    def _refresh(self) -> None:
+        with self._lock:
+            overlay = {name: feed.held for name, feed in self.contexts.items() if feed.held}
+            self.current, self._overlay = self._joined(overlay), overlay
+
+    def _joined(self, overlay: Overlay) -> Network | None:
+        snapshot, erased, contexts = self._snapshot, self.erasures.erased, {}
+        if snapshot is None or erased is None:
+            return None
+        for name, base in self._bases(snapshot.manifest).items():
+            if name not in overlay or overlay[name].since_ms > base.as_of_ms:
+                return None
+            built, excluding = self._built[name], self._is_excluding(snapshot.manifest, name)
+            contexts[name] = LiveContext(built, overlay[name].changes, base.as_of_ms, excluding)
+        return Network(snapshot, contexts, erased)
+
+    def overlay_for(self, topic: str, positions: Positions) -> Overlay:
+        """For events that have just been read: with the changes that were logged before them."""
+        for feed in (*self.contexts.values(), self.erasures):
+            feed.settle(positions if feed.topic == topic else None)
+        return self._overlay
+
+    def _is_excluding(self, manifest: Manifest, name: str) -> bool:
+        is_marked = any(each.excluding for each in manifest.contexts if each.name == name)
+        return is_marked or self._settings.context(name).excluding
+
+    def waiting_for(self) -> list[str]:
+        if self.current:
+            return []
+        behind = [feed.subject for feed in self.feeds if not feed.caught_up]
+        subjects = behind or ["live follows"] * (self._snapshot is not None)
+        return [f"{subject} to be read from the log" for subject in subjects]
+
+    def status(self) -> list[FollowsStatus]:
+        with self._lock:
+            feeds, manifest = self.contexts, self._snapshot.manifest if self._snapshot else None
+        found = []
+        for name, base in sorted(self._bases(manifest).items()):
+            found.append(feeds[name].status())
+            found[-1].excluding = manifest is not None and self._is_excluding(manifest, name)
+            if base != _UNBUILT:
+                found[-1].MergeFrom(FollowsStatus(as_of=timestamp(base.as_of_ms)))
+        return found

@@ -1,0 +1,36 @@
+"""Looking now and then at whether a server's topics can take writes and outlast a broker."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+from recservice.errors import UnavailableError
+from recservice.log.base import Log
+from recservice.node.problems import Problems
+from recservice.node.workers import Workers
+
+_EVERY_S = 5
+_PAUSE_S = 0.5  # After each topic, so that many topics make no more requests a second.
+
+
+def watch_topics(
+    log: Log, topics: Callable[[], Mapping[str, bool]], problems: Problems, workers: Workers
+) -> None:
+    """It runs in the background. `topics` tells for each whether to check its replicas too."""
+
+    def watch() -> None:
+        earlier: Mapping[str, bool] = {}
+        while not workers.stopping.wait(max(_EVERY_S - _PAUSE_S * len(earlier), _PAUSE_S)):
+            current = topics()
+            for topic in earlier.keys() - current.keys():
+                problems.clear(f"topic {topic}")
+            for topic, check_replicas in current.items():
+                # Whoever reads or writes the topic reports an outage. The last finding stands.
+                with suppress(UnavailableError):
+                    troubles = log.troubles(topic, check_replicas)
+                    problems.report_if(bool(troubles), f"topic {topic}", troubles)
+                if workers.stopping.wait(_PAUSE_S):
+                    return
+            earlier = current
+
+    if log.is_shared:
+        workers.start("watch topics", watch, abandon=True)

@@ -1,0 +1,263 @@
+"""A node's life cycle: its snapshot, its graphs, and when it is ready."""
+
+import gc
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from importlib.metadata import version
+
+from recservice.cluster.local import LocalCoordinator
+from recservice.cluster.members import Health
+from recservice.errors import InvalidInputError, UnavailableError, find
+from recservice.graphs.network.scope import Network
+from recservice.graphs.snapshot.manifest import Manifest
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.limits import DEFAULT_GRAPH
+from recservice.log.base import Keeping
+from recservice.node.backends import open_log, open_zookeeper
+from recservice.node.emission.candidate_producer import Outlet
+from recservice.node.emission.emitter import Emitter
+from recservice.node.emission.standing_queries import StandingQueries
+from recservice.node.ingest.backlog import Backlog
+from recservice.node.ingest.events import GraphFeed
+from recservice.node.ingest.ingester import Feed, Shared
+from recservice.node.ingest.item_vector_updater import ItemKeeper
+from recservice.node.ingest.live_network import LiveNetwork
+from recservice.node.ingest.topic_monitor import watch_topics
+from recservice.node.ingest.trimmer import Trimmer
+from recservice.node.problems import Problems
+from recservice.node.reconciler import ClusterKeeper, Keeper, Vitals
+from recservice.node.snapshot_watcher import SnapshotWatcher
+from recservice.node.warm_up import warm_up, warm_up_communities
+from recservice.node.workers import Workers
+from recservice.settings.schema import Settings
+from recservice.storage.disk import locked
+from recservice.times import now_ms, timestamp
+from recservice.v1.status_pb2 import ContextStatus, DerivedStatus, SnapshotStatus, StatusResponse
+
+_DRAIN_S = 10
+_READY_POLL_S = 0.1
+_NEWS_MS = 250  # For proxies to hear of a change.
+
+
+class Node:
+    """One of a cluster if the settings name ZooKeeper. It holds the data folder until `close`."""
+
+    def __init__(self, settings: Settings) -> None:
+        store = SnapshotStore(settings.snapshots, settings.data / "snapshot-cache")
+        if not store.exists():
+            raise InvalidInputError(
+                f"There is no folder {store}. Make it with `recservice build FILE --out {store}`."
+            )
+        if settings.mapped_topics and not settings.kafka:
+            raise InvalidInputError(
+                f"The settings map the topic {settings.mapped_topics[0]}, so they need --kafka."
+            )
+        self.settings, self._store, self._problems = settings, store, Problems()
+        self._compiled = self._answering = self._ready = False
+        self._unheard_ms = 0
+        self._tenure: int | None = None
+        self.workers = Workers()
+        self.closing = threading.Event()
+        """Ends subscriptions, waits and backtests, which would otherwise hold up a stop."""
+        with ExitStack() as held:
+            _lock_data_folder(settings, held)
+            self.log = held.enter_context(closing(open_log(settings)))
+            shared = Shared(self.log, self._problems, self.workers, Trimmer(self.log))
+            self.live = held.enter_context(closing(LiveNetwork(settings, store, shared)))
+            backlog = Backlog(self.workers.stopping)
+            self.graphs = {
+                name: held.enter_context(
+                    closing(GraphFeed(name, settings, shared, backlog, self.live))
+                )
+                for name in settings.graphs
+            }
+            self.items = ItemKeeper(settings, self.graphs, self.live.erasures, self.workers)
+            self._snapshots, self.keeper = self._coordinate()
+            held.callback(self.keeper.close)
+            registry, problems = self.keeper.registry, self._problems
+            outlet = Outlet(self.log, registry, settings.candidates.max_kept, problems)
+            self._emitter = Emitter(registry, backlog, self.graphs, self.live, outlet, problems)
+            self.standing = StandingQueries(self.keeper, self.graphs, self.log, self.closing)
+            self._held = held.pop_all()
+
+    def _coordinate(self) -> tuple[SnapshotWatcher, Keeper]:
+        settings, problems = self.settings, self._problems
+        watch = partial(SnapshotWatcher, self._store, self.live, self.items, problems)
+        if not settings.zookeeper:
+            local = LocalCoordinator(settings.data / "coordination.json")
+            return watch(True, local.wake), Keeper(local, problems)
+        zookeeper = open_zookeeper(settings)
+        snapshots = watch(settings.whole, zookeeper.wake)
+        return snapshots, ClusterKeeper(zookeeper, problems, settings, snapshots)
+
+    @property
+    def feeds(self) -> list[Feed]:
+        return [*self.graphs.values(), *self.live.feeds]
+
+    def start(self, address: str, on_ready: Callable[[], None]) -> None:
+        """Returns at once. Compiling and catching up go on in the background."""
+        workers = self.workers
+        # A download cannot be interrupted, so a stop does not wait for it.
+        workers.start("snapshots", partial(self._snapshots.run, workers.stopping), abandon=True)
+        workers.start("keep", partial(self.keeper.run, address, self._vitals, workers.stopping))
+        workers.start("start", partial(self._get_ready, on_ready))
+
+    def _get_ready(self, on_ready: Callable[[], None]) -> None:
+        if not self.workers.wait_for("compile", warm_up):
+            return
+        gc.collect()  # Garbage that is frozen stays for good, with any snapshot that it holds.
+        gc.freeze()  # Or each full collection would walk the compiler's objects, stalling queries.
+        self._compiled = True
+        self.live.start()
+        watch_topics(self.log, self._topics, self._problems, self.workers)
+        for feed in self.graphs.values():
+            feed.start()
+        # Until then the emitter could only let events pass, so they wait in the backlog.
+        if not self.workers.wait_out(self.live.waiting_for):
+            return
+        # It may be stuck on an absent broker, so `close` waits for it only so long.
+        self.workers.start("emit", partial(self._emitter.run, self.keeper.leases), abandon=True)
+        self._held.callback(self._emitter.close, _DRAIN_S)
+        if not self.workers.wait_out(self._graphs_behind):
+            return
+        keep_items = partial(self.items.run, warm_up_communities)
+        self.workers.start("item vectors", keep_items, abandon=True)
+        self._answering = self.workers.wait_out(self._waiting_for)
+        self._ready = self.workers.wait_out(lambda: self.keeper.waiting_for)
+        if self._ready:
+            on_ready()
+
+    def _topics(self) -> dict[str, bool]:
+        outputs = (each.query.output.topic for each in self.keeper.registry.known.values())
+        inputs = {feed.topic: feed.keeping is not Keeping.THEIRS for feed in self.feeds}
+        return dict.fromkeys(outputs, True) | inputs
+
+    def _vitals(self) -> Vitals:
+        sources = {feed.subject: feed.last_end.source for feed in self.feeds}
+        health = self._health()
+        may_lack_blocks = not self._has_caught_up(self.live.feeds)
+        return Vitals(health, sources, self.live.contexts, may_lack_blocks)
+
+    def _health(self) -> Health:
+        """A wait that left this node out must not be followed by a stale answer from it.
+
+        So it counts as fresh only once it has all that was logged while it was left out.
+        """
+        worst = max((feed.health for feed in self.feeds), key=list(Health).index)
+        if not self._answering or self.live.current is None:
+            worst = Health.STARTING
+        before, self._tenure = self._tenure, self.keeper.coordinator.tenure()
+        if worst in (Health.STARTING, Health.CUT_OFF) or self._tenure != before:
+            self._unheard_ms = now_ms()
+        is_doubtful = worst == Health.FRESH and not self._has_caught_up(self.feeds)
+        return Health.BEHIND if is_doubtful else worst
+
+    def _has_caught_up(self, feeds: list[Feed]) -> bool:
+        """Whether these have all that was logged while waits left this node out."""
+        return min(feed.fresh_ms for feed in feeds) > self._unheard_ms + _NEWS_MS
+
+    def drain(self) -> None:
+        """Before the calls stop coming."""
+        self.keeper.drain(self.workers.stopping)
+
+    def close(self) -> None:
+        self.workers.stop()
+        self._held.close()
+
+    def _waiting_for(self) -> list[str]:
+        reasons = [] if self._compiled else ["kernels to compile (slow only the first time)"]
+        if (snapshot := self._snapshots.current) is None:
+            reasons.append(f"a snapshot in {self._store}")
+        reasons += self._graphs_behind() + self.live.waiting_for()
+        if snapshot and not (reasons or self.items.prepare(snapshot.models.values())):
+            return ["item vectors to be computed"]
+        return reasons
+
+    def _graphs_behind(self) -> list[str]:
+        behind = (name for name, feed in self.graphs.items() if not feed.caught_up)
+        return [f"graph {name} to catch up with its log" for name in behind]
+
+    def network(self) -> Network:
+        """What to answer from. Raises UnavailableError until the node has caught up."""
+        network = self.live.current
+        if not self._answering or network is None:
+            waiting = " and ".join(self._waiting_for()) or "the start to finish"
+            raise UnavailableError(f"The server is not ready. It is waiting for {waiting}.")
+        return network
+
+    def graph(self, name: str) -> GraphFeed:
+        return find("graph", self.graphs, name or DEFAULT_GRAPH)
+
+    def status(self) -> StatusResponse:
+        if ready := self._ready:
+            waiting_for = self._snapshots.waiting_for()
+        else:
+            waiting_for = self._waiting_for() or self.keeper.waiting_for or ["the start to finish"]
+        snapshot = self._snapshots.current  # Only now, so that it has any swap that has ended.
+        graphs = [feed.status() for _, feed in sorted(self.graphs.items())]
+        for graph in graphs:
+            graph.vectors_size_bytes = self.items.size_bytes(graph.name)
+        return StatusResponse(
+            ready=ready,
+            waiting_for=waiting_for,
+            problems=self._problems.messages(),
+            release=version("recservice"),
+            snapshot=_snapshot_status(snapshot.manifest) if snapshot else None,
+            graphs=graphs,
+            follows=self.live.status(),
+            erasures=self.live.erasures.status(),
+        )
+
+
+@contextmanager
+def running(settings: Settings) -> Iterator[Node]:
+    """A ready node that listens nowhere."""
+    with closing(Node(settings)) as node:
+        ready = threading.Event()
+        node.start("", ready.set)
+        while not ready.wait(_READY_POLL_S):
+            if node.workers.failure:
+                raise node.workers.failure
+        yield node
+
+
+def _lock_data_folder(settings: Settings, held: ExitStack) -> None:
+    settings.data.mkdir(parents=True, exist_ok=True)
+    try:
+        held.enter_context(locked(settings.data / ".lock", wait=False))
+    except BlockingIOError:
+        raise InvalidInputError(
+            f"Another server is using {settings.data}. Give each its own --data folder."
+        ) from None
+
+
+def _snapshot_status(manifest: Manifest) -> SnapshotStatus:
+    contexts = [
+        ContextStatus(
+            name=context.name,
+            users=context.counts["users"],
+            edges=context.counts["edges"],
+            size_bytes=context.size_bytes,
+            built_in=context.built_in,
+        )
+        for context in manifest.contexts
+    ]
+    return SnapshotStatus(
+        version=manifest.version,
+        created=timestamp(manifest.created_ms),
+        partitions=manifest.partitions,
+        contexts=contexts,
+        derived=[
+            DerivedStatus(
+                kind=each.kind,
+                name=each.name,
+                built_in=each.built_in,
+                stale=manifest.is_stale(each),
+                size_bytes=each.size_bytes,
+            )
+            for each in manifest.components
+            if each.made_from
+        ],
+    )

@@ -1,0 +1,147 @@
+"""The one loop in which a node talks to its coordinator: what to hold, and what to emit for."""
+
+import logging
+import socket
+import threading
+import time
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from functools import cache
+from typing import NamedTuple
+
+from recservice.cluster.assignment import Place
+from recservice.cluster.coordinator import Coordinator, Folder
+from recservice.cluster.leases import Claim, Leases
+from recservice.cluster.members import Health, Member, members_of, named
+from recservice.cluster.membership import Membership, Orders
+from recservice.cluster.standing_registry import Registry
+from recservice.errors import RecServiceError
+from recservice.node.problems import Problems
+from recservice.node.snapshot_watcher import SnapshotWatcher
+from recservice.settings.schema import Settings
+
+_TURN_S = 0.1
+_SAVE_EVERY_S = 0.2  # A crash repeats the candidates of about this long.
+_PATIENCE_S = 10  # For the emitter to end its batch, before a lease is handed over.
+_GRACE_S = 2  # For proxies to hear that a partition has gone, before it is unmapped.
+
+logger = logging.getLogger(__name__)
+
+
+class Vitals(NamedTuple):
+    health: Health
+    sources: Mapping[str, str]
+    contexts: Collection[str]
+    may_lack_blocks: bool
+
+
+class Keeper:
+    """For a server that stands alone. One lease covers all partitions, whatever their number."""
+
+    def __init__(self, coordinator: Coordinator, problems: Problems) -> None:
+        self.coordinator, self.registry = coordinator, Registry(coordinator)
+        self.leases = Leases(coordinator)
+        self.lease_count: int | None = 1
+        self.waiting_for: list[str] = []
+        self._problems, self._saved_at = problems, 0.0
+
+    def run(self, address: str, vitals: Callable[[], Vitals], stopping: threading.Event) -> None:
+        while not stopping.is_set():
+            with self._problems.noting("coordination", RecServiceError):
+                self.registry.refresh()
+                self._reconcile(address, vitals())
+                if time.monotonic() > self._saved_at + _SAVE_EVERY_S:
+                    self._saved_at = time.monotonic()
+                    self.leases.save()
+            self.coordinator.wait(_TURN_S)
+
+    def _reconcile(self, address: str, vitals: Vitals) -> None:
+        self.leases.keep(Claim(address, {0}), _PATIENCE_S)
+
+    def served(self) -> Collection[int]:
+        """The leases that some node is in a position to hold."""
+        return {0}
+
+    def drain(self, stopping: threading.Event) -> None:
+        """Hand over what others can take."""
+
+    def close(self) -> None:
+        """After `run` and the emitter have ended."""
+        with suppress(RecServiceError):
+            self.leases.keep(Claim(), 0)
+        self.coordinator.close()
+
+
+class ClusterKeeper(Keeper):
+    def __init__(
+        self,
+        coordinator: Coordinator,
+        problems: Problems,
+        settings: Settings,
+        snapshots: SnapshotWatcher,
+    ) -> None:
+        super().__init__(coordinator, problems)
+        self._settings, self._snapshots = settings, snapshots
+        # Making a source may read its mapping's descriptor file.
+        self._graph_source = cache(settings.graph_source)
+        self._context_source = cache(settings.context_source)
+        self._membership, self._orders = Membership(coordinator), Orders()
+        self._held_at: dict[int, float] = {}
+        self._emitting: set[int] = set()
+        self._draining = False
+        self.lease_count, self.waiting_for = None, [f"ZooKeeper at {settings.zookeeper}"]
+
+    def _me(self, listening_on: str, vitals: Vitals) -> Member:
+        settings = self._settings
+        host, _, port = (settings.advertise or listening_on).rpartition(":")
+        host = socket.gethostname() if host in ("0.0.0.0", "[::]") else host
+        return Member(
+            f"{host}:{port}",
+            Place(settings.zone, settings.host or host),
+            settings.replicas,
+            settings.max_partitions,
+            {graph: self._graph_source(graph).topic for graph in settings.graphs},
+            vitals.health,
+            self._draining,
+            sources=vitals.sources,
+            contexts={name: self._context_source(name).topic for name in vitals.contexts},
+            erasures=settings.erasures.topic,
+            whole=settings.whole,
+        )
+
+    def _reconcile(self, address: str, vitals: Vitals) -> None:
+        me = self._me(address, vitals)
+        self._orders = orders = self._membership.reconcile(
+            me, *self._snapshots.holding(), vitals.may_lack_blocks
+        )
+        self.lease_count = orders.partitions
+        self.waiting_for = [orders.waiting_for] if orders.waiting_for else []
+        if orders.objection:
+            self._problems.report("joining the cluster", orders.objection)
+        else:
+            self._problems.clear("joining the cluster")
+
+        now = time.monotonic()
+        self._held_at |= dict.fromkeys(orders.hold | self.leases.held.keys(), now)
+        self._held_at = {p: at for p, at in self._held_at.items() if now < at + _GRACE_S}
+        self._snapshots.want(frozenset(self._held_at), orders.partitions)
+        # A node that is cut off from the log would never end its batch.
+        patience_s = 0 if me.health == Health.CUT_OFF else _PATIENCE_S
+        self.leases.keep(Claim(me.address, orders.emit, orders.partitions or 1), patience_s)
+        if self.leases.held.keys() != self._emitting:
+            self._emitting = set(self.leases.held)
+            logger.info("Emitting for %s", named(self._emitting))
+
+    def served(self) -> Collection[int]:
+        members = members_of(self.coordinator.read(Folder.MEMBERS)).values()
+        return {partition for member in members for partition in member.serving}
+
+    def drain(self, stopping: threading.Event) -> None:
+        self._draining = True
+        deadline = time.monotonic() + self._settings.drain_timeout.total_seconds()
+        while self._orders.hold or self.leases.held:
+            if not self._orders.has_heirs or self.coordinator.tenure() is None:
+                return
+            if stopping.wait(_TURN_S / 2) or time.monotonic() > deadline:
+                logger.warning("Stopping before others serve %s.", named(self._orders.hold))
+                return

@@ -1,0 +1,174 @@
+"""`recservice build`: from a file of follows to a new version of the snapshot.
+
+The rows are dealt into one spill file for each partition, and each is then indexed by itself. So
+memory follows the size of a partition, not that of the graph.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from recservice.errors import DamagedFileError, InvalidInputError
+from recservice.graphs.snapshot.context import ContextPartition
+from recservice.graphs.snapshot.folders import NewComponent, partition_name
+from recservice.graphs.snapshot.manifest import Component, Manifest
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.kernels.compiler import I64
+from recservice.kernels.names import distinct_rows
+from recservice.kernels.texts import Texts, concatenate
+from recservice.limits import DEFAULT_CONTEXT, DEFAULT_KEPT_VERSIONS, DEFAULT_PARTITIONS, check_name
+from recservice.offline.build.partition import Counts, index_partition
+from recservice.offline.build.spill import Spill, joined, with_uniform_ids
+from recservice.times import now_ms
+
+_SPILL_BYTES_AT_ONCE = 400 * 2**20  # Indexing takes about six times a spill file's size.
+_AS_OF_MARGIN_MS = 86_400_000
+
+EdgesOf = Callable[[int, list[pa.Table]], pa.Table]
+"""From a partition's number and the rows that were dealt to it, to its edges."""
+
+
+def as_of_for(written_ms: int | None) -> int:
+    """A safe guess for an input that was written then: to apply a follow twice does no harm."""
+    latest_ms = now_ms() if written_ms is None else min(written_ms, now_ms())
+    return latest_ms // 1000 * 1000 - _AS_OF_MARGIN_MS
+
+
+@dataclass(frozen=True)
+class BuildOptions:
+    context: str = DEFAULT_CONTEXT
+    partitions: int | None = None
+    """By default, as many as the snapshot has."""
+    undirected: bool = False
+    keep: int = DEFAULT_KEPT_VERSIONS
+    as_of_ms: int = field(default_factory=lambda: as_of_for(None))
+    """The moment that the input describes. Live follows dated before it are dropped."""
+    excluding: bool | None = None
+    """By default as before, so that a routine build never lifts all blocks."""
+
+
+class BuildReport(NamedTuple):
+    manifest: Manifest
+    component: Component
+    pruned: list[int]
+
+
+class Written(NamedTuple):
+    """A partition's file."""
+
+    checksum: str
+    size_bytes: int
+    counts: Counts
+
+
+def build_context(
+    follows: Iterable[pa.RecordBatch],
+    store: SnapshotStore,
+    options: BuildOptions,
+    progress: Callable[[float], None] = lambda _: None,
+) -> BuildReport:
+    """`follows` is as `inputs.read_follows` gives it. `progress` follows the indexing."""
+
+    def fill(new: NewComponent, partitions: int) -> list[Written]:
+        with new.scratch() as scratch:
+            spill = Spill(scratch / "spill", partitions)
+            for batch in both_ways(follows) if options.undirected else follows:
+                spill.add(with_uniform_ids(batch))
+            return write_spilled(new, spill, as_dealt, progress)
+
+    return add_context(store, options, fill)
+
+
+def as_dealt(partition: int, tables: list[pa.Table]) -> pa.Table:
+    return joined(tables)
+
+
+def write_spilled(
+    new: NewComponent, spill: Spill, edges_of: EdgesOf, progress: Callable[[float], None]
+) -> list[Written]:
+    files = [spill.folder / partition_name(number) for number in range(spill.partitions)]
+    written = _write_partitions(spill, edges_of, files, progress)
+    _check_files(files, written)
+    for file in files:
+        new.move_in(file)
+    return written
+
+
+def add_context(
+    store: SnapshotStore, options: BuildOptions, fill: Callable[[NewComponent, int], list[Written]]
+) -> BuildReport:
+    """Make a version of the files that `fill` writes, given the number of partitions."""
+    name, latest = check_name("context", options.context), store.latest()
+    partitions = options.partitions or (latest.partitions if latest else DEFAULT_PARTITIONS)
+    store.check_partitions("context", name, partitions)  # Before the work, as well as after it.
+    was_excluding = any(c.excluding for c in (latest.contexts if latest else ()) if c.name == name)
+    excluding = was_excluding if options.excluding is None else options.excluding
+
+    def component(new: NewComponent) -> Component:
+        written = fill(new, partitions)
+        counts = Counts(*map(sum, zip(*(file.counts for file in written), strict=True)))
+        if not counts.edges:
+            raise InvalidInputError("Every row is a self-follow, so there is nothing to build.")
+        checksums = [file.checksum for file in written]
+        size_bytes = sum(file.size_bytes for file in written)
+        files = new.folder, checksums, size_bytes, counts._asdict()
+        return Component("context", name, *files, options.as_of_ms, excluding)
+
+    return add_component(store, name, f"build of {name}", component, options.keep)
+
+
+def add_component(
+    store: SnapshotStore, name: str, note: str, fill: Callable[[NewComponent], Component], keep: int
+) -> BuildReport:
+    with store.new_component(name) as new:
+        component = fill(new)
+        manifest = store.add(component, note)
+    if damage := store.damage(manifest.version):
+        raise DamagedFileError(
+            f"{name} is built, but servers will refuse version {manifest.version}. {damage} "
+            "Build that context again too."
+        )
+    return BuildReport(manifest, component, store.prune(keep))
+
+
+def both_ways(follows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in map(with_uniform_ids, follows):
+        yield batch
+        batch = batch.filter(pc.not_equal(batch["user"], batch["influencer"]))  # Counted once.
+        yield batch.select([1, 0, 2]).rename_columns(batch.schema.names)
+
+
+def check_collisions(entries: Iterable[tuple[I64, Texts]]) -> None:
+    """Two ids with one key may lie in different partitions. Takes one share of each one's names."""
+    hashes, ids = zip(*entries, strict=True)
+    distinct_rows(np.concatenate(hashes), concatenate(ids), strict=True)
+
+
+def _write_partitions(
+    spill: Spill, edges_of: EdgesOf, files: Sequence[Path], progress: Callable[[float], None]
+) -> list[Written]:
+    def write(number: int) -> Written:
+        partition, counts = index_partition(edges_of(number, spill.take(number)))
+        return Written(partition.write(files[number]), files[number].stat().st_size, counts)
+
+    threads = min(os.cpu_count() or 1, max(_SPILL_BYTES_AT_ONCE // (spill.largest_bytes() + 1), 1))
+    written = []
+    with ThreadPoolExecutor(threads) as pool:
+        for file in pool.map(write, range(spill.partitions)):
+            written.append(file)
+            progress(len(written) / spill.partitions)
+    return written
+
+
+def _check_files(files: Sequence[Path], written: Sequence[Written]) -> None:
+    partitions = list(map(ContextPartition.read, files, (file.checksum for file in written)))
+    if any(partition.layout.names.text.size for partition in partitions):
+        for share in range(len(partitions)):
+            check_collisions(p.names.entries(share, len(partitions)) for p in partitions)

@@ -1,0 +1,158 @@
+"""`recservice derive communities`: SimClusters' first stage, from a context to a model.
+
+Comparing accounts and profiling users are tasks that map the context, on threads or on Spark. The
+communities themselves are found here, in a graph that is small beside it.
+"""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recservice.algorithms.communities.discovery import Sampling, discover
+from recservice.algorithms.communities.follows import Accounts, most_followed, names_in
+from recservice.algorithms.communities.profiles import INTEREST, influences_of, interests_in
+from recservice.algorithms.communities.quality import Quality, quality_of
+from recservice.algorithms.communities.similarity import Comparison, Likeness, undirected
+from recservice.errors import DamagedFileError, InvalidInputError
+from recservice.graphs.snapshot.community_model import KIND, LEADERS, Model
+from recservice.kernels.compiler import I64
+from recservice.kernels.inverted_index import Leaders
+from recservice.kernels.sparse import Sparse, only
+from recservice.kernels.vectors import VectorIndex, Vectors
+from recservice.limits import check_name
+from recservice.offline.build.context import BuildReport
+from recservice.offline.derive.component import DeriveOptions, Source, add_shared, source_for
+from recservice.offline.derive.runners import Runner
+
+_ALWAYS_COMPARED = 100_000
+_COMMUNITY_SIZE = 100
+_TASKS = 64
+_MOST_IN_A_TASK = 100_000
+
+Progress = Callable[[float], None]
+
+
+class CommunityJob(NamedTuple):
+    """None stands for what follows from the size of the graph."""
+
+    accounts: int | None = None
+    communities: int | None = None
+    likeness: Likeness = Likeness()
+    sampling: Sampling = Sampling(0)
+    afresh: bool = False
+
+
+class Found(NamedTuple):
+    model: Model
+    accounts: int
+    """How many were compared."""
+    edges: int
+    quality: Quality
+    is_continued: bool
+
+
+def derive_communities(
+    job: CommunityJob,
+    options: DeriveOptions,
+    run: Runner,
+    cores: int | None = None,
+    progress: Sequence[Progress] = (lambda _: None,) * 3,
+) -> tuple[BuildReport, Found]:
+    """`progress` is told of comparing, of interests and of influence."""
+    source, name = source_for(options), check_name("model", options.name)
+    earlier = None if job.afresh else _earlier(source, name)
+    everyone = most_followed(source.context, job.likeness.max_follows)
+    wanted = job.accounts or max(_ALWAYS_COMPARED, len(everyone.hashes) // 10)
+    accounts = Accounts(everyone.hashes[:wanted], everyone.followers[:wanted])
+    count = job.communities or _count_for(len(accounts.hashes), earlier)
+
+    graph = _similarity_graph(_Comparing(source, accounts, job.likeness), run, progress[0])
+    before = earlier.members.get(accounts.hashes).matrix if earlier else None
+    before = only(before, before.columns < count) if before else None
+    with ThreadPoolExecutor(cores or os.cpu_count()) as pool:
+        chosen = discover(graph, job.sampling._replace(communities=count), before, pool.map)
+    if not len(chosen.columns):
+        raise InvalidInputError(
+            f"{options.context} has no communities: no two accounts have enough followers in "
+            "common. A lower --threshold may find some."
+        )
+    members = VectorIndex.of(Vectors.of(accounts.hashes, chosen).filled())
+    model = _model(source, members, count, run, progress[1:])
+    if not len(model.interests):
+        raise InvalidInputError("No user has an interest: all follows of members have weight 0.")
+    counts = {"communities": count, "accounts": len(members), "users": len(model.interests)}
+    report = add_shared(source, options, KIND, model.write, counts)
+    sizes = len(accounts.hashes), len(graph.columns) // 2
+    return report, Found(model, *sizes, quality_of(graph, chosen, count), earlier is not None)
+
+
+def _count_for(accounts: int, earlier: Model | None) -> int:
+    """Communities of about 100, and smaller ones in a small graph."""
+    return max(accounts // _COMMUNITY_SIZE, math.isqrt(accounts), earlier.count if earlier else 1)
+
+
+def _earlier(source: Source, name: str) -> Model | None:
+    found = source.manifest.component(KIND, name)
+    if found is None or source.component.name not in found.made_from:
+        return None
+    try:
+        model: Model = source.store.open_shared(found)
+    except DamagedFileError as error:
+        raise DamagedFileError(f"{error} Pass --afresh to do without it.") from None
+    return model
+
+
+def _told(results: Iterable[Any], count: int, progress: Progress) -> Iterator[Any]:
+    for done, result in enumerate(results, 1):
+        progress(done / count)
+        yield result
+
+
+@dataclass
+class _Comparing:
+    source: Source
+    accounts: Accounts
+    likeness: Likeness
+
+    @cached_property
+    def _comparison(self) -> Comparison:
+        return Comparison(self.source.context, self.accounts, self.likeness)
+
+    def __call__(self, task: int) -> tuple[I64, Sparse]:
+        rows = np.arange(task, len(self.accounts.hashes), _TASKS)  # Each gets some large ones.
+        return rows, self._comparison.neighbours_of(rows)
+
+
+def _similarity_graph(comparing: _Comparing, run: Runner, progress: Progress) -> Sparse:
+    parts = list(_told(run(comparing, range(_TASKS)), _TASKS, progress))
+    return undirected(parts, len(comparing.accounts.hashes))
+
+
+def _interests(source: Source, members: VectorIndex, count: int, partition: int) -> Vectors:
+    return interests_in(source.context, members, count, partition)
+
+
+def _influences(source: Source, interests: VectorIndex, count: int, accounts: I64) -> Vectors:
+    return influences_of(source.context, interests, count, accounts)
+
+
+def _model(
+    source: Source, members: VectorIndex, count: int, run: Runner, progress: Sequence[Progress]
+) -> Model:
+    def index(task: Callable[[Any], Vectors], parts: Sequence[Any], tell: Progress) -> VectorIndex:
+        return VectorIndex.of(Vectors.joined(list(_told(run(task, parts), len(parts), tell))))
+
+    partitions = range(source.manifest.partitions)
+    interests = index(partial(_interests, source, members, count), partitions, progress[0])
+    followed = np.sort(most_followed(source.context).hashes)
+    shares = np.array_split(followed, max(_TASKS, len(followed) // _MOST_IN_A_TASK))
+    influences = index(partial(_influences, source, interests, count), shares, progress[1])
+    leaders = Leaders.of(influences.vectors, count, LEADERS)
+    indexes = {"members": members, "interests": interests, "influences": influences}
+    return Model.of(indexes, leaders, names_in(source.context, leaders.entries["hash"]), INTEREST)

@@ -1,0 +1,169 @@
+"""`recservice derive`: a new component that is computed from a context, a partition at a time.
+
+Each task maps the whole context and writes one file. The files depend only on the context and the
+job, so they are the same on any number of cores and on Spark.
+"""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from recservice.errors import InvalidInputError, NotFoundError
+from recservice.graphs.network.erased import Erased
+from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.network.user_follows import LiveContext
+from recservice.graphs.snapshot.context import Context
+from recservice.graphs.snapshot.folders import NewComponent
+from recservice.graphs.snapshot.manifest import Component, Manifest
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.limits import DEFAULT_KEPT_VERSIONS, check_name
+from recservice.offline.build.context import BuildReport, add_component, as_of_for
+from recservice.offline.derive.runners import Runner
+
+
+class Derived(NamedTuple):
+    """A partition's file."""
+
+    checksum: str
+    users: int
+    edges: int
+
+
+class Job(Protocol):
+    """It is pickled."""
+
+    @property
+    def kind(self) -> str: ...
+
+    def write(self, source: "Source", partition: int, file: Path) -> Derived: ...
+
+
+@dataclass(frozen=True)
+class DeriveOptions:
+    snapshots: str
+    context: str
+    """What it is made from."""
+    name: str
+    keep: int = DEFAULT_KEPT_VERSIONS
+
+
+@dataclass(frozen=True)
+class Source:
+    """The context that something is derived from. It may be pickled, and opened anywhere."""
+
+    location: str
+    manifest: Manifest
+    component: Component
+
+    @property
+    def store(self) -> SnapshotStore:
+        return SnapshotStore(self.location)
+
+    @property
+    def context(self) -> Context:
+        with _opening:
+            return _open(self.location, self.component.folder)
+
+    def shared(self, kind: str, name: str | None) -> Any:
+        """The file of a model or a ranker, or None."""
+        found = self.manifest.component(kind, name)
+        return found and self.store.open_shared(found)
+
+    @property
+    def made_from(self) -> dict[str, int]:
+        return {self.component.name: self.component.built_in}
+
+
+_opening = threading.Lock()
+
+
+@lru_cache(maxsize=1)
+def _open(location: str, folder: str) -> Context:
+    return SnapshotStore(location).open_context(folder)
+
+
+def source_for(options: DeriveOptions) -> Source:
+    store = SnapshotStore(options.snapshots)
+    if (latest := store.latest()) is None:
+        raise NotFoundError(f"{store} holds no snapshot. Say where it is with --snapshots.")
+    usable = {each.name: each for each in latest.contexts if not each.excluding}
+    if options.context not in usable:
+        known = ", ".join(usable)
+        raise NotFoundError(f"{store} has no context {options.context!r} to use. It has: {known}.")
+    # A task may have another working directory.
+    location = options.snapshots if store.is_remote else str(Path(str(store)).absolute())
+    return Source(location, latest, usable[options.context])
+
+
+def derive(
+    job: Job,
+    options: DeriveOptions,
+    run: Runner,
+    progress: Callable[[float], None] = lambda _: None,
+) -> BuildReport:
+    def fill(source: Source, new: NewComponent) -> list[tuple[Derived, int]]:
+        partitions, files = source.manifest.partitions, []
+        for file in run(partial(_task, job, source, new), range(partitions)):
+            files.append(file)
+            progress(len(files) / partitions)
+        return files
+
+    return add_derived(job.kind, options, fill)
+
+
+def add_derived(
+    kind: str,
+    options: DeriveOptions,
+    fill: Callable[[Source, NewComponent], list[tuple[Derived, int]]],
+) -> BuildReport:
+    """A component with a file for each partition. `fill` gives each one's size too."""
+    source, name = source_for(options), check_name("context", options.name)
+    built = source.manifest.contexts
+    if kind == "context" and any(c.name == name and not c.made_from for c in built):
+        raise InvalidInputError(f"{name} was built from a file. Choose another with --name.")
+    if kind == "context" and source.component.made_from:
+        raise InvalidInputError(
+            f"{options.context} is itself derived. Name another with --context."
+        )
+
+    def component(new: NewComponent) -> Component:
+        files, sizes = zip(*fill(source, new), strict=True)
+        counts = {"users": sum(f.users for f in files), "edges": sum(f.edges for f in files)}
+        facts = new.folder, [file.checksum for file in files], sum(sizes), counts, as_of_for(None)
+        return Component(kind, name, *facts, made_from=source.made_from)
+
+    return add_component(
+        source.store, name, f"derivation of {name} {kind}", component, options.keep
+    )
+
+
+def _task(job: Job, source: Source, new: NewComponent, number: int) -> tuple[Derived, int]:
+    return new.write(number, partial(job.write, source, number))
+
+
+def plain_scope(built: Context) -> Scope:
+    """A server applies the blocks and erasures of the moment, so none are applied here."""
+    context = LiveContext(built, Changes())
+    return Scope(context, Erased.nothing(), accounts=context)
+
+
+def add_shared(
+    source: Source,
+    options: DeriveOptions,
+    kind: str,
+    write: Callable[[Path], str],
+    counts: dict[str, int],
+) -> BuildReport:
+    """A component of one file. `write` returns its checksum."""
+
+    def fill(new: NewComponent) -> Component:
+        checksum, size_bytes = new.write(0, write)
+        facts = new.folder, [checksum], size_bytes, counts, as_of_for(None)
+        return Component(kind, options.name, *facts, made_from=source.made_from, shared=True)
+
+    note = f"derivation of {options.name} {kind}"
+    return add_component(source.store, options.name, note, fill, options.keep)

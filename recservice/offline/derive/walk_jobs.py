@@ -1,0 +1,115 @@
+"""The jobs of `derive circle-of-trust` and `derive who-to-follow`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from recservice.algorithms.ranking.account_ranker import ranking_for
+from recservice.algorithms.walks.account_scores import Search
+from recservice.algorithms.walks.circle import Walking
+from recservice.algorithms.walks.vertices import KEY, names_of, vertices_in
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.snapshot import suggestions
+from recservice.graphs.snapshot.suggestions import NAMED, ROW, SuggestionPartition
+from recservice.graphs.visibility import Viewpoint, viewpoint_of
+from recservice.kernels.compiler import I64
+from recservice.kernels.grouping import ranks_within
+from recservice.kernels.hash_table import build_table, table_entries, unhashed
+from recservice.kernels.names import Names
+from recservice.kernels.texts import texts_from_list
+from recservice.offline.build.partition import index_partition
+from recservice.offline.derive.component import Derived, Source, plain_scope
+from recservice.offline.derive.edges import id_column
+from recservice.queries.accounts.circle_of_trust import circle_around
+from recservice.queries.accounts.suggestions import Suggestions
+from recservice.queries.accounts.who_to_follow import chosen_algorithm, suggest
+from recservice.queries.common.walk_fields import no_deadline
+
+_NO_KEYS = np.zeros(0, np.int64)
+_NO_VERTICES = np.zeros((0, 3), np.int64)
+
+
+def _users(scope: Scope, partition: int) -> Iterator[tuple[Viewpoint, I64]]:
+    """In order of hash, each as a list of one vertex."""
+    layout = scope.context.built.partitions[partition].layout
+    hashes = table_entries(layout.users, 0, 1)[0]
+    vertices = vertices_in(layout.names, unhashed(hashes))
+    for row, hashed in enumerate(hashes.tolist()):
+        yield viewpoint_of(scope.layout, hashed, partition), vertices[row : row + 1]
+
+
+@dataclass(frozen=True)
+class CircleJob:
+    walking: Walking
+    limit: int
+    kind = "context"
+
+    def write(self, source: Source, partition: int, file: Path) -> Derived:
+        scope = plain_scope(source.context)
+        users, members, weights = [_NO_VERTICES], [_NO_VERTICES], [np.zeros(0)]
+        for viewpoint, user in _users(scope, partition):
+            circle, _ = circle_around(viewpoint, user, np.ones(1), self.walking, no_deadline)
+            scores = circle.scores[: self.limit]
+            users.append(np.repeat(user, len(scores), axis=0))
+            members.append(circle.vertices[: self.limit].copy())
+            # Few distinct weights take few bits.
+            weights.append(np.ceil(1000 * scores / scores.max(initial=0)) / 1000)
+        ids = {"user": users, "influencer": members}
+        columns = {name: id_column(np.concatenate(parts)) for name, parts in ids.items()}
+        context, counts = index_partition(pa.table(columns | {"weight": np.concatenate(weights)}))
+        return Derived(context.write(file), counts.users, counts.edges)
+
+
+@dataclass(frozen=True)
+class SuggestionJob:
+    walking: Walking
+    limit: int
+    algorithm: int
+    """0 for the best available."""
+    hubs: int
+    parameters: str = ""
+    """The end of its results' `variant`."""
+    kind = suggestions.KIND
+
+    def write(self, source: Source, partition: int, file: Path) -> Derived:
+        scope = plain_scope(source.context)
+        ranking = ranking_for(source.component.name, source.shared)
+        algorithm = chosen_algorithm(self.algorithm, ranking)
+        hashes, parts = list[int](), [np.zeros(0, ROW)]
+        texts: dict[int, bytes] = {}
+        for viewpoint, user in _users(scope, partition):
+            search = Search(scope, viewpoint, user, self.walking, self.hubs, no_deadline)
+            found, _ = suggest(search, algorithm, ranking, _NO_KEYS, self.limit, NAMED)
+            if len(rows := self._rows(found, texts)):
+                hashes.append(viewpoint.user)
+                parts.append(rows)
+        table, _ = build_table(np.array(hashes, np.int64), np.cumsum(list(map(len, parts))))
+        rows = np.concatenate(parts)
+        names = Names.of(np.array(list(texts), np.int64), texts_from_list(list(texts.values())))
+        arrays = {"users": table, "rows": rows.view(np.uint8), **names.to_arrays()}
+        return Derived(
+            SuggestionPartition(arrays, algorithm, self.parameters).write(file),
+            len(hashes),
+            len(rows),
+        )
+
+    def _rows(self, found: Suggestions, texts: dict[int, bytes]) -> np.ndarray[Any, Any]:
+        """Adds to `texts` the ids that are not numbers."""
+        rows, named_for = np.zeros(len(found.accounts), ROW), found.named_for
+        rows["account"], rows["score"] = found.accounts[:, KEY], found.scores
+        rows["count"], rows["named_count"] = (
+            found.counts,
+            np.bincount(named_for, minlength=len(rows)),
+        )
+        places = ranks_within(named_for)
+        rows["named"][named_for, places] = found.named[:, KEY]
+        mentioned = np.concatenate([found.accounts, found.named])
+        mentioned = mentioned[mentioned[:, KEY] < 0]
+        texts.update(
+            zip(mentioned[:, KEY].tolist(), map(str.encode, names_of(mentioned)), strict=True)
+        )
+        return rows

@@ -1,0 +1,96 @@
+"""Steps on Spark that end in a context's files.
+
+Rows travel as Arrow batches, so neither Python nor Java touches them one by one. The driver gets
+only a summary of each task. Tasks are deterministic and a file is written whole, so a task may run
+any number of times. Bad input is returned rather than raised, since Spark would retry it in vain.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from recservice.errors import InvalidInputError
+from recservice.graphs.snapshot.folders import NewComponent, partition_name
+from recservice.offline.build.context import (
+    EdgesOf,
+    Written,
+    check_collisions,
+)
+from recservice.offline.build.partition import index_partition
+
+if TYPE_CHECKING:
+    from pyspark import RDD
+
+
+SUMMARY = -1
+
+Sent = tuple[int, Any]
+"""A value for the task of that number in the next step, or one `SUMMARY` for the driver."""
+
+
+def run_step(
+    inputs: "RDD[Any]", task: Callable[[int, Iterable[Any]], Iterator[Sent]], receivers: int
+) -> tuple[list[Any], "RDD[Any]"]:
+    """Run `task` on each part of `inputs`. Returns the summaries in order, and the next inputs.
+
+    Summaries go through the shuffle too, as one more part, so each counts exactly once. Spark keeps
+    a shuffle's files, so the next step does not run this one again.
+    """
+
+    def run(number: int, values: Iterable[Any]) -> Iterator[Sent]:
+        try:
+            for receiver, value in task(number, values):
+                yield (receivers, (number, value)) if receiver == SUMMARY else (receiver, value)
+        except InvalidInputError as error:
+            yield receivers, (number, error)
+
+    shuffled = inputs.mapPartitionsWithIndex(run).partitionBy(receivers + 1, int)
+    summaries = dict(inputs.context.runJob(shuffled.values(), list, [receivers]))
+    in_order = [summaries[number] for number in sorted(summaries)]
+    for summary in in_order:
+        if isinstance(summary, InvalidInputError):
+            raise summary
+    return in_order, shuffled.filter(lambda sent: sent[0] != receivers).values()
+
+
+def serialized(batch: pa.RecordBatch) -> bytes:
+    """Pickling a slice would copy the whole batch that it was cut from."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as stream:
+        stream.write_batch(batch)
+    return bytes(sink.getvalue())
+
+
+def indexed(
+    rows: "RDD[Any]", new: NewComponent, partitions: int, edges_of: EdgesOf
+) -> list[Written]:
+    """The last two steps: write each partition's file, and compare shares of the text ids."""
+    written, names = run_step(rows, partial(_index, new, partitions, edges_of), partitions)
+    run_step(names, _compare, 0)
+    return written
+
+
+def _index(
+    new: NewComponent, partitions: int, edges_of: EdgesOf, number: int, batches: Iterable[bytes]
+) -> Iterator[Sent]:
+    # Even if there are none: Spark replaces a Python worker that leaves its input unread.
+    tables = [pa.ipc.open_stream(batch).read_all() for batch in batches]
+    if number == partitions:
+        return  # This part held the summaries.
+    partition, counts = index_partition(edges_of(number, tables))
+    with new.scratch() as scratch:
+        file = scratch / partition_name(number)
+        written = Written(partition.write(file), file.stat().st_size, counts)
+        new.move_in(file)
+    if partition.layout.names.text.size:
+        for share in range(partitions):
+            yield share, (number, partition.names.entries(share, partitions))
+    yield SUMMARY, written
+
+
+def _compare(_: int, shares: Iterable[tuple[int, Any]]) -> Iterator[Sent]:
+    if by_partition := dict(shares):
+        check_collisions(by_partition[number] for number in sorted(by_partition))
+    yield SUMMARY, None

@@ -1,0 +1,139 @@
+"""The whole cluster's status, from ZooKeeper and from each node."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping
+from importlib.metadata import version
+from typing import TypeVar
+
+import grpc
+
+from recservice.cluster.members import Health, Member, Terms, named
+from recservice.proxy.proxy import Proxy
+from recservice.proxy.routes import Routes
+from recservice.v1.status_pb2 import (
+    ClusterStatus,
+    ErasuresStatus,
+    FollowsStatus,
+    GraphStatus,
+    NodeStatus,
+    StatusResponse,
+)
+
+_NODE_S = 1
+
+_Feed = TypeVar("_Feed", GraphStatus, FollowsStatus, ErasuresStatus)
+
+
+def cluster_status(proxy: Proxy, deadline: float) -> StatusResponse:
+    routes, leases = proxy.routes, _leases(proxy)
+    answers, problems = _ask_all(routes, min(_NODE_S, (deadline - time.monotonic()) / 2))
+    unserved = [
+        partition
+        for partition, links in enumerate(routes.replicas)
+        if not any(link.address in answers for link in links)
+    ]
+    waiting_for = proxy.waiting_for(routes) or [f"a replica of {named(unserved)}"] * bool(unserved)
+    snapshots = (each.snapshot for each in answers.values() if each.HasField("snapshot"))
+    nodes = [
+        _node_status(member, answers.get(address), leases[address], len(routes.replicas))
+        for address, member in routes.members.items()
+    ]
+    heard = [each for each in answers.values() if each.ready] or list(answers.values())
+    return StatusResponse(
+        ready=not waiting_for,
+        waiting_for=waiting_for or _short_of_replicas(routes, answers) + _swaps(routes, answers),
+        problems=proxy.problems.messages() + problems,
+        release=version("recservice"),
+        snapshot=min(snapshots, key=lambda snapshot: snapshot.version, default=None),
+        graphs=_merged((graph for each in heard for graph in each.graphs), lambda g: g.name),
+        follows=_merged((live for each in heard for live in each.follows), lambda f: f.context),
+        erasures=next(iter(_merged((each.erasures for each in heard), lambda _: "")), None),
+        cluster=ClusterStatus(
+            name=proxy.settings.cluster, replicas=routes.assignment.terms.replicas, nodes=nodes
+        ),
+    )
+
+
+def _ask_all(routes: Routes, timeout_s: float) -> tuple[dict[str, StatusResponse], list[str]]:
+    """The answers, and everything that is wrong with the nodes."""
+    calls = {
+        address: link.start("Status", b"", timeout_s, lambda _: None)
+        for address, link in routes.links.items()
+    }
+    answers, problems = {}, []
+    for address, call in calls.items():
+        if call and call.code() == grpc.StatusCode.OK:
+            answers[address] = StatusResponse.FromString(call.result())
+            problems += [f"node {address}, {problem}" for problem in answers[address].problems]
+        elif call and address in routes.members:
+            problems.append(
+                f"node {address}: it is down, or proxies cannot reach what it advertises "
+                f"({call.details()})."
+            )
+    return answers, problems
+
+
+def _leases(proxy: Proxy) -> Mapping[str, list[int]]:
+    by_holder = defaultdict(list)
+    for name, entry in proxy.leases.items():
+        by_holder[entry.value["holder"]].append(int(name))
+    return by_holder
+
+
+def _short_of_replicas(routes: Routes, answering: Collection[str]) -> list[str]:
+    """Only what is assigned counts, so a cluster that is still moving partitions is not done."""
+    terms, holders = routes.assignment.terms, routes.assignment.holders
+    sound = {
+        address: member.serving
+        for address, member in routes.members.items()
+        if address in answering and member.health == Health.FRESH and not member.draining
+    }
+    short = [
+        partition
+        for partition, nodes in enumerate(holders)
+        if sum(partition in sound.get(node, ()) for node in nodes) < terms.replicas
+    ]
+    if not short:
+        return [] if terms == Terms.of(routes.members) else ["partitions to be assigned anew"]
+    room = len(terms.places) * (terms.max_partitions or len(holders))
+    needs_nodes = room < terms.replicas * len(holders)
+    return [f"{'more nodes, for ' * needs_nodes}{terms.replicas} fresh replicas of {named(short)}"]
+
+
+def _swaps(routes: Routes, answers: Mapping[str, StatusResponse]) -> list[str]:
+    """A node that is ready waits for nothing but a newer snapshot."""
+    ready = (each for address, each in answers.items() if each.ready and address in routes.members)
+    return sorted({swap for each in ready for swap in each.waiting_for})
+
+
+def _node_status(
+    member: Member, answer: StatusResponse | None, leases: list[int], partitions: int
+) -> NodeStatus:
+    return NodeStatus(
+        address=member.address,
+        zone=member.place.zone,
+        host=member.place.host,
+        state=f"NODE_STATE_{member.health.name if answer else 'SILENT'}",
+        draining=member.draining,
+        partitions=sorted(member.serving),
+        leases=sorted(leases),
+        snapshot=answer.snapshot.version if answer else 0,
+        release=answer.release if answer else "",
+        whole=member.serves_all(partitions),
+    )
+
+
+def _merged(of_nodes: Iterable[_Feed], name_of: Callable[[_Feed], str]) -> list[_Feed]:
+    """Each as on the node where it is least fresh, with the gaps that any node has met."""
+    by_name = defaultdict(list)
+    for feed in of_nodes:
+        by_name[name_of(feed)].append(feed)
+    merged = []
+    for _, feeds in sorted(by_name.items()):
+        stalest = min(feeds, key=lambda feed: feed.fresh_as_of.ToMilliseconds())
+        gaps = {(gap.partition, gap.wanted_offset): gap for feed in feeds for gap in feed.gaps}
+        merged.append(type(stalest).FromString(stalest.SerializeToString()))
+        merged[-1].ClearField("gaps")
+        merged[-1].gaps.extend(gaps.values())
+    return merged

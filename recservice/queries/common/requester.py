@@ -1,0 +1,56 @@
+"""Who asks a point query, and whom they name as their influencers."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from recservice.errors import InvalidInputError
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.snapshot.context import Influencers
+from recservice.graphs.visibility import Viewpoint, viewpoint_of
+from recservice.kernels.compiler import INT64_MAX
+from recservice.kernels.hash_table import hashes_of
+from recservice.kernels.ids import keys_of
+from recservice.kernels.texts import texts_from_list
+from recservice.queries.common.request_fields import PointRequest, checked_id, keys_for
+
+NOBODY = Influencers(np.zeros(0, np.int64), np.zeros(0, np.float64))
+
+
+class Asker(NamedTuple):
+    user: bytes
+    """Empty if the request names none. That is no id, so it is found nowhere."""
+    home: int
+    given: Influencers
+    max_influencers: int
+
+
+def asker_of(scope: Scope, request: PointRequest, may_be_nobody: bool = False) -> Asker:
+    given = _in_order(request.influencers) if request.influencers else NOBODY
+    most = request.max_influencers if request.HasField("max_influencers") else INT64_MAX
+    if not request.user and (may_be_nobody or given is not NOBODY or not most):
+        return Asker(b"", 0, given, most)
+    user = checked_id("user", request.user)
+    return Asker(user, scope.context.built.home_of(user), given, most)
+
+
+def viewpoint_for(scope: Scope, user: bytes) -> Viewpoint:
+    """For queries that are driven from Python."""
+    [hashed] = hashes_of(keys_of(texts_from_list([user]))).tolist()
+    return viewpoint_of(scope.layout, hashed, scope.context.built.home_of(user) if user else 0)
+
+
+def _in_order(weights: Mapping[str, float]) -> Influencers:
+    """As a context lists them: by falling weight, then numbers ascending, then texts."""
+    for name, weight in weights.items():
+        if not 0 <= weight < math.inf:
+            raise InvalidInputError(
+                f"influencers: {name[:80]!r} has {weight}. A weight is finite and not negative."
+            )
+    names = sorted(weights)  # The order of code points is that of UTF-8.
+    keys = keys_for("One of the influencers", names)
+    values = np.array([weights[name] for name in names])
+    order = np.lexsort((np.maximum(keys, -1), keys < 0, -values))
+    return Influencers(keys[order], values[order])

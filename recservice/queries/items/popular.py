@@ -1,0 +1,123 @@
+"""What is popular among all users: Recommend's score, as if everyone were an influencer."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recservice.algorithms.counting.tally import (
+    ENTRY,
+    HIT,
+    Tally,
+    add_worth,
+    enter,
+    prefetch_entry,
+    prefetch_home,
+)
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.realtime.edges import is_marked, target_at
+from recservice.graphs.realtime.event_filter import NO_MATCH, Selection, worth_of
+from recservice.graphs.realtime.view import GraphView, segment_at, segment_count
+from recservice.graphs.visibility import Viewpoint, is_erased_user
+from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
+from recservice.kernels.hash_table import hash_at, range_at, slot_count
+from recservice.kernels.memory import Bytes, allocate
+from recservice.queries.common.requester import NOBODY
+from recservice.queries.items.ranking import best_entries
+from recservice.queries.items.results import Evidence, results_of
+from recservice.v1.queries_pb2 import Recommendation, RecommendResponse
+
+MAX_POPULAR = 10_000
+
+# Cache misses are the cost, so events are tallied in batches, looking ahead.
+_BATCH, _AHEAD = 1024, 16
+_PENDING = np.dtype(
+    [("item", np.int64), ("worth", np.float64), ("hit", np.int64), ("others_hits", np.int64)]
+)
+
+
+class Popular(NamedTuple):
+    """The most popular items, in order. It holds on to no segment."""
+
+    keys: list[int]
+    results: Sequence[Recommendation]
+    counted_ms: int
+
+
+def count_popular(scope: Scope, graph: GraphView, selection: Selection, now_ms: int) -> Popular:
+    """It reads every event of the selected time."""
+    recent = [segment for segment in graph.segments if segment.newest_ms >= selection.since_ms]
+    view = GraphView(recent, None, None, 0)
+    tally = _large_tally(sum(segment.events.count for segment in recent))
+    size = _count_everyone(scope.layout, view.layout, selection, tally)
+    evidence = Evidence(view.layout, NOBODY, tally)
+    # Only what holds for all users is left out here, since the list is shared.
+    plain = Scope(scope.context, scope.erased._replace(items=scope.erased_items))
+    anyone = Viewpoint(plain.layout, 0, 0, False, False)
+    entries = best_entries(anyone, evidence, size, MAX_POPULAR, 1)
+    results = RecommendResponse.FromString(results_of(evidence, entries, 0)).results
+    return Popular(tally.entries["item"][entries].tolist(), results, now_ms)
+
+
+def _large_tally(events: int) -> Tally:
+    """Only the pages that are used take memory: about 25 bytes an event, for the while."""
+    slots = allocate(4 << (events + events // 4).bit_length()).view(np.uint32)
+    entries, hits = (allocate((events + 2) * kind.itemsize).view(kind) for kind in (ENTRY, HIT))
+    return Tally(slots, entries, hits)
+
+
+@step
+def _next_user(graph: Bytes, slots: I64) -> tuple[bool, int]:
+    """Move each segment's slot on to a user, and return the lowest of their hashes, if any."""
+    is_any, lowest = False, INT64_MAX
+    for number in range(len(slots)):
+        table = segment_at(graph, number).events.table
+        while slots[number] < slot_count(table):
+            run = range_at(table, slots[number])
+            if run.start < run.end:
+                is_any, lowest = True, min(lowest, hash_at(table, slots[number]))
+                break
+            slots[number] += 1
+    return is_any, lowest
+
+
+@kernel
+def _add_pending(tally: Tally, size: int, pending: Any) -> int:
+    for i in range(-2 * _AHEAD, len(pending)):
+        if i + 2 * _AHEAD < len(pending):
+            prefetch_home(tally, pending[i + 2 * _AHEAD].item)
+        if 0 <= i + _AHEAD < len(pending):
+            prefetch_entry(tally, pending[i + _AHEAD].item)
+        if i >= 0:
+            entry, size = enter(tally, size, pending[i].item)
+            add_worth(tally, entry, pending[i].worth, pending[i].hit, pending[i].others_hits)
+    return size
+
+
+@kernel
+def _count_everyone(scope: Bytes, graph: Bytes, selection: Selection, tally: Tally) -> int:
+    """Every table is in order of hash, so they are read side by side, a user at a time.
+
+    No one is named, so one hit stands for a whole run. Returns the number of entries.
+    """
+    slots, pending = np.zeros(segment_count(graph), np.int64), np.empty(_BATCH, _PENDING)
+    size = hits = count = ZERO
+    is_any, user = _next_user(graph, slots)
+    while is_any:
+        others_hits, is_counted = hits, not is_erased_user(scope, user)
+        for number in range(len(slots)):
+            events, cancelled, _ = segment_at(graph, number)
+            slot = slots[number]
+            if slot == slot_count(events.table) or hash_at(events.table, slot) != user:
+                continue
+            run, hits, slots[number] = range_at(events.table, slot), hits + 1, slot + 1
+            tally.hits[hits].segment, tally.hits[hits].previous = number, 0
+            for edge in range(run.start, run.end * is_counted):
+                event = pending[count]
+                event.item, event.worth = target_at(events, edge), worth_of(selection, events, edge)
+                event.hit, event.others_hits = hits, others_hits
+                count += event.worth != NO_MATCH and not is_marked(cancelled, edge)
+                if count == _BATCH:
+                    size, count = _add_pending(tally, size, pending), ZERO
+        is_any, user = _next_user(graph, slots)
+    return _add_pending(tally, size, pending[:count])

@@ -1,0 +1,143 @@
+"""Prometheus metrics. All but those of calls are read from the server's status when asked for."""
+
+from collections import Counter as Tally
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
+from prometheus_client.core import Metric
+
+from recservice.errors import RecServiceError
+from recservice.node.node import Node
+from recservice.proxy.proxy import Proxy
+from recservice.server.admission import Lanes
+from recservice.times import now_ms
+from recservice.v1.status_pb2 import NodeState, StatusResponse
+
+_BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
+
+Samples = Iterable[tuple[dict[str, str], float]]
+
+
+class Metrics:
+    def __init__(
+        self, role: Node | Proxy, status: Callable[[], StatusResponse], lanes: Lanes
+    ) -> None:
+        self._role, self._status, self._lanes = role, status, lanes
+        self._registry = registry = CollectorRegistry()
+        seconds = Histogram(
+            "recservice_call_seconds",
+            "Calls that were answered.",
+            ["method"],
+            registry=registry,
+            buckets=_BUCKETS_S,
+        )
+        errors = Counter(
+            "recservice_call_errors",
+            "Calls that failed or were refused.",
+            ["method", "code"],
+            registry=registry,
+        )
+        self._seconds, self._errors = cache(seconds.labels), cache(errors.labels)
+        ProcessCollector(registry=registry)
+        registry.register(self)
+
+    def answered(self, method: str, seconds: float) -> None:
+        self._seconds(method).observe(seconds)
+
+    def failed(self, method: str, code: str) -> None:
+        self._errors(method, code).inc()
+
+    def text(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        status, lanes = self._status(), self._lanes.by_name.items()
+        yield _gauge("ready", "Whether it answers queries.", [({}, status.ready)])
+        yield _gauge("problems", "The faults that Status lists.", [({}, len(status.problems))])
+        yield _gauge(
+            "in_flight", "Calls that have a place.", [({"kind": n}, k.taken) for n, k in lanes]
+        )
+        yield _gauge("in_flight_limit", "The places.", [({"kind": n}, k.places) for n, k in lanes])
+        if isinstance(self._role, Node):
+            yield from _of_feeds(status)
+            yield from _of_snapshot(status)
+            yield from _of_standing_queries(self._role)
+        else:
+            yield from _of_cluster(status)
+
+
+def _gauge(name: str, help: str, samples: Samples, kind: str = "gauge") -> Metric:
+    metric = Metric(f"recservice_{name}", help, kind)
+    for labels, value in samples:
+        metric.add_sample(metric.name + "_total" * (kind == "counter"), labels, float(value))
+    return metric
+
+
+def _counter(name: str, help: str, samples: Samples) -> Metric:
+    return _gauge(name, help, samples, "counter")
+
+
+def _ages(parts: Iterable[tuple[dict[str, str], Any]], field: str) -> Samples:
+    known = ((labels, getattr(part, field)) for labels, part in parts if part.HasField(field))
+    return [(labels, (now_ms() - time.ToMilliseconds()) / 1000) for labels, time in known]
+
+
+def _of_feeds(status: StatusResponse) -> Iterator[Metric]:
+    graphs = [({"graph": each.name}, each) for each in status.graphs]
+    feeds: list[tuple[dict[str, str], Any]] = [
+        *(({"feed": f"graph {each.name}"}, each) for each in status.graphs),
+        *(({"feed": f"context {each.context}"}, each) for each in status.follows),
+        ({"feed": "erasures"}, status.erasures),
+    ]
+    # Until it has caught up, a start would look like a burst.
+    read = [(labels, graph.position) for labels, graph in graphs if graph.HasField("fresh_as_of")]
+    yield _counter("ingested_records", "Records read from a graph's topic.", read)
+    yield _gauge("graph_events", "Events in the window.", [(k, g.events) for k, g in graphs])
+    sizes = [(labels, graph.size_bytes + graph.vectors_size_bytes) for labels, graph in graphs]
+    yield _gauge("graph_bytes", "A graph's memory, with its item vectors.", sizes)
+    yield _gauge("last_event_age_seconds", "Of the newest event.", _ages(graphs, "newest_event"))
+    yield _gauge("lag_records", "Records yet to be read.", [(k, feed.lag) for k, feed in feeds])
+    yield _gauge("lag_seconds", "Since it last had the whole log.", _ages(feeds, "fresh_as_of"))
+    yield _counter("bad_records", "Records set aside.", [(k, f.bad_records) for k, f in feeds])
+    shares = [({"context": f.context}, f.changes / f.max_changes) for f in status.follows]
+    yield _gauge("live_follows_ratio", "Live follows held, over the most allowed.", shares)
+
+
+def _of_snapshot(status: StatusResponse) -> Iterator[Metric]:
+    yield _gauge("snapshot_version", "The one served.", [({}, status.snapshot.version)])
+    yield _gauge(
+        "snapshot_age_seconds", "Since it was made.", _ages([({}, status.snapshot)], "created")
+    )
+
+
+def _of_standing_queries(node: Node) -> Iterator[Metric]:
+    held = [lease for lease in node.keeper.leases.held.values() if lease.is_valid()]
+    yield _gauge("leases", "Those that this node holds.", [({}, len(held))])
+    queries = []
+    with suppress(RecServiceError):  # Without ZooKeeper, the other figures matter all the more.
+        queries = [({"query": each.query.name}, each) for each in node.standing.all()]
+    emitted = [(labels, query.candidates_emitted) for labels, query in queries]
+    yield _counter("candidates", "Emitted for a standing query, by the whole cluster.", emitted)
+    behind = [(labels, query.lag) for labels, query in queries]
+    yield _gauge("standing_lag_records", "Records that it has yet to see.", behind)
+
+
+def _of_cluster(status: StatusResponse) -> Iterator[Metric]:
+    nodes, partitions = status.cluster.nodes, range(status.snapshot.partitions)
+    states = Tally(int(node.state) for node in nodes)
+    named = {name.removeprefix("NODE_STATE_").lower(): n for name, n in NodeState.items() if n}
+    yield _gauge("nodes", "By state.", [({"state": name}, states[n]) for name, n in named.items()])
+    replicas = Tally(partition for node in nodes for partition in node.partitions)
+    short = sum(replicas[partition] < status.cluster.replicas for partition in partitions)
+    yield _gauge("partitions_short_of_replicas", "With fewer than are wanted.", [({}, short)])
+    free = set(partitions).difference(*(node.leases for node in nodes))
+    yield _gauge("partitions_without_lease", "No one emits their candidates.", [({}, len(free))])

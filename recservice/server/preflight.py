@@ -1,0 +1,134 @@
+"""Trying out a server's settings and connections, without starting it or changing anything."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from functools import partial
+
+from recservice.errors import InvalidInputError, NotFoundError, RecServiceError
+from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
+from recservice.graphs.snapshot.store import SnapshotStore
+from recservice.limits import DEFAULT_CONTEXT
+from recservice.log.base import Keeping
+from recservice.log.kafka.acls import (
+    DESCRIBE_CONFIGS,
+    READ,
+    WRITE,
+    TopicUse,
+    check_prefix,
+    check_topic,
+)
+from recservice.node.backends import open_kafka, open_zookeeper
+from recservice.server.access import check_exposure
+from recservice.settings.schema import Settings
+
+Finding = tuple[str, bool, str]
+"""A part, whether it is sound, and what was found."""
+
+
+def check_up(settings: Settings, is_proxy: bool) -> Iterator[Finding]:
+    yield _try("access", partial(_access, is_proxy, settings))
+    if not is_proxy:
+        yield _try("snapshots", partial(_snapshots, settings))
+        yield _try("data", partial(_data, settings))
+    if settings.kafka or settings.mapped_topics:
+        yield (found := _try("kafka", partial(_kafka, settings)))
+        if found[1]:
+            yield from _topics(settings, is_proxy)
+    if settings.registry and not is_proxy:
+        yield _try("registry", partial(_registry, settings.registry))
+    if settings.zookeeper:
+        yield _try("zookeeper", partial(_zookeeper, settings))
+
+
+def _try(part: str, check: Callable[[], str]) -> Finding:
+    try:
+        return part, True, check()
+    except (RecServiceError, OSError) as error:
+        return part, False, str(error)
+
+
+def _access(is_proxy: bool, settings: Settings) -> str:
+    is_node, found = bool(settings.zookeeper) and not is_proxy, []
+    check_exposure(settings, is_node)
+    if settings.secrets("admin_token"):
+        found.append("tokens")
+    if settings.tls and not is_node:
+        settings.tls.context(settings.tls.client_ca_file)
+        found.append("mutual TLS" if settings.tls.client_ca_file else "TLS")
+    if settings.node_tls and settings.zookeeper:
+        settings.node_tls.context(settings.node_tls.ca_file)
+        found.append("mutual TLS between proxies and nodes")
+    return ", ".join(found) or f"open to whoever reaches {settings.listen}"
+
+
+def _snapshots(settings: Settings) -> str:
+    store = SnapshotStore(settings.snapshots)
+    if not (versions := store.versions() if store.exists() else []):
+        raise NotFoundError(f"{store} holds no snapshot. Make one with `recservice build`.")
+    return f"version {store.verify(versions[0], quick=True).version} in {store}"
+
+
+def _data(settings: Settings) -> str:
+    folder = settings.data.absolute()
+    nearest = next(each for each in (folder, *folder.parents) if each.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InvalidInputError(f"{nearest} is not a folder that can be written to.")
+    return f"{folder} can be written to"
+
+
+def _kafka(settings: Settings) -> str:
+    if not settings.kafka:
+        raise InvalidInputError(
+            f"The topic {settings.mapped_topics[0]} is mapped, so it needs --kafka."
+        )
+    with closing(open_kafka(settings)) as log:
+        log.lookups.cluster()
+    return f"{settings.kafka} answers"
+
+
+def _topics(settings: Settings, is_proxy: bool) -> Iterator[Finding]:
+    # In a cluster, proxies publish and subscribe, and nodes read the rest and emit candidates.
+    is_node = bool(settings.zookeeper) and not is_proxy
+    with closing(open_kafka(settings)) as log:
+        for topic, use in _topic_uses(settings, is_proxy, is_node).items():
+            yield _try("topic", partial(check_topic, log, topic, use))
+        use = TopicUse(Keeping.RECENT, [READ] * (not is_node) + [WRITE] * (not is_proxy))
+        yield _try("candidates", partial(check_prefix, log, settings.candidates.topic_prefix, use))
+
+
+def _topic_uses(settings: Settings, is_proxy: bool, is_node: bool) -> dict[str, TopicUse]:
+    writes = [] if is_node or settings.read_only else [WRITE]
+    advice = "If only other programs write to it, set read_only." * bool(writes)
+    contexts = [settings.context_source(name) for name in _context_names(settings, is_proxy)]
+    uses = {}
+    for topic, decoder, keeping in [*map(settings.graph_source, settings.graphs), *contexts]:
+        reads = [] if is_proxy else [READ] + [DESCRIBE_CONFIGS] * decoder.follows
+        if keeping is not Keeping.THEIRS:
+            uses[topic.name] = TopicUse(keeping, reads + writes, advice)
+        elif reads:
+            uses[topic.name] = TopicUse(keeping, reads)
+    erasures = TopicUse(Keeping.LAST_OF_KEY, [READ, DESCRIBE_CONFIGS, *writes], advice)
+    uses[settings.erasures.topic] = erasures
+    return {topic: use for topic, use in uses.items() if use.operations}
+
+
+def _context_names(settings: Settings, is_proxy: bool) -> list[str]:
+    """Those of the settings and of the newest snapshot. A proxy has no snapshot to look at."""
+    names = set(settings.contexts) | ({DEFAULT_CONTEXT} if is_proxy else set())
+    if not is_proxy:
+        with suppress(RecServiceError, OSError, LookupError):  # The snapshots' own check says so.
+            store = SnapshotStore(settings.snapshots)
+            names |= {context.name for context in store.manifest(store.versions()[0]).contexts}
+    return sorted(names)
+
+
+def _registry(registry: SchemaRegistry) -> str:
+    registry.probe()
+    return f"{registry.url} answers"
+
+
+def _zookeeper(settings: Settings) -> str:
+    with closing(open_zookeeper(settings)) as zookeeper:
+        zookeeper.probe()
+    return f"{settings.zookeeper} answers"

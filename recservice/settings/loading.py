@@ -1,0 +1,99 @@
+"""Gathering the settings' values: from flags, then RECSERVICE_* variables, then one TOML file."""
+
+import tomllib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from recservice.errors import InvalidInputError
+from recservice.settings.security import SECRETS
+
+_PREFIX = "RECSERVICE_"
+_CLIENT_TABLES = ("kafka_settings", "schema_registry_settings")
+
+
+def gather(
+    flags: Mapping[str, Any],
+    environment: Mapping[str, str],
+    file: Path | None,
+    known: Collection[str],
+) -> dict[str, Any]:
+    """Nested tables, not yet checked. Only variables that name a `known` setting count."""
+    given = {key: value for key, value in flags.items() if value is not None}
+    from_file = _read_file(file) if file else {}
+    return _over(_over(from_file, _read_variables(environment, known)), given)
+
+
+def _read_file(file: Path) -> dict[str, Any]:
+    try:
+        values = tomllib.loads(file.read_text("utf-8-sig"))
+    except OSError as error:
+        raise InvalidInputError(f"{file} cannot be read: {error.strerror}.") from None
+    except ValueError as error:
+        raise InvalidInputError(f"{file} is not valid TOML: {error}.") from None
+    for key in ("snapshots", "data", *(f"{name}_file" for name in SECRETS)):
+        if isinstance(values.get(key), str) and "://" not in values[key]:
+            values[key] = file.parent / values[key]
+    for table in _tables(values.get("tls"), values.get("node_tls"), values.get("zookeeper_tls")):
+        table |= {
+            k: file.parent / v for k, v in table.items() if k != "name" and isinstance(v, str)
+        }
+    for sections in _tables(values.get("graphs"), values.get("contexts")):
+        for mapping in _tables(*(own.get("mapping") for own in _tables(*sections.values()))):
+            if isinstance(mapping.get("descriptor_set"), str):
+                mapping["descriptor_set"] = file.parent / mapping["descriptor_set"]
+    for key in _CLIENT_TABLES:
+        if isinstance(values.get(key), dict):
+            values[key] = _client_settings(values[key], file.parent)
+    return values
+
+
+def _client_settings(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Settings for a client library, with the files that they name found beside our own."""
+    settings = _dotted(table)
+    for key, value in settings.items():
+        # `probe` asks librdkafka to look for the system's certificates.
+        if key.endswith((".location", ".keytab")) and isinstance(value, str) and value != "probe":
+            # Release 0.1 looked in the working folder, so a file that is only there still counts.
+            is_only_here = Path(value).exists() and not (folder / value).exists()
+            settings[key] = value if is_only_here or not value else str(folder / value)
+    return settings
+
+
+def _tables(*values: object) -> list[dict[str, Any]]:
+    """Anything else is left for validation to explain."""
+    return [value for value in values if isinstance(value, dict)]
+
+
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads an unquoted `sasl.username` as nested tables."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= (
+            _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return flat
+
+
+def _read_variables(environment: Mapping[str, str], known: Collection[str]) -> dict[str, Any]:
+    """`__` separates sections. Variables for other purposes, such as the client's, are ignored."""
+    values: dict[str, Any] = {}
+    for variable, text in environment.items():
+        path = variable.removeprefix(_PREFIX).lower().split("__")
+        is_set = text or path[0] == "admin_token"  # An empty one must not mean "open to all".
+        if variable.startswith(_PREFIX) and path[0] in known and is_set:
+            if path[0] in _CLIENT_TABLES:
+                path[-1] = path[-1].replace("_", ".")
+            value: Any = text
+            for key in reversed(path):
+                value = {key: value}
+            values = _over(values, value)
+    return values
+
+
+def _over(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(lower)
+    for key, value in upper.items():
+        both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        merged[key] = _over(merged[key], value) if both_tables else value
+    return merged

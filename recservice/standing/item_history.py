@@ -1,0 +1,218 @@
+"""All that bears on one item: its retained events, and a batch's, with when each was live.
+
+An event is live from the moment `born` until just before `died`. A moment is a place in the batch,
+so each event is judged as if it had come alone, however events were batched. In a backtest there
+is no batch, and each retained event is born at its own time. Missed events are in the graphs
+already, and are all born at one moment.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recservice.graphs.realtime.edges import (
+    action_at,
+    is_marked,
+    prefetch_run,
+    seek,
+    target_at,
+    time_at,
+)
+from recservice.graphs.realtime.item_index import actor_at, edge_at, two_sided_at, two_sided_count
+from recservice.kernels.compiler import I64, INT64_MAX, INT64_MIN, ZERO, Flags, kernel, step
+from recservice.kernels.hash_table import Range, find, hash_of, key_of, prefetch_probe
+from recservice.kernels.memory import Bytes
+from recservice.kernels.names import Id, NamesLayout, id_of
+from recservice.standing.pattern import SEEN, Pattern, roles_of
+
+LONG_AGO, NEVER = INT64_MIN, INT64_MAX
+BATCH, MISSED, BACKTEST = range(3)
+
+_IN_BATCH = -1
+_FIELDS = ("actor", "action", "time_ms", "born", "died", "roles", "graph", "source", "next", "head")
+ROW = np.dtype([(field, np.int64) for field in _FIELDS])
+"""`actor` is a hash. `head` is the actor's first row, from which `next` chains the others."""
+
+
+class Work(NamedTuple):
+    """The graphs, and the events to evaluate, grouped by item."""
+
+    graphs: Bytes
+    kind: int  # BATCH, MISSED or BACKTEST.
+    items: I64  # Hashes.
+    bounds: I64  # Of each item's part of `order`.
+    order: I64  # Places in the batch.
+    graph_of: I64
+    users: I64
+    actions: I64
+    times_ms: I64
+    retracts: Flags
+    names: NamesLayout
+
+
+class History(NamedTuple):
+    """Rows are numbered from 1, and 0 means none."""
+
+    item: int  # A key.
+    rows: Any
+    heads: Any  # A hash table from an actor to their first row.
+
+
+@step
+def _head_slot(history: History, actor: int) -> np.uint64:
+    mask = np.uint64(len(history.heads) - 1)
+    slot = np.uint64(actor) & mask
+    while history.heads[slot] and history.rows[history.heads[slot]].actor != actor:
+        slot = (slot + np.uint64(1)) & mask
+    return slot
+
+
+@step
+def first_row(history: History, actor: int) -> int:
+    return int(np.int64(history.heads[_head_slot(history, actor)]))
+
+
+@step
+def is_live(history: History, row: int, moment: int) -> bool:
+    return bool(history.rows[row].born <= moment < history.rows[row].died)
+
+
+@step
+def is_by_one_actor(history: History) -> bool:
+    others = 0
+    for row in range(1, len(history.rows)):
+        others += history.rows[row].head != 1
+    return others == 0
+
+
+@step
+def name_in(work: Work, history: History, row: int, key: int) -> Id:
+    """The id of a row's actor, action or item."""
+    source = history.rows[row].source
+    return id_of(
+        work.names if source == _IN_BATCH else two_sided_at(work.graphs, source).segment.names, key
+    )
+
+
+@step
+def _link(history: History, number: int) -> None:
+    row = history.rows[number]
+    slot = _head_slot(history, row.actor)
+    if history.heads[slot]:
+        head = history.rows[history.heads[slot]]
+        row.next, head.next = head.next, number
+    else:
+        row.next, history.heads[slot] = 0, number
+    row.head = history.heads[slot]
+
+
+@step
+def _add_retained(pattern: Pattern, work: Work, history: History, count: int) -> int:
+    for source in range(two_sided_count(work.graphs)):
+        segment, _, items, graph = two_sided_at(work.graphs, source)
+        entries = find(items.table, hash_of(history.item))
+        for entry in range(entries.start, entries.end):
+            prefetch_run(segment.events, Range(edge_at(items, entry), edge_at(items, entry) + 1))
+        for entry in range(entries.start, entries.end):
+            edge, row = edge_at(items, entry), history.rows[count + 1]
+            row.action, row.time_ms = action_at(segment.events, edge), time_at(segment.events, edge)
+            row.roles = roles_of(pattern, graph, row.action)
+            if row.roles and not is_marked(segment.cancelled, edge):
+                row.actor, row.graph, row.source = actor_at(items, entry), graph, source
+                row.born, row.died = row.time_ms if work.kind == BACKTEST else LONG_AGO, NEVER
+                count += 1
+                _link(history, count)
+    return count
+
+
+@step
+def _was_retracted(work: Work, item: int, event: int) -> bool:
+    """Whether a retained retraction cancels an event of the batch."""
+    action, own_graph = work.actions[event], work.graph_of[event]
+    for source in range(two_sided_count(work.graphs)):
+        _, retractions, _, graph = two_sided_at(work.graphs, source)
+        run = find(retractions.table, hash_of(work.users[event]))
+        for edge in range(seek(retractions, run, item, action), run.end * (graph == own_graph)):
+            if (target_at(retractions, edge), action_at(retractions, edge)) != (item, action):
+                break
+            if time_at(retractions, edge) >= work.times_ms[event]:
+                return True
+    return False
+
+
+@step
+def _add_event(work: Work, event: int, roles: int, history: History, count: int) -> int:
+    row = history.rows[count + 1]
+    row.actor, row.action = hash_of(work.users[event]), work.actions[event]
+    row.time_ms, row.born, row.died = work.times_ms[event], event, NEVER
+    row.roles, row.graph, row.source = roles, work.graph_of[event], _IN_BATCH
+    _link(history, count + 1)
+    return count + 1
+
+
+@step
+def _add_batch(pattern: Pattern, work: Work, events: I64, history: History, count: int) -> int:
+    for event in events:
+        roles = roles_of(pattern, work.graph_of[event], work.actions[event])
+        if roles and not work.retracts[event] and not _was_retracted(work, history.item, event):
+            count = _add_event(work, event, roles, history, count)
+    for event in events:
+        number = first_row(history, hash_of(work.users[event])) if work.retracts[event] else 0
+        while number:
+            row = history.rows[number]
+            same = row.graph == work.graph_of[event] and row.action == work.actions[event]
+            if same and row.time_ms <= work.times_ms[event]:
+                row.died = min(row.died, event)
+            number = row.next
+    return count
+
+
+@step
+def _mark_missed(pattern: Pattern, work: Work, events: I64, history: History, count: int) -> int:
+    """Where it is unknown how things stood before, assume that the pair did not match."""
+    for event in events:
+        graph, action = work.graph_of[event], work.actions[event]
+        if not work.retracts[event]:
+            number = first_row(history, hash_of(work.users[event]))
+            while number:
+                row = history.rows[number]
+                same = (row.graph, row.action, row.time_ms) == (graph, action, work.times_ms[event])
+                if same and row.source != _IN_BATCH:
+                    row.born = 0
+                number = row.next
+        elif roles_of(pattern, graph, action) & SEEN:  # What it cancelled may have hidden the item.
+            count = _add_event(work, event, SEEN + ZERO, history, count)
+            history.rows[count].born, history.rows[count].died = LONG_AGO, 0
+    return count
+
+
+@step
+def prefetch_item(work: Work, index: int) -> None:
+    for source in range(two_sided_count(work.graphs)):
+        prefetch_probe(two_sided_at(work.graphs, source).items.table, work.items[index])
+
+
+@kernel
+def history_of(pattern: Pattern, work: Work, index: int) -> History:
+    """Of the events that play a role. Empty if the batch has none on this item."""
+    events = work.order[work.bounds[index] : work.bounds[index + 1]]
+    concerned, size = work.kind == BACKTEST, len(events)
+    for event in events:
+        concerned |= roles_of(pattern, work.graph_of[event], work.actions[event]) != 0
+    for source in range(two_sided_count(work.graphs) * concerned):
+        entries = find(two_sided_at(work.graphs, source).items.table, work.items[index])
+        size += entries.end - entries.start
+    slots = 64
+    while slots < 4 * size:
+        slots *= 2
+    history = History(
+        key_of(work.items[index]), np.empty(size + 1, ROW), np.zeros(slots, np.uint32)
+    )
+    count = 0
+    if concerned:
+        count = _add_retained(pattern, work, history, count)
+        if work.kind == MISSED:
+            count = _mark_missed(pattern, work, events, history, count)
+        else:
+            count = _add_batch(pattern, work, events, history, count)
+    return History(history.item, history.rows[: count + 1], history.heads)

@@ -1,0 +1,246 @@
+"""Whether one user and one item match, and at which moments they come to."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recservice.graphs.network.live_follows import piece_at
+from recservice.graphs.network.user_follows import Ties, has_changes, is_followed_by, is_unchanged
+from recservice.graphs.realtime.edges import action_at, target_at
+from recservice.graphs.realtime.sorting import shell_sort
+from recservice.graphs.snapshot.context import influencer_at, weight_number_at
+from recservice.graphs.visibility import Viewpoint, may_hear, may_suggest, own_ties
+from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
+from recservice.kernels.hash_table import find, hash_at, prefetch_slot
+from recservice.kernels.memory import load_i64
+from recservice.standing.item_history import LONG_AGO, NEVER, History, first_row, is_live
+from recservice.standing.pattern import SEEN, TRIGGER, Pattern
+
+# The columns of an event as one user sees it. A weight's bits sort as the weight does.
+TIME, ROW, ROLES, WEIGHT_BITS = range(4)
+_MOMENT, _HELPS = range(2)
+
+_INFLUENCERS_AHEAD = 16
+
+
+class Judged(NamedTuple):
+    viewpoint: Viewpoint
+    followed_sole_actor: bool  # Unless that has changed, their other influencers do not matter.
+
+
+class Scratch(NamedTuple):
+    """Working memory for one item."""
+
+    events: I64
+    changes: I64
+    moments: I64
+    by_actor: Any  # Zeros between uses; by an actor's first row.
+    anyones: I64  # Where the trigger is anyone's: its events, by time.
+    settled: I64  # The newest few of those that were there before the batch, and stay.
+
+
+@kernel
+def scratch_for(pattern: Pattern, history: History) -> Scratch:
+    size = 2 * len(history.rows)  # A row may be listed as anyone's and as an influencer's.
+    events, changes = np.empty((size, 4), np.int64), np.empty((2 * size, 4), np.int64)
+    anyones, count = np.empty((size // 2, 4), np.int64), ZERO
+    for row in range(1, len(history.rows)):
+        count = _note(history, row, TRIGGER & ~pattern.by_influencer, ZERO, anyones, count)
+    shell_sort(anyones, ZERO, count)
+    settled, kept = np.empty((min(count, 4 * pattern.min_influencers), 4), np.int64), 0
+    for i in range(count - 1, -1, -1):
+        found = history.rows[anyones[i, ROW]]
+        if kept < len(settled) and found.born == LONG_AGO and found.died == NEVER:
+            settled[kept, ROW], kept = anyones[i, ROW], kept + 1
+    moments, by_actor = np.empty(2 * size, np.int64), np.zeros(size, np.int64)
+    return Scratch(events, changes, moments, by_actor, anyones[:count], settled[:kept])
+
+
+@step
+def _note(history: History, row: int, roles: int, weight: int, events: I64, count: int) -> int:
+    events[count, TIME], events[count, ROW] = history.rows[row].time_ms, row
+    events[count, ROLES], events[count, WEIGHT_BITS] = history.rows[row].roles & roles, weight
+    return count + bool(history.rows[row].roles & roles)
+
+
+@step
+def _note_actor(
+    history: History, actor: int, roles: int, weight: int, events: I64, count: int
+) -> int:
+    row = first_row(history, actor)
+    while row:
+        count = _note(history, row, roles, weight, events, count)
+        row = history.rows[row].next
+    return count
+
+
+@step
+def _note_built(
+    viewpoint: Viewpoint, ties: Ties, history: History, roles: int, events: I64, count: int
+) -> int:
+    context = ties.built
+    follows = find(context.users, ties.user)
+    for edge in range(follows.start - _INFLUENCERS_AHEAD, follows.end):
+        if edge + _INFLUENCERS_AHEAD < follows.end:
+            prefetch_slot(context.influencers, influencer_at(context, edge + _INFLUENCERS_AHEAD))
+        if edge >= follows.start:
+            actor = hash_at(context.influencers, influencer_at(context, edge))
+            if (
+                first_row(history, actor)
+                and is_unchanged(ties, actor)
+                and may_hear(viewpoint, actor)
+            ):
+                weight = load_i64(context.weights, 8 * weight_number_at(context, edge)) & INT64_MAX
+                count = _note_actor(history, actor, roles, weight, events, count)
+    return count
+
+
+@step
+def _note_live(
+    viewpoint: Viewpoint, ties: Ties, history: History, roles: int, events: I64, count: int
+) -> int:
+    for piece in range(ties.changed_in.start, ties.changed_in.end):
+        edges = piece_at(ties.pieces, piece).edges
+        run = find(edges.table, ties.user)
+        for edge in range(run.start, run.end):
+            actor = target_at(edges, edge)
+            if (
+                first_row(history, actor)
+                and is_followed_by(ties, actor, piece)
+                and may_hear(viewpoint, actor)
+            ):
+                count = _note_actor(history, actor, roles, action_at(edges, edge), events, count)
+    return count
+
+
+@kernel
+def _collect(pattern: Pattern, judged: Judged, history: History, anyones: I64, events: I64) -> int:
+    """Fill `events` with those that play a role for this user, by time. Returns how many."""
+    viewpoint, roles = judged.viewpoint, pattern.by_influencer
+    count = _note_actor(history, viewpoint.user, pattern.by_user, ZERO, events, ZERO)
+    if pattern.by_user & pattern.required and not count:
+        return 0
+    ties = own_ties(viewpoint)
+    if judged.followed_sole_actor and not has_changes(ties):
+        if may_hear(viewpoint, history.rows[1].actor):
+            count = _note_actor(history, history.rows[1].actor, roles, ZERO, events, count)
+    elif roles:
+        count = _note_built(viewpoint, ties, history, roles, events, count)
+        count = _note_live(viewpoint, ties, history, roles, events, count)
+    missing = pattern.required
+    for i in range(count):
+        missing &= ~events[i, ROLES]
+    if missing or not may_suggest(viewpoint, history.item):
+        return 0
+    for i in range(len(anyones)):
+        if may_hear(viewpoint, history.rows[anyones[i, ROW]].actor):
+            count = _note(history, anyones[i, ROW], TRIGGER + ZERO, ZERO, events, count)
+    shell_sort(events, ZERO, count)
+    return count
+
+
+@step
+def is_trigger(history: History, events: I64, i: int, moment: int) -> bool:
+    return events[i, ROLES] & TRIGGER != 0 and is_live(history, events[i, ROW], moment)
+
+
+@step
+def _met_from(pattern: Pattern, history: History, events: I64, moment: int, other_than: int) -> int:
+    """The time from which all requirements are met, by events other than that of a given row."""
+    missing, met_ms = pattern.required, LONG_AGO
+    for i in range(len(events)):
+        if events[i, ROLES] & missing and is_live(history, events[i, ROW], moment):
+            one, other = history.rows[events[i, ROW]], history.rows[other_than]
+            same_deed = one.actor == other.actor and one.action == other.action
+            if not (
+                other_than
+                and same_deed
+                and (one.time_ms, one.graph) == (other.time_ms, other.graph)
+            ):
+                missing, met_ms = missing & ~events[i, ROLES], events[i, TIME]
+    return NEVER if missing else met_ms
+
+
+@kernel
+def last_trigger(
+    pattern: Pattern, history: History, events: I64, moment: int, by_actor: Any
+) -> int:
+    """The newest of the events that ends a match at this moment, or -1 if the pair does not match.
+
+    A window slides from the newest trigger back, and counts the distinct actors inside.
+    """
+    for i in range(len(events) * (pattern.by_user & SEEN != 0)):
+        if events[i, ROLES] & SEEN and is_live(history, events[i, ROW], moment):
+            return -1
+    met_ms = _met_from(pattern, history, events, moment, ZERO)
+    low, high, actors, found = len(events), len(events), 0, -1
+    for last in range(len(events) - 1, -1, -1):
+        time_ms, row = events[last, TIME], history.rows[events[last, ROW]]
+        if time_ms < met_ms:
+            break
+        if not is_trigger(history, events, last, moment):
+            continue
+        while low and events[low - 1, TIME] >= time_ms - pattern.window_ms:
+            low -= 1
+            if is_trigger(history, events, low, moment):
+                actors += by_actor[history.rows[events[low, ROW]].head] == 0
+                by_actor[history.rows[events[low, ROW]].head] += 1
+        while events[high - 1, TIME] > time_ms:
+            high -= 1
+            if is_trigger(history, events, high, moment):
+                by_actor[history.rows[events[high, ROW]].head] -= 1
+                actors -= by_actor[history.rows[events[high, ROW]].head] == 0
+        if actors >= pattern.min_influencers and (
+            not row.roles & pattern.required
+            or _met_from(pattern, history, events, moment, events[last, ROW]) <= time_ms
+        ):
+            found = last
+            break
+    for i in range(low, high):
+        by_actor[history.rows[events[i, ROW]].head] = 0
+    return found
+
+
+@kernel
+def firing_moments(pattern: Pattern, history: History, events: I64, scratch: Scratch) -> int:
+    """Fill `scratch.moments` with those at which the pair comes to match. Returns how many."""
+    changes, count = scratch.changes, 0
+    for i in range(len(events)):
+        row, hides = history.rows[events[i, ROW]], events[i, ROLES] == SEEN
+        changes[count, _MOMENT], changes[count, _HELPS] = row.born, not hides
+        count += row.born != LONG_AGO
+        changes[count, _MOMENT], changes[count, _HELPS] = row.died, hides
+        count += row.died != NEVER
+    shell_sort(changes, ZERO, count)
+    fired = 0
+    matching = last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
+    for i in range(count):
+        if matching != changes[i, _HELPS]:  # Help cannot end a match, nor harm begin one.
+            moment = scratch.moments[fired] = changes[i, _MOMENT]
+            now = last_trigger(pattern, history, events, moment, scratch.by_actor) >= 0
+            fired += now and not matching
+            matching = now
+    return fired
+
+
+@kernel
+def events_to_judge(pattern: Pattern, judged: Judged, history: History, scratch: Scratch) -> I64:
+    """The events that play a role for this user, by time; or none, if nothing can fire.
+
+    On a post with thousands of likes and replies, nearly everyone matches already, and a few
+    settled replies show it.
+    """
+    if len(scratch.settled):
+        events = scratch.events[
+            : _collect(pattern, judged, history, scratch.settled, scratch.events)
+        ]
+        at_risk = False
+        for i in range(len(events)):
+            row = history.rows[events[i, ROW]]
+            at_risk |= row.died != NEVER or events[i, ROLES] == SEEN
+        if (
+            not at_risk
+            and last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
+        ):
+            return events[:0]
+    return scratch.events[: _collect(pattern, judged, history, scratch.anyones, scratch.events)]
