@@ -2,7 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(wildcard proto/recservice/v1/*.proto proto/recservice/internal/v1/*.proto)
-KERNEL_TESTS := tests/storage tests/realtime tests/queries tests/standing tests/walks tests/communities tests/offline/test_build.py tests/log/test_decoding.py tests/log/test_mapping.py tests/test_fuzz.py
+KERNEL_TESTS := tests/kernels tests/storage tests/graphs/realtime tests/algorithms tests/queries tests/standing \
+  tests/offline/test_build.py tests/formats/test_decoding.py tests/formats/mapping/test_mapping.py tests/test_fuzz.py
 PROTO_BASELINE := tests/release/proto.binpb
 
 .PHONY: demo test test-as-shipped test-with-bounds debezium-test registry-test faults lint proto record-surface wheel-test benchmark

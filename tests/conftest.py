@@ -34,12 +34,18 @@ def pytest_collection_modifyitems(items):
     """The long files go first, so that no process is left with one at the end."""
     long = (
         "test_broker_faults.py",
-        "test_security.py",
+        "kafka/test_security.py",
         "test_spark.py",
         "test_docs.py",
         "standing/test_against_oracle.py",
     )
-    items.sort(key=lambda item: (not str(item.path).endswith(long), "serving" not in item.nodeid))
+    with_servers = ("tests/node/", "tests/proxy/", "tests/server/")
+    items.sort(
+        key=lambda item: (
+            not str(item.path).endswith(long),
+            not item.nodeid.startswith(with_servers),
+        )
+    )
 
 
 def pytest_sessionfinish(session):

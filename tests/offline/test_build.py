@@ -12,8 +12,8 @@ from recservice.kernels.hash_table import find, hash_at, hash_of, key_of
 from recservice.kernels.ids import keys_of, partition_of
 from recservice.offline.build import partition
 from recservice.offline.build.context import BuildOptions, build_context
+from tests.graphs.snapshot.lookups import influencers, key
 from tests.oracle import Oracle
-from tests.snapshot.lookups import influencers, key
 from tests.support import build, follows_batch
 
 

@@ -22,11 +22,11 @@ from recservice.queries.communities.descriptions import community_vector, descri
 from recservice.queries.items.by_communities import accounts_for_user, accounts_like, items_like
 from recservice.queries.items.recommend import Extras, recommend
 from recservice.v1 import accounts_pb2, communities_pb2, queries_pb2
+from tests.algorithms.walks.test_on_events import filters_in, matching
 from tests.matrices import dense, from_dense, hashes, truncated
 from tests.oracle import Happened, Oracle, plain
 from tests.queries.test_against_oracle import World
 from tests.support import add, texts
-from tests.walks.test_on_events import filters_in, matching
 
 WIDTH = 5
 KEPT = Truncation(3, 0.13)

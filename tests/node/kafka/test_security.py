@@ -22,7 +22,7 @@ from cryptography.hazmat.primitives import serialization as how
 from recservice import Client, Event, Follow, RecServiceError, UnavailableError
 from recservice.kernels.texts import texts_from_list
 from recservice.log.kafka import KafkaLog
-from tests.kafka.support import LIVE, config_for, items, notified, problem, publish
+from tests.node.kafka.support import LIVE, config_for, items, notified, problem, publish
 from tests.support import create_topic, eventually, produce, run
 from tools.servers.java import java
 from tools.servers.kafka import Kafka

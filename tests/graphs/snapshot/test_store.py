@@ -15,8 +15,8 @@ from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError
 from recservice.graphs.snapshot import remote_locks
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.offline.build.context import BuildOptions, build_context
+from tests.graphs.snapshot.lookups import influencers, key
 from tests.s3 import SECRET
-from tests.snapshot.lookups import influencers, key
 from tests.support import build, eventually, follows_batch, run
 
 

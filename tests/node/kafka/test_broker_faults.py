@@ -7,7 +7,7 @@ import pytest
 from recservice import Client, Event, Follow, UnavailableError
 from recservice.kernels.texts import texts_from_list
 from recservice.log.kafka import KafkaLog
-from tests.kafka.support import LIVE, config_for, gaps, items, notified, problem, publish
+from tests.node.kafka.support import LIVE, config_for, gaps, items, notified, problem, publish
 from tests.support import create_topic, delete_topic, eventually, produce, serialized
 from tools.servers.kafka import Kafka
 

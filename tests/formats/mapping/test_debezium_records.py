@@ -15,7 +15,7 @@ from recservice.formats.mapping.settings import FieldMapping
 from recservice.formats.preview import alarms_of, explain
 from recservice.kernels.texts import texts_from_list
 
-EXAMPLES = Path(__file__).parents[2] / "examples/topics"
+EXAMPLES = Path(__file__).parents[3] / "examples/topics"
 NOW = 1_800_000_000_000
 HOUR_AGO = NOW - 3_600_000
 LOGGED = NOW + 500

@@ -12,7 +12,7 @@ from recservice.graphs.realtime.graph import Retention
 from recservice.log.kafka import KafkaLog
 from recservice.log.window import window_start
 from recservice.times import now_ms
-from tests.kafka.support import LIVE, config_for, gaps, items, notified, problem, publish
+from tests.node.kafka.support import LIVE, config_for, gaps, items, notified, problem, publish
 from tests.support import (
     create_topic,
     delete_topic,

@@ -11,7 +11,7 @@ from recservice import Event, InvalidInputError
 from tests.manual import blocks
 from tests.support import build, eventually, produce, run
 
-EXAMPLES = Path(__file__).parents[2] / "examples/topics"
+EXAMPLES = Path(__file__).parents[3] / "examples/topics"
 EXPORTED_MS = 1_769_851_800_000  # 2026-01-31T09:30:00Z, when the examples begin.
 POST = str(2**53 + 1)
 

@@ -19,7 +19,7 @@ from recservice.log.kafka import KafkaLog
 from recservice.v1.standing_pb2 import Candidate
 from tests.support import build, eventually, own_topics, produce, run, serialized
 
-EXAMPLES = Path(__file__).parents[2] / "examples" / "standing"
+EXAMPLES = Path(__file__).parents[3] / "examples" / "standing"
 LIVE = {"name": "live", "trigger": {"actions": ["live"]}}
 THREE = {"name": "three", "min_influencers": 3, "trigger": {"actions": ["like"]}}
 FOLLOWS = [("me", "a"), ("me", "b"), ("me", "c"), ("me", "d"), ("you", "a")]

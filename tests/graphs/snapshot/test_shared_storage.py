@@ -12,8 +12,8 @@ from recservice.errors import InvalidInputError, UnavailableError
 from recservice.graphs.snapshot import remote_locks, url
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.graphs.snapshot.url import Url, locate
+from tests.graphs.snapshot.lookups import influencers, key
 from tests.s3 import SECRET, new_bucket, s3_url, start_moto
-from tests.snapshot.lookups import influencers, key
 from tests.support import build, eventually, flip_bit
 
 FOLLOWS = [(f"user {n}", "star") for n in range(40)]
