@@ -36,7 +36,8 @@ POLL_S = 0.1
 CAUGHT_UP_MS = 3000
 
 _SMALL_BATCH = 2000
-_GATHER_S = 0.004
+# Only Kafka's records are expected to be visible within 10 ms. A caller of Publish can wait.
+_KAFKA_GATHER_S, _EMBEDDED_GATHER_S = 0.004, 0.02
 _CUT_OFF_S = 2.5
 _RETRY_S = 0.5
 _SIGHTING_S = 0.5
@@ -163,7 +164,7 @@ class Feed(ABC):
     def _gather_after(self, records: int, room: int) -> None:
         """A batch costs about the same however small it is, and takes the GIL from queries."""
         if 0 < records < min(room, _SMALL_BATCH) and self.freshness.lag < _SMALL_BATCH:
-            self.freshness.pause(_GATHER_S)
+            self.freshness.pause(_KAFKA_GATHER_S if self._log.is_shared else _EMBEDDED_GATHER_S)
 
     def _set_aside(self, records: Records, reasons: Mapping[int, str]) -> None:
         for gap in records.gaps:
