@@ -3,7 +3,7 @@
 import numpy as np
 
 from recservice.graphs.network.erased import Erased, IdSet
-from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.network.user_follows import LiveContext
 from tests.oracle import Changed, Happened, Rules, ties
@@ -18,7 +18,7 @@ def with_batch(changes, batch, since_ms=-(10**15)):
 
 
 def live_context(built, batches, as_of_ms, shed_ms=None):
-    changes = Changes()
+    changes = LiveFollows()
     for batch in batches:
         changes = with_batch(changes, batch)
     changes = changes if shed_ms is None else changes.since(shed_ms)

@@ -11,7 +11,7 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from recservice.graphs.network.erased import Erased
-from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.network.user_follows import LiveContext
 from recservice.graphs.realtime.events import events_of
@@ -52,7 +52,7 @@ def context_of(follows, partitions=1):
 
 
 def scope_of(follows, partitions=1):
-    return Scope(LiveContext(context_of(follows, partitions), Changes()), Erased.nothing())
+    return Scope(LiveContext(context_of(follows, partitions), LiveFollows()), Erased.nothing())
 
 
 def build(folder, follows, **options):

@@ -150,9 +150,9 @@ def _clustered(settings: "Settings") -> "Settings":
 
 
 def _check(settings: "Settings", as_proxy: bool) -> None:
-    from recservice.server.preflight import check_up
+    from recservice.server.preflight import preflight
 
-    found = [("settings", True, "valid"), *check_up(settings, as_proxy)]
+    found = [("settings", True, "valid"), *preflight(settings, as_proxy)]
     rows = ([name, "ok" if is_sound else "FAILED", said] for name, is_sound, said in found)
     output.print_table(["PART", "STATE", ""], rows)
     raise Exit(0 if all(is_sound for _, is_sound, _ in found) else 1)

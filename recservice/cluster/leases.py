@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from recservice.cluster.coordinator import Change, Coordinator, Document, Entry, Folder, version_of
 from recservice.cluster.progress import Progress, progress_document, progress_of
-from recservice.cluster.standing_registry import Registry
+from recservice.cluster.standing_registry import StandingRegistry
 
 _COMMIT_BYTES = 200_000  # Far below ZooKeeper's limit.
 _OVERHEAD_BYTES = 1000
@@ -133,7 +133,7 @@ class Leases:
         names, coordinator = list(map(str, partitions)), self._coordinator
         # Progress first: if anyone takes a lease after this, our commit fails.
         saved = coordinator.read(Folder.PROGRESS, names)
-        registered = {each.id for each in Registry(coordinator).read().values()}
+        registered = {each.id for each in StandingRegistry(coordinator).read().values()}
         tenure, entries = coordinator.tenure(), coordinator.read(Folder.LEASES, names)
         if tenure is None:
             return

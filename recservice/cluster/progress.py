@@ -8,7 +8,7 @@ from recservice.graphs.realtime.segment import Epochs, Positions
 from recservice.log.base import Bookmark
 
 
-class Mark(NamedTuple):
+class LogPosition(NamedTuple):
     """A place in a graph's topic. Positions mean nothing in another log, so it names its own."""
 
     source: str
@@ -21,23 +21,23 @@ class Mark(NamedTuple):
         return Bookmark(self.topic_id, self.positions, self.epochs)
 
 
-Marks = Mapping[str, Mark]
+LogPositions = Mapping[str, LogPosition]
 """By graph."""
 
 
-class Done(NamedTuple):
+class QueryProgress(NamedTuple):
     """Every pair that matches on the events before `marks` has been dealt with."""
 
-    marks: Marks
+    marks: LogPositions
     events_seen: int = 0
     candidates_emitted: int = 0
 
 
-Progress = Mapping[str, Done]
+Progress = Mapping[str, QueryProgress]
 """By the id of a registration."""
 
 
-def marks_document(marks: Marks) -> Document:
+def marks_document(marks: LogPositions) -> Document:
     return {
         graph: mark._asdict() | {"positions": _pairs(mark.positions), "epochs": _pairs(mark.epochs)}
         for graph, mark in marks.items()
@@ -48,9 +48,9 @@ def _pairs(by_partition: Mapping[int, int]) -> list[list[int]]:
     return list(map(list, sorted(by_partition.items())))
 
 
-def marks_of(fields: Document) -> Marks:
+def marks_of(fields: Document) -> LogPositions:
     return {
-        graph: Mark(
+        graph: LogPosition(
             mark["source"], mark["topic_id"], dict(mark["positions"]), dict(mark.get("epochs", ()))
         )
         for graph, mark in fields.items()
@@ -59,7 +59,7 @@ def marks_of(fields: Document) -> Marks:
 
 def progress_document(progress: Progress) -> Document:
     """Nearly all queries are at the same marks, so each set of marks is written once."""
-    distinct: list[Marks] = []
+    distinct: list[LogPositions] = []
     queries = {}
     for id_, done in progress.items():
         if done.marks not in distinct:
@@ -71,4 +71,7 @@ def progress_document(progress: Progress) -> Document:
 def progress_of(fields: Document) -> Progress:
     distinct = list(map(marks_of, fields["marks"]))
     queries = fields["queries"].items()
-    return {id_: Done(distinct[marks], seen, emitted) for id_, (marks, seen, emitted) in queries}
+    return {
+        id_: QueryProgress(distinct[marks], seen, emitted)
+        for id_, (marks, seen, emitted) in queries
+    }

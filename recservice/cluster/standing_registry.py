@@ -7,7 +7,7 @@ from typing import NamedTuple
 from google.protobuf.json_format import MessageToDict, ParseDict
 
 from recservice.cluster.coordinator import Change, Coordinator, Document, Entry, Folder
-from recservice.cluster.progress import Marks, marks_document, marks_of
+from recservice.cluster.progress import LogPositions, marks_document, marks_of
 from recservice.errors import find
 from recservice.v1.standing_pb2 import StandingQuery
 
@@ -17,14 +17,14 @@ class Registered(NamedTuple):
     """New with each registration, so that progress never passes to a namesake."""
     query: StandingQuery
     registered_ms: int
-    start: Marks
+    start: LogPositions
     """Where the logs ended then."""
     version: int
     is_understood: bool
     """False if it uses something that only a later release has."""
 
 
-class Registry:
+class StandingRegistry:
     """Any thread may call it."""
 
     def __init__(self, coordinator: Coordinator) -> None:
@@ -44,7 +44,9 @@ class Registry:
     def get(self, name: str) -> Registered:
         return find("standing query", self.read(), name)
 
-    def put(self, query: StandingQuery, start: Marks, now_ms: int, old: Registered | None) -> bool:
+    def put(
+        self, query: StandingQuery, start: LogPositions, now_ms: int, old: Registered | None
+    ) -> bool:
         """False if `old` is no longer what has that name."""
         fields = {
             "id": uuid.uuid4().hex[:16],

@@ -23,7 +23,7 @@ from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_GRAPH, DEFAULT_MODEL
 from recservice.node.calls import QUERIES
 from recservice.node.node import running
-from recservice.node.service import Api
+from recservice.node.service import Service
 from recservice.offline.build.context import BuildOptions, build_context
 from recservice.offline.derive.community_job import CommunityJob, derive_communities
 from recservice.offline.derive.component import DeriveOptions
@@ -153,17 +153,17 @@ class Evaluator:
         return True
 
     @contextmanager
-    def _serving(self, options: DeriveOptions, graph: dict[str, Any]) -> Iterator[Api]:
+    def _serving(self, options: DeriveOptions, graph: dict[str, Any]) -> Iterator[Service]:
         self.tell("Starting a node")
         places = {"snapshots": options.snapshots, "data": Path(options.snapshots).with_name("data")}
         sources = [source for blend in self.blends.values() for source in blend.sources]
         empty: dict[str, Any] = {source["graph"]: {} for source in sources if "graph" in source}
         own = {"graphs": empty | {DEFAULT_GRAPH: graph}, "blends": self.blends}
         with running(Settings.model_validate(places | own)) as node:
-            yield Api(node)
+            yield Service(node)
 
     def _ours(
-        self, api: Api, method: str, asked: Mapping[str, dict[str, Any]], study: Study
+        self, api: Service, method: str, asked: Mapping[str, dict[str, Any]], study: Study
     ) -> dict[str, Recommender]:
         read = RecommendResponse if method == "Recommend" else WhoToFollowResponse
 

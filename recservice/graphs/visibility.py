@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 from recservice.graphs.network.scope import scope_at
 from recservice.graphs.network.user_follows import (
-    Ties,
+    UserFollows,
     has_changes,
-    is_tied,
+    has_edge,
     live_at,
     live_count,
-    ties_of,
+    user_follows_of,
 )
 from recservice.kernels.compiler import kernel, step
 from recservice.kernels.hash_table import contains, hash_of, prefetch_probe
 from recservice.kernels.memory import Bytes
 
 
-class Viewpoint(NamedTuple):
+class Visibility(NamedTuple):
     scope: Bytes
     user: int  # A hash.
     home: int  # The user's partition.
@@ -25,23 +25,23 @@ class Viewpoint(NamedTuple):
 
 
 @kernel
-def viewpoint_of(scope: Bytes, user: int, home: int) -> Viewpoint:
+def visibility_of(scope: Bytes, user: int, home: int) -> Visibility:
     layout, excludes_some = scope_at(scope, 0), False
     for number in range(live_count(layout.excluding)):
-        ties = ties_of(live_at(layout.excluding, number), home, user)
-        excludes_some |= has_changes(ties) or contains(ties.built.users, user)
-    return Viewpoint(scope, user, home, contains(layout.erased_users, user), excludes_some)
+        user_follows = user_follows_of(live_at(layout.excluding, number), home, user)
+        excludes_some |= has_changes(user_follows) or contains(user_follows.built.users, user)
+    return Visibility(scope, user, home, contains(layout.erased_users, user), excludes_some)
 
 
 @step
-def own_ties(viewpoint: Viewpoint) -> Ties:
-    """In the query's context. Each of these accounts has yet to pass `may_hear`."""
-    return ties_of(scope_at(viewpoint.scope, 0).context, viewpoint.home, viewpoint.user)
+def own_user_follows(visibility: Visibility) -> UserFollows:
+    """In the query's context. Each of these accounts has yet to pass `may_see_account`."""
+    return user_follows_of(scope_at(visibility.scope, 0).context, visibility.home, visibility.user)
 
 
 @step
-def prefetch_account(viewpoint: Viewpoint, account: int) -> None:
-    prefetch_probe(scope_at(viewpoint.scope, 0).erased_users, account)
+def prefetch_account(visibility: Visibility, account: int) -> None:
+    prefetch_probe(scope_at(visibility.scope, 0).erased_users, account)
 
 
 @step
@@ -55,25 +55,25 @@ def is_erased_item(scope: Bytes, item: int) -> bool:
 
 
 @kernel
-def may_hear(viewpoint: Viewpoint, account: int) -> bool:
+def may_see_account(visibility: Visibility, account: int) -> bool:
     """Whether the events of the account with this hash may count for the user, and be named."""
-    scope, user, home, is_erased, excludes_some = viewpoint
+    scope, user, home, is_erased, excludes_some = visibility
     if is_erased or account == user or is_erased_user(scope, account):
         return False
     excluding = scope_at(scope, 0).excluding
     for number in range(live_count(excluding) * excludes_some):
-        if is_tied(live_at(excluding, number), home, user, account):
+        if has_edge(live_at(excluding, number), home, user, account):
             return False
     return True
 
 
 @kernel
-def may_suggest(viewpoint: Viewpoint, item: int) -> bool:
+def may_offer(visibility: Visibility, item: int) -> bool:
     """Whether the item with this key may be put before the user unasked."""
-    accounts = scope_at(viewpoint.scope, 0).accounts
+    accounts = scope_at(visibility.scope, 0).accounts
     if not accounts.partitions.size:
-        return not viewpoint.is_erased and not is_erased_item(viewpoint.scope, item)
+        return not visibility.is_erased and not is_erased_item(visibility.scope, item)
     account = hash_of(item)
-    return may_hear(viewpoint, account) and not is_tied(
-        accounts, viewpoint.home, viewpoint.user, account
+    return may_see_account(visibility, account) and not has_edge(
+        accounts, visibility.home, visibility.user, account
     )

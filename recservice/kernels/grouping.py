@@ -7,7 +7,7 @@ from recservice.kernels.hash_table import hash_of, home_of
 
 
 @kernel
-def numbered(keys: I64) -> tuple[I64, I64]:
+def number_distinct(keys: I64) -> tuple[I64, I64]:
     """The first row of each distinct key, ascending; and each row's place among those."""
     seen = np.zeros(2 * len(keys) + 1, np.uint32)  # A place plus one.
     firsts, places, size = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64), 0

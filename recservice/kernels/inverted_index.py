@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from recservice.kernels.compiler import I64, U8, Flags, kernel, step
-from recservice.kernels.grouping import numbered
+from recservice.kernels.grouping import number_distinct
 from recservice.kernels.sparse import bounds_of, row_numbers
 from recservice.kernels.vectors import Vectors
 
@@ -20,7 +20,7 @@ ENTRY = np.dtype([("level", "<f8"), ("hash", "<i8")])
 _ROWS_AT_ONCE = 2**16
 
 
-class Leaders(NamedTuple):
+class InvertedIndex(NamedTuple):
     """Immutable. Those of column `i` are from `bounds[i]` to `bounds[i + 1]`, the best first."""
 
     bounds: I64
@@ -28,7 +28,7 @@ class Leaders(NamedTuple):
     floors: Any
 
     @classmethod
-    def of(cls, vectors: Vectors, width: int, length: int) -> "Leaders":
+    def of(cls, vectors: Vectors, width: int, length: int) -> "InvertedIndex":
         floors = np.zeros(width, ENTRY)
         floors["level"] = -np.inf
         return cls(np.zeros(width + 1, np.int64), floors[:0], floors).with_vectors(vectors, length)
@@ -51,11 +51,13 @@ class Leaders(NamedTuple):
     def have(self, hashes: I64) -> Flags:
         return _are_among(hashes, np.ascontiguousarray(self.entries["hash"]))
 
-    def without(self, hashes: I64) -> "Leaders":
+    def without(self, hashes: I64) -> "InvertedIndex":
         rows = np.flatnonzero(~_are_among(np.ascontiguousarray(self.entries["hash"]), hashes))
-        return Leaders(np.searchsorted(rows, self.bounds), self.entries.take(rows), self.floors)
+        return InvertedIndex(
+            np.searchsorted(rows, self.bounds), self.entries.take(rows), self.floors
+        )
 
-    def with_vectors(self, vectors: Vectors, length: int) -> "Leaders":
+    def with_vectors(self, vectors: Vectors, length: int) -> "InvertedIndex":
         """Of ids that it does not have."""
         leaders, count = self, len(vectors.hashes)
         for first in range(0, count, _ROWS_AT_ONCE):
@@ -74,7 +76,7 @@ class Leaders(NamedTuple):
 
 
 def _are_among(hashes: I64, others: I64) -> Flags:
-    firsts, places = numbered(np.concatenate([others, hashes]))
+    firsts, places = number_distinct(np.concatenate([others, hashes]))
     return firsts[places[len(others) :]] < len(others)
 
 
@@ -84,9 +86,11 @@ def _leads(one: Any, other: Any) -> bool:
 
 
 @kernel
-def _merged(old: Leaders, bounds: I64, new: Any, length: int) -> Leaders:
+def _merged(old: InvertedIndex, bounds: I64, new: Any, length: int) -> InvertedIndex:
     room = min(len(old.entries) + len(new), len(old.floors) * length)
-    merged = Leaders(np.zeros(len(bounds), np.int64), np.empty(room, ENTRY), old.floors.copy())
+    merged = InvertedIndex(
+        np.zeros(len(bounds), np.int64), np.empty(room, ENTRY), old.floors.copy()
+    )
     for column in range(len(old.floors)):
         one, other, at = old.bounds[column], bounds[column], merged.bounds[column]
         while one < old.bounds[column + 1] or other < bounds[column + 1]:
@@ -102,4 +106,4 @@ def _merged(old: Leaders, bounds: I64, new: Any, length: int) -> Leaders:
             merged.entries[at] = entry
             one, other, at = one + is_old, other + (not is_old), at + 1
         merged.bounds[column + 1] = at
-    return Leaders(merged.bounds, merged.entries[: merged.bounds[-1]], merged.floors)
+    return InvertedIndex(merged.bounds, merged.entries[: merged.bounds[-1]], merged.floors)

@@ -11,7 +11,7 @@ import numpy as np
 
 from recservice.errors import InvalidInputError
 from recservice.kernels.compiler import I64, U8, kernel, step
-from recservice.kernels.grouping import numbered
+from recservice.kernels.grouping import number_distinct
 from recservice.kernels.hash_table import build_table, find, hash_of, hashes_of, table_entries
 from recservice.kernels.memory import Bytes, bytes_of, load_u8
 from recservice.kernels.texts import Texts, concatenate, gather, spans_of, take, text_at
@@ -78,7 +78,7 @@ class Names:
 
 def distinct_rows(hashes: I64, ids: Texts, strict: bool) -> I64:
     """The first row with each hash."""
-    firsts, places = numbered(hashes)
+    firsts, places = number_distinct(hashes)
     if strict and (row := _first_unlike(ids, firsts, places)) >= 0:
         one, other = (text_at(ids, each).decode() for each in (firsts[places[row]], row))
         raise InvalidInputError(

@@ -13,7 +13,7 @@ def draw(seed: int, number: int) -> int:
 
 
 @step
-def chance(seed: int, number: int) -> float:
+def uniform(seed: int, number: int) -> float:
     """From 0 up to, but not including, 1."""
     return (draw(seed, number) & (2**53 - 1)) / 2**53
 

@@ -31,7 +31,7 @@ CREATE TABLE gaps (
 """
 
 
-class SetAside:
+class BadRecordStore:
     """For one feed. Any thread may call it."""
 
     def __init__(self, folder: Path | None) -> None:

@@ -12,7 +12,7 @@ from recservice.kernels.compiler import I64
 from recservice.kernels.texts import Texts, texts_from_list
 
 
-class Keeping(Enum):
+class TopicPolicy(Enum):
     """What a topic is to keep, if it has to be created."""
 
     RECENT = "as the log sees fit"
@@ -113,7 +113,7 @@ class Log(Protocol):
     is_shared: bool
     """Whether other programs can read it."""
 
-    def open_topic(self, topic: str, keeping: Keeping = Keeping.RECENT) -> str:
+    def open_topic(self, topic: str, keeping: TopicPolicy = TopicPolicy.RECENT) -> str:
         """Create the topic if it is missing. Returns a name for it that also names the log."""
 
     def discards(self, topic: str) -> Discards: ...

@@ -14,7 +14,7 @@ from recservice.errors import UnavailableError
 from recservice.graphs.realtime.segment import Epochs, Positions
 from recservice.kernels.compiler import INT64_MAX
 from recservice.kernels.texts import Texts, adjacent, gather, take
-from recservice.log.base import Bookmark, Discards, Gap, Keeping, Reader, Records, no_records
+from recservice.log.base import Bookmark, Discards, Gap, Reader, Records, TopicPolicy, no_records
 from recservice.log.sqlite import connect
 from recservice.times import now_ms
 
@@ -53,7 +53,7 @@ class EmbeddedLog:
         except sqlite3.Error as error:
             raise UnavailableError(f"The log {self._path} failed: {error}.") from error
 
-    def open_topic(self, topic: str, keeping: Keeping = Keeping.RECENT) -> str:
+    def open_topic(self, topic: str, keeping: TopicPolicy = TopicPolicy.RECENT) -> str:
         with self._transaction() as database:
             database.execute(
                 "INSERT OR IGNORE INTO topics VALUES (?, ?, 0)", (topic, uuid.uuid4().hex)

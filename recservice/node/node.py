@@ -14,20 +14,20 @@ from recservice.graphs.network.scope import Network
 from recservice.graphs.snapshot.manifest import Manifest
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.limits import DEFAULT_GRAPH
-from recservice.log.base import Keeping
+from recservice.log.base import TopicPolicy
 from recservice.node.backends import open_log, open_zookeeper
-from recservice.node.emission.candidate_producer import Outlet
+from recservice.node.emission.candidate_producer import CandidateProducer
 from recservice.node.emission.emitter import Emitter
 from recservice.node.emission.standing_queries import StandingQueries
 from recservice.node.ingest.backlog import Backlog
-from recservice.node.ingest.events import GraphFeed
-from recservice.node.ingest.ingester import Feed, Shared
-from recservice.node.ingest.item_vector_updater import ItemKeeper
+from recservice.node.ingest.events import GraphIngester
+from recservice.node.ingest.ingester import Ingester, IngestResources
+from recservice.node.ingest.item_vector_updater import ItemVectorUpdater
 from recservice.node.ingest.live_network import LiveNetwork
 from recservice.node.ingest.topic_monitor import watch_topics
 from recservice.node.ingest.trimmer import Trimmer
 from recservice.node.problems import Problems
-from recservice.node.reconciler import ClusterKeeper, Keeper, Vitals
+from recservice.node.reconciler import ClusterReconciler, NodeReport, Reconciler
 from recservice.node.snapshot_watcher import SnapshotWatcher
 from recservice.node.warm_up import warm_up, warm_up_communities
 from recservice.node.workers import Workers
@@ -64,44 +64,44 @@ class Node:
         with ExitStack() as held:
             _lock_data_folder(settings, held)
             self.log = held.enter_context(closing(open_log(settings)))
-            shared = Shared(self.log, self._problems, self.workers, Trimmer(self.log))
+            shared = IngestResources(self.log, self._problems, self.workers, Trimmer(self.log))
             self.live = held.enter_context(closing(LiveNetwork(settings, store, shared)))
             backlog = Backlog(self.workers.stopping)
             self.graphs = {
                 name: held.enter_context(
-                    closing(GraphFeed(name, settings, shared, backlog, self.live))
+                    closing(GraphIngester(name, settings, shared, backlog, self.live))
                 )
                 for name in settings.graphs
             }
-            self.items = ItemKeeper(settings, self.graphs, self.live.erasures, self.workers)
-            self._snapshots, self.keeper = self._coordinate()
-            held.callback(self.keeper.close)
-            registry, problems = self.keeper.registry, self._problems
-            outlet = Outlet(self.log, registry, settings.candidates.max_kept, problems)
-            self._emitter = Emitter(registry, backlog, self.graphs, self.live, outlet, problems)
-            self.standing = StandingQueries(self.keeper, self.graphs, self.log, self.closing)
+            self.items = ItemVectorUpdater(settings, self.graphs, self.live.erasures, self.workers)
+            self._snapshots, self.reconciler = self._coordinate()
+            held.callback(self.reconciler.close)
+            registry, problems = self.reconciler.registry, self._problems
+            producer = CandidateProducer(self.log, registry, settings.candidates.max_kept, problems)
+            self._emitter = Emitter(registry, backlog, self.graphs, self.live, producer, problems)
+            self.standing = StandingQueries(self.reconciler, self.graphs, self.log, self.closing)
             self._held = held.pop_all()
 
-    def _coordinate(self) -> tuple[SnapshotWatcher, Keeper]:
+    def _coordinate(self) -> tuple[SnapshotWatcher, Reconciler]:
         settings, problems = self.settings, self._problems
         watch = partial(SnapshotWatcher, self._store, self.live, self.items, problems)
         if not settings.zookeeper:
             local = LocalCoordinator(settings.data / "coordination.json")
-            return watch(True, local.wake), Keeper(local, problems)
+            return watch(True, local.wake), Reconciler(local, problems)
         zookeeper = open_zookeeper(settings)
         snapshots = watch(settings.whole, zookeeper.wake)
-        return snapshots, ClusterKeeper(zookeeper, problems, settings, snapshots)
+        return snapshots, ClusterReconciler(zookeeper, problems, settings, snapshots)
 
     @property
-    def feeds(self) -> list[Feed]:
-        return [*self.graphs.values(), *self.live.feeds]
+    def ingesters(self) -> list[Ingester]:
+        return [*self.graphs.values(), *self.live.ingesters]
 
     def start(self, address: str, on_ready: Callable[[], None]) -> None:
         """Returns at once. Compiling and catching up go on in the background."""
         workers = self.workers
         # A download cannot be interrupted, so a stop does not wait for it.
         workers.start("snapshots", partial(self._snapshots.run, workers.stopping), abandon=True)
-        workers.start("keep", partial(self.keeper.run, address, self._vitals, workers.stopping))
+        workers.start("keep", partial(self.reconciler.run, address, self._report, workers.stopping))
         workers.start("start", partial(self._get_ready, on_ready))
 
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
@@ -112,55 +112,58 @@ class Node:
         self._compiled = True
         self.live.start()
         watch_topics(self.log, self._topics, self._problems, self.workers)
-        for feed in self.graphs.values():
-            feed.start()
+        for ingester in self.graphs.values():
+            ingester.start()
         # Until then the emitter could only let events pass, so they wait in the backlog.
         if not self.workers.wait_out(self.live.waiting_for):
             return
         # It may be stuck on an absent broker, so `close` waits for it only so long.
-        self.workers.start("emit", partial(self._emitter.run, self.keeper.leases), abandon=True)
+        self.workers.start("emit", partial(self._emitter.run, self.reconciler.leases), abandon=True)
         self._held.callback(self._emitter.close, _DRAIN_S)
         if not self.workers.wait_out(self._graphs_behind):
             return
         keep_items = partial(self.items.run, warm_up_communities)
         self.workers.start("item vectors", keep_items, abandon=True)
         self._answering = self.workers.wait_out(self._waiting_for)
-        self._ready = self.workers.wait_out(lambda: self.keeper.waiting_for)
+        self._ready = self.workers.wait_out(lambda: self.reconciler.waiting_for)
         if self._ready:
             on_ready()
 
     def _topics(self) -> dict[str, bool]:
-        outputs = (each.query.output.topic for each in self.keeper.registry.known.values())
-        inputs = {feed.topic: feed.keeping is not Keeping.THEIRS for feed in self.feeds}
+        outputs = (each.query.output.topic for each in self.reconciler.registry.known.values())
+        inputs = {
+            ingester.topic: ingester.keeping is not TopicPolicy.THEIRS
+            for ingester in self.ingesters
+        }
         return dict.fromkeys(outputs, True) | inputs
 
-    def _vitals(self) -> Vitals:
-        sources = {feed.subject: feed.last_end.source for feed in self.feeds}
+    def _report(self) -> NodeReport:
+        sources = {ingester.subject: ingester.last_end.source for ingester in self.ingesters}
         health = self._health()
-        may_lack_blocks = not self._has_caught_up(self.live.feeds)
-        return Vitals(health, sources, self.live.contexts, may_lack_blocks)
+        may_lack_blocks = not self._has_caught_up(self.live.ingesters)
+        return NodeReport(health, sources, self.live.contexts, may_lack_blocks)
 
     def _health(self) -> Health:
         """A wait that left this node out must not be followed by a stale answer from it.
 
         So it counts as fresh only once it has all that was logged while it was left out.
         """
-        worst = max((feed.health for feed in self.feeds), key=list(Health).index)
+        worst = max((ingester.health for ingester in self.ingesters), key=list(Health).index)
         if not self._answering or self.live.current is None:
             worst = Health.STARTING
-        before, self._tenure = self._tenure, self.keeper.coordinator.tenure()
+        before, self._tenure = self._tenure, self.reconciler.coordinator.tenure()
         if worst in (Health.STARTING, Health.CUT_OFF) or self._tenure != before:
             self._unheard_ms = now_ms()
-        is_doubtful = worst == Health.FRESH and not self._has_caught_up(self.feeds)
+        is_doubtful = worst == Health.FRESH and not self._has_caught_up(self.ingesters)
         return Health.BEHIND if is_doubtful else worst
 
-    def _has_caught_up(self, feeds: list[Feed]) -> bool:
+    def _has_caught_up(self, ingesters: list[Ingester]) -> bool:
         """Whether these have all that was logged while waits left this node out."""
-        return min(feed.fresh_ms for feed in feeds) > self._unheard_ms + _NEWS_MS
+        return min(ingester.fresh_ms for ingester in ingesters) > self._unheard_ms + _NEWS_MS
 
     def drain(self) -> None:
         """Before the calls stop coming."""
-        self.keeper.drain(self.workers.stopping)
+        self.reconciler.drain(self.workers.stopping)
 
     def close(self) -> None:
         self.workers.stop()
@@ -176,7 +179,7 @@ class Node:
         return reasons
 
     def _graphs_behind(self) -> list[str]:
-        behind = (name for name, feed in self.graphs.items() if not feed.caught_up)
+        behind = (name for name, ingester in self.graphs.items() if not ingester.caught_up)
         return [f"graph {name} to catch up with its log" for name in behind]
 
     def network(self) -> Network:
@@ -187,16 +190,18 @@ class Node:
             raise UnavailableError(f"The server is not ready. It is waiting for {waiting}.")
         return network
 
-    def graph(self, name: str) -> GraphFeed:
+    def graph(self, name: str) -> GraphIngester:
         return find("graph", self.graphs, name or DEFAULT_GRAPH)
 
     def status(self) -> StatusResponse:
         if ready := self._ready:
             waiting_for = self._snapshots.waiting_for()
         else:
-            waiting_for = self._waiting_for() or self.keeper.waiting_for or ["the start to finish"]
+            waiting_for = (
+                self._waiting_for() or self.reconciler.waiting_for or ["the start to finish"]
+            )
         snapshot = self._snapshots.current  # Only now, so that it has any swap that has ended.
-        graphs = [feed.status() for _, feed in sorted(self.graphs.items())]
+        graphs = [ingester.status() for _, ingester in sorted(self.graphs.items())]
         for graph in graphs:
             graph.vectors_size_bytes = self.items.size_bytes(graph.name)
         return StatusResponse(

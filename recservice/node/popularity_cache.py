@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from recservice.graphs.network.scope import Scope
-from recservice.graphs.realtime.event_filter import Selection
+from recservice.graphs.realtime.event_filter import EventFilter
 from recservice.graphs.realtime.view import GraphView
 from recservice.queries.items.popular import Popular, count_popular
 from recservice.v1.queries_pb2 import RecommendRequest
@@ -22,7 +22,7 @@ class _Counted(NamedTuple):
     due_at: float
 
 
-class Popularity:
+class PopularityCache:
     """Any thread may call it. One count runs at a time."""
 
     def __init__(self) -> None:
@@ -34,16 +34,16 @@ class Popularity:
         request: RecommendRequest,
         scope: Scope,
         graph: GraphView,
-        selection: Selection,
+        event_filter: EventFilter,
         now_ms: int,
     ) -> Popular:
         if sum(segment.events.count for segment in graph.segments) <= _ALWAYS_EXACT_EVENTS:
-            return count_popular(scope, graph, selection, now_ms)
-        key = _key(request, selection, now_ms)
+            return count_popular(scope, graph, event_filter, now_ms)
+        key = _key(request, event_filter, now_ms)
 
         def count() -> Popular:
             started = time.monotonic()
-            popular = count_popular(scope, graph, selection, now_ms)
+            popular = count_popular(scope, graph, event_filter, now_ms)
             due_at = started + _RESTS * (time.monotonic() - started)
             others = [each for each in self._kept.items() if each[0] != key]
             self._kept = dict([*others[1 - _MAX_KEPT :], (key, _Counted(popular, due_at))])
@@ -67,8 +67,8 @@ class Popularity:
         return known if known and time.monotonic() < known.due_at + _MAX_AGE_S else None
 
 
-def _key(request: RecommendRequest, selection: Selection, now_ms: int) -> Hashable:
+def _key(request: RecommendRequest, event_filter: EventFilter, now_ms: int) -> Hashable:
     is_moving = request.HasField("window")
-    period = is_moving, selection.since_ms - now_ms * is_moving, selection.until_ms
-    worths = frozenset(zip(selection.actions, selection.action_worths, strict=True))
-    return request.graph, period, worths, selection.other_worth, selection.halvings_per_ms
+    period = is_moving, event_filter.since_ms - now_ms * is_moving, event_filter.until_ms
+    worths = frozenset(zip(event_filter.actions, event_filter.action_worths, strict=True))
+    return request.graph, period, worths, event_filter.other_worth, event_filter.halvings_per_ms

@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from recservice.algorithms.communities.items import ItemVectors
-from recservice.algorithms.communities.scoring import Space
+from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.algorithms.ranking.account_ranker import ranking_for
 from recservice.errors import DeadlineError, InvalidInputError, NotFoundError, find
 from recservice.graphs.network.scope import Network, Scope
@@ -14,14 +14,14 @@ from recservice.limits import DEFAULT_CONTEXT, DEFAULT_MODEL
 from recservice.node.calls import uses_model
 from recservice.node.ingest.item_vector_updater import Kept
 from recservice.node.node import Node
-from recservice.node.popularity_cache import Popularity
+from recservice.node.popularity_cache import PopularityCache
 from recservice.node.request_limits import check_query
 from recservice.queries.accounts.circle_of_trust import circle_of_trust
 from recservice.queries.accounts.similar_users import similar_users
 from recservice.queries.accounts.who_to_follow import who_to_follow
 from recservice.queries.blends import BlendRequest, assigned, blend
 from recservice.queries.common.request_fields import PointRequest
-from recservice.queries.common.walk_fields import Check, WalkRequest
+from recservice.queries.common.walk_fields import DeadlineCheck, WalkRequest
 from recservice.queries.communities.affinity import affinity
 from recservice.queries.communities.descriptions import community_vector, describe_community
 from recservice.queries.items.by_communities import accounts_for_user, accounts_like, items_like
@@ -51,7 +51,7 @@ class Answers:
     """Any thread may call it."""
 
     def __init__(self, node: Node) -> None:
-        self._node, self._popularity = node, Popularity()
+        self._node, self._popularity = node, PopularityCache()
 
     def to(self, network: Network, request: Any, deadline: float) -> bytes:
         check_query(request)
@@ -74,20 +74,25 @@ class Answers:
         answer = partial(self.to, network)
         return blend(name, own.ingredients, request, answer, deadline, time.monotonic)
 
-    def _about_items(self, network: Network, request: _ItemRequest, check: Check) -> bytes:
-        feed = self._node.graph(request.graph)
-        fresh_ms, view = feed.freshness.as_of_ms, feed.graph.view  # In this order, or it may lie.
+    def _about_items(self, network: Network, request: _ItemRequest, check: DeadlineCheck) -> bytes:
+        ingester = self._node.graph(request.graph)
+        fresh_ms, view = (
+            ingester.freshness.as_of_ms,
+            ingester.graph.view,
+        )  # In this order, or it may lie.
         basis = _basis(network.snapshot.manifest.version, fresh_ms, view.newest_ms, view.horizon_ms)
         if isinstance(request, SimilarItemsRequest):
-            scope, sides = network.scope(None, feed.accounts_of), feed.two_sided(view)
+            scope, sides = network.scope(None, ingester.accounts_of), ingester.two_sided(view)
             return similar_items(scope, view, sides, request, now_ms(), check) + basis
-        scope = network.scope(request.context or DEFAULT_CONTEXT, feed.accounts_of)
+        scope = network.scope(request.context or DEFAULT_CONTEXT, ingester.accounts_of)
         if isinstance(request, SocialProofRequest):
             return social_proof(scope, view, request, now_ms()) + basis
-        extras = Extras(partial(self._popularity.get, request), feed.two_sided, check)
+        extras = Extras(partial(self._popularity.get, request), ingester.two_sided, check)
         return recommend(scope, view, request, now_ms(), extras) + basis
 
-    def _about_accounts(self, network: Network, request: WalkRequest, check: Check) -> bytes:
+    def _about_accounts(
+        self, network: Network, request: WalkRequest, check: DeadlineCheck
+    ) -> bytes:
         context = request.context or DEFAULT_CONTEXT
         scope = _scope_of_accounts(network, context)
         basis = _basis(network.snapshot.manifest.version, None, None, None)
@@ -110,33 +115,37 @@ class Answers:
             return used.setdefault(graph, self._node.items.get(model, graph)).vectors
 
         context = getattr(request, "context", "") or snapshot.source_of(community_model.KIND, name)
-        answer = self._in_space(Space(model, items), network, context or DEFAULT_CONTEXT, request)
+        answer = self._in_space(
+            CommunitySpace(model, items), network, context or DEFAULT_CONTEXT, request
+        )
         if not used:
             return answer + _basis(snapshot.manifest.version, None, None, None)
         vectors, fresh_ms = used[self._node.graph(request.graph).name]
         view = vectors.activity.graph
         return answer + _basis(snapshot.manifest.version, fresh_ms, view.newest_ms, view.horizon_ms)
 
-    def _in_space(self, space: Space, network: Network, context: str, request: Any) -> bytes:
+    def _in_space(
+        self, space: CommunitySpace, network: Network, context: str, request: Any
+    ) -> bytes:
         if isinstance(request, WhoToFollowRequest):
             return accounts_for_user(space, _scope_of_accounts(network, context), request)
         if isinstance(request, SimilarUsersRequest):
             return accounts_like(space, _scope_of_accounts(network, context), request)
-        feed = self._node.graph(request.graph)
+        ingester = self._node.graph(request.graph)
         if isinstance(request, DescribeCommunityRequest):
-            items = space.items(feed.name) if self._node.items.keeps(feed.name) else None
-            scope = network.scope(None, feed.accounts_of)
+            items = space.items(ingester.name) if self._node.items.keeps(ingester.name) else None
+            scope = network.scope(None, ingester.accounts_of)
             return describe_community(space.model, items, scope, request)
         if isinstance(request, SimilarItemsRequest):
-            scope = network.scope(None, feed.accounts_of)
-            return items_like(space, scope, feed.graph.view, request, now_ms())
-        scope = network.scope(context, feed.accounts_of)
+            scope = network.scope(None, ingester.accounts_of)
+            return items_like(space, scope, ingester.graph.view, request, now_ms())
+        scope = network.scope(context, ingester.accounts_of)
         if isinstance(request, AffinityRequest):
             return affinity(space, scope, request)
         if isinstance(request, CommunityVectorRequest):
             return community_vector(space, scope, request)
         extras = Extras(partial(self._popularity.get, request), space=space)
-        return recommend(scope, feed.graph.view, request, now_ms(), extras)
+        return recommend(scope, ingester.graph.view, request, now_ms(), extras)
 
 
 def _scope_of_accounts(network: Network, context: str) -> Scope:

@@ -14,7 +14,7 @@ from recservice.cluster.coordinator import Coordinator, Folder
 from recservice.cluster.leases import Claim, Leases
 from recservice.cluster.members import Health, Member, members_of, named
 from recservice.cluster.membership import Membership, Orders
-from recservice.cluster.standing_registry import Registry
+from recservice.cluster.standing_registry import StandingRegistry
 from recservice.errors import RecServiceError
 from recservice.node.problems import Problems
 from recservice.node.snapshot_watcher import SnapshotWatcher
@@ -28,34 +28,36 @@ _GRACE_S = 2  # For proxies to hear that a partition has gone, before it is unma
 logger = logging.getLogger(__name__)
 
 
-class Vitals(NamedTuple):
+class NodeReport(NamedTuple):
     health: Health
     sources: Mapping[str, str]
     contexts: Collection[str]
     may_lack_blocks: bool
 
 
-class Keeper:
+class Reconciler:
     """For a server that stands alone. One lease covers all partitions, whatever their number."""
 
     def __init__(self, coordinator: Coordinator, problems: Problems) -> None:
-        self.coordinator, self.registry = coordinator, Registry(coordinator)
+        self.coordinator, self.registry = coordinator, StandingRegistry(coordinator)
         self.leases = Leases(coordinator)
         self.lease_count: int | None = 1
         self.waiting_for: list[str] = []
         self._problems, self._saved_at = problems, 0.0
 
-    def run(self, address: str, vitals: Callable[[], Vitals], stopping: threading.Event) -> None:
+    def run(
+        self, address: str, report: Callable[[], NodeReport], stopping: threading.Event
+    ) -> None:
         while not stopping.is_set():
             with self._problems.noting("coordination", RecServiceError):
                 self.registry.refresh()
-                self._reconcile(address, vitals())
+                self._reconcile(address, report())
                 if time.monotonic() > self._saved_at + _SAVE_EVERY_S:
                     self._saved_at = time.monotonic()
                     self.leases.save()
             self.coordinator.wait(_TURN_S)
 
-    def _reconcile(self, address: str, vitals: Vitals) -> None:
+    def _reconcile(self, address: str, report: NodeReport) -> None:
         self.leases.keep(Claim(address, {0}), _PATIENCE_S)
 
     def served(self) -> Collection[int]:
@@ -72,7 +74,7 @@ class Keeper:
         self.coordinator.close()
 
 
-class ClusterKeeper(Keeper):
+class ClusterReconciler(Reconciler):
     def __init__(
         self,
         coordinator: Coordinator,
@@ -91,7 +93,7 @@ class ClusterKeeper(Keeper):
         self._draining = False
         self.lease_count, self.waiting_for = None, [f"ZooKeeper at {settings.zookeeper}"]
 
-    def _me(self, listening_on: str, vitals: Vitals) -> Member:
+    def _me(self, listening_on: str, report: NodeReport) -> Member:
         settings = self._settings
         host, _, port = (settings.advertise or listening_on).rpartition(":")
         host = socket.gethostname() if host in ("0.0.0.0", "[::]") else host
@@ -101,18 +103,18 @@ class ClusterKeeper(Keeper):
             settings.replicas,
             settings.max_partitions,
             {graph: self._graph_source(graph).topic for graph in settings.graphs},
-            vitals.health,
+            report.health,
             self._draining,
-            sources=vitals.sources,
-            contexts={name: self._context_source(name).topic for name in vitals.contexts},
+            sources=report.sources,
+            contexts={name: self._context_source(name).topic for name in report.contexts},
             erasures=settings.erasures.topic,
             whole=settings.whole,
         )
 
-    def _reconcile(self, address: str, vitals: Vitals) -> None:
-        me = self._me(address, vitals)
+    def _reconcile(self, address: str, report: NodeReport) -> None:
+        me = self._me(address, report)
         self._orders = orders = self._membership.reconcile(
-            me, *self._snapshots.holding(), vitals.may_lack_blocks
+            me, *self._snapshots.holding(), report.may_lack_blocks
         )
         self.lease_count = orders.partitions
         self.waiting_for = [orders.waiting_for] if orders.waiting_for else []

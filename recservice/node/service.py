@@ -22,7 +22,7 @@ from recservice.kernels.wire import as_field
 from recservice.limits import MAX_ANSWER_BYTES, MAX_BATCH
 from recservice.node.calls import QUERIES, Call, Stream, failure, parse, queries_in, sooner
 from recservice.node.emission.subscription import Subscribed, subscribe
-from recservice.node.ingest.ingester import Feed
+from recservice.node.ingest.ingester import Ingester
 from recservice.node.node import Node
 from recservice.node.publishing import check_writable, erase, publish, topic_for
 from recservice.node.query_runner import Answers
@@ -59,7 +59,7 @@ def _index_field(index: int) -> bytes:
     return QueryResult(index=index).SerializeToString()
 
 
-class Api:
+class Service:
     """Any thread may call it."""
 
     def __init__(self, node: Node) -> None:
@@ -123,9 +123,9 @@ class Api:
         topic = topic_for(request, self._graphs, contexts)
         check_writable(node.settings, len(request.events) + len(request.follows))
         count = publish(node.log, topic, request, data, deadline)
-        for feed in node.feeds if request.wait else ():
-            if feed.topic == topic.name:
-                feed.wait_for_end(deadline - time.monotonic())
+        for ingester in node.ingesters if request.wait else ():
+            if ingester.topic == topic.name:
+                ingester.wait_for_end(deadline - time.monotonic())
         if request.wait and any(topic.name == each.name for each in self._graphs.values()):
             node.items.wait_for_turn(deadline - time.monotonic())
         return PublishResponse(count=count).SerializeToString()
@@ -150,10 +150,10 @@ class Api:
         if bool(request.graph) + bool(request.context) + request.erasures > 1:
             raise InvalidInputError("Ask for only one of graph, context and erasures.")
         live = self._node.live
-        feed: Feed = live.erasures if request.erasures else self._node.graph(request.graph)
+        ingester: Ingester = live.erasures if request.erasures else self._node.graph(request.graph)
         if request.context:
-            feed = find("context", live.contexts, request.context)
-        return ListBadRecordsResponse(records=feed.set_aside.records(limit)).SerializeToString()
+            ingester = find("context", live.contexts, request.context)
+        return ListBadRecordsResponse(records=ingester.set_aside.records(limit)).SerializeToString()
 
     def _normalized(self, query: StandingQuery, network: Network) -> StandingQuery:
         prefix = self._node.settings.candidates.topic_prefix
@@ -209,7 +209,7 @@ class Api:
     def _subscribe(self, data: bytes, is_wanted: Callable[[], bool]) -> Iterator[bytes]:
         node, request = self._node, parse(SubscribeRequest, data)
         node.network()
-        registry, erasures = node.keeper.registry, node.live.erasures
+        registry, erasures = node.reconciler.registry, node.live.erasures
         server = Subscribed(node.log, registry, erasures, self._graphs, node.closing)
         for response in subscribe(server, request, is_wanted):
             yield response.SerializeToString()

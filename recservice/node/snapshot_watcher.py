@@ -12,7 +12,7 @@ from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError
 from recservice.graphs.snapshot.manifest import Manifest
 from recservice.graphs.snapshot.mapped import Snapshot
 from recservice.graphs.snapshot.store import SnapshotStore
-from recservice.node.ingest.item_vector_updater import ItemKeeper
+from recservice.node.ingest.item_vector_updater import ItemVectorUpdater
 from recservice.node.ingest.live_network import LiveNetwork
 from recservice.node.problems import Problems
 
@@ -39,7 +39,7 @@ class SnapshotWatcher:
         self,
         store: SnapshotStore,
         network: LiveNetwork,
-        items: ItemKeeper,
+        items: ItemVectorUpdater,
         problems: Problems,
         whole: bool,
         on_change: Callable[[], None],

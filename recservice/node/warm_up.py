@@ -14,14 +14,14 @@ import numpy as np
 
 from recservice.algorithms.communities.engagement import ITEM, Activity, Recipe
 from recservice.algorithms.communities.items import ItemVectors
-from recservice.algorithms.communities.scoring import Space
-from recservice.algorithms.walks.circle import Walking, circle_of
+from recservice.algorithms.communities.scoring import CommunitySpace
+from recservice.algorithms.walks.circle import WalkSettings, circle_of
 from recservice.algorithms.walks.followers import built_degrees, follow_the_user, sample_followers
 from recservice.algorithms.walks.follows import Follows, passed_on
 from recservice.formats.decoding import Decoder
 from recservice.formats.events.encoding import records_in_request
 from recservice.graphs.network.erased import Erased
-from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.network.user_follows import LiveContext
 from recservice.graphs.realtime.events import Events, events_of
@@ -30,11 +30,11 @@ from recservice.graphs.realtime.item_index import ItemSides
 from recservice.graphs.snapshot.community_model import Model
 from recservice.graphs.snapshot.context import Context
 from recservice.graphs.snapshot.suggestions import SuggestionPartition
-from recservice.graphs.visibility import may_hear, may_suggest, viewpoint_of
+from recservice.graphs.visibility import may_offer, may_see_account, visibility_of
 from recservice.kernels.compiler import CACHE_FOLDER
 from recservice.kernels.hash_table import build_table, hashes_of
 from recservice.kernels.ids import partition_of, partitions_of
-from recservice.kernels.inverted_index import Leaders
+from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.sparse import sparse
 from recservice.kernels.texts import texts_from_list
 from recservice.kernels.vectors import VectorIndex, Vectors
@@ -70,14 +70,14 @@ def warm_up() -> None:
 
 
 def warm_up_communities() -> None:
-    scope, graph = _scope(Changes()), RealtimeGraph(Retention(), GraphState({}))
+    scope, graph = _scope(LiveFollows()), RealtimeGraph(Retention(), GraphState({}))
     graph.add(_one_event(), {}, 0)
     index = VectorIndex.of(Vectors.of(hashes_of(np.ones(1, np.int64)), sparse([0, 1], [0], [1])))
     indexes = dict.fromkeys(("members", "interests", "influences"), index)
-    model = Model.of(indexes, Leaders.of(index.vectors, 1, 1), _one_event().names, ITEM)
+    model = Model.of(indexes, InvertedIndex.of(index.vectors, 1, 1), _one_event().names, ITEM)
     activity = Activity(graph.view, ItemSides().view([graph.view]), *scope.erased)
     items = ItemVectors.of(Recipe(index, 1, 1.0), activity).updated(activity, np.ones(1, np.int64))
-    space = Space(model, lambda _: items)
+    space = CommunitySpace(model, lambda _: items)
     request = RecommendRequest(user="a", influencers={"1": 1}, algorithm="ALGORITHM_COMMUNITIES")
     recommend(scope, graph.view, request, 0, Extras(space=space))
     accounts_like(space, scope, SimilarUsersRequest(account="1"))
@@ -101,7 +101,7 @@ def _start_helper() -> "subprocess.Popen[bytes] | None":
         return None
 
 
-def _scope(changes: Changes) -> Scope:
+def _scope(changes: LiveFollows) -> Scope:
     return Scope(LiveContext(Context.empty([0], 1), changes), Erased.nothing())
 
 
@@ -116,27 +116,29 @@ def _graphs_and_queries() -> None:
         graph.add(events, {}, 0)
     Decoder(0, follows=True).decode(texts_from_list([b'{"not plain": []}']), np.zeros(1, np.int64))
     records_in_request(b"", 1, 0)
-    scope = _scope(Changes().with_batch(events, weights, 0))
+    scope = _scope(LiveFollows().with_batch(events, weights, 0))
     recommend(scope, graph.view, RecommendRequest(user="a", fallback=True), 0)
-    may_suggest(viewpoint_of(scope.layout, 0, 0), 0)
+    may_offer(visibility_of(scope.layout, 0, 0), 0)
     social_proof(scope, graph.view, SocialProofRequest(user="a"), 0)
     ItemSides(reservoir=1).view([graph.view])
     scope.context.changes.transposed  # noqa: B018
 
 
 def _walks() -> None:
-    scope, none, zero = _scope(Changes()), np.zeros(0, np.int64), np.zeros(1, np.int64)
+    scope, none, zero = _scope(LiveFollows()), np.zeros(0, np.int64), np.zeros(1, np.int64)
     who_to_follow(scope, WhoToFollowRequest(user="a"), no_deadline)
     loop = Follows(np.zeros((1, 3), np.int64), zero, zero, np.ones(1), False)
-    circle_of(viewpoint_of(scope.layout, 0, 0), loop, np.ones(1), Walking(steps=1), no_deadline)
+    circle_of(
+        visibility_of(scope.layout, 0, 0), loop, np.ones(1), WalkSettings(steps=1), no_deadline
+    )
     arrays = defaultdict(lambda: build_table(none, zero)[0], rows=none.view(np.uint8))
     request = WhoToFollowRequest(user="a", source="SOURCE_PRECOMPUTED")
     who_to_follow(scope, request, no_deadline, {0: SuggestionPartition(arrays, 1)})
-    may_hear(viewpoint_of(scope.layout, 0, 0), 0)
+    may_see_account(visibility_of(scope.layout, 0, 0), 0)
 
 
 def _walks_on_events() -> None:
-    scope, graph = _scope(Changes()), RealtimeGraph(Retention(), GraphState({}))
+    scope, graph = _scope(LiveFollows()), RealtimeGraph(Retention(), GraphState({}))
     graph.add(_one_event(), {}, 0)
     recommend(scope, graph.view, RecommendRequest(user="1", algorithm="ALGORITHM_SALSA"), 0)
     sides, request = ItemSides().view([graph.view]), SimilarItemsRequest(user="2", item="1")
@@ -148,17 +150,17 @@ def _one_event() -> Events:
 
 
 def _samples() -> None:
-    scope, none = _scope(Changes()), np.zeros((0, 3), np.int64)
-    viewpoint = viewpoint_of(scope.layout, 0, 0)
-    sample_followers(scope, viewpoint, none, 1, 0)
-    follow_the_user(viewpoint, none)
+    scope, none = _scope(LiveFollows()), np.zeros((0, 3), np.int64)
+    visibility = visibility_of(scope.layout, 0, 0)
+    sample_followers(scope, visibility, none, 1, 0)
+    follow_the_user(visibility, none)
     built_degrees(scope.layout, none.ravel())
     passed_on(np.zeros(0), none.ravel(), none.ravel())
 
 
 def _matching() -> None:
     pattern = pattern_of(StandingQuery(name="a", trigger={"who": "WHO_INFLUENCER"}))
-    task = Task(pattern, _scope(Changes()), [0])
+    task = Task(pattern, _scope(LiveFollows()), [0])
     for chunk in Matcher().of_batch(task, ItemSides().view([]), 0, _one_event()):
         as_json(chunk.values)
 

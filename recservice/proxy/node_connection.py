@@ -33,7 +33,7 @@ def is_shed(call: Any) -> bool:
     return is_overload(call.code().name, call.details() or "")
 
 
-class Dialer:
+class ChannelFactory:
     """How a proxy proves itself to nodes, and they to it."""
 
     def __init__(self, settings: Settings) -> None:
@@ -56,10 +56,10 @@ class Dialer:
         return grpc.insecure_channel(address, self._options)
 
 
-class Link:
+class NodeConnection:
     """Any thread may call it."""
 
-    def __init__(self, member: Member, dialer: Dialer) -> None:
+    def __init__(self, member: Member, dialer: ChannelFactory) -> None:
         self.address, self.member = member.address, member
         self.left_at: float | None = None
         """When it ceased to be a member. It may still be up, and only cut off from ZooKeeper."""

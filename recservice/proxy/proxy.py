@@ -9,17 +9,17 @@ from functools import partial
 
 from recservice.cluster.coordinator import Entry, Folder
 from recservice.cluster.members import ASSIGNMENT, Assignment, members_of
-from recservice.cluster.standing_registry import Registry
+from recservice.cluster.standing_registry import StandingRegistry
 from recservice.errors import DamagedFileError, UnavailableError
 from recservice.node.backends import open_log, open_zookeeper
-from recservice.node.ingest.erasures import ErasureFeed
-from recservice.node.ingest.ingester import Shared
+from recservice.node.ingest.erasures import ErasureIngester
+from recservice.node.ingest.ingester import IngestResources
 from recservice.node.ingest.topic_monitor import watch_topics
 from recservice.node.ingest.trimmer import Trimmer
 from recservice.node.problems import Problems
 from recservice.node.warm_up import warm_up_proxy
 from recservice.node.workers import Workers
-from recservice.proxy.node_connection import Dialer
+from recservice.proxy.node_connection import ChannelFactory
 from recservice.proxy.routes import Routes, Topics
 from recservice.settings.schema import Settings
 
@@ -37,14 +37,14 @@ class Proxy:
         self.routes = Routes()
         """The last that ZooKeeper told of, however long ago."""
         self.leases: Mapping[str, Entry] = {}
-        self._compiled, self._dialer = False, Dialer(settings)
+        self._compiled, self._dialer = False, ChannelFactory(settings)
         self._probing, self._subscribing = threading.Lock(), threading.Lock()
-        self._erasures: dict[str, ErasureFeed] = {}
+        self._erasures: dict[str, ErasureIngester] = {}
         with ExitStack() as held:
             self.log = held.enter_context(closing(open_log(settings)))
             self.coordinator = held.enter_context(closing(open_zookeeper(settings)))
             self._held = held.pop_all()
-        self.registry = Registry(self.coordinator)
+        self.registry = StandingRegistry(self.coordinator)
 
     def start(self, address: str, on_ready: Callable[[], None]) -> None:
         self.workers.start("follow", self._follow)
@@ -119,15 +119,17 @@ class Proxy:
             raise UnavailableError("The proxy has yet to hear of the topics from a ready node.")
         return topics
 
-    def erasures(self) -> ErasureFeed:
+    def erasures(self) -> ErasureIngester:
         """Only subscriptions need them, so the first one has them read."""
         topic = self.topics().erasures
         with self._subscribing:
             if topic not in self._erasures:
-                shared = Shared(self.log, self.problems, self.workers, Trimmer(self.log))
-                self._erasures[topic] = feed = ErasureFeed(topic, None, shared, lambda: None)
-                self._held.callback(feed.close)
-                feed.start()
+                shared = IngestResources(self.log, self.problems, self.workers, Trimmer(self.log))
+                self._erasures[topic] = ingester = ErasureIngester(
+                    topic, None, shared, lambda: None
+                )
+                self._held.callback(ingester.close)
+                ingester.start()
             return self._erasures[topic]
 
     def drain(self) -> None:

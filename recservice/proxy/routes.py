@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 from recservice.cluster.members import Assignment, Health, Members, Topic
-from recservice.proxy.node_connection import Dialer, Link
+from recservice.proxy.node_connection import ChannelFactory, NodeConnection
 
 _FORGET_S = 60
 
@@ -30,19 +30,20 @@ class Routes:
 
     assignment: Assignment = field(default_factory=lambda: Assignment.first(0))
     members: Members = field(default_factory=dict)
-    links: Mapping[str, Link] = field(default_factory=dict)
-    replicas: list[tuple[Link, ...]] = field(default_factory=list)
+    links: Mapping[str, NodeConnection] = field(default_factory=dict)
+    replicas: list[tuple[NodeConnection, ...]] = field(default_factory=list)
     """For each partition."""
     topics: Topics | None = None
     """As ready nodes last told of them."""
 
-    def updated(self, assignment: Assignment, members: Members, dialer: Dialer) -> Self:
+    def updated(self, assignment: Assignment, members: Members, dialer: ChannelFactory) -> Self:
         """Where no member serves a partition, those who did a moment ago are still worth a try.
 
         A long pause of ZooKeeper ends every session, and nodes come back one by one.
         """
         links = {
-            address: self.links.get(address) or Link(m, dialer) for address, m in members.items()
+            address: self.links.get(address) or NodeConnection(m, dialer)
+            for address, m in members.items()
         }
         for address, link in links.items():
             link.member, link.left_at = members[address], None
@@ -53,7 +54,7 @@ class Routes:
             if link.member.serving - served and now < link.left_at + _FORGET_S:
                 links[link.address] = link
 
-        replicas: list[list[Link]] = [[] for _ in assignment.holders]
+        replicas: list[list[NodeConnection]] = [[] for _ in assignment.holders]
         for link in links.values():
             for partition in link.member.serving - (served if link.left_at else set()):
                 if partition < len(replicas):  # The cluster may have been founded anew.
@@ -62,15 +63,15 @@ class Routes:
         return type(self)(assignment, members, links, list(map(tuple, replicas)), topics)
 
     @property
-    def answering(self) -> list[Link]:
+    def answering(self) -> list[NodeConnection]:
         return [link for link in self.links.values() if link.member.health != Health.STARTING]
 
     @property
-    def whole(self) -> list[Link]:
+    def whole(self) -> list[NodeConnection]:
         """The nodes that can walk the graph."""
         return [link for link in self.answering if link.member.serves_all(len(self.replicas))]
 
-    def awaited(self, may_hide: bool) -> set[Link]:
+    def awaited(self, may_hide: bool) -> set[NodeConnection]:
         """The nodes that must have a record before every query is sure to see it.
 
         A node that is cut off from the log is asked only if the others fail. That is good enough
@@ -78,7 +79,7 @@ class Routes:
         until such a node has caught up or has given up its partitions.
         """
 
-        def is_sound(link: Link) -> bool:
+        def is_sound(link: NodeConnection) -> bool:
             member = link.member
             may_be_asked = may_hide and bool(member.serving or member.whole)
             return not link.left_at and (member.health != Health.CUT_OFF or may_be_asked)

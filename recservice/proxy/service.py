@@ -32,8 +32,8 @@ from recservice.node.calls import (
 )
 from recservice.node.emission.subscription import Subscribed, subscribe
 from recservice.node.publishing import addressed, check_writable, erase, publish, topic_for
-from recservice.proxy.hedging import Question, ask
-from recservice.proxy.node_connection import Link
+from recservice.proxy.hedging import HedgedCall, ask
+from recservice.proxy.node_connection import NodeConnection
 from recservice.proxy.proxy import Proxy
 from recservice.proxy.status import cluster_status
 from recservice.proxy.waiting import Wait, wait_for_nodes
@@ -66,7 +66,7 @@ _TO_ANY_NODE = {
 }
 
 
-class ProxyApi:
+class ProxyService:
     """Any thread may call it."""
 
     def __init__(self, proxy: Proxy) -> None:
@@ -85,14 +85,14 @@ class ProxyApi:
 
     def _question(
         self, method: str, request: bytes, partitions: Collection[int], patience_s: float
-    ) -> Question:
+    ) -> HedgedCall:
         """For a node that holds all these partitions."""
 
-        def replicas() -> set[Link]:
+        def replicas() -> set[NodeConnection]:
             first, *others = (self._proxy.routes.replicas[number] for number in partitions)
             return set(first).intersection(*others)
 
-        return Question(method, request, replicas, lambda: named(partitions), patience_s)
+        return HedgedCall(method, request, replicas, lambda: named(partitions), patience_s)
 
     def _groups(self, partitions: Collection[int]) -> Collection[list[int]]:
         """Partitions that have the same replicas travel together."""
@@ -106,12 +106,12 @@ class ProxyApi:
         replicas = self._proxy.routes.replicas
         return random.choice([number for number, links in enumerate(replicas) if links] or [0])
 
-    def _walkers(self) -> list[Link]:
+    def _walkers(self) -> list[NodeConnection]:
         """A node that has long been silent is passed over, since there may be a stored answer."""
         return [link for link in self._proxy.routes.whole if not link.is_given_up]
 
-    def _walker(self, method: str, request: bytes, patience_s: float) -> Question:
-        return Question(method, request, self._walkers, lambda: "a walk", patience_s)
+    def _walker(self, method: str, request: bytes, patience_s: float) -> HedgedCall:
+        return HedgedCall(method, request, self._walkers, lambda: "a walk", patience_s)
 
     def _by_user(self, method: str, data: bytes, deadline: float) -> bytes:
         request, count = parse(QUERIES[method], data), self._proxy.partitions()
@@ -131,10 +131,10 @@ class ProxyApi:
         """Without a whole node, the user's own says what is missing, or has it precomputed."""
         return walks_follows(request) and bool(self._walkers())
 
-    def _ask_any_node(self, method: str, data: bytes, deadline: float) -> Question:
+    def _ask_any_node(self, method: str, data: bytes, deadline: float) -> HedgedCall:
         proxy, patience_s = self._proxy, _TO_ANY_NODE[method]
         proxy.partitions()
-        question = Question(
+        question = HedgedCall(
             method, data, lambda: proxy.routes.answering, lambda: "the cluster", patience_s
         )
         ask((question,), deadline)
@@ -165,7 +165,7 @@ class ProxyApi:
             ask(list(shares), deadline)
         return b"".join(_results(question, indexes) for question, indexes in shares.items())
 
-    def _shares(self, queries: Mapping[int, Query]) -> dict[Question, list[int]]:
+    def _shares(self, queries: Mapping[int, Query]) -> dict[HedgedCall, list[int]]:
         """For the users' own replicas."""
         requests, count = list(map(request_in, queries.values())), self._proxy.partitions()
         users, by_home = [_user_in(each).encode() for each in requests], defaultdict(list)
@@ -247,7 +247,7 @@ def _may_be_stored(request: Message) -> bool:
     return isinstance(request, WhoToFollowRequest) and not request.source
 
 
-def _results(question: Question, indexes: list[int]) -> bytes:
+def _results(question: HedgedCall, indexes: list[int]) -> bytes:
     """Partitions without a replica fail their own queries, and no others."""
     if not isinstance(question.outcome, UnavailableError | OverloadedError):
         return question.answer()

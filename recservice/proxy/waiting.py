@@ -10,7 +10,7 @@ from google.protobuf.message import Message
 
 from recservice.cluster.members import Member
 from recservice.errors import DeadlineError, UnavailableError
-from recservice.proxy.node_connection import Link
+from recservice.proxy.node_connection import NodeConnection
 from recservice.proxy.proxy import Proxy
 
 _LOOK_S = 0.05
@@ -28,8 +28,8 @@ class Wait(NamedTuple):
 
 def wait_for_nodes(proxy: Proxy, wait: Wait, deadline: float) -> None:
     request, news = wait.request.SerializeToString(), threading.Event()
-    calls: dict[Link, Any] = {}
-    asked_at: dict[Link, float] = {}
+    calls: dict[NodeConnection, Any] = {}
+    asked_at: dict[NodeConnection, float] = {}
     try:
         while behind := [link for link in _awaited(proxy, wait) if not _has_all(calls.get(link))]:
             now = time.monotonic()
@@ -56,7 +56,7 @@ def wait_for_nodes(proxy: Proxy, wait: Wait, deadline: float) -> None:
             call.cancel()
 
 
-def _awaited(proxy: Proxy, wait: Wait) -> list[Link]:
+def _awaited(proxy: Proxy, wait: Wait) -> list[NodeConnection]:
     return [link for link in proxy.routes.awaited(wait.may_hide) if wait.concerns(link.member)]
 
 

@@ -18,7 +18,7 @@ BlendRequest = RecommendRequest | WhoToFollowRequest
 _TIME_SHARE = 0.5  # Of the time that is left, so that a slow source leaves some to the others.
 
 
-class Ingredient(NamedTuple):
+class BlendSource(NamedTuple):
     fields: Any
     """A request, whose fields replace the caller's."""
     weight: float
@@ -36,7 +36,7 @@ def assigned(experiment: str, shares: Mapping[str, float], user: str) -> str:
 
 def blend(
     name: str,
-    ingredients: Sequence[Ingredient],
+    ingredients: Sequence[BlendSource],
     request: BlendRequest,
     answer: Callable[[Any, float], bytes],
     deadline: float,

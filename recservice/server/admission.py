@@ -33,7 +33,7 @@ _KINDS = {
 }
 
 
-class Lane:
+class ConcurrencyLimit:
     """Any thread may call it."""
 
     def __init__(self, name: str, places: int, at_once: int | None) -> None:
@@ -82,35 +82,35 @@ class Lane:
                 raise DeadlineError(f"The deadline passed behind other {self.name}.")
 
 
-class Place:
+class Permit:
     """One call's, from its admission on."""
 
-    def __init__(self, lane: Lane) -> None:
-        lane.enter()
-        self.lane = lane
+    def __init__(self, limit: ConcurrencyLimit) -> None:
+        limit.enter()
+        self.limit = limit
 
-    def move_to(self, lane: Lane) -> None:
-        if lane is not self.lane:
-            lane.enter()
-            self.lane.leave()
-            self.lane = lane
+    def move_to(self, limit: ConcurrencyLimit) -> None:
+        if limit is not self.limit:
+            limit.enter()
+            self.limit.leave()
+            self.limit = limit
 
 
-class Lanes:
+class Admission:
     def __init__(self, limits: InFlightSettings, is_proxy: bool) -> None:
         cores = os.cpu_count() or 1
         at_once = {"walks": max(cores // 2, 1), "batches": max(cores, 2), "backtests": 1}
         self.by_name = {
-            name: Lane(name, places * _PROXY_FACTOR, None)
+            name: ConcurrencyLimit(name, places * _PROXY_FACTOR, None)
             if is_proxy and name != "subscribers"
-            else Lane(name, places, at_once.get(name))
+            else ConcurrencyLimit(name, places, at_once.get(name))
             for name, places in limits
         }
 
-    def at_first(self, method: str) -> Lane:
+    def at_first(self, method: str) -> ConcurrencyLimit:
         return self.by_name[_KINDS.get(method, "others")]
 
-    def once_read(self, method: str, data: bytes) -> Lane:
+    def once_read(self, method: str, data: bytes) -> ConcurrencyLimit:
         """Only the request tells a costly query from a cheap one."""
         if method in QUERIES:
             requests = [parse(QUERIES[method], data)]

@@ -17,7 +17,7 @@ from recservice.node.calls import INTERNAL, PUBLIC, parse
 from recservice.node.request_limits import READ_S, check_bytes
 from recservice.node.workers import Workers
 from recservice.server.access import DESCRIBE
-from recservice.server.dispatcher import Gate
+from recservice.server.dispatcher import Dispatcher
 from recservice.settings.schema import Settings
 
 SERVICE = PUBLIC.full_name
@@ -40,14 +40,16 @@ def _options(settings: Settings) -> list[tuple[str, int]]:
 
 
 class GrpcServer:
-    def __init__(self, gate: Gate, settings: Settings, is_node: bool) -> None:
+    def __init__(self, dispatcher: Dispatcher, settings: Settings, is_node: bool) -> None:
         """It listens at once, and answers from `start` on."""
         self._server = server = grpc.server(
             ThreadPoolExecutor(_HEALTH_THREADS, "health"), options=_options(settings)
         )
         self._reads = _Reads()
-        handlers = {name: _unary(gate, self._reads, name) for name in gate.api.calls}
-        handlers |= {name: _streaming(gate, self._reads, name) for name in gate.api.streams}
+        handlers = {name: _unary(dispatcher, self._reads, name) for name in dispatcher.api.calls}
+        handlers |= {
+            name: _streaming(dispatcher, self._reads, name) for name in dispatcher.api.streams
+        }
         for service in (PUBLIC, INTERNAL):
             own = {name: each for name, each in handlers.items() if name in service.methods_by_name}
             server.add_generic_rpc_handlers(
@@ -58,7 +60,7 @@ class GrpcServer:
         server.add_generic_rpc_handlers(
             [grpc.method_handlers_generic_handler(health.SERVICE_NAME, checks)]
         )
-        reflection_pb2_grpc.add_ServerReflectionServicer_to_server(_Reflection(gate), server)
+        reflection_pb2_grpc.add_ServerReflectionServicer_to_server(_Reflection(dispatcher), server)
         self.address = _listen(server, settings.listen, _credentials(settings, is_node))
         """With the real port, if 0 was asked for."""
         self._health.set(LIVENESS, health_pb2.HealthCheckResponse.SERVING)
@@ -142,11 +144,13 @@ def _on(threads: ThreadPoolExecutor, handle: Callable[..., Any]) -> Any:
 
 # Both are declared to take a stream, which is the same on the wire. gRPC would otherwise read the
 # whole request before anyone had looked at the token.
-def _unary(gate: Gate, reads: _Reads, method: str) -> "grpc.RpcMethodHandler[bytes, bytes]":
+def _unary(
+    dispatcher: Dispatcher, reads: _Reads, method: str
+) -> "grpc.RpcMethodHandler[bytes, bytes]":
     def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
         deadline = time.monotonic() + context.time_remaining()
         try:
-            return gate.call(
+            return dispatcher.call(
                 method,
                 _authorization(context),
                 partial(reads.only, requests, context, READ_S),
@@ -155,19 +159,21 @@ def _unary(gate: Gate, reads: _Reads, method: str) -> "grpc.RpcMethodHandler[byt
         except RecServiceError as error:
             context.abort(grpc.StatusCode[error.status], str(error))
 
-    return grpc.stream_unary_rpc_method_handler(_on(gate.threads, handle))
+    return grpc.stream_unary_rpc_method_handler(_on(dispatcher.threads, handle))
 
 
-def _streaming(gate: Gate, reads: _Reads, method: str) -> "grpc.RpcMethodHandler[bytes, bytes]":
+def _streaming(
+    dispatcher: Dispatcher, reads: _Reads, method: str
+) -> "grpc.RpcMethodHandler[bytes, bytes]":
     def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         try:
-            with gate.admitted(method, _authorization(context)):
+            with dispatcher.admitted(method, _authorization(context)):
                 check_bytes(method, data := reads.only(requests, context, READ_S))
-                yield from gate.api.streams[method](data, context.is_active)
+                yield from dispatcher.api.streams[method](data, context.is_active)
         except RecServiceError as error:
             context.abort(grpc.StatusCode[error.status], str(error))
 
-    return grpc.stream_stream_rpc_method_handler(_on(gate.threads, handle))
+    return grpc.stream_stream_rpc_method_handler(_on(dispatcher.threads, handle))
 
 
 def _health_handlers(servicer: Any, reads: _Reads) -> dict[str, Any]:
@@ -194,15 +200,18 @@ def _health_handlers(servicer: Any, reads: _Reads) -> dict[str, Any]:
 
 
 class _Reflection:
-    def __init__(self, gate: Gate) -> None:
+    def __init__(self, dispatcher: Dispatcher) -> None:
         services = [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME]
         describe = reflection.ReflectionServicer(services).ServerReflectionInfo
 
         def handle(requests: Iterator[Any], context: grpc.ServicerContext) -> Iterator[Any]:
             try:
-                with gate.admitted(DESCRIBE, _authorization(context)), suppress(grpc.RpcError):
+                with (
+                    dispatcher.admitted(DESCRIBE, _authorization(context)),
+                    suppress(grpc.RpcError),
+                ):
                     yield from describe(requests, context)
             except RecServiceError as error:
                 context.abort(grpc.StatusCode[error.status], str(error))
 
-        self.ServerReflectionInfo = _on(gate.threads, handle)
+        self.ServerReflectionInfo = _on(dispatcher.threads, handle)

@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from recservice.errors import PermissionDeniedError, RecServiceError
 from recservice.server.access import DESCRIBE, host_of
-from recservice.server.dispatcher import Gate
+from recservice.server.dispatcher import Dispatcher
 
 OPEN_PATHS = ("/healthz", "/readyz")
 
@@ -47,8 +47,8 @@ def error_response(error: RecServiceError) -> Response:
 class Guard:
     """It knows no routes, so none can be left out. Each call's own role is checked later."""
 
-    def __init__(self, app: ASGIApp, gate: Gate, hosts: Collection[str]) -> None:
-        self._app, self._gate, self._hosts = app, gate, {"localhost", *map(host_of, hosts)}
+    def __init__(self, app: ASGIApp, dispatcher: Dispatcher, hosts: Collection[str]) -> None:
+        self._app, self._gate, self._hosts = app, dispatcher, {"localhost", *map(host_of, hosts)}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:

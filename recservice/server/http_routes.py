@@ -24,7 +24,7 @@ from recservice.limits import MAX_QUERY_BYTES
 from recservice.node.calls import PUBLIC
 from recservice.node.request_limits import READ_S, within_limit
 from recservice.server.access import DESCRIBE
-from recservice.server.dispatcher import Gate
+from recservice.server.dispatcher import Dispatcher
 from recservice.server.http_guard import error_json, error_response
 from recservice.server.json_messages import json_of, request_from
 from recservice.server.openapi import openapi
@@ -35,7 +35,7 @@ _BEAT_S = 15  # Proxies close a connection that stays silent.
 _LOOK_S = 0.5
 
 
-def routes(gate: Gate, is_ready: Callable[[], bool], has_api: bool) -> Starlette:
+def routes(dispatcher: Dispatcher, is_ready: Callable[[], bool], has_api: bool) -> Starlette:
     async def live(_: Request) -> Response:
         return PlainTextResponse("ok\n")
 
@@ -43,8 +43,8 @@ def routes(gate: Gate, is_ready: Callable[[], bool], has_api: bool) -> Starlette
         return PlainTextResponse("ok\n") if is_ready() else PlainTextResponse("not ready\n", 503)
 
     async def metrics(request: Request) -> Response:
-        with gate.admitted(DESCRIBE, _authorization(request)):
-            text = await asyncio.wrap_future(gate.threads.submit(gate.metrics.text))
+        with dispatcher.admitted(DESCRIBE, _authorization(request)):
+            text = await asyncio.wrap_future(dispatcher.threads.submit(dispatcher.metrics.text))
         return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     found: list[BaseRoute] = [
@@ -53,7 +53,7 @@ def routes(gate: Gate, is_ready: Callable[[], bool], has_api: bool) -> Starlette
         Route("/metrics", metrics),
     ]
     if has_api:
-        found += [_route(gate, method) for method in PUBLIC.methods]
+        found += [_route(dispatcher, method) for method in PUBLIC.methods]
         found += [
             Route("/v1/openapi.json", lambda _: JSONResponse(openapi())),
             Route("/", lambda _: FileResponse(_CONSOLE / "index.html")),
@@ -78,10 +78,10 @@ def _authorization(request: Request) -> str:
     return request.headers.get("authorization", "")
 
 
-def _route(gate: Gate, method: Any) -> Route:
+def _route(dispatcher: Dispatcher, method: Any) -> Route:
     if method.server_streaming:
-        return Route(f"/v1/{method.name}", _Events(gate, method), methods=["GET", "POST"])
-    return Route(f"/v1/{method.name}", partial(_call, gate, method), methods=["POST"])
+        return Route(f"/v1/{method.name}", _Events(dispatcher, method), methods=["GET", "POST"])
+    return Route(f"/v1/{method.name}", partial(_call, dispatcher, method), methods=["POST"])
 
 
 async def _body(request: Request) -> bytes:
@@ -96,7 +96,7 @@ async def _body(request: Request) -> bytes:
     return bytes(body)
 
 
-async def _call(gate: Gate, method: Any, request: Request) -> Response:
+async def _call(dispatcher: Dispatcher, method: Any, request: Request) -> Response:
     timeout_s = parse_span(request.query_params.get("timeout", "30s")).total_seconds()
     deadline, loop = time.monotonic() + timeout_s, asyncio.get_running_loop()
 
@@ -105,17 +105,17 @@ async def _call(gate: Gate, method: Any, request: Request) -> Response:
         return request_from(method.input_type, body)
 
     def answer() -> Response:
-        data = gate.call(method.name, _authorization(request), read, deadline)
+        data = dispatcher.call(method.name, _authorization(request), read, deadline)
         return JSONResponse(json_of(method.output_type, data))
 
-    return await loop.run_in_executor(gate.threads, answer)
+    return await loop.run_in_executor(dispatcher.threads, answer)
 
 
 class _Events:
     """A stream as server-sent events. A GET has its fields in the query string, for EventSource."""
 
-    def __init__(self, gate: Gate, method: Any) -> None:
-        self._gate, self._method = gate, method
+    def __init__(self, dispatcher: Dispatcher, method: Any) -> None:
+        self._gate, self._method = dispatcher, method
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, wanted = Request(scope, receive), threading.Event()

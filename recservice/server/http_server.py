@@ -10,7 +10,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from recservice.node.workers import Workers
 from recservice.server.access import host_of
-from recservice.server.dispatcher import Gate
+from recservice.server.dispatcher import Dispatcher
 from recservice.server.grpc_server import cannot_listen
 from recservice.server.http_guard import Guard
 from recservice.server.http_routes import routes
@@ -31,14 +31,18 @@ class _Impatient(H11Protocol):
 
 class HttpServer:
     def __init__(
-        self, gate: Gate, settings: Settings, is_node: bool, is_ready: Callable[[], bool]
+        self,
+        dispatcher: Dispatcher,
+        settings: Settings,
+        is_node: bool,
+        is_ready: Callable[[], bool],
     ) -> None:
         """It listens at once, and answers from `start` on."""
         address, tls = settings.http or "", settings.node_tls if is_node else settings.tls
         context = tls.context(getattr(tls, "client_ca_file", None)) if tls else None
         hosts = [address, settings.advertise or address, *settings.http_hosts]
         config = uvicorn.Config(
-            Guard(routes(gate, is_ready, has_api=not is_node), gate, hosts),
+            Guard(routes(dispatcher, is_ready, has_api=not is_node), dispatcher, hosts),
             http=_Impatient,
             ws="none",
             lifespan="off",

@@ -18,7 +18,7 @@ from prometheus_client.core import Metric
 from recservice.errors import RecServiceError
 from recservice.node.node import Node
 from recservice.proxy.proxy import Proxy
-from recservice.server.admission import Lanes
+from recservice.server.admission import Admission
 from recservice.times import now_ms
 from recservice.v1.status_pb2 import NodeState, StatusResponse
 
@@ -29,9 +29,9 @@ Samples = Iterable[tuple[dict[str, str], float]]
 
 class Metrics:
     def __init__(
-        self, role: Node | Proxy, status: Callable[[], StatusResponse], lanes: Lanes
+        self, role: Node | Proxy, status: Callable[[], StatusResponse], admission: Admission
     ) -> None:
-        self._role, self._status, self._lanes = role, status, lanes
+        self._role, self._status, self._lanes = role, status, admission
         self._registry = registry = CollectorRegistry()
         seconds = Histogram(
             "recservice_call_seconds",
@@ -60,13 +60,15 @@ class Metrics:
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        status, lanes = self._status(), self._lanes.by_name.items()
+        status, admission = self._status(), self._lanes.by_name.items()
         yield _gauge("ready", "Whether it answers queries.", [({}, status.ready)])
         yield _gauge("problems", "The faults that Status lists.", [({}, len(status.problems))])
         yield _gauge(
-            "in_flight", "Calls that have a place.", [({"kind": n}, k.taken) for n, k in lanes]
+            "in_flight", "Calls that have a place.", [({"kind": n}, k.taken) for n, k in admission]
         )
-        yield _gauge("in_flight_limit", "The places.", [({"kind": n}, k.places) for n, k in lanes])
+        yield _gauge(
+            "in_flight_limit", "The places.", [({"kind": n}, k.places) for n, k in admission]
+        )
         if isinstance(self._role, Node):
             yield from _of_feeds(status)
             yield from _of_snapshot(status)
@@ -120,7 +122,7 @@ def _of_snapshot(status: StatusResponse) -> Iterator[Metric]:
 
 
 def _of_standing_queries(node: Node) -> Iterator[Metric]:
-    held = [lease for lease in node.keeper.leases.held.values() if lease.is_valid()]
+    held = [lease for lease in node.reconciler.leases.held.values() if lease.is_valid()]
     yield _gauge("leases", "Those that this node holds.", [({}, len(held))])
     queries = []
     with suppress(RecServiceError):  # Without ZooKeeper, the other figures matter all the more.

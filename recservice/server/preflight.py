@@ -9,7 +9,7 @@ from recservice.errors import InvalidInputError, NotFoundError, RecServiceError
 from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.limits import DEFAULT_CONTEXT
-from recservice.log.base import Keeping
+from recservice.log.base import TopicPolicy
 from recservice.log.kafka.acls import (
     DESCRIBE_CONFIGS,
     READ,
@@ -26,7 +26,7 @@ Finding = tuple[str, bool, str]
 """A part, whether it is sound, and what was found."""
 
 
-def check_up(settings: Settings, is_proxy: bool) -> Iterator[Finding]:
+def preflight(settings: Settings, is_proxy: bool) -> Iterator[Finding]:
     yield _try("access", partial(_access, is_proxy, settings))
     if not is_proxy:
         yield _try("snapshots", partial(_snapshots, settings))
@@ -93,7 +93,7 @@ def _topics(settings: Settings, is_proxy: bool) -> Iterator[Finding]:
     with closing(open_kafka(settings)) as log:
         for topic, use in _topic_uses(settings, is_proxy, is_node).items():
             yield _try("topic", partial(check_topic, log, topic, use))
-        use = TopicUse(Keeping.RECENT, [READ] * (not is_node) + [WRITE] * (not is_proxy))
+        use = TopicUse(TopicPolicy.RECENT, [READ] * (not is_node) + [WRITE] * (not is_proxy))
         yield _try("candidates", partial(check_prefix, log, settings.candidates.topic_prefix, use))
 
 
@@ -104,11 +104,11 @@ def _topic_uses(settings: Settings, is_proxy: bool, is_node: bool) -> dict[str, 
     uses = {}
     for topic, decoder, keeping in [*map(settings.graph_source, settings.graphs), *contexts]:
         reads = [] if is_proxy else [READ] + [DESCRIBE_CONFIGS] * decoder.follows
-        if keeping is not Keeping.THEIRS:
+        if keeping is not TopicPolicy.THEIRS:
             uses[topic.name] = TopicUse(keeping, reads + writes, advice)
         elif reads:
             uses[topic.name] = TopicUse(keeping, reads)
-    erasures = TopicUse(Keeping.LAST_OF_KEY, [READ, DESCRIBE_CONFIGS, *writes], advice)
+    erasures = TopicUse(TopicPolicy.LAST_OF_KEY, [READ, DESCRIBE_CONFIGS, *writes], advice)
     uses[settings.erasures.topic] = erasures
     return {topic: use for topic, use in uses.items() if use.operations}
 

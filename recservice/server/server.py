@@ -9,13 +9,13 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from typing import NamedTuple
 
 from recservice.node.node import Node
-from recservice.node.service import Api
+from recservice.node.service import Service
 from recservice.node.workers import Workers
 from recservice.proxy.proxy import Proxy
-from recservice.proxy.service import ProxyApi
+from recservice.proxy.service import ProxyService
 from recservice.server.access import Access, check_exposure
-from recservice.server.admission import Lanes
-from recservice.server.dispatcher import Gate
+from recservice.server.admission import Admission
+from recservice.server.dispatcher import Dispatcher
 from recservice.server.grpc_server import GrpcServer
 from recservice.server.http_server import HttpServer
 from recservice.server.metrics import Metrics
@@ -41,17 +41,17 @@ def serving(settings: Settings) -> AbstractContextManager[Serving]:
     """Listen at once, get ready in the background, and drain on exit. Raises what made it fail."""
     check_exposure(settings, is_node=bool(settings.zookeeper))
     node = Node(settings)
-    return _running(node, Api(node), is_node=bool(settings.zookeeper))
+    return _running(node, Service(node), is_node=bool(settings.zookeeper))
 
 
 def proxying(settings: Settings) -> AbstractContextManager[Serving]:
     check_exposure(settings, is_node=False)
     proxy = Proxy(settings)
-    return _running(proxy, ProxyApi(proxy), is_node=False)
+    return _running(proxy, ProxyService(proxy), is_node=False)
 
 
 @contextmanager
-def _running(role: Node | Proxy, api: Api | ProxyApi, is_node: bool) -> Iterator[Serving]:
+def _running(role: Node | Proxy, api: Service | ProxyService, is_node: bool) -> Iterator[Serving]:
     """`is_node` is for a member of a cluster, which only its proxies call."""
     sys.setswitchinterval(_GIL_TURN_S)
     settings, ready = role.settings, threading.Event()
@@ -71,11 +71,17 @@ def _running(role: Node | Proxy, api: Api | ProxyApi, is_node: bool) -> Iterator
         role.drain()
 
     with closing(role), ExitStack() as stopping:  # A second signal cuts only one step short.
-        lanes = Lanes(settings.in_flight, isinstance(role, Proxy))
-        gate = Gate(api, Access(settings, is_node), lanes, Metrics(role, status, lanes))
-        if http := HttpServer(gate, settings, is_node, ready.is_set) if settings.http else None:
+        admission = Admission(settings.in_flight, isinstance(role, Proxy))
+        dispatcher = Dispatcher(
+            api, Access(settings, is_node), admission, Metrics(role, status, admission)
+        )
+        if (
+            http := HttpServer(dispatcher, settings, is_node, ready.is_set)
+            if settings.http
+            else None
+        ):
             stopping.callback(http.stop, _DRAIN_S)
-        grpc = GrpcServer(gate, settings, is_node)
+        grpc = GrpcServer(dispatcher, settings, is_node)
         grpc.start(role.workers)
         stopping.callback(grpc.stop, _DRAIN_S)
         stopping.callback(role.closing.set)

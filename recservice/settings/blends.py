@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from recservice.errors import InvalidInputError, about
 from recservice.fields import explaining, fields_of, nested
 from recservice.queries.accounts.who_to_follow import ACCOUNT_ALGORITHMS
-from recservice.queries.blends import Ingredient
+from recservice.queries.blends import BlendSource
 from recservice.queries.common.validation import refuse_foreign
 from recservice.queries.common.walk_fields import algorithm_of, hubs_of, walking_of
 from recservice.queries.items.by_salsa import settings_of
@@ -36,10 +36,10 @@ class BlendSettings(BaseModel):
     sources: list[dict[str, Any]] = Field(min_length=1, max_length=MAX_SOURCES)
 
     @cached_property
-    def ingredients(self) -> list[Ingredient]:
+    def ingredients(self) -> list[BlendSource]:
         return [self._ingredient(number, dict(each)) for number, each in enumerate(self.sources, 1)]
 
-    def _ingredient(self, number: int, given: dict[str, Any]) -> Ingredient:
+    def _ingredient(self, number: int, given: dict[str, Any]) -> BlendSource:
         kind, name, part, algorithms = _KINDS[self.of]
         known = {*kind.DESCRIPTOR.fields_by_name, *part.DESCRIPTOR.fields_by_name}
         known -= {name, *_CALLERS_OWN}
@@ -55,7 +55,7 @@ class BlendSettings(BaseModel):
                 with about(key), explaining():
                     request.MergeFrom(kind(**nested(fields_of({key: value}), name, part)))
             _check_fields(request, algorithm_of(request, algorithms))
-        return Ingredient(request, weight)
+        return BlendSource(request, weight)
 
 
 def _check_fields(request: Any, algorithm: int) -> None:

@@ -30,7 +30,7 @@ from recservice.limits import (
     check_address,
     check_name,
 )
-from recservice.log.base import Keeping
+from recservice.log.base import TopicPolicy
 from recservice.settings.blends import BlendSettings, ExperimentSettings, check_blends
 from recservice.settings.loading import gather
 from recservice.settings.security import (
@@ -55,7 +55,7 @@ class Source(NamedTuple):
 
     topic: Topic
     decoder: Decoder
-    keeping: Keeping
+    keeping: TopicPolicy
 
 
 class _Section(BaseModel):
@@ -189,7 +189,9 @@ class Settings(SecuritySettings):
 
     def context_source(self, name: str) -> Source:
         own = self.context(check_name("context", name))
-        return _source(own, own.topic or f"recservice.contexts.{name}", self.registry, Keeping.ALL)
+        return _source(
+            own, own.topic or f"recservice.contexts.{name}", self.registry, TopicPolicy.ALL
+        )
 
     def graph_source(self, name: str) -> Source:
         own = find("graph", self.graphs, name or DEFAULT_GRAPH)
@@ -215,14 +217,14 @@ def _source(
     own: GraphSettings | ContextSettings,
     topic: str,
     registry: SchemaRegistry | None,
-    keeping: Keeping = Keeping.RECENT,
+    keeping: TopicPolicy = TopicPolicy.RECENT,
 ) -> Source:
     skew_ms = own.max_skew // timedelta(milliseconds=1)
     decoder = Decoder(skew_ms, isinstance(own, ContextSettings), own.mapping, registry)
     if own.mapping is None:
         return Source(Topic(topic, skew_ms), decoder, keeping)
     refusal = f"{topic} is read through a mapping, so only its own producer writes to it."
-    return Source(Topic(topic, skew_ms, refusal), decoder, Keeping.THEIRS)
+    return Source(Topic(topic, skew_ms, refusal), decoder, TopicPolicy.THEIRS)
 
 
 def load_settings(

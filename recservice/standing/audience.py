@@ -8,7 +8,7 @@ from recservice.graphs.network.live_follows import piece_at, piece_count
 from recservice.graphs.realtime.edges import target_at, time_at
 from recservice.graphs.snapshot.context import ContextLayout, follower_at, prefetch_followers
 from recservice.kernels.compiler import I64, ZERO, kernel, step
-from recservice.kernels.grouping import numbered
+from recservice.kernels.grouping import number_distinct
 from recservice.kernels.hash_table import contains, find, prefetch_probe, slot_for
 from recservice.kernels.memory import Bytes
 from recservice.standing.item_history import LONG_AGO, NEVER, History
@@ -178,7 +178,7 @@ def list_followers(
         counts[slot] = 0
     if newcomers == len(listed):
         return kept, kept
-    firsts, _ = numbered(listed[newcomers:])
+    firsts, _ = number_distinct(listed[newcomers:])
     for i in range(len(firsts)):
         listed[kept + i] = listed[newcomers + firsts[i]]
     return kept, kept + len(firsts)

@@ -15,7 +15,7 @@ from recservice.graphs.network.user_follows import LiveContext, id_among
 from recservice.graphs.realtime.events import Events, joined, no_events
 from recservice.graphs.realtime.item_index import TwoSidedView
 from recservice.graphs.snapshot.context import partition_at
-from recservice.graphs.visibility import own_ties, viewpoint_of
+from recservice.graphs.visibility import own_user_follows, visibility_of
 from recservice.kernels.compiler import I64, U8, ZERO, Flags, kernel
 from recservice.kernels.hash_table import (
     hash_at,
@@ -236,8 +236,8 @@ def _match(
                     home = partition_of_id(name, partitions, spelling)
                     if not wanted[home]:
                         continue
-                viewpoint = viewpoint_of(scope, user, home)
-                whom = Judged(viewpoint, part > 0 and has_sole_actor)
+                visibility = visibility_of(scope, user, home)
+                whom = Judged(visibility, part > 0 and has_sole_actor)
                 events = events_to_judge(pattern, whom, history, scratch)
                 for firing in range(
                     first_firing, firing_moments(pattern, history, events, scratch)
@@ -247,7 +247,7 @@ def _match(
                     moment = scratch.moments[firing]
                     last = last_trigger(pattern, history, events, moment, scratch.by_actor)
                     if part:
-                        name = id_among(own_ties(viewpoint), key_of(user))
+                        name = id_among(own_user_follows(visibility), key_of(user))
                     chunk.places[_PARTITION, chunk.filled[0]] = home
                     match = Match(work, history, events, moment, last)
                     _fire(pattern, match, name, scratch, top, chunk)

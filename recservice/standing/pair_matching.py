@@ -5,11 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from recservice.graphs.network.live_follows import piece_at
-from recservice.graphs.network.user_follows import Ties, has_changes, is_followed_by, is_unchanged
+from recservice.graphs.network.user_follows import (
+    UserFollows,
+    has_changes,
+    is_followed_by,
+    is_unchanged,
+)
 from recservice.graphs.realtime.edges import action_at, target_at
 from recservice.graphs.realtime.sorting import shell_sort
 from recservice.graphs.snapshot.context import influencer_at, weight_number_at
-from recservice.graphs.visibility import Viewpoint, may_hear, may_suggest, own_ties
+from recservice.graphs.visibility import Visibility, may_offer, may_see_account, own_user_follows
 from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import find, hash_at, prefetch_slot
 from recservice.kernels.memory import load_i64
@@ -24,7 +29,7 @@ _INFLUENCERS_AHEAD = 16
 
 
 class Judged(NamedTuple):
-    viewpoint: Viewpoint
+    visibility: Visibility
     followed_sole_actor: bool  # Unless that has changed, their other influencers do not matter.
 
 
@@ -76,10 +81,15 @@ def _note_actor(
 
 @step
 def _note_built(
-    viewpoint: Viewpoint, ties: Ties, history: History, roles: int, events: I64, count: int
+    visibility: Visibility,
+    user_follows: UserFollows,
+    history: History,
+    roles: int,
+    events: I64,
+    count: int,
 ) -> int:
-    context = ties.built
-    follows = find(context.users, ties.user)
+    context = user_follows.built
+    follows = find(context.users, user_follows.user)
     for edge in range(follows.start - _INFLUENCERS_AHEAD, follows.end):
         if edge + _INFLUENCERS_AHEAD < follows.end:
             prefetch_slot(context.influencers, influencer_at(context, edge + _INFLUENCERS_AHEAD))
@@ -87,8 +97,8 @@ def _note_built(
             actor = hash_at(context.influencers, influencer_at(context, edge))
             if (
                 first_row(history, actor)
-                and is_unchanged(ties, actor)
-                and may_hear(viewpoint, actor)
+                and is_unchanged(user_follows, actor)
+                and may_see_account(visibility, actor)
             ):
                 weight = load_i64(context.weights, 8 * weight_number_at(context, edge)) & INT64_MAX
                 count = _note_actor(history, actor, roles, weight, events, count)
@@ -97,17 +107,22 @@ def _note_built(
 
 @step
 def _note_live(
-    viewpoint: Viewpoint, ties: Ties, history: History, roles: int, events: I64, count: int
+    visibility: Visibility,
+    user_follows: UserFollows,
+    history: History,
+    roles: int,
+    events: I64,
+    count: int,
 ) -> int:
-    for piece in range(ties.changed_in.start, ties.changed_in.end):
-        edges = piece_at(ties.pieces, piece).edges
-        run = find(edges.table, ties.user)
+    for piece in range(user_follows.changed_in.start, user_follows.changed_in.end):
+        edges = piece_at(user_follows.pieces, piece).edges
+        run = find(edges.table, user_follows.user)
         for edge in range(run.start, run.end):
             actor = target_at(edges, edge)
             if (
                 first_row(history, actor)
-                and is_followed_by(ties, actor, piece)
-                and may_hear(viewpoint, actor)
+                and is_followed_by(user_follows, actor, piece)
+                and may_see_account(visibility, actor)
             ):
                 count = _note_actor(history, actor, roles, action_at(edges, edge), events, count)
     return count
@@ -116,24 +131,24 @@ def _note_live(
 @kernel
 def _collect(pattern: Pattern, judged: Judged, history: History, anyones: I64, events: I64) -> int:
     """Fill `events` with those that play a role for this user, by time. Returns how many."""
-    viewpoint, roles = judged.viewpoint, pattern.by_influencer
-    count = _note_actor(history, viewpoint.user, pattern.by_user, ZERO, events, ZERO)
+    visibility, roles = judged.visibility, pattern.by_influencer
+    count = _note_actor(history, visibility.user, pattern.by_user, ZERO, events, ZERO)
     if pattern.by_user & pattern.required and not count:
         return 0
-    ties = own_ties(viewpoint)
-    if judged.followed_sole_actor and not has_changes(ties):
-        if may_hear(viewpoint, history.rows[1].actor):
+    user_follows = own_user_follows(visibility)
+    if judged.followed_sole_actor and not has_changes(user_follows):
+        if may_see_account(visibility, history.rows[1].actor):
             count = _note_actor(history, history.rows[1].actor, roles, ZERO, events, count)
     elif roles:
-        count = _note_built(viewpoint, ties, history, roles, events, count)
-        count = _note_live(viewpoint, ties, history, roles, events, count)
+        count = _note_built(visibility, user_follows, history, roles, events, count)
+        count = _note_live(visibility, user_follows, history, roles, events, count)
     missing = pattern.required
     for i in range(count):
         missing &= ~events[i, ROLES]
-    if missing or not may_suggest(viewpoint, history.item):
+    if missing or not may_offer(visibility, history.item):
         return 0
     for i in range(len(anyones)):
-        if may_hear(viewpoint, history.rows[anyones[i, ROW]].actor):
+        if may_see_account(visibility, history.rows[anyones[i, ROW]].actor):
             count = _note(history, anyones[i, ROW], TRIGGER + ZERO, ZERO, events, count)
     shell_sort(events, ZERO, count)
     return count

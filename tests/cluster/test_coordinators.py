@@ -10,8 +10,8 @@ from kazoo.client import KazooClient
 from recservice.cluster.coordinator import Change, Entry, Folder
 from recservice.cluster.leases import Claim, Leases
 from recservice.cluster.local import LocalCoordinator
-from recservice.cluster.progress import Done, Mark, progress_of
-from recservice.cluster.standing_registry import Registry
+from recservice.cluster.progress import LogPosition, QueryProgress, progress_of
+from recservice.cluster.standing_registry import StandingRegistry
 from recservice.cluster.zookeeper.coordinator import ZooKeeperCoordinator
 from recservice.errors import DamagedFileError, InvalidInputError, UnavailableError
 from recservice.v1.standing_pb2 import StandingQuery
@@ -92,13 +92,13 @@ def test_a_watcher_sees_its_own_changes_at_once_and_is_woken(start):
 
 
 def registered(coordinator):
-    registry = Registry(coordinator)
+    registry = StandingRegistry(coordinator)
     registry.put(StandingQuery(name="q"), {}, 0, None)
     return registry.get("q").id
 
 
 def at(id_, offset):
-    return {id_: Done({"g": Mark("log", "", {0: offset}, {0: 1})}, offset, 0)}
+    return {id_: QueryProgress({"g": LogPosition("log", "", {0: offset}, {0: 1})}, offset, 0)}
 
 
 def saved(coordinator):

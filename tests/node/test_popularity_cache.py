@@ -3,7 +3,7 @@ from datetime import timedelta
 from recservice.graphs.network.erased import Erased, IdSet
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.node.popularity_cache import Popularity
+from recservice.node.popularity_cache import PopularityCache
 from recservice.queries.common.paging import MAX_SERVED
 from recservice.queries.items.recommend import Extras, recommend
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
@@ -19,7 +19,7 @@ def large_graph():
 
 
 def test_a_large_graphs_count_is_shared_then_renewed_but_erased_items_go_at_once():
-    graph, popularity, scope = large_graph(), Popularity(), scope_of([])
+    graph, popularity, scope = large_graph(), PopularityCache(), scope_of([])
 
     def top(now_ms, scope=scope, **fields):
         request = RecommendRequest(fallback=True, limit=1, **fields)

@@ -15,7 +15,7 @@ from recservice.algorithms.walks.follows import Follows
 from recservice.errors import DeadlineError
 from recservice.offline.derive.component import DeriveOptions
 from recservice.offline.derive.ranker_job import RankerJob, derive_ranker
-from recservice.queries.blends import Ingredient, assigned, blend
+from recservice.queries.blends import BlendSource, assigned, blend
 from recservice.settings.schema import load_settings
 from recservice.v1.accounts_pb2 import WhoToFollowRequest, WhoToFollowResponse
 from recservice.v1.answers_pb2 import ALGORITHM_RANKER
@@ -177,7 +177,7 @@ def test_a_slow_source_leaves_time_for_the_others():
         assert clock[-1] < until
         return WhoToFollowResponse(results=[{"user": "a"}]).SerializeToString()
 
-    sources = [Ingredient(WhoToFollowRequest(hubs=hubs), 1) for hubs in (1, 0)]
+    sources = [BlendSource(WhoToFollowRequest(hubs=hubs), 1) for hubs in (1, 0)]
     data = blend("b", sources, WhoToFollowRequest(), answer, 2, lambda: clock[-1])
     assert accounts(WhoToFollowResponse.FromString(data)) == ["a"]
 

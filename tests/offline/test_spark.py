@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 from pyspark import TaskContext
 
-from recservice.algorithms.walks.circle import Walking
+from recservice.algorithms.walks.circle import WalkSettings
 from recservice.errors import InvalidInputError, UnavailableError
 from recservice.formats.files import ReadOptions, ReadReport, read_follows
 from recservice.formats.files import splits as pieces
@@ -286,7 +286,10 @@ def test_a_derivation_on_spark_is_the_local_one(spark, tmp_path):
         [(f"u{rng.randrange(50)}", f"u{rng.randrange(50)}") for _ in range(300)],
         partitions=3,
     )
-    for job in (CircleJob(Walking(steps=500), 10), SuggestionJob(Walking(steps=500), 10, 1, 20)):
+    for job in (
+        CircleJob(WalkSettings(steps=500), 10),
+        SuggestionJob(WalkSettings(steps=500), 10, 1, 20),
+    ):
         options = DeriveOptions(
             str(tmp_path), "follows", "circle" if job.kind == "context" else "follows"
         )

@@ -22,7 +22,7 @@ from recservice.cluster.zookeeper.coordinator import ZooKeeperCoordinator
 from recservice.errors import DamagedFileError
 from recservice.graphs.realtime.checkpoint import Checkpoint
 from recservice.graphs.snapshot.store import SnapshotStore
-from recservice.log.bad_records import SetAside
+from recservice.log.bad_records import BadRecordStore
 from recservice.node.backends import open_log
 from recservice.settings.schema import Settings
 from recservice.standing.validation import Surroundings, normalized
@@ -257,7 +257,7 @@ def test_this_release_has_a_sample():
         ("snapshots/versions/00000008.json", lambda path: SnapshotStore(path.parents[1]).prune(1)),
         ("data/graphs/visits/checkpoint.json", lambda path: Checkpoint(path.parent, "").load()),
         ("data/coordination.json", LocalCoordinator),
-        ("data/graphs/engagements/set-aside.sqlite", lambda path: SetAside(path.parent)),
+        ("data/graphs/engagements/set-aside.sqlite", lambda path: BadRecordStore(path.parent)),
     ],
     ids=["build", "prune", "checkpoint", "coordination", "set-aside"],
 )

@@ -20,7 +20,7 @@ from recservice import (
     recommend_query,
 )
 from recservice.errors import DeadlineError
-from recservice.server.admission import Lane
+from recservice.server.admission import ConcurrencyLimit
 from recservice.v1.queries_pb2 import RecommendResponse
 from tests.matrices import clubs
 from tests.support import build, eventually
@@ -141,7 +141,7 @@ def test_a_burst_beyond_the_queue_is_refused_as_overload(serve):
 
 
 def test_turns_come_in_order_and_one_that_gives_up_leaves_no_hole():
-    lane, order, release = Lane("walks", 9, 1), [], threading.Event()
+    lane, order, release = ConcurrencyLimit("walks", 9, 1), [], threading.Event()
     with ThreadPoolExecutor(4) as pool:
         pool.submit(lane.run, lambda *_: release.wait(), b"", 1e18)
         eventually(lambda: lane._running)

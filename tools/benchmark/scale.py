@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 from recservice.graphs.network.erased import Erased
-from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.network.user_follows import LiveContext
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
@@ -94,7 +94,7 @@ def _times(sizes: Sequence[tuple[Bench, int]]) -> list[Point]:
         graph, store = graphs[size], SnapshotStore(bench.snapshots)
         _add_day(graph, columns[size][:, : graph.room // 2], days)  # As it is on average.
         context = store.open(store.versions()[0]).contexts["follows"]
-        scope = Scope(LiveContext(context, Changes()), Erased.nothing())
+        scope = Scope(LiveContext(context, LiveFollows()), Erased.nothing())
         covered.append(_covered(scope, graph.view, bench.queries()[:_ASKERS, 0].tolist()))
         for name, query, parse, requests in (
             ("Recommend", recommend, RecommendRequest.FromString, bench.recommend_requests()),

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow.parquet as pq
 
-from recservice.node.service import Api
+from recservice.node.service import Service
 from recservice.queries.accounts.who_to_follow import ALGORITHMS
 from recservice.v1.accounts_pb2 import WhoToFollowRequest
 from recservice.v1.answers_pb2 import Algorithm
@@ -23,7 +23,7 @@ _PRECOMPUTED_USERS = 10_000
 
 def on_demand(bench: Bench) -> Iterator[Figure]:
     with ready_node(bench, bench.data) as node:
-        call, users = Api(node).calls["WhoToFollow"], bench.queries()[:_ASKERS, 0].tolist()
+        call, users = Service(node).calls["WhoToFollow"], bench.queries()[:_ASKERS, 0].tolist()
         for name in map(Algorithm.Name, ALGORITHMS):
             requests = [
                 WhoToFollowRequest(user=str(user), limit=100, algorithm=name).SerializeToString()

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from recservice.kernels.compiler import F64, I64, ZERO, kernel, step
-from recservice.kernels.random import chance, draw
+from recservice.kernels.random import draw, uniform
 from recservice.kernels.sparse import Sparse, Sums, add, bounds_of, finish_row, new_sums, sparse
 
 _NONE = -1
@@ -185,7 +185,7 @@ def _propose(scratch: _Scratch, candidates: int, most: int, seed: int) -> int:
             size += subset >> i & 1
         scratch.worths[subset] = worth
         if size <= most and worth > best - _HOPELESS:
-            noisy = worth - math.log(-math.log(chance(seed, subset)))
+            noisy = worth - math.log(-math.log(uniform(seed, subset)))
             best, drawn = (noisy, subset) if noisy > best else (best, drawn)
     return drawn
 
@@ -209,7 +209,7 @@ def _decide(state: _State, seed: int, vertices: I64) -> Any:
         candidates = scratch.sums.done.bounds[1]
         worth = _cover(state, vertex, scratch, candidates) - strangers
         subset, size = _propose(scratch, candidates, most, own_seed), 0
-        is_taken = math.log(chance(own_seed, ZERO - 2)) < scratch.worths[subset] - worth
+        is_taken = math.log(uniform(own_seed, ZERO - 2)) < scratch.worths[subset] - worth
         for place in range(most):
             decided[row, place] = _NONE if is_taken else state.chosen[vertex, place]
         for i in range(candidates * is_taken):

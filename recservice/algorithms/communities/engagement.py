@@ -22,7 +22,7 @@ from recservice.graphs.realtime.edges import is_marked, time_at
 from recservice.graphs.realtime.item_index import TwoSidedView, actor_at, edge_at, two_sided_at
 from recservice.graphs.realtime.view import GraphView
 from recservice.kernels.compiler import I64, INT64_MIN, kernel
-from recservice.kernels.grouping import numbered
+from recservice.kernels.grouping import number_distinct
 from recservice.kernels.hash_table import contains
 from recservice.kernels.memory import Bytes, prefetch
 from recservice.kernels.sparse import Truncation, bounds_of, product, sparse
@@ -111,7 +111,7 @@ def _live_events(
 def _summed(recipe: Recipe, items: I64, owners: I64, users: I64, times_ms: I64) -> Vectors:
     rows = recipe.interests.rows_of(users)
     owners, rows, times_ms = owners[rows >= 0], rows[rows >= 0], times_ms[rows >= 0]
-    firsts, pairs = numbered(owners << 32 | rows)
+    firsts, pairs = number_distinct(owners << 32 | rows)
     by_pair, by_item = np.full(len(firsts), INT64_MIN), np.full(len(items), INT64_MIN)
     np.maximum.at(by_pair, pairs, times_ms)
     np.maximum.at(by_item, owners, times_ms)

@@ -16,7 +16,7 @@ from recservice.graphs.realtime.runs import with_items_of
 from recservice.graphs.snapshot.community_model import LEADERS
 from recservice.kernels.compiler import I64
 from recservice.kernels.hash_table import hashes_of, table_entries, unhashed
-from recservice.kernels.inverted_index import Leaders
+from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.vectors import VectorIndex, Vectors
 
 _KEPT = 2 * LEADERS  # The spare ones move up as others fall back.
@@ -30,13 +30,13 @@ class ItemVectors:
 
     recipe: Recipe
     activity: Activity
-    leaders: Leaders
+    leaders: InvertedIndex
     layers: tuple[VectorIndex, ...] = ()
     """The newest first. It hides what the others have of an item."""
 
     @classmethod
     def of(cls, recipe: Recipe, activity: Activity) -> Self:
-        nobody = Leaders.of(Vectors.joined([]), recipe.communities, _KEPT)
+        nobody = InvertedIndex.of(Vectors.joined([]), recipe.communities, _KEPT)
         return cls(recipe, activity, nobody)._with(_items_in(activity.sides.indexes))
 
     def updated(self, activity: Activity, keys: I64) -> Self:
@@ -88,7 +88,7 @@ class ItemVectors:
 
 
 def _stacked(
-    vectors: Vectors, layers: tuple[VectorIndex, ...], leaders: Leaders
+    vectors: Vectors, layers: tuple[VectorIndex, ...], leaders: InvertedIndex
 ) -> tuple[VectorIndex, ...]:
     """Layers of like size merge. Only the last can forget an item, as it hides nothing."""
     parts = [vectors]

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from recservice.algorithms.communities.items import ItemVectors
-from recservice.algorithms.walks.vertices import is_passable
+from recservice.algorithms.walks.vertices import may_visit
 from recservice.graphs.influencers import influencers_for
 from recservice.graphs.snapshot.community_model import Model
 from recservice.graphs.snapshot.context import Influencers
-from recservice.graphs.visibility import Viewpoint
+from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import F64, I64, INT64_MAX, Flags, kernel
 from recservice.kernels.hash_table import hashes_of
 from recservice.kernels.sparse import (
@@ -26,7 +26,7 @@ from recservice.queries.common.requester import NOBODY
 from recservice.v1.answers_pb2 import MEASURE_DOT
 
 
-class Space(NamedTuple):
+class CommunitySpace(NamedTuple):
     """A model, with the item vectors that a node keeps under it."""
 
     model: Model
@@ -34,7 +34,7 @@ class Space(NamedTuple):
     """By the name of a graph, as a request has it."""
 
 
-class Target(NamedTuple):
+class QueryVector(NamedTuple):
     """What others are compared with."""
 
     vector: Vectors
@@ -42,7 +42,7 @@ class Target(NamedTuple):
     measure: int
 
     @classmethod
-    def of(cls, vector: Vectors, model: Model, measure: int) -> "Target":
+    def of(cls, vector: Vectors, model: Model, measure: int) -> "QueryVector":
         dense = np.zeros(model.count)
         dense[vector.matrix.columns] = vector.matrix.values
         return cls(vector, dense, measure)
@@ -62,28 +62,28 @@ class Target(NamedTuple):
 
 
 def interest_of(
-    model: Model, viewpoint: Viewpoint, given: Influencers = NOBODY, most: int = INT64_MAX
+    model: Model, visibility: Visibility, given: Influencers = NOBODY, most: int = INT64_MAX
 ) -> Vectors:
     """From the follows of this moment, so a newcomer has one at once."""
-    keys, weights = influencers_for(viewpoint, given, most)
+    keys, weights = influencers_for(visibility, given, most)
     rows = model.members.rows_of(hashes_of(keys))
     known = (rows >= 0) & (weights > 0)
     rows, weights = rows[known], weights[known]
     follows = sparse([0, len(rows)], rows, weights / weights[:1])
     sums = product(follows, model.members.vectors.matrix, model.count, model.truncation)
-    return Vectors.of(np.array([viewpoint.user]), unit_rows(sums))
+    return Vectors.of(np.array([visibility.user]), unit_rows(sums))
 
 
-def influences_of(model: Model, viewpoint: Viewpoint, keys: I64) -> Vectors:
+def influences_of(model: Model, visibility: Visibility, keys: I64) -> Vectors:
     """That of an account which is erased, or which the user blocks, is empty."""
     hashes, matrix, exponents = model.influences.get(hashes_of(keys))
-    is_kept = are_passable(viewpoint, keys)[row_numbers(matrix)]
+    is_kept = may_visit_each(visibility, keys)[row_numbers(matrix)]
     return Vectors(hashes, only(matrix, is_kept), exponents)
 
 
 @kernel
-def are_passable(viewpoint: Viewpoint, keys: I64) -> Flags:
+def may_visit_each(visibility: Visibility, keys: I64) -> Flags:
     flags = np.empty(len(keys), np.bool_)
     for i in range(len(keys)):
-        flags[i] = is_passable(viewpoint, keys[i])
+        flags[i] = may_visit(visibility, keys[i])
     return flags

@@ -22,7 +22,7 @@ from recservice.graphs.snapshot.context import (
 from recservice.kernels.compiler import F64, I64, ZERO, kernel, step
 from recservice.kernels.hash_table import find, hash_at, range_at
 from recservice.kernels.memory import Bytes
-from recservice.kernels.random import chance
+from recservice.kernels.random import uniform
 from recservice.kernels.sparse import (
     Sparse,
     Sums,
@@ -100,7 +100,7 @@ def _neighbours(
                 user = follower_at(partition, edge)
                 follows = range_at(partition.users, user)
                 if follows.end - follows.start <= likeness.max_follows and (
-                    share >= 1 or chance(account, hash_at(partition.users, user)) < share
+                    share >= 1 or uniform(account, hash_at(partition.users, user)) < share
                 ):
                     count = _add_follows(
                         sums, count, partition, numbers, numbers.bounds[number], user

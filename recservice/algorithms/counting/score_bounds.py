@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from recservice.graphs.realtime.edges import action_at, target_at, time_at
-from recservice.graphs.realtime.event_filter import Selection, is_plain
+from recservice.graphs.realtime.event_filter import EventFilter, is_plain
 from recservice.graphs.realtime.runs import END, OWNER, SEGMENT, START, edge_count, load_ahead
 from recservice.graphs.realtime.view import segment_at
 from recservice.kernels.compiler import F64, I64, INT64_MAX, kernel, step
@@ -26,7 +26,7 @@ _EXPONENT_BIAS, _MANTISSA = 1023, 2.0**52
 _MAX_HALVINGS, _ROUNDING = 900.0, 1e-9
 
 
-class Sieve(NamedTuple):
+class ScoreBounds(NamedTuple):
     runs: I64
     buckets: Any
     """Of each edge of the runs, in order."""
@@ -51,7 +51,7 @@ def _most_left_after(halvings: float) -> float:
 
 
 @kernel
-def _most_worths(graph: Bytes, runs: I64, selection: Selection) -> F64:
+def _most_worths(graph: Bytes, runs: I64, event_filter: EventFilter) -> F64:
     """For each edge, never less than its `worth_of`, or than zero."""
     count, at = edge_count(runs), np.uint64(0)
     times_ms, actions = np.empty(count, np.int64), np.empty(count, np.int64)
@@ -62,20 +62,22 @@ def _most_worths(graph: Bytes, runs: I64, selection: Selection) -> F64:
             at += _ONE
     worths = np.empty(count)
     for i in range(count):
-        worths[i] = max(selection.other_worth, 0.0)
-    for listed in range(len(selection.actions)):
-        action, worth = selection.actions[listed], selection.action_worths[listed]
+        worths[i] = max(event_filter.other_worth, 0.0)
+    for listed in range(len(event_filter.actions)):
+        action, worth = event_filter.actions[listed], event_filter.action_worths[listed]
         for i in range(count):
             worths[i] = worths[i] * (actions[i] != action) + worth * (actions[i] == action)
     for i in range(count):
-        halvings = (selection.decay_from_ms - times_ms[i]) * selection.halvings_per_ms
-        is_in_time = (selection.since_ms <= times_ms[i]) & (times_ms[i] < selection.until_ms)
+        halvings = (event_filter.decay_from_ms - times_ms[i]) * event_filter.halvings_per_ms
+        is_in_time = (event_filter.since_ms <= times_ms[i]) & (times_ms[i] < event_filter.until_ms)
         worths[i] *= _most_left_after(halvings) * is_in_time
     return worths
 
 
 @kernel
-def sieve_of(graph: Bytes, runs: I64, weights: F64, selection: Selection) -> Sieve:
+def score_bounds_of(
+    graph: Bytes, runs: I64, weights: F64, event_filter: EventFilter
+) -> ScoreBounds:
     count, at = edge_count(runs), np.uint64(0)
     buckets, shares = np.empty(count, np.uint32), np.empty(count)
     size = np.uint64(_BUCKETS_PER_EDGE * count)
@@ -85,18 +87,18 @@ def sieve_of(graph: Bytes, runs: I64, weights: F64, selection: Selection) -> Sie
         for edge in range(runs[run, START], runs[run, END]):
             buckets[at], shares[at] = _bucket_of(target_at(events, edge), size), weight
             at += _ONE
-    if not is_plain(selection):
-        worths = _most_worths(graph, runs, selection)
+    if not is_plain(event_filter):
+        worths = _most_worths(graph, runs, event_filter)
         for i in range(count):
             shares[i] *= worths[i]
     bounds = np.zeros(_BUCKETS_PER_EDGE * count)
     for i in range(count):
         bounds[buckets[i]] += shares[i]
-    return Sieve(runs, buckets, bounds)
+    return ScoreBounds(runs, buckets, bounds)
 
 
 @kernel
-def guess_floor(sieve: Sieve, limit: int) -> float:
+def guess_floor(sieve: ScoreBounds, limit: int) -> float:
     """A bound that about four times `limit` buckets reach: the lowest of some blocks' highest."""
     blocks, lowest = 4 + limit * 3 // 4, INT64_MAX
     bits = sieve.bounds.view(np.int64)  # They sort alike, and integers compare four at a time.
@@ -110,7 +112,7 @@ def guess_floor(sieve: Sieve, limit: int) -> float:
 
 
 @kernel
-def runs_reaching(sieve: Sieve, score: float) -> I64:
+def runs_reaching(sieve: ScoreBounds, score: float) -> I64:
     """They have at least the edges whose item may have this score, or more."""
     runs, buckets, bounds = sieve
     if not score:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from recservice.graphs.realtime.edges import is_marked, target_at
-from recservice.graphs.realtime.event_filter import NO_MATCH, Selection, is_plain, worth_of
+from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter, is_plain, worth_of
 from recservice.graphs.realtime.runs import END, OWNER, SEGMENT, START
 from recservice.graphs.realtime.view import segment_at
 from recservice.kernels.compiler import F64, I64, kernel, step
@@ -115,14 +115,14 @@ def add_worth(tally: Tally, number: int, worth: float, hit: int, others_hits: in
 
 @kernel
 def count_events(
-    tally: Tally, entered: int, graph: Bytes, runs: I64, weights: F64, selection: Selection
+    tally: Tally, entered: int, graph: Bytes, runs: I64, weights: F64, event_filter: EventFilter
 ) -> int:
     """Tally the matching events in the runs, and return the number of entries.
 
     If some items were `entered` beforehand, only those count. Scores add up in the order of the
     influencers, so not even their last bit depends on how events were split into segments.
     """
-    plain = is_plain(selection)
+    plain = is_plain(event_filter)
     size, hits, owner, others_hits = entered, 0, -1, 0
     for run in range(len(runs)):
         others_hits = others_hits if runs[run, OWNER] == owner else hits
@@ -132,7 +132,7 @@ def count_events(
             item = target_at(segment.events, edge)
             if (entered and not find_entry(tally, item)) or is_marked(segment.cancelled, edge):
                 continue
-            worth = 1.0 if plain else worth_of(selection, segment.events, edge)
+            worth = 1.0 if plain else worth_of(event_filter, segment.events, edge)
             if worth == NO_MATCH:
                 continue
             number, size = enter(tally, size, item)

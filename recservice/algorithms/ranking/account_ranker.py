@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from recservice.algorithms.communities.nearest import nearest_accounts
-from recservice.algorithms.communities.scoring import Target, interest_of
-from recservice.algorithms.ranking.account_signals import Survey, survey
-from recservice.algorithms.walks.account_scores import Scored, Search
+from recservice.algorithms.communities.scoring import QueryVector, interest_of
+from recservice.algorithms.ranking.account_signals import AccountSignals, account_signals
+from recservice.algorithms.walks.account_scores import AccountSearch, ScoredAccounts
 from recservice.algorithms.walks.followers import built_degrees, follow_the_user
 from recservice.algorithms.walks.vertices import KEY
 from recservice.graphs.snapshot.community_model import KIND as MODEL_KIND
@@ -46,28 +46,28 @@ def ranking_for(context: str, shared: Callable[[str, str | None], Any]) -> Ranki
 
 
 class Candidates(NamedTuple):
-    around: Scored
+    around: ScoredAccounts
     places: I64
     features: dict[str, F64]
     """Stored rankers name these, so a name never changes its meaning."""
 
 
-def ranked(ranking: Ranking, wanted: int, search: Search) -> Scored:
+def ranked(ranking: Ranking, wanted: int, search: AccountSearch) -> ScoredAccounts:
     """`wanted` counts those that the caller will leave out."""
     around, places, features = candidates_for(search, ranking.model, max(DEPTH, wanted))
     around.scores[places] = ranking.ranker.scores(features)
     return around
 
 
-def candidates_for(search: Search, model: Model | None, depth: int = DEPTH) -> Candidates:
-    guests, viewpoint = search.user[:0], search.viewpoint
+def candidates_for(search: AccountSearch, model: Model | None, depth: int = DEPTH) -> Candidates:
+    guests, visibility = search.user[:0], search.visibility
     if model:
-        target = Target.of(interest_of(model, viewpoint), model, MEASURE_DOT)
-        _, guests = nearest_accounts(target, model, viewpoint, _NO_KEYS, depth)
-    found = survey(search, guests)
-    around = Scored(found.follows, found.influencers, np.zeros(len(found.follows.vertices)))
+        target = QueryVector.of(interest_of(model, visibility), model, MEASURE_DOT)
+        _, guests = nearest_accounts(target, model, visibility, _NO_KEYS, depth)
+    found = account_signals(search, guests)
+    around = ScoredAccounts(found.follows, found.influencers, np.zeros(len(found.follows.vertices)))
     scored = (around._replace(scores=found.scores[name]) for name in _SOURCES)
-    tops = [best_of(viewpoint, each, _NO_KEYS, depth) for each in scored]
+    tops = [best_of(visibility, each, _NO_KEYS, depth) for each in scored]
     places = np.unique(np.concatenate([found.guests, *tops])) if found.influencers else _NO_KEYS
     features, keys = _features(search, found, places), found.follows.vertices[places, KEY]
     features["affinity"] = features["influence"] = np.zeros(len(places))
@@ -78,7 +78,7 @@ def candidates_for(search: Search, model: Model | None, depth: int = DEPTH) -> C
     return Candidates(around, places, features)
 
 
-def _features(search: Search, found: Survey, places: I64) -> dict[str, F64]:
+def _features(search: AccountSearch, found: AccountSignals, places: I64) -> dict[str, F64]:
     vertices, ones = found.follows.vertices[places], np.ones(len(places))
     features = {name: scores[places] for name, scores in found.scores.items() if name != "is_fan"}
     followers, influencers = built_degrees(search.scope.layout, vertices[:, KEY].copy())
@@ -87,7 +87,7 @@ def _features(search: Search, found: Survey, places: I64) -> dict[str, F64]:
     for name in ("similar_to_followings", "common_neighbours", "peers", "closest_peers"):
         features[f"{name}_by_followers"] = features[name] / popularity
     features |= {f"{name}_relative": _relative(features[name]) for name in _RELATIVE}
-    follows_back = follow_the_user(search.viewpoint, vertices).astype(np.float64)
+    follows_back = follow_the_user(search.visibility, vertices).astype(np.float64)
     reciprocity = (found.reciprocated + 0.5) / (found.fans + 1)
     taste = np.log(found.popularities).sum() / own
     return features | {

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recservice.algorithms.walks.account_scores import (
-    Search,
+    AccountSearch,
     around,
     own_circle,
     own_follows,
@@ -24,7 +24,7 @@ _SAMPLED_FOR_A_PEER = 8
 _FIT_ROUNDS = 6
 
 
-class Survey(NamedTuple):
+class AccountSignals(NamedTuple):
     """Vertex 0 is the user, and their influencers come next. Each array is by vertex."""
 
     follows: Follows
@@ -39,14 +39,14 @@ class Survey(NamedTuple):
     fans: int
 
 
-def survey(search: Search, guests: I64) -> Survey:
+def account_signals(search: AccountSearch, guests: I64) -> AccountSignals:
     own, seed = own_follows(search), search.walking.seed
     members, visits = own_circle(search, own)
     popularities = np.maximum(
         built_degrees(search.scope.layout, own.vertices[1:, KEY].copy())[0], 1
     )
     peers, likenesses = _peers(search, own)
-    fans, _ = sample_followers(search.scope, search.viewpoint, search.user, search.hubs // 2, seed)
+    fans, _ = sample_followers(search.scope, search.visibility, search.user, search.hubs // 2, seed)
     groups = members[: search.hubs // 2], peers[: search.hubs], fans
     others = members, peers, guests
     follows, hubs, known = around(search, own, np.concatenate(groups), np.concatenate(others))
@@ -77,15 +77,17 @@ def survey(search: Search, guests: I64) -> Survey:
         "is_peer": graph.at(peers, likenesses),
     }
     reciprocated = int(is_fan[own.targets].sum())
-    return Survey(follows, len(own.targets), scores, guests, popularities, reciprocated, len(fans))
+    return AccountSignals(
+        follows, len(own.targets), scores, guests, popularities, reciprocated, len(fans)
+    )
 
 
-def _peers(search: Search, own: Follows) -> tuple[I64, F64]:
+def _peers(search: AccountSearch, own: Follows) -> tuple[I64, F64]:
     """A sample of the influencers' followers. Those who came up most, and among few, go first."""
     influencers = own.vertices[1 : 1 + search.hubs]
     each = min(_SAMPLED_FOR_A_PEER * search.hubs // max(len(influencers), 1), search.hubs)
     sample, whose = sample_followers(
-        search.scope, search.viewpoint, influencers, each, search.walking.seed
+        search.scope, search.visibility, influencers, each, search.walking.seed
     )
     peers, places = distinct(sample)
     likenesses = np.bincount(places, np.bincount(whose)[whose] ** -0.5, len(peers))

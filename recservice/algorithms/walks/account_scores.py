@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.walks.circle import Circle, Walking, circle_of
+from recservice.algorithms.walks.circle import Circle, WalkSettings, circle_of
 from recservice.algorithms.walks.followers import follow_the_user, sample_followers
 from recservice.algorithms.walks.follows import Follows, follows_of
 from recservice.algorithms.walks.vertices import distinct
 from recservice.graphs.network.scope import Scope
-from recservice.graphs.visibility import Viewpoint
+from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import F64, I64
 
 SALSA_ROUNDS = 4
@@ -18,18 +18,18 @@ SALSA_RESET = 0.7
 CIRCLE_SHARE = 0.2
 
 
-class Search(NamedTuple):
+class AccountSearch(NamedTuple):
     scope: Scope
-    viewpoint: Viewpoint
+    visibility: Visibility
     user: I64
     """As a list of one vertex."""
-    walking: Walking
+    walking: WalkSettings
     hubs: int
     check: Callable[[], None]
     """It raises once the deadline has passed."""
 
 
-class Scored(NamedTuple):
+class ScoredAccounts(NamedTuple):
     """Vertex 0 is the user. Their influencers come next, the strongest first."""
 
     follows: Follows
@@ -37,11 +37,11 @@ class Scored(NamedTuple):
     scores: F64
 
 
-def own_follows(search: Search) -> Follows:
-    return follows_of(search.viewpoint, search.user, np.arange(1), search.walking.max_follows, 1)
+def own_follows(search: AccountSearch) -> Follows:
+    return follows_of(search.visibility, search.user, np.arange(1), search.walking.max_follows, 1)
 
 
-def around(search: Search, own: Follows, hubs: I64, others: I64) -> tuple[Follows, I64, I64]:
+def around(search: AccountSearch, own: Follows, hubs: I64, others: I64) -> tuple[Follows, I64, I64]:
     """The follows of the user, their influencers and the hubs; and the two lists' places in it."""
     search.check()
     first, last = len(own.vertices), len(own.vertices) + len(hubs)
@@ -49,20 +49,20 @@ def around(search: Search, own: Follows, hubs: I64, others: I64) -> tuple[Follow
     # The hubs give the scores, so they come before influencers who give only reasons.
     listed = np.concatenate([places[:1], places[first:last], places[1:first]])
     rows = listed[np.sort(np.unique(listed, return_index=True)[1])]
-    follows = follows_of(search.viewpoint, known, rows, search.walking.max_follows, uncapped=1)
+    follows = follows_of(search.visibility, known, rows, search.walking.max_follows, uncapped=1)
     return follows, places[first:last], places[last:]
 
 
-def own_circle(search: Search, own: Follows) -> Circle:
-    return circle_of(search.viewpoint, own, np.ones(1), search.walking, search.check)
+def own_circle(search: AccountSearch, own: Follows) -> Circle:
+    return circle_of(search.visibility, own, np.ones(1), search.walking, search.check)
 
 
-def _salsa(search: Search) -> tuple[Scored, F64]:
+def _salsa(search: AccountSearch) -> tuple[ScoredAccounts, F64]:
     own = own_follows(search)
     members, visits = own_circle(search, own)
     follows, hubs, _ = around(search, own, members[: search.hubs], members[:0])
     scores, hub_scores = salsa_scores(follows, hubs, visits[: search.hubs])
-    return Scored(follows, len(own.targets), scores), hub_scores
+    return ScoredAccounts(follows, len(own.targets), scores), hub_scores
 
 
 def salsa_scores(follows: Follows, hubs: I64, visits: F64) -> tuple[F64, F64]:
@@ -84,11 +84,11 @@ def salsa_scores(follows: Follows, hubs: I64, visits: F64) -> tuple[F64, F64]:
     return follows.spread(hub_scores, sources, forth, targets), hub_scores
 
 
-def salsa(search: Search) -> Scored:
+def salsa(search: AccountSearch) -> ScoredAccounts:
     return _salsa(search)[0]
 
 
-def salsa_hubs(search: Search) -> Scored:
+def salsa_hubs(search: AccountSearch) -> ScoredAccounts:
     """Only those who share an influencer with the user."""
     scored, hub_scores = _salsa(search)
     vertices, sources, targets, _, _ = scored.follows
@@ -98,46 +98,46 @@ def salsa_hubs(search: Search) -> Scored:
     return scored._replace(scores=hub_scores * (shares > 0))
 
 
-def pagerank(search: Search) -> Scored:
+def pagerank(search: AccountSearch) -> ScoredAccounts:
     own = own_follows(search)
     circle = own_circle(search, own)
     follows, _, places = around(search, own, circle.vertices[: search.hubs], circle.vertices)
     scores = np.zeros(len(follows.vertices))
     scores[places] = circle.scores
-    return Scored(follows, len(own.targets), scores)
+    return ScoredAccounts(follows, len(own.targets), scores)
 
 
-def similar_to_followings(search: Search) -> Scored:
+def similar_to_followings(search: AccountSearch) -> ScoredAccounts:
     """Each influencer's weight goes evenly to a sample of their followers, and on from those."""
     own = own_follows(search)
     influencers = own.vertices[1 : 1 + search.hubs]
     each = search.hubs // max(len(influencers), 1)
     sample, whose = sample_followers(
-        search.scope, search.viewpoint, influencers, each, search.walking.seed
+        search.scope, search.visibility, influencers, each, search.walking.seed
     )
     follows, hubs, _ = around(search, own, sample, sample[:0])
     hub_scores = np.zeros(len(follows.vertices))
     np.add.at(hub_scores, hubs, own.weights[whose] / np.bincount(whose)[whose])
     shares = follows.shares(follows.sources, follows.weights)
-    return Scored(
+    return ScoredAccounts(
         follows,
         len(own.targets),
         follows.spread(hub_scores, follows.sources, shares, follows.targets),
     )
 
 
-def common_neighbours(search: Search) -> Scored:
+def common_neighbours(search: AccountSearch) -> ScoredAccounts:
     """Each influencer adds their weight to everyone whom they follow."""
     own = own_follows(search)
     follows, _, _ = around(search, own, own.vertices[:0], own.vertices[:0])
     weights = np.zeros(len(follows.vertices))
     weights[own.targets] = own.weights
     scores = follows.spread(weights, follows.sources, np.ones(1), follows.targets)
-    return Scored(follows, len(own.targets), scores)
+    return ScoredAccounts(follows, len(own.targets), scores)
 
 
-def closure(search: Search) -> Scored:
+def closure(search: AccountSearch) -> ScoredAccounts:
     scored = common_neighbours(search)
     search.check()
-    closes = follow_the_user(search.viewpoint, scored.follows.vertices)
+    closes = follow_the_user(search.visibility, scored.follows.vertices)
     return scored._replace(scores=scored.scores * closes)

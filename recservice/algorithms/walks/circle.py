@@ -9,26 +9,26 @@ from recservice.algorithms.walks.follows import Follows, is_surely_over
 from recservice.algorithms.walks.vertices import (
     KEY,
     distinct,
+    follows_of_account,
     id_at,
-    is_passable,
+    may_visit,
     put_vertex,
-    ties_for,
 )
 from recservice.graphs.influencers import change_count, current_influencers
 from recservice.graphs.network.live_follows import SPELLING_BYTES
-from recservice.graphs.network.user_follows import Ties, has_changes, id_among
+from recservice.graphs.network.user_follows import UserFollows, has_changes, id_among
 from recservice.graphs.snapshot.context import influencer_at, weight_number_at
-from recservice.graphs.visibility import Viewpoint
+from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import F64, I64, kernel
 from recservice.kernels.hash_table import find, hash_at, key_of
 from recservice.kernels.memory import load_f64
-from recservice.kernels.random import by_weight, chance
+from recservice.kernels.random import by_weight, uniform
 
 # Between two looks at the deadline, counted in follows that are listed.
 _WORK_AT_ONCE, _STEP_WORK = 500_000, 25
 
 
-class Walking(NamedTuple):
+class WalkSettings(NamedTuple):
     steps: int = 10_000
     reset_probability: float = 0.3
     min_visits: int = 1
@@ -44,7 +44,11 @@ class Circle(NamedTuple):
 
 
 def circle_of(
-    viewpoint: Viewpoint, first: Follows, weights: F64, walking: Walking, check: Callable[[], None]
+    visibility: Visibility,
+    first: Follows,
+    weights: F64,
+    walking: WalkSettings,
+    check: Callable[[], None],
 ) -> Circle:
     """The walk begins at the sources of `first`, by their `weights`."""
     chances = np.cumsum(weights[first.sources] * first.shares(first.sources, first.weights))
@@ -54,7 +58,7 @@ def circle_of(
     done = 0
     while done < walking.steps:
         check()
-        done = _walk(viewpoint, openings, chances, walking, path, done)
+        done = _walk(visibility, openings, chances, walking, path, done)
     vertices, places = distinct(path)
     visits = np.bincount(places)
     order = np.lexsort((vertices[:, KEY], -visits))[
@@ -64,20 +68,26 @@ def circle_of(
 
 
 @kernel
-def _next_account(ties: Ties, max_follows: int, share: float) -> tuple[bool, int, int]:
+def _next_account(
+    user_follows: UserFollows, max_follows: int, share: float
+) -> tuple[bool, int, int]:
     """Whether there is an influencer to go on to, one drawn by weight, and how many were listed."""
-    context, (start, end) = ties.built, find(ties.built.users, ties.user)
-    if is_surely_over(ties, max_follows) or (start == end and not has_changes(ties)):
+    context, (start, end) = user_follows.built, find(user_follows.built.users, user_follows.user)
+    if is_surely_over(user_follows, max_follows) or (
+        start == end and not has_changes(user_follows)
+    ):
         return False, 0, 0
-    if not has_changes(ties):  # Weights fall, so the two ends tell whether they are all alike.
+    if not has_changes(
+        user_follows
+    ):  # Weights fall, so the two ends tell whether they are all alike.
         number = weight_number_at(context, start)
         if number == weight_number_at(context, end - 1) and load_f64(context.weights, 8 * number):
             slot = influencer_at(context, start + int(share * (end - start)))
             return True, key_of(hash_at(context.influencers, slot)), 0
-    keys, weights = current_influencers(ties, max_follows + 1)
+    keys, weights = current_influencers(user_follows, max_follows + 1)
     for i in range(1, len(weights)):
         weights[i] += weights[i - 1]
-    listed = end - start + change_count(ties)
+    listed = end - start + change_count(user_follows)
     if not 0 < len(keys) <= max_follows or not weights[-1] > 0:
         return False, 0, listed
     return True, keys[by_weight(weights, share)], listed
@@ -85,7 +95,7 @@ def _next_account(ties: Ties, max_follows: int, share: float) -> tuple[bool, int
 
 @kernel
 def _walk(
-    viewpoint: Viewpoint, openings: I64, chances: F64, walking: Walking, path: I64, done: int
+    visibility: Visibility, openings: I64, chances: F64, walking: WalkSettings, path: I64, done: int
 ) -> int:
     """Go on filling `path` with the vertex that each step reaches. Returns how far it has got.
 
@@ -96,14 +106,14 @@ def _walk(
         if work > _WORK_AT_ONCE:
             return i
         work += _STEP_WORK
-        if i and chance(walking.seed, 3 * i) >= walking.reset_probability:
-            ties = ties_for(viewpoint.scope, id_at(path, i - 1), spelling)
-            share = chance(walking.seed, 3 * i + 1)
-            is_found, key, listed = _next_account(ties, walking.max_follows, share)
+        if i and uniform(walking.seed, 3 * i) >= walking.reset_probability:
+            user_follows = follows_of_account(visibility.scope, id_at(path, i - 1), spelling)
+            share = uniform(walking.seed, 3 * i + 1)
+            is_found, key, listed = _next_account(user_follows, walking.max_follows, share)
             work += listed
-            if is_found and is_passable(viewpoint, key):
-                put_vertex(path, i, id_among(ties, key))
+            if is_found and may_visit(visibility, key):
+                put_vertex(path, i, id_among(user_follows, key))
                 continue
-        opening = by_weight(chances, chance(walking.seed, 3 * i + 2))
+        opening = by_weight(chances, uniform(walking.seed, 3 * i + 2))
         put_vertex(path, i, id_at(openings, opening))
     return len(path)

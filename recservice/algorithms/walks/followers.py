@@ -6,13 +6,13 @@ so it does not depend on how the followers are divided among lists.
 
 import numpy as np
 
-from recservice.algorithms.walks.vertices import KEY, id_at, put_vertex, ties_for
+from recservice.algorithms.walks.vertices import KEY, follows_of_account, id_at, put_vertex
 from recservice.graphs.network.live_follows import SPELLING_BYTES, piece_at, piece_count
 from recservice.graphs.network.scope import Scope, scope_at
 from recservice.graphs.network.user_follows import is_among
 from recservice.graphs.realtime.edges import target_at
 from recservice.graphs.snapshot.context import follower_at, partition_at, partition_count
-from recservice.graphs.visibility import Viewpoint, may_hear
+from recservice.graphs.visibility import Visibility, may_see_account
 from recservice.kernels.compiler import F64, I64, Flags, kernel, step
 from recservice.kernels.hash_table import Range, find, hash_at, hash_of, key_of, prefetch_probe
 from recservice.kernels.memory import Bytes
@@ -24,11 +24,11 @@ _MAX_PASSED = 8  # For each follower wanted, so many may turn out not to count.
 
 
 def sample_followers(
-    scope: Scope, viewpoint: Viewpoint, accounts: I64, each: int, seed: int
+    scope: Scope, visibility: Visibility, accounts: I64, each: int, seed: int
 ) -> tuple[I64, I64]:
     """Up to `each` for each account, but not the user; and whose follower each one is."""
     transposed = scope.context.changes.transposed
-    return _sample(viewpoint, transposed.layout, accounts, each, seed)
+    return _sample(visibility, transposed.layout, accounts, each, seed)
 
 
 @step
@@ -93,9 +93,9 @@ def _nearest(lists: I64, point: int) -> int:
 
 @kernel
 def _sample(
-    viewpoint: Viewpoint, pieces: Bytes, accounts: I64, each: int, seed: int
+    visibility: Visibility, pieces: Bytes, accounts: I64, each: int, seed: int
 ) -> tuple[I64, I64]:
-    partitions = scope_at(viewpoint.scope, 0).context.partitions
+    partitions = scope_at(visibility.scope, 0).context.partitions
     lists = np.empty((partition_count(partitions) + piece_count(pieces), 5), np.int64)
     found, whose = (
         np.empty((len(accounts) * each, 3), np.int64),
@@ -112,10 +112,10 @@ def _sample(
                 break
             follower = lists[number, _HEAD]
             name = _id_in(partitions, pieces, number, follower)
-            if follower != previous and may_hear(viewpoint, follower):
+            if follower != previous and may_see_account(visibility, follower):
                 put_vertex(found, count, name)
                 whose[count] = row
-                count += is_among(ties_for(viewpoint.scope, name, spelling), account)
+                count += is_among(follows_of_account(visibility.scope, name, spelling), account)
             previous = follower
             _advance(partitions, pieces, lists, number)
     return found[:count], whose[:count]
@@ -140,9 +140,9 @@ def built_degrees(scope: Bytes, keys: I64) -> tuple[F64, F64]:
 
 
 @kernel
-def follow_the_user(viewpoint: Viewpoint, accounts: I64) -> Flags:
+def follow_the_user(visibility: Visibility, accounts: I64) -> Flags:
     verdicts, spelling = np.empty(len(accounts), np.bool_), np.empty(SPELLING_BYTES, np.uint8)
     for row in range(len(accounts)):
-        ties = ties_for(viewpoint.scope, id_at(accounts, row), spelling)
-        verdicts[row] = is_among(ties, viewpoint.user)
+        user_follows = follows_of_account(visibility.scope, id_at(accounts, row), spelling)
+        verdicts[row] = is_among(user_follows, visibility.user)
     return verdicts

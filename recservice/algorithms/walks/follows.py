@@ -4,11 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.walks.vertices import distinct, id_at, is_passable, put_vertex, ties_for
+from recservice.algorithms.walks.vertices import (
+    distinct,
+    follows_of_account,
+    id_at,
+    may_visit,
+    put_vertex,
+)
 from recservice.graphs.influencers import change_count, current_influencers
 from recservice.graphs.network.live_follows import SPELLING_BYTES
-from recservice.graphs.network.user_follows import Ties, id_among
-from recservice.graphs.visibility import Viewpoint
+from recservice.graphs.network.user_follows import UserFollows, id_among
+from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import F64, I64, kernel, step
 from recservice.kernels.hash_table import find
 
@@ -45,43 +51,43 @@ def passed_on(values: F64, begins: I64, ends: I64) -> F64:
 
 
 def follows_of(
-    viewpoint: Viewpoint, known: I64, rows: I64, max_follows: int, uncapped: int = 0
+    visibility: Visibility, known: I64, rows: I64, max_follows: int, uncapped: int = 0
 ) -> Follows:
     """Of these `rows` of some distinct vertices, which keep their places. The last are cut first.
 
     One that follows more than `max_follows` has no edges, unless it is among the first `uncapped`.
     """
-    found, sources, weights, is_cut = _list(viewpoint, known[rows], max_follows, uncapped)
+    found, sources, weights, is_cut = _list(visibility, known[rows], max_follows, uncapped)
     vertices, places = distinct(np.concatenate([known, found]))
     return Follows(vertices, rows[sources], places[len(known) :], weights, is_cut)
 
 
 @step
-def is_surely_over(ties: Ties, max_follows: int) -> bool:
+def is_surely_over(user_follows: UserFollows, max_follows: int) -> bool:
     """Told without listing them, which bounds the work of doing so."""
-    built, changes = find(ties.built.users, ties.user), change_count(ties)
+    built, changes = find(user_follows.built.users, user_follows.user), change_count(user_follows)
     return built.end - built.start - changes > max_follows or changes > max_follows + _SPARE_CHANGES
 
 
 @kernel
 def _list(
-    viewpoint: Viewpoint, accounts: I64, max_follows: int, uncapped: int
+    visibility: Visibility, accounts: I64, max_follows: int, uncapped: int
 ) -> tuple[I64, I64, F64, bool]:
     found, sources = np.empty((MAX_EDGES, 3), np.int64), np.empty(MAX_EDGES, np.int64)
     weights, spelling = np.empty(MAX_EDGES, np.float64), np.empty(SPELLING_BYTES, np.uint8)
     count, is_cut = 0, False
     for source in range(len(accounts)):
         account, is_capped = id_at(accounts, source), source >= uncapped
-        ties = ties_for(viewpoint.scope, account, spelling)
-        if is_cut or not is_passable(viewpoint, account.key):
+        user_follows = follows_of_account(visibility.scope, account, spelling)
+        if is_cut or not may_visit(visibility, account.key):
             continue
-        if is_capped and is_surely_over(ties, max_follows):
+        if is_capped and is_surely_over(user_follows, max_follows):
             continue
-        keys, own_weights = current_influencers(ties, MAX_EDGES - count + 1)
+        keys, own_weights = current_influencers(user_follows, MAX_EDGES - count + 1)
         for i in range(0 if is_capped and len(keys) > max_follows else len(keys)):
             is_cut |= count == MAX_EDGES
-            if not is_cut and is_passable(viewpoint, keys[i]):
-                put_vertex(found, count, id_among(ties, keys[i]))
+            if not is_cut and may_visit(visibility, keys[i]):
+                put_vertex(found, count, id_among(user_follows, keys[i]))
                 sources[count], weights[count] = source, own_weights[i]
                 count += 1
     return found[:count], sources[:count], weights[:count], is_cut

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.walks.neighbours import Neighbours, Terrain, neighbours_in_parts
+from recservice.algorithms.walks.neighbours import Neighbours, WalkGraph, neighbours_in_parts
 from recservice.kernels.compiler import F64, I64, kernel
 from recservice.kernels.random import draw
 
@@ -70,7 +70,7 @@ class _Step(NamedTuple):
 
 
 def walk(
-    terrain: Terrain, starts: Starts, plan: Plan, max_work: int, check: Callable[[], None]
+    walk_graph: WalkGraph, starts: Starts, plan: Plan, max_work: int, check: Callable[[], None]
 ) -> Walked:
     """All the steps of the plan, unless the work runs out first."""
     crowd, visits, work, number = _begin(starts, plan), [], 0, 0
@@ -79,7 +79,7 @@ def walk(
         share = 1.0 if of_items else plan.legs_at(depth + 1) / plan.legs_at(depth)
         number += 1
         seed, onward = _seed_of(plan.seed, number), []
-        for part in _step(terrain, bool(of_items), crowd, share, seed):
+        for part in _step(walk_graph, bool(of_items), crowd, share, seed):
             check()
             visits += [part.visits] * (not of_items)
             onward.append(part.onward)
@@ -97,10 +97,10 @@ def joined_visits(parts: list[Any]) -> Any:
 
 
 def _step(
-    terrain: Terrain, of_items: bool, crowd: _Crowd, share: float, seed: int
+    walk_graph: WalkGraph, of_items: bool, crowd: _Crowd, share: float, seed: int
 ) -> Iterator[_Step]:
     (vertices, counts), owed = crowd, _offset(seed)
-    for drawn in neighbours_in_parts(terrain, of_items, vertices, counts, seed):
+    for drawn in neighbours_in_parts(walk_graph, of_items, vertices, counts, seed):
         done = len(drawn.coverage)
         visits, onward, owed = _deal(vertices[:done], counts[:done], drawn, share, owed)
         yield _Step(visits, onward, drawn.work + done * _VERTEX_WORK + _STEP_WORK)

@@ -20,9 +20,9 @@ from recservice.algorithms.walks.adjacency import (
     prefetch_runs,
     side_at,
 )
-from recservice.algorithms.walks.vertices import is_passable
+from recservice.algorithms.walks.vertices import may_visit
 from recservice.graphs.realtime.edges import action_at, is_marked, time_at
-from recservice.graphs.realtime.event_filter import NO_MATCH, Selection, is_plain, worth_of
+from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter, is_plain, worth_of
 from recservice.graphs.realtime.item_index import (
     LEFT_OUT,
     edge_at,
@@ -31,7 +31,7 @@ from recservice.graphs.realtime.item_index import (
     two_sided_at,
 )
 from recservice.graphs.realtime.sorting import shell_sort, sort_rows
-from recservice.graphs.visibility import Viewpoint, is_erased_item
+from recservice.graphs.visibility import Visibility, is_erased_item
 from recservice.kernels.compiler import F64, I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import Range, hash_of, key_of
 from recservice.kernels.memory import Bytes, load_i64
@@ -51,12 +51,12 @@ _ROOM = 2**16
 _CONTENDER_WORK = 20
 
 
-class Terrain(NamedTuple):
+class WalkGraph(NamedTuple):
     """A graph as one query sees it."""
 
     graph: Bytes  # Of a `TwoSidedView`.
-    viewpoint: Viewpoint
-    selection: Selection
+    visibility: Visibility
+    event_filter: EventFilter
 
 
 class Neighbours(NamedTuple):
@@ -96,17 +96,17 @@ def _priority(id_: int, salt: int, is_hash: bool) -> int:
 
 
 @step
-def _contend(terrain: Terrain, of_items: bool, draw: _Draw, scale: int, rows: I64) -> int:
+def _contend(walk_graph: WalkGraph, of_items: bool, draw: _Draw, scale: int, rows: I64) -> int:
     """List the matching entries in the lowest `1 / scale` of priorities. Returns how many."""
-    graph, count, bar, runs = terrain.graph, 0, int(_PRIORITIES / scale), draw.runs
-    is_filtered = not is_plain(terrain.selection)
+    graph, count, bar, runs = walk_graph.graph, 0, int(_PRIORITIES / scale), draw.runs
+    is_filtered = not is_plain(walk_graph.event_filter)
     for run in range(len(runs)):
         number, (_, ids, stride) = runs[run, SEGMENT], side_at(graph, runs[run, SEGMENT], of_items)
         for entry in range(runs[run, START], runs[run, END]):
             id_ = load_i64(ids, entry * stride)
             priority = _priority(id_, draw.salt, of_items)
             if priority < bar and not (
-                is_filtered and worth_at(terrain, of_items, number, entry) == NO_MATCH
+                is_filtered and worth_at(walk_graph, of_items, number, entry) == NO_MATCH
             ):
                 rows[count, 0] = int(priority * (_SPREAD / bar) - _SPREAD / 2)  # For `sort_rows`.
                 rows[count, _PRIORITY], rows[count, _ID] = priority, id_
@@ -138,19 +138,23 @@ def _contender_at(rows: I64, i: int) -> tuple[int, int, int]:
 
 
 @step
-def worth_at(terrain: Terrain, of_items: bool, number: int, entry: int) -> float:
-    segment, _, items, _ = two_sided_at(terrain.graph, number)
-    if is_plain(terrain.selection) and not segment.cancelled.size:
+def worth_at(walk_graph: WalkGraph, of_items: bool, number: int, entry: int) -> float:
+    segment, _, items, _ = two_sided_at(walk_graph.graph, number)
+    if is_plain(walk_graph.event_filter) and not segment.cancelled.size:
         return 1.0
     edge = edge_at(items, entry) if of_items else entry
     if edge == LEFT_OUT or is_marked(segment.cancelled, edge):
         return NO_MATCH
-    return 1.0 if is_plain(terrain.selection) else worth_of(terrain.selection, segment.events, edge)
+    return (
+        1.0
+        if is_plain(walk_graph.event_filter)
+        else worth_of(walk_graph.event_filter, segment.events, edge)
+    )
 
 
 @step
-def _deed(terrain: Terrain, number: int, edge: int) -> tuple[int, Id]:
-    events, _, names = two_sided_at(terrain.graph, number).segment
+def _deed(walk_graph: WalkGraph, number: int, edge: int) -> tuple[int, Id]:
+    events, _, names = two_sided_at(walk_graph.graph, number).segment
     return time_at(events, edge), id_of(names, action_at(events, edge))
 
 
@@ -160,28 +164,30 @@ def _speaks_first(one: tuple[int, Id], other: tuple[int, Id]) -> bool:
 
 
 @step
-def _choose_items(terrain: Terrain, contenders: I64, chosen: Any) -> int:
+def _choose_items(walk_graph: WalkGraph, contenders: I64, chosen: Any) -> int:
     count = 0
     for i in range(len(contenders)):
         item, number, edge = _contender_at(contenders, i)
         is_repeat = count > 0 and chosen[count - 1].hash == hash_of(item)
         if count == len(chosen) and not is_repeat:
             break
-        worth = worth_at(terrain, False, number, edge)
-        if worth == NO_MATCH or is_erased_item(terrain.viewpoint.scope, item):
+        worth = worth_at(walk_graph, False, number, edge)
+        if worth == NO_MATCH or is_erased_item(walk_graph.visibility.scope, item):
             continue
         row = chosen[count - is_repeat]
         if not is_repeat:
             row.hash, row.segment, row.edge, row.worth = hash_of(item), number, edge, worth
             count += 1
-        elif _speaks_first(_deed(terrain, number, edge), _deed(terrain, row.segment, row.edge)):
+        elif _speaks_first(
+            _deed(walk_graph, number, edge), _deed(walk_graph, row.segment, row.edge)
+        ):
             row.segment, row.edge = number, edge
         row.worth = max(row.worth, worth)
     return count
 
 
 @step
-def _choose_users(terrain: Terrain, draw: _Draw, contenders: I64, chosen: Any) -> int:
+def _choose_users(walk_graph: WalkGraph, draw: _Draw, contenders: I64, chosen: Any) -> int:
     count = 0
     for i in range(len(contenders)):
         user, number, entry = _contender_at(contenders, i)
@@ -190,8 +196,8 @@ def _choose_users(terrain: Terrain, draw: _Draw, contenders: I64, chosen: Any) -
         if (
             not (count > 0 and chosen[count - 1].hash == user)
             and (draw.left_out == INT64_MAX or ticket_of(draw.vertex, user) < draw.left_out)
-            and worth_at(terrain, True, number, entry) != NO_MATCH
-            and is_passable(terrain.viewpoint, key_of(user))
+            and worth_at(walk_graph, True, number, entry) != NO_MATCH
+            and may_visit(walk_graph.visibility, key_of(user))
         ):
             chosen[count].hash = user
             count += 1
@@ -200,7 +206,7 @@ def _choose_users(terrain: Terrain, draw: _Draw, contenders: I64, chosen: Any) -
 
 @step
 def _choose(
-    terrain: Terrain, of_items: bool, draw: _Draw, lists: I64, chosen: Any
+    walk_graph: WalkGraph, of_items: bool, draw: _Draw, lists: I64, chosen: Any
 ) -> tuple[int, int]:
     """Fill `chosen` as far as there are neighbours. Returns how far, and the work.
 
@@ -212,9 +218,12 @@ def _choose(
     while count < most and scale:
         work += draw.entries + _CONTENDER_WORK * draw.entries // scale
         if is_quick:
-            listed, is_quick = lists[0, : _lowest(terrain.graph, of_items, draw, lists[0])], False
+            listed, is_quick = (
+                lists[0, : _lowest(walk_graph.graph, of_items, draw, lists[0])],
+                False,
+            )
         else:
-            listed = lists[0, : _contend(terrain, of_items, draw, scale, lists[0])]
+            listed = lists[0, : _contend(walk_graph, of_items, draw, scale, lists[0])]
             scale = max(scale // 4, 1) * (scale > 1)  # If too few count, more will contend.
             if len(listed) > _FEW_CONTENDERS:
                 sort_rows(listed, lists[1], ZERO)
@@ -222,19 +231,19 @@ def _choose(
             else:
                 shell_sort(listed, ZERO, len(listed))
         if of_items:
-            count = _choose_users(terrain, draw, listed, chosen)
+            count = _choose_users(walk_graph, draw, listed, chosen)
         else:
-            count = _choose_items(terrain, listed, chosen)
+            count = _choose_items(walk_graph, listed, chosen)
     return count, work
 
 
 @kernel
 def draw_neighbours(
-    terrain: Terrain, of_items: bool, vertices: I64, wanted: I64, seed: int, room: int
+    walk_graph: WalkGraph, of_items: bool, vertices: I64, wanted: I64, seed: int, room: int
 ) -> Neighbours:
     """Up to so many for each of these hashes. It stops before one that might not fit in `room`."""
     bounds, rows = np.zeros(len(vertices) + 1, np.int64), np.empty(room, NEIGHBOUR)
-    graph, coverage, work = terrain.graph, np.empty(len(vertices), np.float64), 0
+    graph, coverage, work = walk_graph.graph, np.empty(len(vertices), np.float64), 0
     for first in range(0, len(vertices), _BLOCK):
         located, longest = locate(graph, of_items, vertices[first : first + _BLOCK]), 0
         for entries in located.entry_counts:
@@ -250,18 +259,18 @@ def draw_neighbours(
                 return Neighbours(bounds[: v + 1], rows[: bounds[v]], coverage[:v], work)
             left_out = _left_out(graph, vertices[v], runs) if of_items else INT64_MAX
             draw = _Draw(vertices[v], runs, entries, random_bits(seed, vertices[v]), left_out)
-            count, more = _choose(terrain, of_items, draw, lists, rows[bounds[v] : end])
+            count, more = _choose(walk_graph, of_items, draw, lists, rows[bounds[v] : end])
             bounds[v + 1], coverage[v], work = bounds[v] + count, left_out / INT64_MAX, work + more
     return Neighbours(bounds, rows[: bounds[-1]], coverage, work)
 
 
 def neighbours_in_parts(
-    terrain: Terrain, of_items: bool, vertices: I64, wanted: I64, seed: int
+    walk_graph: WalkGraph, of_items: bool, vertices: I64, wanted: I64, seed: int
 ) -> Iterator[Neighbours]:
     """`draw_neighbours` where their number is unknown: for some vertices at a time, in order."""
     room = min(int(np.minimum(wanted, _ROOM).sum()), _ROOM)
     while len(vertices):
-        part = draw_neighbours(terrain, of_items, vertices, wanted, seed, room)
+        part = draw_neighbours(walk_graph, of_items, vertices, wanted, seed, room)
         done = len(part.coverage)
         vertices, wanted, room = vertices[done:], wanted[done:], room if done else 4 * room
         if done:

@@ -10,11 +10,11 @@ import numpy as np
 
 from recservice.graphs.network.live_follows import partition_of_id
 from recservice.graphs.network.scope import scope_at
-from recservice.graphs.network.user_follows import Ties, ties_of
+from recservice.graphs.network.user_follows import UserFollows, user_follows_of
 from recservice.graphs.snapshot.context import partition_count
-from recservice.graphs.visibility import Viewpoint, may_hear
+from recservice.graphs.visibility import Visibility, may_see_account
 from recservice.kernels.compiler import I64, U8, kernel, step
-from recservice.kernels.grouping import numbered
+from recservice.kernels.grouping import number_distinct
 from recservice.kernels.hash_table import hash_of
 from recservice.kernels.ids import keys_of
 from recservice.kernels.memory import Bytes, bytes_of
@@ -57,20 +57,20 @@ def vertices_in(names: NamesLayout, keys: I64) -> I64:
 
 
 @kernel
-def ties_for(scope: Bytes, account: Id, spelling: U8) -> Ties:
+def follows_of_account(scope: Bytes, account: Id, spelling: U8) -> UserFollows:
     """Of any account, in the query's context. `spelling` is working memory."""
     context = scope_at(scope, 0).context
     home = partition_of_id(account, partition_count(context.partitions), spelling)
-    return ties_of(context, home, hash_of(account.key))
+    return user_follows_of(context, home, hash_of(account.key))
 
 
 @step
-def is_passable(viewpoint: Viewpoint, key: int) -> bool:
-    is_own = hash_of(key) == viewpoint.user and not viewpoint.is_erased
-    return is_own or may_hear(viewpoint, hash_of(key))
+def may_visit(visibility: Visibility, key: int) -> bool:
+    is_own = hash_of(key) == visibility.user and not visibility.is_erased
+    return is_own or may_see_account(visibility, hash_of(key))
 
 
 def distinct(vertices: I64) -> tuple[I64, I64]:
     """In order of first appearance; and each row's place among them."""
-    firsts, places = numbered(vertices[:, KEY].copy())
+    firsts, places = number_distinct(vertices[:, KEY].copy())
     return vertices.take(firsts, axis=0), places

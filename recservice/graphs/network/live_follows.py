@@ -92,7 +92,7 @@ class _Piece:
         return Edges.of(rows)
 
 
-class Changes:
+class LiveFollows:
     def __init__(self, pieces: Sequence[_Piece] = ()) -> None:
         self._pieces = pieces
         self.count = sum(piece.edges.count for piece in pieces)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from recservice.errors import InvalidInputError, NotFoundError
 from recservice.graphs.network.erased import Erased
-from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.user_follows import NO_CONTEXT, LiveContext, LiveLayout
 from recservice.graphs.snapshot.context import Context
 from recservice.graphs.snapshot.mapped import Snapshot
@@ -44,9 +44,9 @@ class Scope:
         )
         self._excluding, self._accounts, self._row = excluding, accounts, Rows([layout], rows)
         self.layout = self._row.layout
-        """For `viewpoint_of`."""
+        """For `visibility_of`."""
 
-    def with_changes(self, changes: Changes) -> "Scope":
+    def with_changes(self, changes: LiveFollows) -> "Scope":
         """With the influencers of another moment. All that hides something stays as it is."""
         if changes is self.context.changes:
             return self
@@ -80,7 +80,7 @@ class Network:
 
     def _scope(self, name: str | None, accounts_of: str | None) -> Scope:
         built = Context.empty(self.snapshot.held, self.snapshot.manifest.partitions)
-        nobody = LiveContext(built, Changes())
+        nobody = LiveContext(built, LiveFollows())
         accounts = None if accounts_of is None else self.contexts.get(accounts_of, nobody)
         excluding = [context for context in self.contexts.values() if context.excluding]
         context = nobody if name is None else self._including(name)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from recservice.graphs.network.live_follows import (
     NO_SEQUENCE,
     UNFOLLOW,
-    Changes,
+    LiveFollows,
     piece_at,
     piece_count,
     precedence_at,
@@ -32,7 +32,7 @@ live_count, live_at = row_readers(NO_CONTEXT)
 
 class LiveContext(NamedTuple):
     built: Context
-    changes: Changes
+    changes: LiveFollows
     as_of_ms: int = INT64_MIN
     """Changes dated before it do not count, whether or not they have been shed."""
     excluding: bool = False
@@ -42,7 +42,7 @@ class LiveContext(NamedTuple):
         return LiveLayout(self.built.layout, self.changes.layout, self.as_of_ms)
 
 
-class Ties(NamedTuple):
+class UserFollows(NamedTuple):
     """One user's edges in one context."""
 
     user: int  # A hash, as is every account here.
@@ -58,72 +58,75 @@ class Change(NamedTuple):
 
 
 @step
-def ties_of(context: LiveLayout, home: int, user: int) -> Ties:
+def user_follows_of(context: LiveLayout, home: int, user: int) -> UserFollows:
     first = end = 0
     for number in range(piece_count(context.pieces)):
         if contains(piece_at(context.pieces, number).edges.table, user):
             first, end = first if end else number, number + 1
     built = partition_at(context.partitions, home)
-    return Ties(user, built, context.pieces, Range(first, end), context.as_of_ms)
+    return UserFollows(user, built, context.pieces, Range(first, end), context.as_of_ms)
 
 
 @kernel
-def latest_change(ties: Ties, account: int) -> Change:
+def latest_change(user_follows: UserFollows, account: int) -> Change:
     latest = Change(UNCHANGED + ZERO, UNCHANGED + ZERO)
-    highest = ties.as_of_ms, NO_SEQUENCE + ZERO, UNCHANGED + ZERO
-    for number in range(ties.changed_in.start, ties.changed_in.end):
-        edges = piece_at(ties.pieces, number).edges
-        run = find(edges.table, ties.user)
+    highest = user_follows.as_of_ms, NO_SEQUENCE + ZERO, UNCHANGED + ZERO
+    for number in range(user_follows.changed_in.start, user_follows.changed_in.end):
+        edges = piece_at(user_follows.pieces, number).edges
+        run = find(edges.table, user_follows.user)
         edge = seek(edges, run, account, ZERO)
         if edge < run.end and target_at(edges, edge) == account:
-            precedence = precedence_at(piece_at(ties.pieces, number), edge)
+            precedence = precedence_at(piece_at(user_follows.pieces, number), edge)
             if precedence > highest:
                 highest, latest = precedence, Change(action_at(edges, edge), number)
     return latest
 
 
 @step
-def has_changes(ties: Ties) -> bool:
-    return ties.changed_in.start < ties.changed_in.end
+def has_changes(user_follows: UserFollows) -> bool:
+    return user_follows.changed_in.start < user_follows.changed_in.end
 
 
 @step
-def is_unchanged(ties: Ties, account: int) -> bool:
-    return not has_changes(ties) or latest_change(ties, account).weight_bits == UNCHANGED
+def is_unchanged(user_follows: UserFollows, account: int) -> bool:
+    return (
+        not has_changes(user_follows)
+        or latest_change(user_follows, account).weight_bits == UNCHANGED
+    )
 
 
 @step
-def is_followed_by(ties: Ties, account: int, piece: int) -> bool:
+def is_followed_by(user_follows: UserFollows, account: int, piece: int) -> bool:
     """Whether the user follows the account by virtue of the change in this piece."""
-    change = latest_change(ties, account)
+    change = latest_change(user_follows, account)
     return change.piece == piece and change.weight_bits != UNFOLLOW
 
 
 @kernel
-def is_among(ties: Ties, account: int) -> bool:
-    if not is_unchanged(ties, account):
-        return latest_change(ties, account).weight_bits != UNFOLLOW
+def is_among(user_follows: UserFollows, account: int) -> bool:
+    if not is_unchanged(user_follows, account):
+        return latest_change(user_follows, account).weight_bits != UNFOLLOW
     # Followers are listed by slot, and so by hash.
-    low, high = find(ties.built.influencers, account)
+    low, high = find(user_follows.built.influencers, account)
     while low < high:
         middle = (low + high) >> 1
-        follower = hash_at(ties.built.users, follower_at(ties.built, middle))
-        if follower == ties.user:
+        follower = hash_at(user_follows.built.users, follower_at(user_follows.built, middle))
+        if follower == user_follows.user:
             return True
-        low, high = (middle + 1, high) if follower < ties.user else (low, middle)
+        low, high = (middle + 1, high) if follower < user_follows.user else (low, middle)
     return False
 
 
 @step
-def is_tied(context: LiveLayout, home: int, user: int, account: int) -> bool:
-    return is_among(ties_of(context, home, user), account)
+def has_edge(context: LiveLayout, home: int, user: int, account: int) -> bool:
+    return is_among(user_follows_of(context, home, user), account)
 
 
 @step
-def id_among(ties: Ties, key: int) -> Id:
+def id_among(user_follows: UserFollows, key: int) -> Id:
     """The id of the user, or of one of their influencers."""
-    found = id_of(ties.built.names, key)
-    for number in range(ties.changed_in.start, ties.changed_in.end):
+    found = id_of(user_follows.built.names, key)
+    for number in range(user_follows.changed_in.start, user_follows.changed_in.end):
         if key < 0 and not found.text.size:
-            found = id_of(piece_at(ties.pieces, number).names, key)
+            found = id_of(piece_at(user_follows.pieces, number).names, key)
     return found

@@ -9,7 +9,7 @@ from recservice.kernels.compiler import F64, I64, INT64_MAX, INT64_MIN, step
 NO_MATCH = -1.0
 
 
-class Selection(NamedTuple):
+class EventFilter(NamedTuple):
     proof_limit: int
     since_ms: int
     until_ms: int
@@ -22,25 +22,25 @@ class Selection(NamedTuple):
 
 
 @step
-def is_plain(selection: Selection) -> bool:
+def is_plain(event_filter: EventFilter) -> bool:
     """Whether every event is worth 1, so that its time and action need not be read."""
     return (
-        (selection.since_ms, selection.until_ms) == (INT64_MIN, INT64_MAX)
-        and not len(selection.actions)
-        and not selection.halvings_per_ms
+        (event_filter.since_ms, event_filter.until_ms) == (INT64_MIN, INT64_MAX)
+        and not len(event_filter.actions)
+        and not event_filter.halvings_per_ms
     )
 
 
 @step
-def worth_of(selection: Selection, events: EdgesLayout, edge: int) -> float:
+def worth_of(event_filter: EventFilter, events: EdgesLayout, edge: int) -> float:
     time_ms = time_at(events, edge)
-    if not selection.since_ms <= time_ms < selection.until_ms:
+    if not event_filter.since_ms <= time_ms < event_filter.until_ms:
         return NO_MATCH
-    worth, action = selection.other_worth, action_at(events, edge)
-    for i in range(len(selection.actions)):
-        if selection.actions[i] == action:
-            worth = selection.action_worths[i]
-    if selection.halvings_per_ms and worth > 0:
-        age_ms = max(selection.decay_from_ms - time_ms, 0)  # A wrong clock gives no advantage.
-        worth *= math.exp2(-age_ms * selection.halvings_per_ms)
+    worth, action = event_filter.other_worth, action_at(events, edge)
+    for i in range(len(event_filter.actions)):
+        if event_filter.actions[i] == action:
+            worth = event_filter.action_worths[i]
+    if event_filter.halvings_per_ms and worth > 0:
+        age_ms = max(event_filter.decay_from_ms - time_ms, 0)  # A wrong clock gives no advantage.
+        worth *= math.exp2(-age_ms * event_filter.halvings_per_ms)
     return worth

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from recservice.kernels.compiler import I64, U8
-from recservice.kernels.inverted_index import Leaders
+from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.names import Names
 from recservice.kernels.sparse import Truncation
 from recservice.kernels.vectors import VectorIndex
@@ -31,7 +31,7 @@ class Model:
         """Of each user, the sum of their influencers' memberships, of length 1: the paper's U."""
         self.influences = VectorIndex.from_arrays("influences", arrays)
         """Of each account, the sum of its followers' interests."""
-        self.leaders, self.names = Leaders.from_arrays(arrays), Names.from_arrays(arrays)
+        self.leaders, self.names = InvertedIndex.from_arrays(arrays), Names.from_arrays(arrays)
         """By influence. Only these have names."""
         self.count = len(self.leaders.floors)
 
@@ -39,7 +39,7 @@ class Model:
     def of(
         cls,
         indexes: Mapping[str, VectorIndex],
-        leaders: Leaders,
+        leaders: InvertedIndex,
         names: Names,
         truncation: Truncation,
     ) -> Self:

@@ -4,14 +4,14 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from recservice.errors import UnavailableError
-from recservice.log.base import Keeping, MissingTopicError
+from recservice.log.base import MissingTopicError, TopicPolicy
 from recservice.log.kafka.log import KafkaLog
 
 READ, WRITE, DESCRIBE_CONFIGS = "Read", "Write", "DescribeConfigs"
 
 
 class TopicUse(NamedTuple):
-    keeping: Keeping
+    keeping: TopicPolicy
     operations: Collection[str]
     """As Kafka's ACLs spell them."""
     advice: str = ""
@@ -33,7 +33,7 @@ def check_topic(log: KafkaLog, topic: str, use: TopicUse) -> str:
             f"This client is not authorized for {topic}. "
             f"Grant its principal {' and '.join(missing)} on that topic. {use.advice}".strip()
         )
-    troubles = log.troubles(topic, check_replicas=use.keeping is not Keeping.THEIRS)
+    troubles = log.troubles(topic, check_replicas=use.keeping is not TopicPolicy.THEIRS)
     return f"{topic} allows {', '.join(use.operations)}. {troubles}".strip()
 
 

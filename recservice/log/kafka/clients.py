@@ -9,7 +9,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from recservice.errors import InvalidInputError
-from recservice.log.kafka.diagnosis import Faults
+from recservice.log.kafka.diagnosis import Diagnosis
 from recservice.log.kafka.oauth import TokenSource
 
 _CLIENT_DEFAULTS = {
@@ -59,7 +59,7 @@ class Clients:
         self, servers: str, settings: Mapping[str, Any], token_provider: str | None
     ) -> None:
         _check(settings, token_provider)
-        self.faults = Faults(servers, str(settings.get("security.protocol", "plaintext")))
+        self.faults = Diagnosis(servers, str(settings.get("security.protocol", "plaintext")))
         self._settings = {
             **_CLIENT_DEFAULTS,
             **settings,

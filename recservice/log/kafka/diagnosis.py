@@ -26,7 +26,7 @@ class _Fault(NamedTuple):
     text: str
 
 
-class Faults:
+class Diagnosis:
     """Any thread may call it."""
 
     def __init__(self, servers: str, protocol: str) -> None:

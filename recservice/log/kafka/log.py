@@ -12,7 +12,7 @@ from confluent_kafka.admin import NewTopic  # type: ignore[attr-defined]
 from recservice.errors import UnavailableError
 from recservice.graphs.realtime.segment import Epochs, Positions
 from recservice.kernels.texts import Texts
-from recservice.log.base import Bookmark, Discards, Keeping, MissingTopicError, Reader
+from recservice.log.base import Bookmark, Discards, MissingTopicError, Reader, TopicPolicy
 from recservice.log.kafka.clients import Clients
 from recservice.log.kafka.diagnosis import not_authorized
 from recservice.log.kafka.lookups import NO_RECORD, TIMEOUT_S, Lookups
@@ -26,9 +26,9 @@ _FRUGAL = {"queued.max.messages.kbytes": 1024}
 _BRIEF = {"fetch.wait.max.ms": 10}
 _UNLIMITED = {"retention.ms": "-1", "retention.bytes": "-1"}
 _TOPIC_SETTINGS = {
-    Keeping.RECENT: {},
-    Keeping.ALL: {"cleanup.policy": "delete", **_UNLIMITED},
-    Keeping.LAST_OF_KEY: {"cleanup.policy": "compact", **_UNLIMITED},
+    TopicPolicy.RECENT: {},
+    TopicPolicy.ALL: {"cleanup.policy": "delete", **_UNLIMITED},
+    TopicPolicy.LAST_OF_KEY: {"cleanup.policy": "compact", **_UNLIMITED},
 }
 _RETRY_S = 0.05
 
@@ -49,7 +49,7 @@ class KafkaLog:
         self._faults, self.lookups = self._clients.faults, Lookups(self._clients)
         self._writer = Writer(self._clients, self.lookups)
 
-    def open_topic(self, topic: str, keeping: Keeping = Keeping.RECENT) -> str:
+    def open_topic(self, topic: str, keeping: TopicPolicy = TopicPolicy.RECENT) -> str:
         try:
             self.lookups.describe(topic)
         except MissingTopicError:
@@ -57,8 +57,8 @@ class KafkaLog:
             self._wait_for_leaders(topic)
         return f"{topic} in the Kafka cluster {self.lookups.cluster(topic).cluster_id}"
 
-    def create(self, topic: str, keeping: Keeping, *, validate_only: bool = False) -> None:
-        if keeping is Keeping.THEIRS:
+    def create(self, topic: str, keeping: TopicPolicy, *, validate_only: bool = False) -> None:
+        if keeping is TopicPolicy.THEIRS:
             raise self._faults.error(
                 topic,
                 "There is no such topic. One that is read through a mapping is never created here.",

@@ -4,7 +4,7 @@ import pkgutil
 import time
 
 from recservice.errors import InvalidInputError
-from recservice.log.kafka.diagnosis import Faults
+from recservice.log.kafka.diagnosis import Diagnosis
 
 _RETRY_S = 3
 
@@ -12,7 +12,7 @@ _RETRY_S = 3
 class TokenSource:
     """librdkafka calls it on a thread of its own, before a client's token expires."""
 
-    def __init__(self, provider: str, faults: Faults) -> None:
+    def __init__(self, provider: str, faults: Diagnosis) -> None:
         self._name, self._faults, self._token = provider, faults, "none"
         self._answer: tuple[object, ...] = ()
         self._renew_at = 0.0

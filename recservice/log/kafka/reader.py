@@ -12,7 +12,7 @@ from confluent_kafka import KafkaError, Message, TopicPartition
 from recservice.graphs.realtime.segment import Positions
 from recservice.kernels.texts import adjacent
 from recservice.log.base import Bookmark, Gap, Log, Records, no_records
-from recservice.log.kafka.diagnosis import Faults, not_authorized
+from recservice.log.kafka.diagnosis import Diagnosis, not_authorized
 from recservice.log.resuming import lost_since
 
 _RETRY_S = 2
@@ -28,7 +28,7 @@ class KafkaReader:
         self,
         log: Log,
         new_consumer: Callable[[], Any],
-        faults: Faults,
+        faults: Diagnosis,
         topic: str,
         start: Bookmark,
         until: Positions | None,

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from recservice.cluster.leases import Lease
-from recservice.cluster.standing_registry import Registered, Registry
+from recservice.cluster.standing_registry import Registered, StandingRegistry
 from recservice.errors import UnavailableError
 from recservice.kernels.compiler import I64
 from recservice.log.base import AppendError, Log
@@ -28,10 +28,12 @@ class StoppedError(Exception):
     """The work in hand is no longer this node's. Its progress stays where it was."""
 
 
-class Outlet:
+class CandidateProducer:
     """For the emitter's thread."""
 
-    def __init__(self, log: Log, registry: Registry, max_kept: int, problems: Problems) -> None:
+    def __init__(
+        self, log: Log, registry: StandingRegistry, max_kept: int, problems: Problems
+    ) -> None:
         self._log, self._registry = log, registry
         self._max_kept, self._problems = max_kept, problems
         self._open_topics: set[str] = set()

@@ -12,16 +12,16 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from recservice.cluster.leases import Lease, Leases
-from recservice.cluster.progress import Done, Mark, Marks
-from recservice.cluster.standing_registry import Registered, Registry
+from recservice.cluster.progress import LogPosition, LogPositions, QueryProgress
+from recservice.cluster.standing_registry import Registered, StandingRegistry
 from recservice.errors import InvalidInputError, NotFoundError, UnavailableError
 from recservice.graphs.network.scope import Network, Scope
 from recservice.graphs.realtime.events import Events, joined
 from recservice.graphs.realtime.item_index import ItemSides, TwoSidedView
 from recservice.log.base import records_between
-from recservice.node.emission.candidate_producer import Outlet, StoppedError
+from recservice.node.emission.candidate_producer import CandidateProducer, StoppedError
 from recservice.node.ingest.backlog import Backlog, Batch, Reached
-from recservice.node.ingest.events import GraphFeed
+from recservice.node.ingest.events import GraphIngester
 from recservice.node.ingest.live_network import LiveNetwork
 from recservice.node.problems import Problems
 from recservice.standing.erasure import without_erased
@@ -43,10 +43,10 @@ class _Running:
         self.subject = f"the input of {self.query.name}"
         self.looked_at: dict[Lease, float] = {}
 
-    def done(self, lease: Lease) -> Done:
-        return lease.progress.get(self.registered.id) or Done(self.registered.start)
+    def done(self, lease: Lease) -> QueryProgress:
+        return lease.progress.get(self.registered.id) or QueryProgress(self.registered.start)
 
-    def note(self, lease: Lease, done: Done) -> None:
+    def note(self, lease: Lease, done: QueryProgress) -> None:
         lease.progress = {**lease.progress, self.registered.id: done}
 
 
@@ -55,22 +55,22 @@ class Emitter:
 
     def __init__(
         self,
-        registry: Registry,
+        registry: StandingRegistry,
         backlog: Backlog,
-        feeds: Mapping[str, GraphFeed],
+        ingesters: Mapping[str, GraphIngester],
         live: LiveNetwork,
-        outlet: Outlet,
+        producer: CandidateProducer,
         problems: Problems,
     ) -> None:
-        self._registry, self._backlog, self._feeds = registry, backlog, feeds
-        self._live, self._outlet, self._problems = live, outlet, problems
+        self._registry, self._backlog, self._ingesters = registry, backlog, ingesters
+        self._live, self._producer, self._problems = live, producer, problems
         self._running: dict[str, _Running] = {}
         self._reached: dict[str, Reached] = {}
         self._item_sides, self._matcher = ItemSides(), Matcher()
         # For one turn. After a failover, all queries need the same from the log.
         self._network: Network | None = None
         self._read: dict[str, Events] = {}
-        self._carried: dict[str, Mark] = {}
+        self._carried: dict[str, LogPosition] = {}
         self._closing, self._finished = threading.Event(), threading.Event()
 
     def run(self, leases: Leases) -> None:
@@ -84,14 +84,14 @@ class Emitter:
                 self._network, self._read, self._carried = None, {}, {}
                 if batch:
                     self._reached[batch.graph] = batch.after
-                self._outlet.trim()
+                self._producer.trim()
         finally:
             self._finished.set()
 
     def close(self, timeout_s: float) -> None:
         """Call it once no more batches come."""
         self._closing.set()
-        self._outlet.give_up.set()
+        self._producer.give_up.set()
         self._finished.wait(timeout_s)
 
     def _refresh(self, leases: Sequence[Lease]) -> None:
@@ -125,7 +125,7 @@ class Emitter:
     def _attend(self, running: _Running, leases: Sequence[Lease], batch: Batch | None) -> None:
         if not running.registered.is_understood:
             raise NotFoundError("It was registered by a later release. Upgrade, or remove it.")
-        if missing := set(running.graphs) - self._feeds.keys():
+        if missing := set(running.graphs) - self._ingesters.keys():
             raise NotFoundError(f"The graph {min(missing)} is not in this server's settings.")
         if not self._reached.keys() >= set(running.graphs):
             return
@@ -147,7 +147,7 @@ class Emitter:
             task = task._replace(scope=task.scope.with_changes(then.changes))
         return self._matcher.of_batch(task, self._view(running), number, joined(batch.events))
 
-    def _catch_up(self, running: _Running, leases: Sequence[Lease], here: Marks) -> None:
+    def _catch_up(self, running: _Running, leases: Sequence[Lease], here: LogPositions) -> None:
         self._carry_over(running, leases, here)
         behind = [lease for lease in leases if _is_before(running.done(lease).marks, here)]
         while behind:  # Leases that come from one node have the same marks, and go together.
@@ -155,18 +155,18 @@ class Emitter:
             group = [lease for lease in behind if running.done(lease).marks == marks]
             behind = [lease for lease in behind if lease not in group]
             task = self._task(running, group)
-            check = self._outlet.check_for(running.registered, group)
+            check = self._producer.check_for(running.registered, group)
             missed = [self._missed(graph, marks[graph], check) for graph in running.graphs]
             chunks = self._matcher.of_missed(task, self._view(running), missed)
             self._emit(running, group, chunks, sum(len(each.users) for each in missed), here)
 
-    def _missed(self, graph: str, mark: Mark, check: Callable[[], None]) -> Events:
+    def _missed(self, graph: str, mark: LogPosition, check: Callable[[], None]) -> Events:
         if (key := f"{graph} {mark}") not in self._read:
             reached = self._reached[graph]
-            self._read[key] = self._feeds[graph].read_again(mark.positions, reached, check)
+            self._read[key] = self._ingesters[graph].read_again(mark.positions, reached, check)
         return self._read[key]
 
-    def _carry_over(self, running: _Running, leases: Sequence[Lease], here: Marks) -> None:
+    def _carry_over(self, running: _Running, leases: Sequence[Lease], here: LogPositions) -> None:
         """Marks that are out of step may be of a log that is gone, and never be reached."""
         now = time.monotonic()
         running.looked_at = {lease: running.looked_at.get(lease, -math.inf) for lease in leases}
@@ -182,7 +182,7 @@ class Emitter:
                 if marks != done.marks:
                     running.note(lease, done._replace(marks=marks))
 
-    def _resume_at(self, graph: str, mark: Mark, registered_at: Mark) -> Mark:
+    def _resume_at(self, graph: str, mark: LogPosition, registered_at: LogPosition) -> LogPosition:
         """A mark that has to go back does not go back before the query's registration."""
         carried = self._in_this_log(graph, mark)
         if not records_between(mark.positions, carried.positions):
@@ -190,7 +190,7 @@ class Emitter:
         floor = self._in_this_log(graph, registered_at).positions
         if not registered_at.epochs and registered_at.topic_id == carried.topic_id:
             # Nothing tells where the cut was, but what was logged before the registration is old.
-            ends = self._feeds[graph].last_end.positions
+            ends = self._ingesters[graph].last_end.positions
             floor = {p: min(at, ends.get(p, 0)) for p, at in registered_at.positions.items()}
         positions = {
             p: min(max(offset, floor.get(p, 0)), mark.positions.get(p, 0))
@@ -198,9 +198,9 @@ class Emitter:
         }
         return carried._replace(positions=positions) if mark.source == carried.source else carried
 
-    def _in_this_log(self, graph: str, mark: Mark) -> Mark:
+    def _in_this_log(self, graph: str, mark: LogPosition) -> LogPosition:
         if (key := f"{graph} {mark}") not in self._carried:
-            self._carried[key] = self._feeds[graph].carried_over(mark)
+            self._carried[key] = self._ingesters[graph].carried_over(mark)
         return self._carried[key]
 
     def _emit(
@@ -209,7 +209,7 @@ class Emitter:
         leases: Sequence[Lease],
         chunks: Iterable[Candidates],
         events: int,
-        marks: Marks,
+        marks: LogPositions,
     ) -> None:
         scope = self._scope(running)
 
@@ -222,11 +222,13 @@ class Emitter:
                 else without_erased(chunk, erased, scope.of_accounts)
             )
 
-        emitted = self._outlet.deliver(running.registered, leases, chunks, sift)
+        emitted = self._producer.deliver(running.registered, leases, chunks, sift)
         for lease in leases:
             if lease.is_valid():
                 _, seen, before = running.done(lease)
-                running.note(lease, Done(marks, seen + events, before + emitted[lease.partition]))
+                running.note(
+                    lease, QueryProgress(marks, seen + events, before + emitted[lease.partition])
+                )
 
     def _partitions(self, leases: Sequence[Lease]) -> list[int]:
         count = self._network.snapshot.manifest.partitions if self._network else 0
@@ -238,24 +240,24 @@ class Emitter:
     def _scope(self, running: _Running) -> Scope:
         if self._network is None:
             raise StoppedError
-        accounts_of = self._feeds[running.query.trigger.graph].accounts_of
+        accounts_of = self._ingesters[running.query.trigger.graph].accounts_of
         return self._network.scope(running.query.context, accounts_of)
 
     def _task(self, running: _Running, leases: Sequence[Lease]) -> Task:
         return Task(running.pattern, self._scope(running), self._partitions(leases))
 
 
-def _at(running: _Running, lease: Lease, here: Marks) -> bool:
+def _at(running: _Running, lease: Lease, here: LogPositions) -> bool:
     done = lease.progress.get(running.registered.id)
     return done is not None and done.marks == here
 
 
-def _is_comparable(mark: Mark, other: Mark) -> bool:
+def _is_comparable(mark: LogPosition, other: LogPosition) -> bool:
     """Whether both are of one topic under the same leaders, so that equal offsets mean the same."""
     return (mark.source, mark.topic_id, mark.epochs) == (other.source, other.topic_id, other.epochs)
 
 
-def _is_before(marks: Marks, here: Marks) -> bool:
+def _is_before(marks: LogPositions, here: LogPositions) -> bool:
     return all(
         _is_comparable(mark, here[graph])
         and not records_between(mark.positions, here[graph].positions)

@@ -7,13 +7,13 @@ from contextlib import suppress
 
 from recservice.cluster.coordinator import Coordinator, Folder
 from recservice.cluster.members import named
-from recservice.cluster.progress import Done, Marks, Progress, progress_of
-from recservice.cluster.standing_registry import Registered, Registry
+from recservice.cluster.progress import LogPositions, Progress, QueryProgress, progress_of
+from recservice.cluster.standing_registry import Registered, StandingRegistry
 from recservice.errors import AlreadyExistsError, DeadlineError, InvalidInputError, UnavailableError
 from recservice.limits import MAX_STANDING_QUERIES
 from recservice.log.base import Log, records_between
-from recservice.node.ingest.events import GraphFeed
-from recservice.node.reconciler import Keeper
+from recservice.node.ingest.events import GraphIngester
+from recservice.node.reconciler import Reconciler
 from recservice.standing.validation import graphs_of
 from recservice.times import now_ms, timestamp
 from recservice.v1.standing_pb2 import AddStandingQueryResponse, Registration, StandingQuery
@@ -26,11 +26,20 @@ class StandingQueries:
     """Any thread may call it. Deadlines are of `time.monotonic()`."""
 
     def __init__(
-        self, keeper: Keeper, feeds: Mapping[str, GraphFeed], log: Log, closing: threading.Event
+        self,
+        reconciler: Reconciler,
+        ingesters: Mapping[str, GraphIngester],
+        log: Log,
+        closing: threading.Event,
     ) -> None:
-        self._keeper, self._feeds, self._log, self._closing = keeper, feeds, log, closing
-        self._coordinator: Coordinator = keeper.coordinator
-        self._registry: Registry = keeper.registry
+        self._reconciler, self._ingesters, self._log, self._closing = (
+            reconciler,
+            ingesters,
+            log,
+            closing,
+        )
+        self._coordinator: Coordinator = reconciler.coordinator
+        self._registry: StandingRegistry = reconciler.registry
 
     def add(self, query: StandingQuery, replace: bool, deadline: float) -> AddStandingQueryResponse:
         """`query` is normalized."""
@@ -46,8 +55,8 @@ class StandingQueries:
                     f"{MAX_STANDING_QUERIES} standing queries are the most allowed. Remove one."
                 )
             self._log.open_topic(query.output.topic)
-            graphs = self._feeds.keys() & {*graphs_of(query), *(old.start if old else ())}
-            ends = {graph: self._feeds[graph].sight_end() for graph in graphs}
+            graphs = self._ingesters.keys() & {*graphs_of(query), *(old.start if old else ())}
+            ends = {graph: self._ingesters[graph].look_up_end() for graph in graphs}
             if old:
                 self._let_finish(old, ends, deadline)
             start = {graph: ends[graph] for graph in graphs_of(query)}
@@ -61,7 +70,7 @@ class StandingQueries:
         registration = self._describe(registered, self._progress())
         return AddStandingQueryResponse(registration=registration, changed=changed)
 
-    def _let_finish(self, old: Registered, ends: Marks, deadline: float) -> None:
+    def _let_finish(self, old: Registered, ends: LogPositions, deadline: float) -> None:
         if self._wait(lambda progress: not _lag(_done(old, progress), ends), deadline):
             raise DeadlineError(
                 f"{old.query.name} was not replaced: its candidates are still being delivered. "
@@ -72,7 +81,7 @@ class StandingQueries:
         """For every partition that has a replica. Returns those for which time ran out."""
         while True:
             progress = self._progress()
-            pending = [p for p in self._keeper.served() if not holds(progress.get(p, {}))]
+            pending = [p for p in self._reconciler.served() if not holds(progress.get(p, {}))]
             if not pending or time.monotonic() > deadline:
                 return pending
             if self._closing.wait(_POLL_S):
@@ -81,7 +90,7 @@ class StandingQueries:
     def _progress(self) -> dict[int, Progress]:
         entries = self._coordinator.read(Folder.PROGRESS)
         saved = {int(name): progress_of(entry.value) for name, entry in entries.items()}
-        own = self._keeper.leases.held.values()  # These are a moment newer.
+        own = self._reconciler.leases.held.values()  # These are a moment newer.
         return saved | {lease.partition: lease.progress for lease in own if lease.is_valid()}
 
     def get(self, name: str) -> Registration:
@@ -92,9 +101,9 @@ class StandingQueries:
         return [self._describe(each, progress) for each in self._registry.read().values()]
 
     def _describe(self, registered: Registered, progress: Mapping[int, Progress]) -> Registration:
-        partitions = range(self._keeper.lease_count or 1)
+        partitions = range(self._reconciler.lease_count or 1)
         done = [_done(registered, progress.get(partition, {})) for partition in partitions]
-        ends = {graph: feed.last_end for graph, feed in self._feeds.items()}
+        ends = {graph: ingester.last_end for graph, ingester in self._ingesters.items()}
         return Registration(
             query=registered.query,
             registered=timestamp(registered.registered_ms),
@@ -111,11 +120,11 @@ class StandingQueries:
             self._wait(lambda progress: old.id not in progress, deadline)
 
 
-def _done(registered: Registered, progress: Progress) -> Done:
-    return progress.get(registered.id) or Done(registered.start)
+def _done(registered: Registered, progress: Progress) -> QueryProgress:
+    return progress.get(registered.id) or QueryProgress(registered.start)
 
 
-def _lag(done: Done, ends: Marks) -> int:
+def _lag(done: QueryProgress, ends: LogPositions) -> int:
     return sum(
         records_between(ends[graph].positions, done.marks[graph].positions)
         for graph in done.marks.keys() & ends.keys()

@@ -14,13 +14,13 @@ from google.protobuf import json_format
 from google.protobuf.message import DecodeError
 
 from recservice.cluster.members import Topic
-from recservice.cluster.standing_registry import Registered, Registry
+from recservice.cluster.standing_registry import Registered, StandingRegistry
 from recservice.errors import InvalidInputError, UnavailableError, find
 from recservice.kernels.texts import texts_to_list
 from recservice.log.base import Bookmark, Log, Records, no_records
 from recservice.log.resuming import ResumingReader, lost_since, rewound
 from recservice.log.window import read_until
-from recservice.node.ingest.erasures import ErasureFeed
+from recservice.node.ingest.erasures import ErasureIngester
 from recservice.standing.erasure import strip_erased
 from recservice.times import now_ms, timestamp
 from recservice.v1.standing_pb2 import Candidate, SubscribeRequest, SubscribeResponse
@@ -41,8 +41,8 @@ class Subscribed(NamedTuple):
     """What a node or a proxy lends to a subscription."""
 
     log: Log
-    registry: Registry
-    erasures: ErasureFeed
+    registry: StandingRegistry
+    erasures: ErasureIngester
     graphs: Mapping[str, Topic]
     closing: threading.Event
 

@@ -4,7 +4,7 @@ import threading
 from collections import deque
 from typing import NamedTuple
 
-from recservice.cluster.progress import Mark
+from recservice.cluster.progress import LogPosition
 from recservice.graphs.realtime.events import Events
 from recservice.graphs.realtime.segment import Positions
 from recservice.graphs.realtime.view import GraphView
@@ -21,7 +21,7 @@ class Reached(NamedTuple):
 
     view: GraphView
     start: Positions
-    end: Mark
+    end: LogPosition
 
 
 class Batch(NamedTuple):

@@ -13,7 +13,7 @@ from recservice.node.problems import Problems
 _EVERY_S = 300  # On a quiet topic, an open segment can outlive Kafka's retention.
 
 
-class Saver:
+class Checkpointer:
     """The graph's writer offers each state, and another thread saves some of them."""
 
     def __init__(

@@ -7,9 +7,9 @@ from pathlib import Path
 from recservice.errors import DeadlineError, InvalidInputError, UnavailableError
 from recservice.formats.erasures import decode_erasures
 from recservice.graphs.network.erased import Erased
-from recservice.log.base import Discards, Gap, Keeping, Records
-from recservice.node.ingest.ingester import BATCH_RECORDS, POLL_S, Shared
-from recservice.node.ingest.replaying import ReplayedFeed
+from recservice.log.base import Discards, Gap, Records, TopicPolicy
+from recservice.node.ingest.ingester import BATCH_RECORDS, POLL_S, IngestResources
+from recservice.node.ingest.replaying import ReplayingIngester
 from recservice.storage.disk import read_document, write_document
 from recservice.v1.status_pb2 import ErasuresStatus
 
@@ -18,13 +18,17 @@ FORMAT_VERSION = 1
 _CURRENT_S = 30
 
 
-class ErasureFeed(ReplayedFeed):
+class ErasureIngester(ReplayingIngester):
     _draft: Erased
 
     def __init__(
-        self, topic: str, folder: Path | None, shared: Shared, on_change: Callable[[], None]
+        self,
+        topic: str,
+        folder: Path | None,
+        shared: IngestResources,
+        on_change: Callable[[], None],
     ) -> None:
-        super().__init__("erasures", topic, Keeping.LAST_OF_KEY, folder, shared)
+        super().__init__("erasures", topic, TopicPolicy.LAST_OF_KEY, folder, shared)
         self._on_change, self._tally, self._tallied = on_change, folder and folder / "tally.json", 0
         self.erased: Erased | None = None
 

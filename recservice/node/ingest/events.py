@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from recservice.cluster.progress import Mark
+from recservice.cluster.progress import LogPosition
 from recservice.errors import UnavailableError
 from recservice.graphs.realtime.checkpoint import Checkpoint
 from recservice.graphs.realtime.events import Events, joined, no_events
@@ -22,14 +22,14 @@ from recservice.log.base import Bookmark, Gap, Records, no_records
 from recservice.log.resuming import lost_since, rewound
 from recservice.log.window import WindowSearch, gap_end_ms, read_between
 from recservice.node.ingest.backlog import Backlog, Reached
-from recservice.node.ingest.checkpointer import Saver
+from recservice.node.ingest.checkpointer import Checkpointer
 from recservice.node.ingest.ingester import (
     BATCH_RECORDS,
     CAUGHT_UP_MS,
     MAPPED_BATCH_RECORDS,
     POLL_S,
-    Feed,
-    Shared,
+    Ingester,
+    IngestResources,
 )
 from recservice.node.ingest.live_network import LiveNetwork
 from recservice.settings.schema import Settings
@@ -41,11 +41,16 @@ _MILLISECOND = timedelta(milliseconds=1)
 logger = logging.getLogger(__name__)
 
 
-class GraphFeed(Feed):
+class GraphIngester(Ingester):
     """A third thread saves the graph."""
 
     def __init__(
-        self, name: str, settings: Settings, shared: Shared, backlog: Backlog, live: LiveNetwork
+        self,
+        name: str,
+        settings: Settings,
+        shared: IngestResources,
+        backlog: Backlog,
+        live: LiveNetwork,
     ) -> None:
         own, (topic, self._decoder, keeping) = settings.graphs[name], settings.graph_source(name)
         self._folder = settings.data / "graphs" / name
@@ -55,7 +60,7 @@ class GraphFeed(Feed):
         max_age_ms = own.max_age // _MILLISECOND if own.max_age else None
         self._retention, self._skew_ms = Retention(own.max_events, max_age_ms), topic.max_skew_ms
         self._batch_records = MAPPED_BATCH_RECORDS if self._decoder.mapping else BATCH_RECORDS
-        self._saver: Saver | None = None
+        self._checkpointer: Checkpointer | None = None
         self._submitted: tuple[GraphState, Bookmark] | None = None
         self._search: WindowSearch | None = None
         self._first_ends = Positions()
@@ -86,8 +91,8 @@ class GraphFeed(Feed):
         return np.concatenate([np.zeros(0, np.int64), *taken])
 
     def close(self) -> None:
-        if self._saver:
-            self._saver.save(stopping=True)
+        if self._checkpointer:
+            self._checkpointer.save(stopping=True)
         super().close()
 
     def _restore(self) -> None:
@@ -101,8 +106,8 @@ class GraphFeed(Feed):
             state, topic_id = self._search.first_guess(), self.last_end.topic_id
         self._start_with(state.without_future(now_ms() + self._skew_ms), topic_id, epochs)
         trim = partial(self._trimmer.release, self.topic, self.subject)
-        self._saver = Saver(self.name, checkpoint, trim, self._problems)
-        self._workers.repeat(f"save {self.name}", self._saver.save, POLL_S)
+        self._checkpointer = Checkpointer(self.name, checkpoint, trim, self._problems)
+        self._workers.repeat(f"save {self.name}", self._checkpointer.save, POLL_S)
 
     def _start_with(self, state: GraphState, topic_id: str, epochs: Epochs) -> None:
         self.graph = RealtimeGraph(self._retention, state)
@@ -171,9 +176,9 @@ class GraphFeed(Feed):
     def _submit(self, events: Events | None) -> None:
         """Hand what has changed to the saver and to the standing queries."""
         state, here = self.graph.state, self._reader.bookmark
-        if (state, here) != self._submitted and self._saver:
-            self._saver.offer(state, here)
-            reached = Reached(self.graph.view, state.start, Mark(self._source, *here))
+        if (state, here) != self._submitted and self._checkpointer:
+            self._checkpointer.offer(state, here)
+            reached = Reached(self.graph.view, state.start, LogPosition(self._source, *here))
             overlay = self._live.overlay_for(self.topic, here.positions)
             self._backlog.put(self.name, events, reached, overlay)
             self._submitted = state, here
@@ -185,9 +190,9 @@ class GraphFeed(Feed):
         self.graph.missed(logged_ms + self._skew_ms)
         self.graph.rewind(gap.partition, gap.resumed_offset)
 
-    def carried_over(self, mark: Mark) -> Mark:
+    def carried_over(self, mark: LogPosition) -> LogPosition:
         """What a saved mark stands for now, if the log was changed, made anew or cut since."""
-        end = self.sight_end()
+        end = self.look_up_end()
         if mark.source != self._source:
             logger.warning("Standing queries start at the end of %s, which is new.", self._source)
             return end._replace(positions=self._first_ends)

@@ -11,12 +11,12 @@ import numpy as np
 
 from recservice.formats.mapping.mapper import MAX_ITEMS
 from recservice.formats.mapping.settings import EACH
-from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.realtime.segment import Positions
 from recservice.kernels.compiler import INT64_MAX
 from recservice.log.base import Discards, Records
-from recservice.node.ingest.ingester import BATCH_RECORDS, MAPPED_BATCH_RECORDS, Shared
-from recservice.node.ingest.replaying import ReplayedFeed
+from recservice.node.ingest.ingester import BATCH_RECORDS, MAPPED_BATCH_RECORDS, IngestResources
+from recservice.node.ingest.replaying import ReplayingIngester
 from recservice.settings.schema import Settings
 from recservice.times import format_time, now_ms
 from recservice.v1.status_pb2 import FollowsStatus
@@ -38,7 +38,7 @@ UNWANTED = Base(INT64_MAX)
 
 
 class Held(NamedTuple):
-    changes: Changes
+    changes: LiveFollows
     since_ms: int
     """They will do for any context that describes this moment or a later one."""
 
@@ -49,8 +49,10 @@ class Owner(NamedTuple):
     """Of a context, in any version that could be rolled back to."""
 
 
-class ContextFeed(ReplayedFeed):
-    def __init__(self, name: str, settings: Settings, shared: Shared, owner: Owner) -> None:
+class FollowIngester(ReplayingIngester):
+    def __init__(
+        self, name: str, settings: Settings, shared: IngestResources, owner: Owner
+    ) -> None:
         topic, self._decoder, keeping = settings.context_source(name)
         folder = settings.data / "contexts" / name
         super().__init__(f"context {name}", topic.name, keeping, folder, shared)
@@ -60,7 +62,7 @@ class ContextFeed(ReplayedFeed):
             f"Build a snapshot with a later --as-of, or raise contexts.{name}.max_changes."
         )
         self._wanted = self._base = UNWANTED
-        self._draft, self._too_old = Changes(), 0
+        self._draft, self._too_old = LiveFollows(), 0
         self._looked_back = UNWANTED, 0.0
         self._wanting = threading.Lock()
         self.held: Held | None = None
@@ -99,7 +101,7 @@ class ContextFeed(ReplayedFeed):
 
     def _read_again(self, base: Base) -> None:
         self._replay_from(self._start_for(base.as_of_ms))
-        self._base, self._draft, self._too_old = base, Changes(), 0
+        self._base, self._draft, self._too_old = base, LiveFollows(), 0
 
     def _start_for(self, as_of_ms: int) -> Positions:
         """What was logged more than the skew before a moment is dated before it."""

@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from recservice.cluster.members import Health
-from recservice.cluster.progress import Mark
+from recservice.cluster.progress import LogPosition
 from recservice.errors import DeadlineError, UnavailableError
-from recservice.log.bad_records import SetAside
+from recservice.log.bad_records import BadRecordStore
 from recservice.log.base import (
     Bookmark,
     Gap,
-    Keeping,
     Log,
     MissingTopicError,
     Records,
+    TopicPolicy,
     records_between,
 )
 from recservice.log.resuming import ResumingReader
@@ -47,7 +47,7 @@ _WARNING_EVERY_S = 10
 logger = logging.getLogger(__name__)
 
 
-class Shared(NamedTuple):
+class IngestResources(NamedTuple):
     """Among the feeds of one process."""
 
     log: Log
@@ -56,11 +56,16 @@ class Shared(NamedTuple):
     trimmer: Trimmer
 
 
-class Feed(ABC):
+class Ingester(ABC):
     """One thread reads the topic, and another watches its end. Any thread may call the rest."""
 
     def __init__(
-        self, subject: str, topic: str, keeping: Keeping, folder: Path | None, shared: Shared
+        self,
+        subject: str,
+        topic: str,
+        keeping: TopicPolicy,
+        folder: Path | None,
+        shared: IngestResources,
     ) -> None:
         """`subject` names it in messages. Without a folder, nothing is set aside for long."""
         self.subject, self.topic, self.keeping = subject, topic, keeping
@@ -72,7 +77,7 @@ class Feed(ABC):
         self._alarms = Alarms(subject, self._problems)
         self._is_started = False
         self._sighting_wanted = threading.Event()
-        self.set_aside = SetAside(folder)
+        self.set_aside = BadRecordStore(folder)
         self.freshness = Freshness()
         self._all_readable_ms = 0
         """When it last stood at an open transaction, with all that could be read."""
@@ -118,7 +123,7 @@ class Feed(ABC):
                 with self._problems.noting(f"reading {self.subject}", UnavailableError):
                     if not self._is_started:
                         self._source = self._log.open_topic(self.topic, self.keeping)
-                        self.sight_end()
+                        self.look_up_end()
                         self._restore()
                         self._workers.start(
                             f"watch {self.subject}",
@@ -153,7 +158,7 @@ class Feed(ABC):
     def _fetch(self, limit: int, timeout_s: float) -> Records:
         reader = self._reader
         if reader.needs_connecting(self.freshness.end):
-            return reader.connect(self.sight_end().bookmark)
+            return reader.connect(self.look_up_end().bookmark)
         records = reader.read(limit, timeout_s)
         self._problems.report_if(bool(reader.fault), f"fetching {self.subject}", reader.fault)
         return records
@@ -192,10 +197,10 @@ class Feed(ABC):
     def _watch(self) -> None:
         with self._problems.noting(f"log of {self.subject}", UnavailableError):
             try:
-                self.sight_end()
+                self.look_up_end()
             except MissingTopicError:  # It was deleted. The reader reports the gap.
                 self._log.open_topic(self.topic, self.keeping)
-                self.sight_end()
+                self.look_up_end()
             if self.freshness.stalled(_SIGHTING_S):
                 asked_ms, readable = now_ms(), self._log.readable_ends(self.topic)
                 if not records_between(readable, self.freshness.positions):
@@ -215,12 +220,12 @@ class Feed(ABC):
                 f"{self.topic} has {unread:,} more records, but delivers none. {cause}".strip()
             )
 
-    def sight_end(self) -> Mark:
-        return Mark(self._source, *self.freshness.sight(lambda: self._log.end(self.topic)))
+    def look_up_end(self) -> LogPosition:
+        return LogPosition(self._source, *self.freshness.sight(lambda: self._log.end(self.topic)))
 
     @property
-    def last_end(self) -> Mark:
-        return Mark(self._source, *(self.freshness.end or Bookmark("", {}, {})))
+    def last_end(self) -> LogPosition:
+        return LogPosition(self._source, *(self.freshness.end or Bookmark("", {}, {})))
 
     def wait_for_end(self, timeout_s: float) -> None:
         """Until queries see all that was logged before the call, even if a leader changes."""

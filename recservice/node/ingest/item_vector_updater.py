@@ -18,8 +18,8 @@ from recservice.graphs.network.erased import Erased
 from recservice.graphs.realtime.item_index import ItemSides
 from recservice.graphs.snapshot.community_model import Model
 from recservice.kernels.compiler import I64
-from recservice.node.ingest.erasures import ErasureFeed
-from recservice.node.ingest.events import GraphFeed
+from recservice.node.ingest.erasures import ErasureIngester
+from recservice.node.ingest.events import GraphIngester
 from recservice.node.workers import Workers
 from recservice.settings.schema import Settings
 
@@ -44,7 +44,7 @@ class _Build:
         self.vectors = ItemVectors.of(recipe, activity)
 
 
-class ItemKeeper:
+class ItemVectorUpdater:
     """One thread runs it, in turns. Any thread may call the rest.
 
     A model's vectors go with the model, so a query that began before a swap still finds them.
@@ -53,12 +53,14 @@ class ItemKeeper:
     def __init__(
         self,
         settings: Settings,
-        graphs: Mapping[str, GraphFeed],
-        erasures: ErasureFeed,
+        graphs: Mapping[str, GraphIngester],
+        erasures: ErasureIngester,
         workers: Workers,
     ) -> None:
         self._settings, self._erasures, self._sides = settings.graphs, erasures, ItemSides()
-        self._graphs = {n: feed for n, feed in graphs.items() if settings.graphs[n].item_vectors}
+        self._graphs = {
+            n: ingester for n, ingester in graphs.items() if settings.graphs[n].item_vectors
+        }
         self._kept: WeakKeyDictionary[Model, dict[str, Kept]] = WeakKeyDictionary()
         self._builds: WeakKeyDictionary[Model, dict[str, _Build]] = WeakKeyDictionary()
         self._workers, self._is_compiled = workers, False
@@ -105,29 +107,35 @@ class ItemKeeper:
                 compile_kernels()
                 self._is_compiled = True
             asked, started = self._asked, time.monotonic()
-            for feed in self._graphs.values() if self._is_compiled else ():
+            for ingester in self._graphs.values() if self._is_compiled else ():
                 if erased := self._erasures.erased:
-                    self._turn(feed, erased)
+                    self._turn(ingester, erased)
             rest_s = _PAUSE_S + min(_RESTS * (time.monotonic() - started), _MAX_REST_S)
             with self._changed:
                 self._done = asked
                 self._changed.notify_all()
                 self._changed.wait_for(lambda: self._asked > self._done, rest_s)
 
-    def _turn(self, feed: GraphFeed, erased: Erased) -> None:
+    def _turn(self, ingester: GraphIngester, erased: Erased) -> None:
         with self._changed:
             models = list(self._kept.items())
         # In this order, so that the view has all that the others tell of.
-        fresh_ms, keys, view = feed.freshness.as_of_ms, feed.take_items(), feed.graph.view
+        fresh_ms, keys, view = (
+            ingester.freshness.as_of_ms,
+            ingester.take_items(),
+            ingester.graph.view,
+        )
         if not models:
             return
-        items = erased.among_items(feed.accounts_of is not None)
+        items = erased.among_items(ingester.accounts_of is not None)
         activity = Activity(view, self._sides.view([view]), erased.users, items)
         for model, kept in models:
-            if feed.name in kept:
-                kept[feed.name] = Kept(kept[feed.name].vectors.updated(activity, keys), fresh_ms)
-            elif built := self._built(model, feed.name, activity, keys):
-                kept[feed.name] = Kept(built, fresh_ms)
+            if ingester.name in kept:
+                kept[ingester.name] = Kept(
+                    kept[ingester.name].vectors.updated(activity, keys), fresh_ms
+                )
+            elif built := self._built(model, ingester.name, activity, keys):
+                kept[ingester.name] = Kept(built, fresh_ms)
 
     def _built(self, model: Model, graph: str, activity: Activity, keys: I64) -> ItemVectors | None:
         """A whole window takes seconds, in which the models that are served must go on."""

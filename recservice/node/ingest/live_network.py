@@ -12,9 +12,9 @@ from recservice.graphs.snapshot.manifest import Manifest
 from recservice.graphs.snapshot.mapped import Snapshot
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.compiler import INT64_MIN
-from recservice.node.ingest.erasures import ErasureFeed
-from recservice.node.ingest.follows import UNWANTED, Base, ContextFeed, Held, Owner
-from recservice.node.ingest.ingester import Feed, Shared
+from recservice.node.ingest.erasures import ErasureIngester
+from recservice.node.ingest.follows import UNWANTED, Base, FollowIngester, Held, Owner
+from recservice.node.ingest.ingester import Ingester, IngestResources
 from recservice.settings.schema import Settings
 from recservice.times import timestamp
 from recservice.v1.status_pb2 import FollowsStatus
@@ -28,50 +28,50 @@ Overlay = Mapping[str, Held]
 class LiveNetwork:
     """Any thread may call it."""
 
-    def __init__(self, settings: Settings, store: SnapshotStore, shared: Shared) -> None:
+    def __init__(self, settings: Settings, store: SnapshotStore, shared: IngestResources) -> None:
         self._settings, self._store, self._shared = settings, store, shared
         self._lock = threading.RLock()
         self._snapshot: Snapshot | None = None
         self._built: Mapping[str, Context] = {}
         self._coming: Manifest | None = None
-        self._feeds: Mapping[str, ContextFeed] = {}
+        self._ingesters: Mapping[str, FollowIngester] = {}
         self._is_started = False
         folder = settings.data / "erasures"
-        self.erasures = ErasureFeed(settings.erasures.topic, folder, shared, self._refresh)
-        self.contexts: Mapping[str, ContextFeed] = {}
+        self.erasures = ErasureIngester(settings.erasures.topic, folder, shared, self._refresh)
+        self.contexts: Mapping[str, FollowIngester] = {}
         """The feeds of those that are served."""
         self._overlay: Overlay = {}
         self.current: Network | None = None
         """None until there is a snapshot, and the feeds have read what belongs over it."""
 
     @property
-    def feeds(self) -> list[Feed]:
+    def ingesters(self) -> list[Ingester]:
         return [*self.contexts.values(), self.erasures]
 
     def start(self) -> None:
         """Once kernels are compiled."""
         with self._lock:
             self._is_started = True
-            for feed in (self.erasures, *self._feeds.values()):
-                feed.start()
+            for ingester in (self.erasures, *self._ingesters.values()):
+                ingester.start()
 
     def close(self) -> None:
-        for feed in (self.erasures, *self._feeds.values()):
-            feed.close()
+        for ingester in (self.erasures, *self._ingesters.values()):
+            ingester.close()
 
     def prepare(self, manifest: Manifest) -> bool:
         """Whether this version can be served now. If not, the feeds read what it lacks."""
         with self._lock:
             self._coming = manifest
-            return self._instruct_feeds() or self.current is None
+            return self._instruct_ingesters() or self.current is None
 
     def serve(self, snapshot: Snapshot | None) -> None:
         with self._lock:
             self._snapshot, self._built = snapshot, self._contexts_of(snapshot)
             if snapshot and snapshot.manifest == self._coming:
                 self._coming = None
-            self._instruct_feeds()
-            self.contexts = {name: self._feeds[name] for name in self._built}
+            self._instruct_ingesters()
+            self.contexts = {name: self._ingesters[name] for name in self._built}
             self._refresh()
         for name, graph in self._settings.graphs.items():
             self._shared.problems.report_if(
@@ -93,26 +93,26 @@ class LiveNetwork:
         built = {c.name: Base(c.as_of_ms, c.built_ms) for c in manifest.contexts}
         return dict.fromkeys(self._settings.contexts, _UNBUILT) | built
 
-    def _instruct_feeds(self) -> bool:
+    def _instruct_ingesters(self) -> bool:
         """Whether they all have what the served version and the coming one need."""
         served = self._bases(self._snapshot.manifest if self._snapshot else None)
         coming, are_ready = self._bases(self._coming), True
-        for name in {*served, *coming, *self._feeds}:
+        for name in {*served, *coming, *self._ingesters}:
             wanted = min(served.get(name, UNWANTED), coming.get(name, UNWANTED))
-            if name in self._feeds:
-                are_ready &= self._feeds[name].want(wanted) or wanted == UNWANTED
+            if name in self._ingesters:
+                are_ready &= self._ingesters[name].want(wanted) or wanted == UNWANTED
             else:
-                self._add_feed(name, wanted)
+                self._add_ingester(name, wanted)
                 are_ready = False
         return are_ready
 
-    def _add_feed(self, name: str, wanted: Base) -> None:
+    def _add_ingester(self, name: str, wanted: Base) -> None:
         owner = Owner(self._refresh, self._oldest_as_of_ms)
-        feed = ContextFeed(name, self._settings, self._shared, owner)
-        feed.want(wanted)
-        self._feeds = {**self._feeds, name: feed}
+        ingester = FollowIngester(name, self._settings, self._shared, owner)
+        ingester.want(wanted)
+        self._ingesters = {**self._ingesters, name: ingester}
         if self._is_started:
-            feed.start()
+            ingester.start()
 
     def _oldest_as_of_ms(self, name: str) -> int:
         try:
@@ -124,7 +124,9 @@ class LiveNetwork:
 
     def _refresh(self) -> None:
         with self._lock:
-            overlay = {name: feed.held for name, feed in self.contexts.items() if feed.held}
+            overlay = {
+                name: ingester.held for name, ingester in self.contexts.items() if ingester.held
+            }
             self.current, self._overlay = self._joined(overlay), overlay
 
     def _joined(self, overlay: Overlay) -> Network | None:
@@ -140,8 +142,8 @@ class LiveNetwork:
 
     def overlay_for(self, topic: str, positions: Positions) -> Overlay:
         """For events that have just been read: with the changes that were logged before them."""
-        for feed in (*self.contexts.values(), self.erasures):
-            feed.settle(positions if feed.topic == topic else None)
+        for ingester in (*self.contexts.values(), self.erasures):
+            ingester.settle(positions if ingester.topic == topic else None)
         return self._overlay
 
     def _is_excluding(self, manifest: Manifest, name: str) -> bool:
@@ -151,16 +153,16 @@ class LiveNetwork:
     def waiting_for(self) -> list[str]:
         if self.current:
             return []
-        behind = [feed.subject for feed in self.feeds if not feed.caught_up]
+        behind = [ingester.subject for ingester in self.ingesters if not ingester.caught_up]
         subjects = behind or ["live follows"] * (self._snapshot is not None)
         return [f"{subject} to be read from the log" for subject in subjects]
 
     def status(self) -> list[FollowsStatus]:
         with self._lock:
-            feeds, manifest = self.contexts, self._snapshot.manifest if self._snapshot else None
+            ingesters, manifest = self.contexts, self._snapshot.manifest if self._snapshot else None
         found = []
         for name, base in sorted(self._bases(manifest).items()):
-            found.append(feeds[name].status())
+            found.append(ingesters[name].status())
             found[-1].excluding = manifest is not None and self._is_excluding(manifest, name)
             if base != _UNBUILT:
                 found[-1].MergeFrom(FollowsStatus(as_of=timestamp(base.as_of_ms)))

@@ -6,18 +6,23 @@ from pathlib import Path
 
 from recservice.errors import UnavailableError
 from recservice.graphs.realtime.segment import Positions
-from recservice.log.base import Bookmark, Discards, Gap, Keeping, Records, records_between
-from recservice.node.ingest.ingester import BATCH_RECORDS, POLL_S, Feed, Shared
+from recservice.log.base import Bookmark, Discards, Gap, Records, TopicPolicy, records_between
+from recservice.node.ingest.ingester import BATCH_RECORDS, POLL_S, Ingester, IngestResources
 
 _SETTLE_S = 1
 _KEEPING_EVERY_S = 30
 
 
-class ReplayedFeed(Feed):
+class ReplayingIngester(Ingester):
     """What it reads is a draft, which is published once it has all that the log had."""
 
     def __init__(
-        self, subject: str, topic: str, keeping: Keeping, folder: Path | None, shared: Shared
+        self,
+        subject: str,
+        topic: str,
+        keeping: TopicPolicy,
+        folder: Path | None,
+        shared: IngestResources,
     ) -> None:
         super().__init__(subject, topic, keeping, folder, shared)
         self._positions: Positions = {}
@@ -41,7 +46,7 @@ class ReplayedFeed(Feed):
             self._goal = self.freshness.ends
 
     def _replay_from(self, start: Positions) -> None:
-        end = self.sight_end()
+        end = self.look_up_end()
         self._read_from(Bookmark(end.topic_id, start, {}))
         self._is_following = False
         self._positions, self._goal = start, end.positions
@@ -71,7 +76,7 @@ class ReplayedFeed(Feed):
             self.freshness.wait_for(positions, _SETTLE_S)
         elif not self._log.is_shared:
             if records_between(self._log.ends(self.topic), self.freshness.positions):
-                self.freshness.wait_for(self.sight_end().positions, _SETTLE_S)
+                self.freshness.wait_for(self.look_up_end().positions, _SETTLE_S)
         elif self._is_busy:
             self.freshness.hurry(_SETTLE_S)
 

@@ -22,7 +22,7 @@ from recservice.algorithms.communities.similarity import Comparison, Likeness, u
 from recservice.errors import DamagedFileError, InvalidInputError
 from recservice.graphs.snapshot.community_model import KIND, LEADERS, Model
 from recservice.kernels.compiler import I64
-from recservice.kernels.inverted_index import Leaders
+from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.sparse import Sparse, only
 from recservice.kernels.vectors import VectorIndex, Vectors
 from recservice.limits import check_name
@@ -153,6 +153,6 @@ def _model(
     followed = np.sort(most_followed(source.context).hashes)
     shares = np.array_split(followed, max(_TASKS, len(followed) // _MOST_IN_A_TASK))
     influences = index(partial(_influences, source, interests, count), shares, progress[1])
-    leaders = Leaders.of(influences.vectors, count, LEADERS)
+    leaders = InvertedIndex.of(influences.vectors, count, LEADERS)
     indexes = {"members": members, "interests": interests, "influences": influences}
     return Model.of(indexes, leaders, names_in(source.context, leaders.entries["hash"]), INTEREST)

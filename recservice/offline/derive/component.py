@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 from recservice.errors import InvalidInputError, NotFoundError
 from recservice.graphs.network.erased import Erased
-from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.network.user_follows import LiveContext
 from recservice.graphs.snapshot.context import Context
@@ -147,7 +147,7 @@ def _task(job: Job, source: Source, new: NewComponent, number: int) -> tuple[Der
 
 def plain_scope(built: Context) -> Scope:
     """A server applies the blocks and erasures of the moment, so none are applied here."""
-    context = LiveContext(built, Changes())
+    context = LiveContext(built, LiveFollows())
     return Scope(context, Erased.nothing(), accounts=context)
 
 

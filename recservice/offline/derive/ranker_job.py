@@ -17,15 +17,15 @@ from sklearn.preprocessing import StandardScaler
 
 from recservice.algorithms.communities.follows import slots_of
 from recservice.algorithms.ranking.account_ranker import candidates_for
-from recservice.algorithms.walks.account_scores import Search
-from recservice.algorithms.walks.circle import Walking
+from recservice.algorithms.walks.account_scores import AccountSearch
+from recservice.algorithms.walks.circle import WalkSettings
 from recservice.algorithms.walks.vertices import KEY, vertices_in
 from recservice.errors import InvalidInputError
 from recservice.graphs.snapshot import community_model
 from recservice.graphs.snapshot.context import Context, ContextPartition
 from recservice.graphs.snapshot.ranker import KIND, Ranker
 from recservice.graphs.snapshot.store import SnapshotStore
-from recservice.graphs.visibility import viewpoint_of
+from recservice.graphs.visibility import visibility_of
 from recservice.kernels.compiler import F64, I64, Flags
 from recservice.kernels.hash_table import hashes_of
 from recservice.limits import DEFAULT_MODEL
@@ -162,11 +162,13 @@ def _examples(
     rng, keys = np.random.default_rng([seed, partition]), np.unique(pairs[:, 0])
     users = vertices_in(source.context.partitions[partition].layout.names, keys)
     for user, hashed in zip(users, hashes_of(keys).tolist(), strict=True):
-        viewpoint, hidden = (
-            viewpoint_of(scope.layout, hashed, partition),
+        visibility, hidden = (
+            visibility_of(scope.layout, hashed, partition),
             pairs[pairs[:, 0] == user[KEY], 1],
         )
-        search = Search(scope, viewpoint, user[None], Walking(), DEFAULT_HUBS, no_deadline)
+        search = AccountSearch(
+            scope, visibility, user[None], WalkSettings(), DEFAULT_HUBS, no_deadline
+        )
         around, places, features = candidates_for(search, communities)
         are_followed = np.isin(around.follows.vertices[places, KEY], hidden)
         # Nearly all are misses, of which a sample will do. A busy user's rows count for less.

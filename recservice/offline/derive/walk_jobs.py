@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from recservice.algorithms.ranking.account_ranker import ranking_for
-from recservice.algorithms.walks.account_scores import Search
-from recservice.algorithms.walks.circle import Walking
+from recservice.algorithms.walks.account_scores import AccountSearch
+from recservice.algorithms.walks.circle import WalkSettings
 from recservice.algorithms.walks.vertices import KEY, names_of, vertices_in
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.snapshot import suggestions
 from recservice.graphs.snapshot.suggestions import NAMED, ROW, SuggestionPartition
-from recservice.graphs.visibility import Viewpoint, viewpoint_of
+from recservice.graphs.visibility import Visibility, visibility_of
 from recservice.kernels.compiler import I64
 from recservice.kernels.grouping import ranks_within
 from recservice.kernels.hash_table import build_table, table_entries, unhashed
@@ -33,26 +33,26 @@ _NO_KEYS = np.zeros(0, np.int64)
 _NO_VERTICES = np.zeros((0, 3), np.int64)
 
 
-def _users(scope: Scope, partition: int) -> Iterator[tuple[Viewpoint, I64]]:
+def _users(scope: Scope, partition: int) -> Iterator[tuple[Visibility, I64]]:
     """In order of hash, each as a list of one vertex."""
     layout = scope.context.built.partitions[partition].layout
     hashes = table_entries(layout.users, 0, 1)[0]
     vertices = vertices_in(layout.names, unhashed(hashes))
     for row, hashed in enumerate(hashes.tolist()):
-        yield viewpoint_of(scope.layout, hashed, partition), vertices[row : row + 1]
+        yield visibility_of(scope.layout, hashed, partition), vertices[row : row + 1]
 
 
 @dataclass(frozen=True)
 class CircleJob:
-    walking: Walking
+    walking: WalkSettings
     limit: int
     kind = "context"
 
     def write(self, source: Source, partition: int, file: Path) -> Derived:
         scope = plain_scope(source.context)
         users, members, weights = [_NO_VERTICES], [_NO_VERTICES], [np.zeros(0)]
-        for viewpoint, user in _users(scope, partition):
-            circle, _ = circle_around(viewpoint, user, np.ones(1), self.walking, no_deadline)
+        for visibility, user in _users(scope, partition):
+            circle, _ = circle_around(visibility, user, np.ones(1), self.walking, no_deadline)
             scores = circle.scores[: self.limit]
             users.append(np.repeat(user, len(scores), axis=0))
             members.append(circle.vertices[: self.limit].copy())
@@ -66,7 +66,7 @@ class CircleJob:
 
 @dataclass(frozen=True)
 class SuggestionJob:
-    walking: Walking
+    walking: WalkSettings
     limit: int
     algorithm: int
     """0 for the best available."""
@@ -81,11 +81,11 @@ class SuggestionJob:
         algorithm = chosen_algorithm(self.algorithm, ranking)
         hashes, parts = list[int](), [np.zeros(0, ROW)]
         texts: dict[int, bytes] = {}
-        for viewpoint, user in _users(scope, partition):
-            search = Search(scope, viewpoint, user, self.walking, self.hubs, no_deadline)
+        for visibility, user in _users(scope, partition):
+            search = AccountSearch(scope, visibility, user, self.walking, self.hubs, no_deadline)
             found, _ = suggest(search, algorithm, ranking, _NO_KEYS, self.limit, NAMED)
             if len(rows := self._rows(found, texts)):
-                hashes.append(viewpoint.user)
+                hashes.append(visibility.user)
                 parts.append(rows)
         table, _ = build_table(np.array(hashes, np.int64), np.cumsum(list(map(len, parts))))
         rows = np.concatenate(parts)

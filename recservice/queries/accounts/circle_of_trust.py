@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from recservice.algorithms.walks.circle import Circle, Walking, circle_of
+from recservice.algorithms.walks.circle import Circle, WalkSettings, circle_of
 from recservice.algorithms.walks.follows import follows_of
 from recservice.algorithms.walks.vertices import KEY, names_of, vertices_of
 from recservice.errors import InvalidInputError
 from recservice.graphs.network.scope import Scope
-from recservice.graphs.visibility import Viewpoint
+from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import F64, I64
 from recservice.kernels.texts import texts_from_list
 from recservice.limits import MAX_RESULTS
 from recservice.queries.common.request_fields import checked_id, limit_of
-from recservice.queries.common.requester import viewpoint_for
+from recservice.queries.common.requester import visibility_for
 from recservice.queries.common.walk_fields import (
-    Check,
+    DeadlineCheck,
     need_whole,
     walking_of,
 )
@@ -27,7 +27,7 @@ from recservice.v1.accounts_pb2 import (
 from recservice.v1.answers_pb2 import ALGORITHM_PAGERANK
 
 
-def circle_of_trust(scope: Scope, request: CircleOfTrustRequest, check: Check) -> bytes:
+def circle_of_trust(scope: Scope, request: CircleOfTrustRequest, check: DeadlineCheck) -> bytes:
     """A serialized CircleOfTrustResponse, without its `basis`."""
     limit, walking = limit_of(request), walking_of(request)
     user = checked_id("user", request.user) if request.user or not request.users else b""
@@ -42,7 +42,7 @@ def circle_of_trust(scope: Scope, request: CircleOfTrustRequest, check: Check) -
     need_whole(scope)
     vertices, shares = vertices_of(ids), np.array(weights) / max(weights)
     circle, is_cut = circle_around(
-        viewpoint_for(scope, user), vertices[:-1], shares, walking, check
+        visibility_for(scope, user), vertices[:-1], shares, walking, check
     )
     rows = np.flatnonzero(circle.vertices[:, KEY] != vertices[-1, KEY])[:limit]
     response = CircleOfTrustResponse(truncated=is_cut)
@@ -52,10 +52,10 @@ def circle_of_trust(scope: Scope, request: CircleOfTrustRequest, check: Check) -
 
 
 def circle_around(
-    viewpoint: Viewpoint, users: I64, weights: F64, walking: Walking, check: Check
+    visibility: Visibility, users: I64, weights: F64, walking: WalkSettings, check: DeadlineCheck
 ) -> tuple[Circle, bool]:
     """Without those users themselves. Also whether they follow more than a walk can begin with."""
-    first = follows_of(viewpoint, users, np.arange(len(users)), walking.max_follows, len(users))
-    vertices, scores = circle_of(viewpoint, first, weights, walking, check)
+    first = follows_of(visibility, users, np.arange(len(users)), walking.max_follows, len(users))
+    vertices, scores = circle_of(visibility, first, weights, walking, check)
     is_other = ~np.isin(vertices[:, KEY], users[:, KEY])
     return Circle(vertices[is_other], scores[is_other]), first.truncated

@@ -8,7 +8,7 @@ from recservice.queries.common.request_fields import checked_id, limit_of
 from recservice.queries.common.validation import refuse_foreign
 from recservice.queries.common.variants import variant_of, with_variant
 from recservice.queries.common.walk_fields import (
-    Check,
+    DeadlineCheck,
     algorithm_of,
     left_out_by,
     proof_limit_of,
@@ -18,7 +18,7 @@ from recservice.v1.accounts_pb2 import SimilarUsersRequest, SimilarUsersResponse
 from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, ALGORITHM_SALSA
 
 
-def similar_users(scope: Scope, request: SimilarUsersRequest, check: Check) -> bytes:
+def similar_users(scope: Scope, request: SimilarUsersRequest, check: DeadlineCheck) -> bytes:
     """A serialized SimilarUsersResponse, without its `basis`."""
     algorithm_of(request, (ALGORITHM_SALSA, ALGORITHM_COMMUNITIES))
     refuse_foreign(request, ALGORITHM_SALSA)
@@ -27,7 +27,7 @@ def similar_users(scope: Scope, request: SimilarUsersRequest, check: Check) -> b
     search = search_for(scope, request, ids, check)
     scored = salsa_hubs(search)
     chosen, (_, sources, targets, _, is_cut) = (
-        best_of(search.viewpoint, scored, left_out, limit),
+        best_of(search.visibility, scored, left_out, limit),
         scored.follows,
     )
     shared = targets <= scored.influencers

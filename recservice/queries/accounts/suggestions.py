@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.walks.account_scores import Scored
+from recservice.algorithms.walks.account_scores import ScoredAccounts
 from recservice.algorithms.walks.vertices import KEY, names_of
-from recservice.graphs.visibility import Viewpoint, may_suggest
+from recservice.graphs.visibility import Visibility, may_offer
 from recservice.kernels.compiler import F64, I64, kernel
 from recservice.kernels.grouping import ranks_within
 from recservice.limits import FOLLOW_ACTION
@@ -25,16 +25,16 @@ class Suggestions(NamedTuple):
 
 
 @kernel
-def first_suggestible(viewpoint: Viewpoint, keys: I64, limit: int) -> I64:
+def first_offerable(visibility: Visibility, keys: I64, limit: int) -> I64:
     """Their places."""
     places, count = np.empty(min(limit, len(keys)), np.int64), 0
     for i in range(len(keys)):
-        if count < len(places) and may_suggest(viewpoint, keys[i]):
+        if count < len(places) and may_offer(visibility, keys[i]):
             places[count], count = i, count + 1
     return places[:count]
 
 
-def best_of(viewpoint: Viewpoint, scored: Scored, left_out: I64, limit: int) -> I64:
+def best_of(visibility: Visibility, scored: ScoredAccounts, left_out: I64, limit: int) -> I64:
     """Places among the vertices. Ties break by key."""
     scores, keys = scored.scores, scored.follows.vertices[:, KEY]
     rows = np.flatnonzero((scores > 0) & ~np.isin(keys, left_out))
@@ -43,14 +43,14 @@ def best_of(viewpoint: Viewpoint, scored: Scored, left_out: I64, limit: int) -> 
         floor = np.partition(scores[rows], -wanted)[-wanted] if wanted < len(rows) else 0
         likely = rows[scores[rows] >= floor]
         likely = likely[np.lexsort((keys[likely], -scores[likely]))]
-        chosen = likely[first_suggestible(viewpoint, keys[likely], limit)]
+        chosen = likely[first_offerable(visibility, keys[likely], limit)]
         if len(chosen) == limit or len(likely) == len(rows):
             return np.asarray(chosen)
         wanted *= 4
 
 
 def with_reasons(
-    scored: Scored, chosen: I64, own: I64, other: I64, proof_limit: int
+    scored: ScoredAccounts, chosen: I64, own: I64, other: I64, proof_limit: int
 ) -> Suggestions:
     """Some edges are the reasons: each has an `own` end at an account, and names its `other`."""
     vertices = scored.follows.vertices

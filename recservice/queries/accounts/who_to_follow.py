@@ -6,12 +6,12 @@ import numpy as np
 
 from recservice.algorithms.ranking.account_ranker import Ranking, ranked
 from recservice.algorithms.walks import account_scores
-from recservice.algorithms.walks.account_scores import Scored, Search
+from recservice.algorithms.walks.account_scores import AccountSearch, ScoredAccounts
 from recservice.algorithms.walks.vertices import vertices_in
 from recservice.errors import InvalidInputError, NotFoundError
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.snapshot.suggestions import NAMED, SuggestionPartition
-from recservice.graphs.visibility import Viewpoint, may_hear
+from recservice.graphs.visibility import Visibility, may_see_account
 from recservice.kernels.compiler import I64
 from recservice.kernels.grouping import ranks_within
 from recservice.kernels.hash_table import hashes_of
@@ -19,16 +19,16 @@ from recservice.kernels.texts import texts_from_list
 from recservice.queries.accounts.suggestions import (
     Suggestions,
     best_of,
-    first_suggestible,
+    first_offerable,
     with_reasons,
     write_page,
 )
 from recservice.queries.common.request_fields import checked_id, limit_of
-from recservice.queries.common.requester import viewpoint_for
+from recservice.queries.common.requester import visibility_for
 from recservice.queries.common.validation import refuse_foreign
 from recservice.queries.common.variants import variant_of, variant_with, with_variant
 from recservice.queries.common.walk_fields import (
-    Check,
+    DeadlineCheck,
     algorithm_of,
     left_out_by,
     proof_limit_of,
@@ -39,7 +39,7 @@ from recservice.v1 import answers_pb2 as answers
 from recservice.v1.accounts_pb2 import WhoToFollowRequest, WhoToFollowResponse
 from recservice.v1.answers_pb2 import Algorithm
 
-ALGORITHMS: dict[int, Callable[[Search], Scored]] = {
+ALGORITHMS: dict[int, Callable[[AccountSearch], ScoredAccounts]] = {
     answers.ALGORITHM_SALSA: account_scores.salsa,
     answers.ALGORITHM_PAGERANK: account_scores.pagerank,
     answers.ALGORITHM_SIMILAR_TO_FOLLOWINGS: account_scores.similar_to_followings,
@@ -52,7 +52,7 @@ ACCOUNT_ALGORITHMS = *ALGORITHMS, answers.ALGORITHM_COMMUNITIES, answers.ALGORIT
 def who_to_follow(
     scope: Scope,
     request: WhoToFollowRequest,
-    check: Check,
+    check: DeadlineCheck,
     precomputed: Mapping[int, SuggestionPartition] | None = None,
     ranking: Ranking | None = None,
 ) -> bytes:
@@ -67,7 +67,7 @@ def who_to_follow(
     )
     if is_stored:
         stored = _stored_for(scope, request, precomputed)
-        found = _recall(viewpoint_for(scope, user), stored, request, left_out)
+        found = _recall(visibility_for(scope, user), stored, request, left_out)
         algorithm, response = stored.algorithm, WhoToFollowResponse(source="SOURCE_PRECOMPUTED")
         variant = variant_with(algorithm, stored.parameters)
     else:
@@ -89,7 +89,7 @@ def chosen_algorithm(asked: int, ranking: Ranking | None) -> int:
 
 
 def suggest(
-    search: Search,
+    search: AccountSearch,
     algorithm: int,
     ranking: Ranking | None,
     left_out: I64,
@@ -101,7 +101,7 @@ def suggest(
         scored = ranked(ranking, limit + len(left_out), search)
     else:
         scored = ALGORITHMS[algorithm](search)
-    chosen, follows = best_of(search.viewpoint, scored, left_out, limit), scored.follows
+    chosen, follows = best_of(search.visibility, scored, left_out, limit), scored.follows
     found = with_reasons(scored, chosen, follows.targets, follows.sources, proof_limit)
     return found, follows.truncated
 
@@ -123,17 +123,19 @@ def _stored_for(
 
 
 def _recall(
-    viewpoint: Viewpoint, stored: SuggestionPartition, request: WhoToFollowRequest, left_out: I64
+    visibility: Visibility, stored: SuggestionPartition, request: WhoToFollowRequest, left_out: I64
 ) -> Suggestions:
     """Follows, blocks and erasures since then take results and reasons away."""
-    rows = stored.rows_of(viewpoint.user)
+    rows = stored.rows_of(visibility.user)
     rows = rows[~np.isin(rows["account"], left_out)]
-    rows = rows[first_suggestible(viewpoint, rows["account"].copy(), limit_of(request))]
+    rows = rows[first_offerable(visibility, rows["account"].copy(), limit_of(request))]
     named_for, places = np.nonzero(np.arange(NAMED) < rows["named_count"][:, None])
     named = rows["named"][named_for, places]
-    is_heard = np.array([may_hear(viewpoint, each) for each in hashes_of(named).tolist()], np.bool_)
-    lost = named_for[~is_heard & (places < rows["count"][named_for])]
-    named, named_for = named[is_heard], named_for[is_heard]
+    is_visible = np.array(
+        [may_see_account(visibility, each) for each in hashes_of(named).tolist()], np.bool_
+    )
+    lost = named_for[~is_visible & (places < rows["count"][named_for])]
+    named, named_for = named[is_visible], named_for[is_visible]
     shown = ranks_within(named_for) < proof_limit_of(request)
     return Suggestions(
         vertices_in(stored.names.layout, rows["account"].copy()),

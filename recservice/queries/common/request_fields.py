@@ -10,7 +10,7 @@ from google.protobuf.message import Message
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from recservice.errors import InvalidInputError
-from recservice.graphs.realtime.event_filter import NO_MATCH, Selection
+from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter
 from recservice.kernels.compiler import F64, I64, INT64_MAX, INT64_MIN
 from recservice.kernels.ids import keys_of
 from recservice.kernels.texts import texts_from_list
@@ -25,9 +25,9 @@ DEFAULT_PROOF_LIMIT = 3
 _NO_ACTIONS = np.zeros(0, np.int64), np.zeros(0, np.float64), 1.0
 
 
-def select(
+def event_filter_of(
     request: PointRequest | SimilarItemsRequest, now_ms: int, action_weights: Mapping[str, float]
-) -> Selection:
+) -> EventFilter:
     has = request.HasField
     since_ms = _time_ms("since", request.since) if has("since") else INT64_MIN
     until_ms = _time_ms("until", request.until) if has("until") else INT64_MAX
@@ -37,7 +37,7 @@ def select(
         if has("since") or has("until"):
             raise InvalidInputError("window cannot be combined with since or until.")
         since_ms = now_ms - math.floor(span_ms("window", request.window))
-    return Selection(
+    return EventFilter(
         request.proof_limit if has("proof_limit") else DEFAULT_PROOF_LIMIT,
         since_ms,
         until_ms,

@@ -9,7 +9,7 @@ import numpy as np
 from recservice.errors import InvalidInputError
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.snapshot.context import Influencers
-from recservice.graphs.visibility import Viewpoint, viewpoint_of
+from recservice.graphs.visibility import Visibility, visibility_of
 from recservice.kernels.compiler import INT64_MAX
 from recservice.kernels.hash_table import hashes_of
 from recservice.kernels.ids import keys_of
@@ -19,7 +19,7 @@ from recservice.queries.common.request_fields import PointRequest, checked_id, k
 NOBODY = Influencers(np.zeros(0, np.int64), np.zeros(0, np.float64))
 
 
-class Asker(NamedTuple):
+class Requester(NamedTuple):
     user: bytes
     """Empty if the request names none. That is no id, so it is found nowhere."""
     home: int
@@ -27,19 +27,19 @@ class Asker(NamedTuple):
     max_influencers: int
 
 
-def asker_of(scope: Scope, request: PointRequest, may_be_nobody: bool = False) -> Asker:
+def requester_of(scope: Scope, request: PointRequest, may_be_nobody: bool = False) -> Requester:
     given = _in_order(request.influencers) if request.influencers else NOBODY
     most = request.max_influencers if request.HasField("max_influencers") else INT64_MAX
     if not request.user and (may_be_nobody or given is not NOBODY or not most):
-        return Asker(b"", 0, given, most)
+        return Requester(b"", 0, given, most)
     user = checked_id("user", request.user)
-    return Asker(user, scope.context.built.home_of(user), given, most)
+    return Requester(user, scope.context.built.home_of(user), given, most)
 
 
-def viewpoint_for(scope: Scope, user: bytes) -> Viewpoint:
+def visibility_for(scope: Scope, user: bytes) -> Visibility:
     """For queries that are driven from Python."""
     [hashed] = hashes_of(keys_of(texts_from_list([user]))).tolist()
-    return viewpoint_of(scope.layout, hashed, scope.context.built.home_of(user) if user else 0)
+    return visibility_of(scope.layout, hashed, scope.context.built.home_of(user) if user else 0)
 
 
 def _in_order(weights: Mapping[str, float]) -> Influencers:

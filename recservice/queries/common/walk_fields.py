@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from recservice.algorithms.walks.account_scores import Search
-from recservice.algorithms.walks.circle import Walking
+from recservice.algorithms.walks.account_scores import AccountSearch
+from recservice.algorithms.walks.circle import WalkSettings
 from recservice.algorithms.walks.vertices import vertices_of
 from recservice.errors import InvalidInputError
 from recservice.graphs.network.scope import Scope
@@ -19,7 +19,7 @@ from recservice.queries.common.request_fields import (
     DEFAULT_PROOF_LIMIT,
     keys_for,
 )
-from recservice.queries.common.requester import viewpoint_for
+from recservice.queries.common.requester import visibility_for
 from recservice.v1.accounts_pb2 import CircleOfTrustRequest, SimilarUsersRequest, WhoToFollowRequest
 from recservice.v1.answers_pb2 import MEASURE_COSINE, MEASURE_DOT, Algorithm, Measure
 from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest
@@ -33,7 +33,7 @@ _Number = TypeVar("_Number", int, float)
 
 SuggestingRequest = WhoToFollowRequest | SimilarUsersRequest
 WalkRequest = SuggestingRequest | CircleOfTrustRequest
-Check = Callable[[], None]
+DeadlineCheck = Callable[[], None]
 """It raises once the deadline has passed."""
 
 
@@ -75,9 +75,9 @@ def proof_limit_of(request: SuggestingRequest) -> int:
     return request.proof_limit if request.HasField("proof_limit") else DEFAULT_PROOF_LIMIT
 
 
-def walking_of(request: WalkRequest) -> Walking:
+def walking_of(request: WalkRequest) -> WalkSettings:
     given = {field.name: value for field, value in request.walk.ListFields()}
-    walking = Walking(**given, seed=request.seed - 2**63)
+    walking = WalkSettings(**given, seed=request.seed - 2**63)
     within("walk.steps", walking.steps, 1, _MAX_STEPS)
     within("walk.max_follows", walking.max_follows, 0, _MAX_FOLLOWS)
     if not 0 < walking.reset_probability <= 1:
@@ -90,12 +90,14 @@ def need_whole(scope: Scope) -> None:
         raise NotWholeError
 
 
-def search_for(scope: Scope, request: SuggestingRequest, user: Texts, check: Check) -> Search:
+def search_for(
+    scope: Scope, request: SuggestingRequest, user: Texts, check: DeadlineCheck
+) -> AccountSearch:
     """Hold on to `user`, which has the request's."""
     hubs, walking = hubs_of(request), walking_of(request)
     need_whole(scope)
-    viewpoint = viewpoint_for(scope, request.user.encode())
-    return Search(scope, viewpoint, vertices_of(user), walking, hubs, check)
+    visibility = visibility_for(scope, request.user.encode())
+    return AccountSearch(scope, visibility, vertices_of(user), walking, hubs, check)
 
 
 def left_out_by(request: SuggestingRequest, subject: bytes = b"") -> tuple[I64, I64]:

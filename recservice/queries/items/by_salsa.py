@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from recservice.algorithms.walks.item_salsa import Plan, Starts, joined_visits, walk
-from recservice.algorithms.walks.neighbours import Terrain, draw_neighbours
+from recservice.algorithms.walks.neighbours import WalkGraph, draw_neighbours
 from recservice.errors import InvalidInputError
 from recservice.graphs.influencers import influencers_for
 from recservice.graphs.realtime.view import GraphView
 from recservice.kernels.compiler import I64
 from recservice.kernels.hash_table import hashes_of
-from recservice.queries.common.requester import Asker
-from recservice.queries.common.walk_fields import Check, within
+from recservice.queries.common.requester import Requester
+from recservice.queries.common.walk_fields import DeadlineCheck, within
 from recservice.queries.items.top_items import Page, leave_out, page_of
 from recservice.queries.items.walk_evidence import evidence_of
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
@@ -43,12 +43,12 @@ def settings_of(request: RecommendRequest) -> Settings:
     return settings
 
 
-def _starts(terrain: Terrain, asker: Asker, context_share: float) -> Starts:
+def _starts(walk_graph: WalkGraph, requester: Requester, context_share: float) -> Starts:
     """Only those who have a matching event. If one side has none, the other gets all the walks."""
-    viewpoint = terrain.viewpoint
-    keys, weights = influencers_for(viewpoint, asker.given, asker.max_influencers)
-    users, ones = np.append(viewpoint.user, hashes_of(keys)), np.ones(len(keys) + 1, np.int64)
-    has_events = np.diff(draw_neighbours(terrain, False, users, ones, 0, len(users)).bounds)
+    visibility = walk_graph.visibility
+    keys, weights = influencers_for(visibility, requester.given, requester.max_influencers)
+    users, ones = np.append(visibility.user, hashes_of(keys)), np.ones(len(keys) + 1, np.int64)
+    has_events = np.diff(draw_neighbours(walk_graph, False, users, ones, 0, len(users)).bounds)
     own, others = has_events[0], weights * has_events[1:]
     if others.any():
         others /= others.max()  # Or their sum might overflow.
@@ -65,17 +65,17 @@ def _waves(settings: Settings) -> list[int]:
 
 
 def by_salsa(
-    terrain: Terrain,
+    walk_graph: WalkGraph,
     graph: GraphView,
     request: RecommendRequest,
-    asker: Asker,
+    requester: Requester,
     page: Page,
     left_out: I64,
-    check: Check,
+    check: DeadlineCheck,
 ) -> tuple[bytes, I64]:
     """Part of a serialized RecommendResponse, and the keys of its items."""
     settings = settings_of(request)
-    search = partial(_search, terrain, graph, asker, page, left_out, request.seed, check)
+    search = partial(_search, walk_graph, graph, requester, page, left_out, request.seed, check)
     answer, shown = search(settings)
     is_free = not (request.salsa.HasField("context_share") or settings.context_share)
     if answer and page.limit and not len(shown) and is_free:  # As after a newcomer's first post.
@@ -84,29 +84,32 @@ def by_salsa(
 
 
 def _search(
-    terrain: Terrain,
+    walk_graph: WalkGraph,
     graph: GraphView,
-    asker: Asker,
+    requester: Requester,
     page: Page,
     left_out: I64,
     first_seed: int,
-    check: Check,
+    check: DeadlineCheck,
     settings: Settings,
 ) -> tuple[bytes, I64]:
-    starts, rounds = _starts(terrain, asker, settings.context_share), (settings.length + 1) // 2
+    starts, rounds = (
+        _starts(walk_graph, requester, settings.context_share),
+        (settings.length + 1) // 2,
+    )
     parts, walks, work, shown = [], 0, 0, np.zeros(0, np.int64)
     if not len(starts.users):
         return b"", shown
     for wave, total in enumerate(_waves(settings)):
         seed = (first_seed + wave * 2**59) % 2**64 - 2**63
         plan = Plan(total - walks, rounds, settings.reset_probability, seed)
-        walked = walk(terrain, starts, plan, MAX_WORK - work, check)
+        walked = walk(walk_graph, starts, plan, MAX_WORK - work, check)
         parts.append(walked.visits)
         walks, work = total, work + walked.work
         planned = max(round(walks * rounds - walked.forgone), 1)
         evidence, size = evidence_of(graph.layout, joined_visits(parts), planned)
         leave_out(evidence.tally, left_out)
-        before, (results, shown) = shown, page_of(terrain.viewpoint, evidence, size, page)
+        before, (results, shown) = shown, page_of(walk_graph.visibility, evidence, size, page)
         needed = (settings.settled_overlap or 0) * page.limit
         if work >= MAX_WORK or (wave and np.isin(shown, before).sum() >= needed):
             break

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.graphs.realtime.event_filter import Selection
+from recservice.graphs.realtime.event_filter import EventFilter
 from recservice.kernels.compiler import I64
 from recservice.kernels.wire import as_field
 from recservice.limits import DEFAULT_POST_ACTION
 from recservice.queries.common.request_fields import (
     action_keys,
+    event_filter_of,
     keys_for,
     limit_of,
-    select,
     span_ms,
 )
 from recservice.queries.common.validation import refuse_foreign
@@ -31,7 +31,7 @@ ITEM_ALGORITHMS = ALGORITHM_INFLUENCERS, ALGORITHM_SALSA, ALGORITHM_COMMUNITIES
 _MAX_KEPT, _MAX_KEPT_BYTES = 256, 1024
 
 
-class Hiding(NamedTuple):
+class Exclusions(NamedTuple):
     """What a request rules out."""
 
     items: I64
@@ -44,20 +44,20 @@ class Plan(NamedTuple):
 
     algorithm: int
     page: Page
-    hiding: Hiding
+    exclusions: Exclusions
     variant: bytes
-    timeless: Selection
-    """As if it were time zero. See `selection`."""
+    timeless: EventFilter
+    """As if it were time zero. See `event_filter`."""
     has_window: bool
     decays_from_newest: bool
 
-    def selection(self, now_ms: int, newest_ms: int | None) -> Selection:
-        selection = self.timeless
+    def event_filter(self, now_ms: int, newest_ms: int | None) -> EventFilter:
+        event_filter = self.timeless
         if self.has_window:
-            selection = selection._replace(since_ms=selection.since_ms + now_ms)
+            event_filter = event_filter._replace(since_ms=event_filter.since_ms + now_ms)
         if self.decays_from_newest:
-            selection = selection._replace(decay_from_ms=newest_ms or 0)
-        return selection
+            event_filter = event_filter._replace(decay_from_ms=newest_ms or 0)
+        return event_filter
 
 
 def plan_of(request: RecommendRequest, user: bytes) -> Plan:
@@ -74,19 +74,21 @@ def _plan(request: RecommendRequest) -> Plan:
     has, posts = request.HasField, np.zeros(0, np.int64)
     algorithm = algorithm_of(request, ITEM_ALGORITHMS) or ALGORITHM_INFLUENCERS
     refuse_foreign(request, algorithm)
-    selection = select(request, 0, request.action_weights)
+    event_filter = event_filter_of(request, 0, request.action_weights)
     if has("half_life"):
         per_ms = 1 / span_ms("half_life", request.half_life)
-        selection = selection._replace(halvings_per_ms=per_ms, decay_from_ms=selection.until_ms)
+        event_filter = event_filter._replace(
+            halvings_per_ms=per_ms, decay_from_ms=event_filter.until_ms
+        )
     if request.out_of_network:
         posts = action_keys(request.post_actions or [DEFAULT_POST_ACTION])
     excluded = keys_for("One of the items to exclude", request.exclude)
     return Plan(
         algorithm,
-        Page(limit_of(request), max(request.min_influencers, 1), selection.proof_limit),
-        Hiding(excluded, request.include_seen, posts),
+        Page(limit_of(request), max(request.min_influencers, 1), event_filter.proof_limit),
+        Exclusions(excluded, request.include_seen, posts),
         variant_of(algorithm, request),
-        selection,
+        event_filter,
         has_window=has("window"),
         decays_from_newest=has("half_life") and not has("until"),
     )

@@ -16,9 +16,9 @@ from recservice.algorithms.counting.tally import (
 )
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.edges import is_marked, target_at
-from recservice.graphs.realtime.event_filter import NO_MATCH, Selection, worth_of
+from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter, worth_of
 from recservice.graphs.realtime.view import GraphView, segment_at, segment_count
-from recservice.graphs.visibility import Viewpoint, is_erased_user
+from recservice.graphs.visibility import Visibility, is_erased_user
 from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import hash_at, range_at, slot_count
 from recservice.kernels.memory import Bytes, allocate
@@ -44,16 +44,18 @@ class Popular(NamedTuple):
     counted_ms: int
 
 
-def count_popular(scope: Scope, graph: GraphView, selection: Selection, now_ms: int) -> Popular:
+def count_popular(
+    scope: Scope, graph: GraphView, event_filter: EventFilter, now_ms: int
+) -> Popular:
     """It reads every event of the selected time."""
-    recent = [segment for segment in graph.segments if segment.newest_ms >= selection.since_ms]
+    recent = [segment for segment in graph.segments if segment.newest_ms >= event_filter.since_ms]
     view = GraphView(recent, None, None, 0)
     tally = _large_tally(sum(segment.events.count for segment in recent))
-    size = _count_everyone(scope.layout, view.layout, selection, tally)
+    size = _count_everyone(scope.layout, view.layout, event_filter, tally)
     evidence = Evidence(view.layout, NOBODY, tally)
     # Only what holds for all users is left out here, since the list is shared.
     plain = Scope(scope.context, scope.erased._replace(items=scope.erased_items))
-    anyone = Viewpoint(plain.layout, 0, 0, False, False)
+    anyone = Visibility(plain.layout, 0, 0, False, False)
     entries = best_entries(anyone, evidence, size, MAX_POPULAR, 1)
     results = RecommendResponse.FromString(results_of(evidence, entries, 0)).results
     return Popular(tally.entries["item"][entries].tolist(), results, now_ms)
@@ -95,7 +97,7 @@ def _add_pending(tally: Tally, size: int, pending: Any) -> int:
 
 
 @kernel
-def _count_everyone(scope: Bytes, graph: Bytes, selection: Selection, tally: Tally) -> int:
+def _count_everyone(scope: Bytes, graph: Bytes, event_filter: EventFilter, tally: Tally) -> int:
     """Every table is in order of hash, so they are read side by side, a user at a time.
 
     No one is named, so one hit stands for a whole run. Returns the number of entries.
@@ -114,7 +116,10 @@ def _count_everyone(scope: Bytes, graph: Bytes, selection: Selection, tally: Tal
             tally.hits[hits].segment, tally.hits[hits].previous = number, 0
             for edge in range(run.start, run.end * is_counted):
                 event = pending[count]
-                event.item, event.worth = target_at(events, edge), worth_of(selection, events, edge)
+                event.item, event.worth = (
+                    target_at(events, edge),
+                    worth_of(event_filter, events, edge),
+                )
                 event.hit, event.others_hits = hits, others_hits
                 count += event.worth != NO_MATCH and not is_marked(cancelled, edge)
                 if count == _BATCH:

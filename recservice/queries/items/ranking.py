@@ -3,7 +3,7 @@
 import numpy as np
 
 from recservice.algorithms.counting.tally import score_of
-from recservice.graphs.visibility import Viewpoint, may_suggest
+from recservice.graphs.visibility import Visibility, may_offer
 from recservice.kernels.compiler import I64, kernel, step
 from recservice.kernels.names import sorts_before
 from recservice.kernels.top_k import top_by
@@ -22,7 +22,7 @@ _offer_entry, _sort_entries = top_by(_ranks_higher)
 
 @kernel
 def best_entries(
-    viewpoint: Viewpoint, evidence: Evidence, entries: int, limit: int, min_count: int
+    visibility: Visibility, evidence: Evidence, entries: int, limit: int, min_count: int
 ) -> I64:
     tally = evidence.tally
     top, size, floor = np.empty(min(limit, entries), np.int64), 0, 0.0
@@ -30,7 +30,7 @@ def best_entries(
         if (
             score_of(tally, entry) >= floor
             and tally.entries[entry].count >= min_count
-            and may_suggest(viewpoint, tally.entries[entry].item)
+            and may_offer(visibility, tally.entries[entry].item)
         ):
             size = _offer_entry(evidence, top, size, entry)
             if size and size == len(top):

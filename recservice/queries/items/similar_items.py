@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from recservice.algorithms.walks.item_salsa import VISIT, joined_visits
-from recservice.algorithms.walks.neighbours import Terrain, neighbours_in_parts
+from recservice.algorithms.walks.neighbours import WalkGraph, neighbours_in_parts
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.item_index import TwoSidedView
 from recservice.graphs.realtime.view import GraphView
@@ -14,18 +14,18 @@ from recservice.graphs.visibility import is_erased_item
 from recservice.kernels.compiler import F64, INT64_MAX, kernel
 from recservice.kernels.hash_table import hashes_of
 from recservice.kernels.memory import Bytes
-from recservice.queries.accounts.suggestions import first_suggestible
+from recservice.queries.accounts.suggestions import first_offerable
 from recservice.queries.common.paging import next_page
 from recservice.queries.common.request_fields import (
     checked_id,
+    event_filter_of,
     key_for,
     limit_of,
-    select,
 )
-from recservice.queries.common.requester import viewpoint_for
+from recservice.queries.common.requester import visibility_for
 from recservice.queries.common.validation import refuse_foreign
 from recservice.queries.common.variants import variant_of, with_variant
-from recservice.queries.common.walk_fields import Check, algorithm_of, measure_of, within
+from recservice.queries.common.walk_fields import DeadlineCheck, algorithm_of, measure_of, within
 from recservice.queries.items.top_items import Page, leave_out, left_out_for_item, page_of
 from recservice.queries.items.walk_evidence import evidence_of
 from recservice.v1.answers_pb2 import (
@@ -79,7 +79,7 @@ def similar_items(
     sides: TwoSidedView,
     request: SimilarItemsRequest,
     now_ms: int,
-    check: Check,
+    check: DeadlineCheck,
 ) -> bytes:
     """A serialized SimilarItemsResponse, without its `basis`."""
     refuse_foreign(request, ALGORITHM_SHARED_USERS)
@@ -88,16 +88,16 @@ def similar_items(
     algorithm_of(request, (ALGORITHM_SHARED_USERS, ALGORITHM_COMMUNITIES))
     measure = _MEASURES[measure_of(request, MEASURE_COSINE, MEASURE_JACCARD)]
     served, left_out = left_out_for_item(graph, request, user + item)
-    selection = select(request, now_ms, {})
-    page = Page(limit_of(request), max(request.min_users, 1), selection.proof_limit)
-    terrain = Terrain(sides.layout, viewpoint_for(scope, user), selection)
+    event_filter = event_filter_of(request, now_ms, {})
+    page = Page(limit_of(request), max(request.min_users, 1), event_filter.proof_limit)
+    walk_graph = WalkGraph(sides.layout, visibility_for(scope, user), event_filter)
 
-    audience = _audience(terrain, int(key_for("item", request.item)[0]), request, check)
+    audience = _audience(walk_graph, int(key_for("item", request.item)[0]), request, check)
     evidence, size = evidence_of(graph.layout, audience.visits, 1)
     leave_out(evidence.tally, left_out)
     entries = evidence.tally.entries[1 : size + 1]
-    is_exact = _score(terrain, entries, audience, measure, page, check)
-    results, shown = page_of(terrain.viewpoint, evidence, size, page)
+    is_exact = _score(walk_graph, entries, audience, measure, page, check)
+    results, shown = page_of(walk_graph.visibility, evidence, size, page)
     cut = SimilarItemsResponse(truncated=not (is_exact and audience.is_whole))
     answer = results + cut.SerializeToString() + next_page(user + item, served, shown, page.limit)
     return with_variant(answer, variant_of(ALGORITHM_SHARED_USERS, request))
@@ -108,15 +108,17 @@ def _is_erased(scope: Bytes, item: int) -> bool:
     return is_erased_item(scope, item)
 
 
-def _audience(terrain: Terrain, item: int, request: SimilarItemsRequest, check: Check) -> _Audience:
+def _audience(
+    walk_graph: WalkGraph, item: int, request: SimilarItemsRequest, check: DeadlineCheck
+) -> _Audience:
     most = request.max_users if request.HasField("max_users") else DEFAULT_MAX_USERS
     within("max_users", most, 1, _MOST_USERS)
-    wanted = np.array([0 if _is_erased(terrain.viewpoint.scope, item) else INT64_MAX])
+    wanted = np.array([0 if _is_erased(walk_graph.visibility.scope, item) else INT64_MAX])
     hashed, seed = hashes_of(np.array([item])), request.seed - 2**63
-    [everyone] = neighbours_in_parts(terrain, True, hashed, wanted, seed)
+    [everyone] = neighbours_in_parts(walk_graph, True, hashed, wanted, seed)
     users, parts, sampled, pairs = everyone.rows["hash"][:most].copy(), [], 0, 0
     for bounds, rows, *_ in neighbours_in_parts(
-        terrain, False, users, np.full(len(users), INT64_MAX), seed
+        walk_graph, False, users, np.full(len(users), INT64_MAX), seed
     ):
         check()
         count = int(np.count_nonzero(pairs + bounds[:-1] < MAX_PAIRS))
@@ -139,7 +141,12 @@ def _audience(terrain: Terrain, item: int, request: SimilarItemsRequest, check: 
 
 
 def _score(
-    terrain: Terrain, entries: Any, audience: _Audience, measure: _Measure, page: Page, check: Check
+    walk_graph: WalkGraph,
+    entries: Any,
+    audience: _Audience,
+    measure: _Measure,
+    page: Page,
+    check: DeadlineCheck,
 ) -> bool:
     """Score those that can reach the page, and drop the others. Returns whether that was exact.
 
@@ -148,7 +155,7 @@ def _score(
     """
     counts, own = entries["count"].copy(), audience.size
     rows = np.flatnonzero(counts >= page.min_count)
-    rows = rows[first_suggestible(terrain.viewpoint, entries["item"][rows], len(rows))]
+    rows = rows[first_offerable(walk_graph.visibility, entries["item"][rows], len(rows))]
     rows = rows[np.argsort(-counts[rows], kind="stable")]
     entries["count"] = 0
     best, batch, work, is_exact = np.zeros(0), _FIRST_BATCH, 0, True
@@ -169,7 +176,7 @@ def _score(
             wanted = most.astype(np.int64) + 1
         sizes = [np.zeros(0)]
         for part in neighbours_in_parts(
-            terrain, True, hashes_of(entries["item"][these]), wanted, 0
+            walk_graph, True, hashes_of(entries["item"][these]), wanted, 0
         ):
             check()
             sizes.append(np.diff(part.bounds) / part.coverage)

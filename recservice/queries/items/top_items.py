@@ -7,7 +7,7 @@ import numpy as np
 from recservice.algorithms.counting.tally import Tally, find_entry
 from recservice.graphs.realtime.runs import with_items_of
 from recservice.graphs.realtime.view import GraphView
-from recservice.graphs.visibility import Viewpoint
+from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import I64, kernel
 from recservice.kernels.ids import keys_of
 from recservice.kernels.texts import texts_from_list
@@ -43,8 +43,8 @@ def left_out_for_item(
     return served, left_out
 
 
-def page_of(viewpoint: Viewpoint, evidence: Evidence, size: int, page: Page) -> tuple[bytes, I64]:
+def page_of(visibility: Visibility, evidence: Evidence, size: int, page: Page) -> tuple[bytes, I64]:
     """The serialized results, and the keys of their items."""
-    entries = best_entries(viewpoint, evidence, size, page.limit, page.min_count)
+    entries = best_entries(visibility, evidence, size, page.limit, page.min_count)
     shown = evidence.tally.entries["item"][entries]
     return results_of(evidence, entries, page.proof_limit), shown

@@ -7,7 +7,7 @@ import numpy as np
 from recservice.algorithms.counting.tally import add_worth, enter, new_tally
 from recservice.graphs.snapshot.context import Influencers
 from recservice.kernels.compiler import ZERO, kernel
-from recservice.kernels.grouping import numbered
+from recservice.kernels.grouping import number_distinct
 from recservice.kernels.hash_table import hash_of, key_of
 from recservice.kernels.memory import Bytes
 from recservice.queries.items.results import Evidence
@@ -21,7 +21,7 @@ def evidence_of(graph: Bytes, visits: Any, total: int) -> tuple[Evidence, int]:
     pairs = np.empty(len(visits), np.int64)
     for i in range(len(visits)):
         pairs[i] = hash_of(visits[i].user) ^ visits[i].item
-    firsts, places = numbered(pairs)
+    firsts, places = number_distinct(pairs)
     leaders = Influencers(np.empty(len(firsts), np.int64), np.zeros(len(firsts), np.float64))
     for i in range(len(visits)):
         leaders.weights[places[i]] += visits[i].weight

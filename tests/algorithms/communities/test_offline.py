@@ -11,7 +11,7 @@ from recservice.algorithms.communities.profiles import INFLUENCE, INTEREST
 from recservice.algorithms.communities.quality import quality_of
 from recservice.algorithms.communities.similarity import Comparison, Likeness, undirected
 from recservice.errors import InvalidInputError
-from recservice.kernels.inverted_index import Leaders
+from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.sparse import Truncation, product
 from recservice.kernels.vectors import Vectors
 from recservice.offline.derive.community_job import CommunityJob, derive_communities
@@ -53,7 +53,7 @@ def test_a_truncated_product_is_the_dense_one(seed):
 @pytest.mark.parametrize("seed", range(20))
 def test_leaders_are_a_head_of_the_true_order_whatever_changes(seed):
     rng, values = np.random.default_rng(seed), np.zeros((40, 3))
-    leaders = Leaders.of(Vectors.joined([]), 3, 8)
+    leaders = InvertedIndex.of(Vectors.joined([]), 3, 8)
     for _ in range(30):
         changed = rng.choice(40, rng.integers(1, 12), replace=False)
         values[changed] = rng.integers(-2, 9, (len(changed), 3)).clip(0)

@@ -6,14 +6,14 @@ import pytest
 from recservice.algorithms.communities import engagement, items, nearest
 from recservice.algorithms.communities.engagement import ITEM, Activity, Recipe
 from recservice.algorithms.communities.items import ItemVectors
-from recservice.algorithms.communities.scoring import Space
+from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.errors import InvalidInputError
 from recservice.graphs.network.erased import Erased, IdSet
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.graphs.realtime.item_index import ItemSides
 from recservice.graphs.snapshot.community_model import Model
 from recservice.kernels.ids import keys_of
-from recservice.kernels.inverted_index import Leaders
+from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.names import Names
 from recservice.kernels.sparse import Truncation
 from recservice.kernels.vectors import VectorIndex, Vectors
@@ -48,13 +48,13 @@ class Modelled(World):
             for name, values in self.values.items()
         }
         names = Names.of(keys_of(texts(self.users)), texts(self.users))
-        leaders = Leaders.of(indexes["influences"].vectors, WIDTH, 200)
+        leaders = InvertedIndex.of(indexes["influences"].vectors, WIDTH, 200)
         self.model = Model.of(indexes, leaders, names, KEPT)
         self.recipe = Recipe(self.model.interests, WIDTH, self.span_ms * self.rng.choice([0.1, 9]))
         self.oracle = Oracle(self.rules, self.events)
         self.view = self.graph(self.events, len(self.events)).view
         self.vectors = ItemVectors.of(self.recipe, activity_of(self.view, self.scope))
-        self.space = Space(self.model, lambda _: self.vectors)
+        self.space = CommunitySpace(self.model, lambda _: self.vectors)
 
     def row(self, name, user):
         return self.values[name][self.users.index(user)] if user in self.users else np.zeros(WIDTH)

@@ -9,7 +9,7 @@ from recservice.algorithms.walks.account_scores import CIRCLE_SHARE, SALSA_RESET
 from recservice.algorithms.walks.follows import MAX_EDGES
 from recservice.errors import DeadlineError, InvalidInputError
 from recservice.graphs.network.erased import Erased
-from recservice.graphs.network.live_follows import Changes
+from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.network.user_follows import LiveContext
 from recservice.queries.accounts.circle_of_trust import circle_of_trust
@@ -155,7 +155,7 @@ def test_a_seed_fixes_the_answer_however_the_follows_are_stored(algorithm):
     live = [Changed(*pair) for pair in pairs[::3]]
     rest = [pair for number, pair in enumerate(pairs) if number % 3]
     contexts = [
-        LiveContext(context_of(pairs, 5), Changes()),
+        LiveContext(context_of(pairs, 5), LiveFollows()),
         live_context(rest, [live], 0),
         live_context(rest + pairs[:90:3], [live[:900], live[900:], live[:7]], 0),
     ]
@@ -171,7 +171,7 @@ def test_a_sample_of_followers_is_even():
     follows = [("me", "star")] + [
         (str(n), each) for n in range(40) for each in ("star", f"own {n}")
     ]
-    scope = of_accounts(LiveContext(context_of(follows, 4), Changes()))
+    scope = of_accounts(LiveContext(context_of(follows, 4), LiveFollows()))
     fields = {"user": "me", "algorithm": "ALGORITHM_SIMILAR_TO_FOLLOWINGS", "hubs": 20}
     found = [r.user for seed in range(300) for r in suggested(scope, seed=seed, **fields).results]
     times = np.unique(found, return_counts=True)[1]
@@ -186,7 +186,7 @@ def test_pages_pruning_bounds_and_the_deadline():
         + [("few", "hub 0"), ("twin", "hub 199"), ("twin", "own")]
         + wide
     )
-    scope = of_accounts(LiveContext(context_of(follows, 2), Changes()))
+    scope = of_accounts(LiveContext(context_of(follows, 2), LiveFollows()))
     assert suggested(scope, user="me", algorithm="ALGORITHM_COMMON_NEIGHBOURS").truncated
     similar = suggested(scope, user="me", algorithm="ALGORITHM_SIMILAR_TO_FOLLOWINGS")
     assert [result.user for result in similar.results] == ["own"]

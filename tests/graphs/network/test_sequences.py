@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from recservice.graphs.influencers import current_influencers
-from recservice.graphs.network.live_follows import Changes
-from recservice.graphs.network.user_follows import LiveContext, LiveLayout, ties_of
+from recservice.graphs.network.live_follows import LiveFollows
+from recservice.graphs.network.user_follows import LiveContext, LiveLayout, user_follows_of
 from recservice.kernels.compiler import INT64_MAX, ZERO
 from recservice.kernels.hash_table import hash_of
 from tests.oracle import Happened
@@ -30,7 +30,7 @@ class Change(NamedTuple):
 
 @numba.njit
 def _influencers(context: LiveLayout, user: int):
-    return current_influencers(ties_of(context, ZERO, hash_of(user)), INT64_MAX + ZERO)
+    return current_influencers(user_follows_of(context, ZERO, hash_of(user)), INT64_MAX + ZERO)
 
 
 def with_batch(changes, batch, since_ms=0):
@@ -73,7 +73,7 @@ def test_random_histories_agree_with_sorting(seed):
         )
         for _ in range(rng.choice([10, 60, 300]))
     ]
-    as_of_ms, changes = rng.randint(0, 2), Changes()
+    as_of_ms, changes = rng.randint(0, 2), LiveFollows()
     rest = history + rng.sample(history, len(history) // 3)
     rng.shuffle(rest)
     while rest:  # Falling sizes leave several pieces.
@@ -100,7 +100,7 @@ def test_random_histories_agree_with_sorting(seed):
 )
 def test_time_decides_then_sequence_and_then_the_follow(follow, unfollow, stays, apart):
     others = [Change(2, other, *follow, False) for other in range(10, 20 if apart else 10)]
-    changes = with_batch(Changes(), [Change(1, 2, *follow, False), *others])
+    changes = with_batch(LiveFollows(), [Change(1, 2, *follow, False), *others])
     changes = with_batch(changes, [Change(1, 2, *unfollow, True)])
     assert changes.count == len(others) + 1 + apart
     assert ((1, 2) in served(changes)) == stays
@@ -109,6 +109,6 @@ def test_time_decides_then_sequence_and_then_the_follow(follow, unfollow, stays,
 def test_only_changes_with_sequences_take_memory_for_them():
     def size_bytes(sequence):
         batch = [Change(1, other, 0, sequence, False) for other in range(2, 102)]
-        return with_batch(Changes(), batch).size_bytes
+        return with_batch(LiveFollows(), batch).size_bytes
 
     assert size_bytes(7) - size_bytes(None) == 8 * 100
