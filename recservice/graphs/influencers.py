@@ -25,6 +25,8 @@ from recservice.kernels.hash_table import find, hash_of, key_of
 from recservice.kernels.names import sorts_before
 from recservice.kernels.top_k import top_by
 
+NOBODY = Influencers(np.zeros(0, np.int64), np.zeros(0, np.float64))
+
 
 class _Listed(NamedTuple):
     user_follows: UserFollows

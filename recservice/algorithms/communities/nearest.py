@@ -8,11 +8,11 @@ import numpy as np
 from recservice.algorithms.communities.items import ItemVectors
 from recservice.algorithms.communities.scoring import QueryVector
 from recservice.algorithms.walks.neighbours import WalkGraph, worth_at
-from recservice.algorithms.walks.vertices import may_visit, put_vertex, vertices_in
+from recservice.algorithms.walks.vertices import put_vertex, vertices_in
 from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter
 from recservice.graphs.realtime.item_index import actor_at, two_sided_at, two_sided_count
 from recservice.graphs.snapshot.community_model import LEADERS, Model
-from recservice.graphs.visibility import Visibility
+from recservice.graphs.visibility import Visibility, first_offerable, may_visit
 from recservice.kernels.compiler import I64, kernel, step
 from recservice.kernels.grouping import number_distinct, ranks_within
 from recservice.kernels.hash_table import find, hash_of, key_of, unhashed
@@ -20,7 +20,6 @@ from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.names import id_of
 from recservice.kernels.sparse import row_numbers
 from recservice.kernels.vectors import Vectors
-from recservice.queries.accounts.suggestions import first_offerable
 
 SEARCHED = 10
 """How many of the target's communities put their leaders forward."""

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from recservice.algorithms.communities.items import ItemVectors
-from recservice.algorithms.walks.vertices import may_visit
-from recservice.graphs.influencers import influencers_for
+from recservice.graphs.influencers import NOBODY, influencers_for
 from recservice.graphs.snapshot.community_model import Model
 from recservice.graphs.snapshot.context import Influencers
-from recservice.graphs.visibility import Visibility
-from recservice.kernels.compiler import F64, I64, INT64_MAX, Flags, kernel
+from recservice.graphs.visibility import Visibility, may_visit_each
+from recservice.kernels.compiler import F64, I64, INT64_MAX
 from recservice.kernels.hash_table import hashes_of
 from recservice.kernels.sparse import (
     dots_and_lengths,
@@ -22,7 +21,6 @@ from recservice.kernels.sparse import (
     unit_rows,
 )
 from recservice.kernels.vectors import Vectors
-from recservice.queries.common.requester import NOBODY
 from recservice.v1.answers_pb2 import MEASURE_DOT
 
 
@@ -79,11 +77,3 @@ def influences_of(model: Model, visibility: Visibility, keys: I64) -> Vectors:
     hashes, matrix, exponents = model.influences.get(hashes_of(keys))
     is_kept = may_visit_each(visibility, keys)[row_numbers(matrix)]
     return Vectors(hashes, only(matrix, is_kept), exponents)
-
-
-@kernel
-def may_visit_each(visibility: Visibility, keys: I64) -> Flags:
-    flags = np.empty(len(keys), np.bool_)
-    for i in range(len(keys)):
-        flags[i] = may_visit(visibility, keys[i])
-    return flags

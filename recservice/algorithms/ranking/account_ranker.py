@@ -10,6 +10,7 @@ from recservice.algorithms.communities.scoring import QueryVector, interest_of
 from recservice.algorithms.ranking.account_signals import AccountSignals, account_signals
 from recservice.algorithms.walks.account_scores import AccountSearch, ScoredAccounts
 from recservice.algorithms.walks.followers import built_degrees, follow_the_user
+from recservice.algorithms.walks.top_accounts import best_of
 from recservice.algorithms.walks.vertices import KEY
 from recservice.graphs.snapshot.community_model import KIND as MODEL_KIND
 from recservice.graphs.snapshot.community_model import Model
@@ -17,7 +18,6 @@ from recservice.graphs.snapshot.ranker import KIND as RANKER_KIND
 from recservice.graphs.snapshot.ranker import Ranker
 from recservice.kernels.compiler import F64, I64
 from recservice.kernels.hash_table import hashes_of
-from recservice.queries.accounts.suggestions import best_of
 from recservice.v1.answers_pb2 import MEASURE_COSINE, MEASURE_DOT
 
 DEPTH = 120

@@ -11,14 +11,13 @@ from recservice.algorithms.walks.vertices import (
     distinct,
     follows_of_account,
     id_at,
-    may_visit,
     put_vertex,
 )
 from recservice.graphs.influencers import change_count, current_influencers
 from recservice.graphs.network.live_follows import SPELLING_BYTES
 from recservice.graphs.network.user_follows import UserFollows, has_changes, id_among
 from recservice.graphs.snapshot.context import influencer_at, weight_number_at
-from recservice.graphs.visibility import Visibility
+from recservice.graphs.visibility import Visibility, may_visit
 from recservice.kernels.compiler import F64, I64, kernel
 from recservice.kernels.hash_table import find, hash_at, key_of
 from recservice.kernels.memory import load_f64

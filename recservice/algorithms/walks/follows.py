@@ -4,17 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.walks.vertices import (
-    distinct,
-    follows_of_account,
-    id_at,
-    may_visit,
-    put_vertex,
-)
+from recservice.algorithms.walks.vertices import distinct, follows_of_account, id_at, put_vertex
 from recservice.graphs.influencers import change_count, current_influencers
 from recservice.graphs.network.live_follows import SPELLING_BYTES
 from recservice.graphs.network.user_follows import UserFollows, id_among
-from recservice.graphs.visibility import Visibility
+from recservice.graphs.visibility import Visibility, may_visit
 from recservice.kernels.compiler import F64, I64, kernel, step
 from recservice.kernels.hash_table import find
 

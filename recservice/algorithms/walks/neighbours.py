@@ -20,7 +20,6 @@ from recservice.algorithms.walks.adjacency import (
     prefetch_runs,
     side_at,
 )
-from recservice.algorithms.walks.vertices import may_visit
 from recservice.graphs.realtime.edges import action_at, is_marked, time_at
 from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter, is_plain, worth_of
 from recservice.graphs.realtime.item_index import (
@@ -31,7 +30,7 @@ from recservice.graphs.realtime.item_index import (
     two_sided_at,
 )
 from recservice.graphs.realtime.sorting import shell_sort, sort_rows
-from recservice.graphs.visibility import Visibility, is_erased_item
+from recservice.graphs.visibility import Visibility, may_see_item, may_visit
 from recservice.kernels.compiler import F64, I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import Range, hash_of, key_of
 from recservice.kernels.memory import Bytes, load_i64
@@ -172,7 +171,7 @@ def _choose_items(walk_graph: WalkGraph, contenders: I64, chosen: Any) -> int:
         if count == len(chosen) and not is_repeat:
             break
         worth = worth_at(walk_graph, False, number, edge)
-        if worth == NO_MATCH or is_erased_item(walk_graph.visibility.scope, item):
+        if worth == NO_MATCH or not may_see_item(walk_graph.visibility, item):
             continue
         row = chosen[count - is_repeat]
         if not is_repeat:

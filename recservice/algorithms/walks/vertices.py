@@ -12,7 +12,6 @@ from recservice.graphs.network.live_follows import partition_of_id
 from recservice.graphs.network.scope import scope_at
 from recservice.graphs.network.user_follows import UserFollows, user_follows_of
 from recservice.graphs.snapshot.context import partition_count
-from recservice.graphs.visibility import Visibility, may_see_account
 from recservice.kernels.compiler import I64, U8, kernel, step
 from recservice.kernels.grouping import number_distinct
 from recservice.kernels.hash_table import hash_of
@@ -62,12 +61,6 @@ def follows_of_account(scope: Bytes, account: Id, spelling: U8) -> UserFollows:
     context = scope_at(scope, 0).context
     home = partition_of_id(account, partition_count(context.partitions), spelling)
     return user_follows_of(context, home, hash_of(account.key))
-
-
-@step
-def may_visit(visibility: Visibility, key: int) -> bool:
-    is_own = hash_of(key) == visibility.user and not visibility.is_erased
-    return is_own or may_see_account(visibility, hash_of(key))
 
 
 def distinct(vertices: I64) -> tuple[I64, I64]:

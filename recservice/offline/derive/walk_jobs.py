@@ -11,6 +11,7 @@ import pyarrow as pa
 from recservice.algorithms.ranking.account_ranker import ranking_for
 from recservice.algorithms.walks.account_scores import AccountSearch
 from recservice.algorithms.walks.circle import WalkSettings
+from recservice.algorithms.walks.top_accounts import Suggestions
 from recservice.algorithms.walks.vertices import KEY, names_of, vertices_in
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.snapshot import suggestions
@@ -25,7 +26,6 @@ from recservice.offline.build.partition import index_partition
 from recservice.offline.derive.component import Derived, Source, plain_scope
 from recservice.offline.derive.edges import id_column
 from recservice.queries.accounts.circle_of_trust import circle_around
-from recservice.queries.accounts.suggestions import Suggestions
 from recservice.queries.accounts.who_to_follow import chosen_algorithm, suggest
 from recservice.queries.common.walk_fields import no_deadline
 

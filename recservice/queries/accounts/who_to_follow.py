@@ -7,22 +7,17 @@ import numpy as np
 from recservice.algorithms.ranking.account_ranker import Ranking, ranked
 from recservice.algorithms.walks import account_scores
 from recservice.algorithms.walks.account_scores import AccountSearch, ScoredAccounts
+from recservice.algorithms.walks.top_accounts import Suggestions, best_of, with_reasons
 from recservice.algorithms.walks.vertices import vertices_in
 from recservice.errors import InvalidInputError, NotFoundError
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.snapshot.suggestions import NAMED, SuggestionPartition
-from recservice.graphs.visibility import Visibility, may_see_account
+from recservice.graphs.visibility import Visibility, first_offerable, may_see_account
 from recservice.kernels.compiler import I64
 from recservice.kernels.grouping import ranks_within
 from recservice.kernels.hash_table import hashes_of
 from recservice.kernels.texts import texts_from_list
-from recservice.queries.accounts.suggestions import (
-    Suggestions,
-    best_of,
-    first_offerable,
-    with_reasons,
-    write_page,
-)
+from recservice.queries.accounts.suggestions import write_page
 from recservice.queries.common.request_fields import checked_id, limit_of
 from recservice.queries.common.requester import visibility_for
 from recservice.queries.common.validation import refuse_foreign

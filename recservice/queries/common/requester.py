@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recservice.errors import InvalidInputError
+from recservice.graphs.influencers import NOBODY
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.snapshot.context import Influencers
 from recservice.graphs.visibility import Visibility, visibility_of
@@ -15,8 +16,6 @@ from recservice.kernels.hash_table import hashes_of
 from recservice.kernels.ids import keys_of
 from recservice.kernels.texts import texts_from_list
 from recservice.queries.common.request_fields import PointRequest, checked_id, keys_for
-
-NOBODY = Influencers(np.zeros(0, np.int64), np.zeros(0, np.float64))
 
 
 class Requester(NamedTuple):

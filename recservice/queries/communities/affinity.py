@@ -5,10 +5,10 @@ from recservice.algorithms.communities.scoring import (
     QueryVector,
     influences_of,
     interest_of,
-    may_visit_each,
 )
 from recservice.errors import InvalidInputError
 from recservice.graphs.network.scope import Scope
+from recservice.graphs.visibility import may_visit_each
 from recservice.kernels.hash_table import hashes_of
 from recservice.queries.common.request_fields import checked_id, keys_for
 from recservice.queries.common.requester import visibility_for

@@ -6,16 +6,12 @@ import numpy as np
 
 from recservice.algorithms.communities.items import ItemVectors
 from recservice.algorithms.communities.nearest import first_items
-from recservice.algorithms.communities.scoring import (
-    CommunitySpace,
-    influences_of,
-    interest_of,
-    may_visit_each,
-)
+from recservice.algorithms.communities.scoring import CommunitySpace, influences_of, interest_of
 from recservice.algorithms.walks.vertices import names_of, vertices_in
 from recservice.errors import InvalidInputError, NotFoundError
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.snapshot.community_model import LEADERS, Model
+from recservice.graphs.visibility import may_visit_each
 from recservice.kernels.compiler import I64
 from recservice.kernels.hash_table import hashes_of, unhashed
 from recservice.queries.common.request_fields import checked_id, event_filter_of, key_for, limit_of

@@ -14,6 +14,7 @@ from recservice.algorithms.counting.tally import (
     prefetch_entry,
     prefetch_home,
 )
+from recservice.graphs.influencers import NOBODY
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.edges import is_marked, target_at
 from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter, worth_of
@@ -22,7 +23,6 @@ from recservice.graphs.visibility import Visibility, is_erased_user
 from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import hash_at, range_at, slot_count
 from recservice.kernels.memory import Bytes, allocate
-from recservice.queries.common.requester import NOBODY
 from recservice.queries.items.ranking import best_entries
 from recservice.queries.items.results import Evidence, results_of
 from recservice.v1.queries_pb2 import Recommendation, RecommendResponse

@@ -10,11 +10,9 @@ from recservice.algorithms.walks.neighbours import WalkGraph, neighbours_in_part
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.item_index import TwoSidedView
 from recservice.graphs.realtime.view import GraphView
-from recservice.graphs.visibility import is_erased_item
+from recservice.graphs.visibility import Visibility, first_offerable, may_see_item
 from recservice.kernels.compiler import F64, INT64_MAX, kernel
 from recservice.kernels.hash_table import hashes_of
-from recservice.kernels.memory import Bytes
-from recservice.queries.accounts.suggestions import first_offerable
 from recservice.queries.common.paging import next_page
 from recservice.queries.common.request_fields import (
     checked_id,
@@ -104,8 +102,8 @@ def similar_items(
 
 
 @kernel
-def _is_erased(scope: Bytes, item: int) -> bool:
-    return is_erased_item(scope, item)
+def _may_see(visibility: Visibility, item: int) -> bool:
+    return may_see_item(visibility, item)
 
 
 def _audience(
@@ -113,7 +111,7 @@ def _audience(
 ) -> _Audience:
     most = request.max_users if request.HasField("max_users") else DEFAULT_MAX_USERS
     within("max_users", most, 1, _MOST_USERS)
-    wanted = np.array([0 if _is_erased(walk_graph.visibility.scope, item) else INT64_MAX])
+    wanted = np.array([INT64_MAX if _may_see(walk_graph.visibility, item) else 0])
     hashed, seed = hashes_of(np.array([item])), request.seed - 2**63
     [everyone] = neighbours_in_parts(walk_graph, True, hashed, wanted, seed)
     users, parts, sampled, pairs = everyone.rows["hash"][:most].copy(), [], 0, 0

@@ -10,7 +10,7 @@ from recservice.graphs.realtime.event_filter import EventFilter
 from recservice.graphs.realtime.runs import edge_count, locate_runs
 from recservice.graphs.realtime.view import GraphView
 from recservice.graphs.snapshot.context import Influencers
-from recservice.graphs.visibility import is_erased_item, visibility_of
+from recservice.graphs.visibility import may_see_item, visibility_of
 from recservice.kernels.compiler import I64, U8, ZERO, kernel
 from recservice.kernels.hash_table import hash_of
 from recservice.kernels.ids import key_of_id, keys_of
@@ -59,7 +59,7 @@ def _prove(
     evidence, entries = evidence_for(graph, influencers, keys_of(asked), event_filter)
     for number in entries:
         entry = evidence.tally.entries[number]
-        if entry.count and is_erased_item(scope, entry.item):
+        if entry.count and not may_see_item(visibility, entry.item):
             entry.count = entry.last_hit = 0
     return write_results(evidence, entries, asked, event_filter.proof_limit, asked.data[:0])
 
