@@ -4,7 +4,7 @@ from recservice.algorithms.walks.account_scores import salsa_hubs
 from recservice.algorithms.walks.top_accounts import best_of, with_reasons
 from recservice.graphs.network.scope import Scope
 from recservice.kernels.texts import texts_from_list
-from recservice.queries.accounts.suggestions import write_page
+from recservice.queries.accounts.results import write_page
 from recservice.queries.common.request_fields import checked_id, limit_of
 from recservice.queries.common.validation import refuse_foreign
 from recservice.queries.common.variants import variant_of, with_variant

@@ -17,7 +17,7 @@ from recservice.kernels.compiler import I64
 from recservice.kernels.grouping import ranks_within
 from recservice.kernels.hash_table import hashes_of
 from recservice.kernels.texts import texts_from_list
-from recservice.queries.accounts.suggestions import write_page
+from recservice.queries.accounts.results import write_page
 from recservice.queries.common.request_fields import checked_id, limit_of
 from recservice.queries.common.requester import visibility_for
 from recservice.queries.common.validation import refuse_foreign

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from recservice.algorithms.counting.visits import evidence_of
 from recservice.algorithms.walks.item_salsa import Plan, Starts, joined_visits, walk
 from recservice.algorithms.walks.neighbours import WalkGraph, draw_neighbours
 from recservice.errors import InvalidInputError
@@ -15,7 +16,6 @@ from recservice.kernels.hash_table import hashes_of
 from recservice.queries.common.requester import Requester
 from recservice.queries.common.walk_fields import DeadlineCheck, within
 from recservice.queries.items.top_items import Page, leave_out, page_of
-from recservice.queries.items.walk_evidence import evidence_of
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
 
 MAX_STEPS = 2_000_000

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from recservice.algorithms.counting.visits import evidence_of
 from recservice.algorithms.walks.item_salsa import VISIT, joined_visits
 from recservice.algorithms.walks.neighbours import WalkGraph, neighbours_in_parts
 from recservice.graphs.network.scope import Scope
@@ -25,7 +26,6 @@ from recservice.queries.common.validation import refuse_foreign
 from recservice.queries.common.variants import variant_of, with_variant
 from recservice.queries.common.walk_fields import DeadlineCheck, algorithm_of, measure_of, within
 from recservice.queries.items.top_items import Page, leave_out, left_out_for_item, page_of
-from recservice.queries.items.walk_evidence import evidence_of
 from recservice.v1.answers_pb2 import (
     ALGORITHM_COMMUNITIES,
     ALGORITHM_SHARED_USERS,
