@@ -42,6 +42,11 @@ MIN_TIME_MS = -62_135_596_800_000
 MAX_TIME_MS = 253_402_300_799_999
 
 
+def within_limit(what: str, amount: int, most: int) -> None:
+    if amount > most:
+        raise InvalidInputError(f"{what}: {amount:,} is over the limit of {most:,}.")
+
+
 def check_name(kind: str, name: str) -> str:
     """Names of graphs, contexts and models become parts of file and topic names."""
     if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,63}", name):

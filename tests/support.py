@@ -22,7 +22,8 @@ from recservice.kernels.texts import texts_from_list, texts_to_list
 from recservice.log.base import records_between
 from recservice.offline.build.context import BuildOptions, build_context
 from recservice.offline.build.partition import index_partition
-from recservice.queries.items.recommend import recommend
+from recservice.queries.common.data import QueryData
+from recservice.queries.table import run_query
 from recservice.times import timestamp
 from recservice.v1 import events_pb2
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
@@ -84,7 +85,7 @@ def columns_of(events):
 def items_of(view, user):
     """The items on which a user has a live event."""
     request = RecommendRequest(user="watcher", limit=10**6)
-    answer = recommend(scope_of([("watcher", user)]), view, request, 0)
+    answer = run_query(QueryData(scope_of([("watcher", user)]), view), request)
     return {result.item for result in RecommendResponse.FromString(answer).results}
 
 

@@ -13,7 +13,7 @@ import yaml
 from recservice.errors import InvalidInputError
 from recservice.server.access import check_exposure
 from recservice.server.http_guard import OPEN_PATHS
-from recservice.settings.schema import load_settings
+from recservice.settings.loading import load_settings
 from recservice.times import parse_span
 from tests.manual import parse
 from tests.support import eventually, run

@@ -15,7 +15,7 @@ from recservice.cli.main import app
 from recservice.client.query_files import standing_query
 from recservice.formats.decoding import Decoder
 from recservice.formats.files import ReadOptions, ReadReport, stage_follows
-from recservice.settings.schema import load_settings
+from recservice.settings.loading import load_settings
 from recservice.standing.validation import Surroundings, normalized
 from recservice.v1.standing_pb2 import Candidate
 from tests.manual import BLOCKS, PAGES, ROOT, Shell, blocks, commands, parse

@@ -60,7 +60,7 @@ def demo(
 ) -> None:
     """Watch recommendations change on a small, made-up network. Needs nothing else."""
     from recservice.server.server import serving
-    from recservice.settings.schema import load_settings
+    from recservice.settings.loading import load_settings
 
     serve = sys.stdout.isatty() if serve is None else serve
     with until_stopped(), tempfile.TemporaryDirectory() as folder:

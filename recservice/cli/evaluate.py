@@ -93,7 +93,7 @@ def evaluate(
     from recservice.formats.files import ReadOptions, ReadReport, Staged, fields
     from recservice.formats.files.staging import stage
     from recservice.graphs.snapshot.url import locate
-    from recservice.settings.schema import load_settings
+    from recservice.settings.loading import load_settings
 
     for is_wrong, message in (
         (

@@ -46,7 +46,7 @@ def preview(
 ) -> None:
     """Show how a graph or a context would read a few records. Needs no server."""
     from recservice.formats.preview import alarms_of, explain
-    from recservice.settings.schema import load_settings
+    from recservice.settings.loading import load_settings
 
     if graph and context:
         raise InvalidInputError("Pass --graph or --context, not both.")
@@ -54,9 +54,9 @@ def preview(
     if settings.registry:  # Or one junk record would hold up the whole preview.
         settings.registry.waits_for_unknown_schemas = False
     source = (
-        settings.context_source(context)
+        settings.context_stream(context)
         if context
-        else settings.graph_source(graph or DEFAULT_GRAPH)
+        else settings.graph_stream(graph or DEFAULT_GRAPH)
     )
     records = _from_file(file, limit) if file else _from_kafka(settings, source.topic.name, limit)
     read = [

@@ -134,7 +134,7 @@ def proxy(
 
 
 def _settings(config: Path | None, http: str | None, is_open: bool, **flags: Any) -> "Settings":
-    from recservice.settings.schema import load_settings
+    from recservice.settings.loading import load_settings
 
     flags |= {"http": http, "allow_unauthenticated": is_open or None}
     return load_settings(flags, os.environ, config)

@@ -21,22 +21,20 @@ from recservice.formats.events.encoding import encode_batch
 from recservice.formats.files import Staged
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_GRAPH, DEFAULT_MODEL
-from recservice.node.calls import QUERIES
+from recservice.node.calls import Service
 from recservice.node.node import running
-from recservice.node.service import Service
+from recservice.node.service import NodeService
 from recservice.offline.build.context import BuildOptions, build_context
 from recservice.offline.derive.community_job import CommunityJob, derive_communities
 from recservice.offline.derive.component import DeriveOptions
 from recservice.offline.derive.ranker_job import RankerJob, derive_ranker
 from recservice.offline.derive.runners import on_cores, on_threads
-from recservice.queries.accounts.who_to_follow import ALGORITHMS
 from recservice.queries.common.variants import POPULAR, name_of
+from recservice.queries.table import ACCOUNT_SCORERS, QUERIES
 from recservice.settings.blends import BlendSettings
 from recservice.settings.schema import Settings
 from recservice.times import format_span
-from recservice.v1.accounts_pb2 import WhoToFollowResponse
 from recservice.v1.events_pb2 import PublishRequest
-from recservice.v1.queries_pb2 import RecommendResponse
 
 Recommender = Callable[[str], list[str]]
 """From a user to their list."""
@@ -71,13 +69,13 @@ class Evaluator:
         truth = split.truth(self.plan)
         study = self._study("accounts", split, truth)
         with self._snapshot(split) as options:
-            asked: dict[str, Any] = {name_of(each): {"algorithm": each} for each in ALGORITHMS}
+            asked: dict[str, Any] = {name_of(each): {"algorithm": each} for each in ACCOUNT_SCORERS}
             asked |= self._communities(options, study)
             ranking = options, on_cores(None)
             if self._derived("ranker", partial(derive_ranker, RankerJob(), *ranking), study):
                 asked["ranker"] = {"algorithm": "ALGORITHM_RANKER"}
-            with self._serving(options, {}) as api:
-                ours = self._ours(api, "WhoToFollow", asked, study)
+            with self._serving(options, {}) as service:
+                ours = self._ours(service, "WhoToFollow", asked, study)
                 popular = _most_followed(split, list(truth), self.plan.limit)
                 self._score(study, split, truth, {POPULAR: popular, **ours})
         return study
@@ -100,12 +98,14 @@ class Evaluator:
         graph = {"max_events": events.count, "half_life": f"{half_life_ms // 1000}s"}
         with self._snapshot(follows_until(follows, self.plan, split.cut_ms)) as options:
             asked |= self._communities(options, study)
-            with self._serving(options, graph) as api:
+            with self._serving(options, graph) as service:
                 self.tell("Publishing the past")
                 for batch in split.batches():
-                    api.calls["Publish"](encode_batch(batch, np.array(batch["time_ms"])), math.inf)
-                api.calls["Publish"](PublishRequest(wait=True).SerializeToString(), math.inf)
-                self._score(study, split, truth, self._ours(api, "Recommend", asked, study))
+                    service.calls["Publish"](
+                        encode_batch(batch, np.array(batch["time_ms"])), math.inf
+                    )
+                service.calls["Publish"](PublishRequest(wait=True).SerializeToString(), math.inf)
+                self._score(study, split, truth, self._ours(service, "Recommend", asked, study))
         return study
 
     def _study(self, subject: str, split: Split, truth: Mapping[str, set[str]]) -> Study:
@@ -160,17 +160,17 @@ class Evaluator:
         empty: dict[str, Any] = {source["graph"]: {} for source in sources if "graph" in source}
         own = {"graphs": empty | {DEFAULT_GRAPH: graph}, "blends": self.blends}
         with running(Settings.model_validate(places | own)) as node:
-            yield Service(node)
+            yield NodeService(node)
 
     def _ours(
-        self, api: Service, method: str, asked: Mapping[str, dict[str, Any]], study: Study
+        self, service: Service, method: str, asked: Mapping[str, dict[str, Any]], study: Study
     ) -> dict[str, Recommender]:
-        read = RecommendResponse if method == "Recommend" else WhoToFollowResponse
+        query = QUERIES[method]
 
         def ask(fields: dict[str, Any], user: str) -> list[str]:
-            request = QUERIES[method](user=user, limit=self.plan.limit, **fields)
-            response: Any = read.FromString(
-                api.calls[method](request.SerializeToString(), math.inf)
+            request = query.request(user=user, limit=self.plan.limit, **fields)
+            response = query.response.FromString(
+                service.calls[method](request.SerializeToString(), math.inf)
             )
             for failure in response.blended.failures:
                 if (note := f"Blend {response.blended.blend}: {failure}") not in study.notes:

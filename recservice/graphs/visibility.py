@@ -69,6 +69,14 @@ def may_see_account(visibility: Visibility, account: int) -> bool:
 
 
 @kernel
+def may_see_each_account(visibility: Visibility, keys: I64) -> Flags:
+    flags = np.empty(len(keys), np.bool_)
+    for i in range(len(keys)):
+        flags[i] = may_see_account(visibility, hash_of(keys[i]))
+    return flags
+
+
+@kernel
 def may_offer(visibility: Visibility, item: int) -> bool:
     """Whether the item with this key may be recommended to the user.
 

@@ -1,71 +1,58 @@
-"""What the calls of a node and of a proxy have in common."""
+"""The interface of the service, which has no transport, and helpers for implementing it.
+
+`NodeService` and `ProxyService` implement it. gRPC, HTTP and evaluation all call it.
+"""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
-import grpc
 from google.protobuf.message import DecodeError, Message
 
 from recservice.errors import InvalidInputError, RecServiceError
 from recservice.internal.v1 import node_pb2
-from recservice.limits import MAX_BATCH
-from recservice.node.request_limits import within_limit
+from recservice.limits import MAX_BATCH, within_limit
 from recservice.v1 import service_pb2
-from recservice.v1.accounts_pb2 import (
-    SOURCE_PRECOMPUTED,
-    CircleOfTrustRequest,
-    SimilarUsersRequest,
-    WhoToFollowRequest,
-)
-from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, ALGORITHM_SALSA
-from recservice.v1.communities_pb2 import (
-    AffinityRequest,
-    CommunityVectorRequest,
-    DescribeCommunityRequest,
-)
-from recservice.v1.queries_pb2 import (
-    BatchRequest,
-    Query,
-    QueryError,
-    RecommendRequest,
-    SimilarItemsRequest,
-    SocialProofRequest,
-)
+from recservice.v1.queries_pb2 import BatchRequest, Query, QueryError
 
 PUBLIC = service_pb2.DESCRIPTOR.services_by_name["RecService"]
 INTERNAL = node_pb2.DESCRIPTOR.services_by_name["NodeService"]
 
-QUERIES: dict[str, Any] = {
-    "SocialProof": SocialProofRequest,
-    "Recommend": RecommendRequest,
-    "SimilarItems": SimilarItemsRequest,
-    "CircleOfTrust": CircleOfTrustRequest,
-    "WhoToFollow": WhoToFollowRequest,
-    "SimilarUsers": SimilarUsersRequest,
-    "Affinity": AffinityRequest,
-    "CommunityVector": CommunityVectorRequest,
-    "DescribeCommunity": DescribeCommunityRequest,
+_M = TypeVar("_M", bound=Message)
+_MAX_WAIT_S = 3600
+# A failed query in a Batch carries the number that gRPC gives to its status.
+_STATUS_CODES = {
+    "INVALID_ARGUMENT": 3,
+    "DEADLINE_EXCEEDED": 4,
+    "NOT_FOUND": 5,
+    "ALREADY_EXISTS": 6,
+    "PERMISSION_DENIED": 7,
+    "RESOURCE_EXHAUSTED": 8,
+    "INTERNAL": 13,
+    "UNAVAILABLE": 14,
+    "DATA_LOSS": 15,
+    "UNAUTHENTICATED": 16,
 }
-"""The request of each method that a Batch can carry too."""
-WALKS = CircleOfTrustRequest, WhoToFollowRequest, SimilarUsersRequest
-"""Those that may need every partition."""
 
 
 class Call(Protocol):
     def __call__(self, data: bytes, deadline: float) -> bytes:
-        """From a request, and the `time.monotonic()` by which it must be done, to the response."""
+        """From a serialized request to the response. `deadline` is a `time.monotonic()`."""
 
 
-Stream = Callable[[bytes, Callable[[], bool]], Iterator[bytes]]
-"""From a request, and a test of whether the caller is still there, to the responses."""
+StreamingCall = Callable[[bytes, Callable[[], bool]], Iterator[bytes]]
+"""From a serialized request, and a test of whether the caller is still there, to the responses."""
 
-_WITH_ALGORITHMS = RecommendRequest, SimilarItemsRequest, WhoToFollowRequest, SimilarUsersRequest
-_ABOUT_MODELS = AffinityRequest, CommunityVectorRequest, DescribeCommunityRequest
 
-_M = TypeVar("_M", bound=Message)
+class Service(Protocol):
+    """Every method, by its name in the proto. Any thread may call them.
 
-_MAX_WAIT_S = 3600
+    They block until they are done, and fail by raising a RecServiceError. Tokens, admission and
+    metrics are left to the caller.
+    """
+
+    calls: Mapping[str, Call]
+    streams: Mapping[str, StreamingCall]
 
 
 def parse(kind: type[_M], data: bytes) -> _M:
@@ -82,34 +69,16 @@ def queries_in(batch: bytes) -> Sequence[Query]:
 
 
 def request_in(query: Query) -> Any:
-    """None for an empty query."""
+    """The request inside one query of a Batch, or None if the query is empty."""
     kind = query.WhichOneof("request")
     return getattr(query, kind) if kind else None
 
 
-def walks_follows(request: object) -> bool:
-    is_stored = isinstance(request, WhoToFollowRequest) and request.source == SOURCE_PRECOMPUTED
-    return isinstance(request, WALKS) and not (is_stored or uses_model(request))
-
-
-def walks_events(request: object) -> bool:
-    if isinstance(request, RecommendRequest):
-        return request.algorithm == ALGORITHM_SALSA or bool(request.blend)
-    return isinstance(request, SimilarItemsRequest) and not uses_model(request)
-
-
-def uses_model(request: object) -> bool:
-    """Then any node that holds the user can answer, and nothing is walked."""
-    if isinstance(request, _WITH_ALGORITHMS):
-        return request.algorithm == ALGORITHM_COMMUNITIES
-    return isinstance(request, _ABOUT_MODELS)
-
-
 def sooner(deadline: float) -> float:
-    """Give up a little before the caller does, so that it hears why."""
+    """A deadline a little before the caller's, so that the caller is told why the call gave up."""
     now = time.monotonic()
     return now + min(0.9 * (deadline - now), _MAX_WAIT_S)
 
 
-def failure(error: RecServiceError) -> QueryError:
-    return QueryError(code=grpc.StatusCode[error.status].value[0], message=str(error))
+def query_error(error: RecServiceError) -> QueryError:
+    return QueryError(code=_STATUS_CODES[error.status], message=str(error))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from importlib.metadata import version
+from typing import Any
 
 from recservice.cluster.local import LocalCoordinator
 from recservice.cluster.members import Health
@@ -14,7 +15,6 @@ from recservice.graphs.network.scope import Network
 from recservice.graphs.snapshot.manifest import Manifest
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.limits import DEFAULT_GRAPH
-from recservice.log.base import TopicPolicy
 from recservice.node.backends import open_log, open_zookeeper
 from recservice.node.emission.candidate_producer import CandidateProducer
 from recservice.node.emission.emitter import Emitter
@@ -32,6 +32,7 @@ from recservice.node.snapshot_watcher import SnapshotWatcher
 from recservice.node.warm_up import warm_up, warm_up_communities
 from recservice.node.workers import Workers
 from recservice.settings.schema import Settings
+from recservice.settings.streams import StreamKind
 from recservice.storage.disk import locked
 from recservice.times import now_ms, timestamp
 from recservice.v1.status_pb2 import ContextStatus, DerivedStatus, SnapshotStatus, StatusResponse
@@ -96,6 +97,10 @@ class Node:
     def ingesters(self) -> list[Ingester]:
         return [*self.graphs.values(), *self.live.ingesters]
 
+    def ingesters_of(self, kind: StreamKind[Any]) -> dict[str, Ingester]:
+        """By the name of their stream."""
+        return {each.stream.name: each for each in self.ingesters if each.stream.kind is kind}
+
     def start(self, address: str, on_ready: Callable[[], None]) -> None:
         """Returns at once. Compiling and catching up go on in the background."""
         workers = self.workers
@@ -131,17 +136,17 @@ class Node:
 
     def _topics(self) -> dict[str, bool]:
         outputs = (each.query.output.topic for each in self.reconciler.registry.known.values())
-        inputs = {
-            ingester.topic: ingester.keeping is not TopicPolicy.THEIRS
-            for ingester in self.ingesters
-        }
+        inputs = {each.topic: not each.stream.is_mapped for each in self.ingesters}
         return dict.fromkeys(outputs, True) | inputs
 
     def _report(self) -> NodeReport:
+        streams = [ingester.stream for ingester in self.ingesters]
         sources = {ingester.subject: ingester.last_end.source for ingester in self.ingesters}
         health = self._health()
-        may_lack_blocks = not self._has_caught_up(self.live.ingesters)
-        return NodeReport(health, sources, self.live.contexts, may_lack_blocks)
+        may_lack_blocks = not self._has_caught_up(
+            [each for each in self.ingesters if each.stream.kind.may_hide]
+        )
+        return NodeReport(health, sources, streams, may_lack_blocks)
 
     def _health(self) -> Health:
         """A wait that left this node out must not be followed by a stale answer from it.

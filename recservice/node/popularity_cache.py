@@ -1,74 +1,60 @@
-"""Sharing the counts of popular items, since each reads a whole graph."""
+"""A cache for counts of popular items, since each count reads a whole graph.
+
+A count that took 1 s is used for 20 s. The next request then starts a new count in the background,
+and the old one is used for at most a minute more.
+"""
 
 import threading
 import time
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar, cast
 
-from recservice.graphs.network.scope import Scope
-from recservice.graphs.realtime.event_filter import EventFilter
 from recservice.graphs.realtime.view import GraphView
-from recservice.queries.items.popular import Popular, count_popular
-from recservice.v1.queries_pb2 import RecommendRequest
 
-_ALWAYS_EXACT_EVENTS = 50_000
-_RESTS = 20  # A count serves for this many times as long as it took.
-_MAX_AGE_S = 60
-_MAX_KEPT = 16
+_T = TypeVar("_T")
+
+_ALWAYS_EXACT_EVENTS = 50_000  # A graph this small is counted for every request.
+_FRESH_FACTOR = 20  # A count is fresh for this many times as long as it took.
+_MAX_STALE_S = 60
+_MAX_CACHED = 16
 
 
-class _Counted(NamedTuple):
-    popular: Popular
-    due_at: float
+class _Cached(NamedTuple):
+    value: Any
+    stale_at: float
 
 
 class PopularityCache:
-    """Any thread may call it. One count runs at a time."""
+    """It is a `CountCache`. Any thread may call it, and one count runs at a time."""
 
     def __init__(self) -> None:
-        self._kept: dict[Hashable, _Counted] = {}
+        self._cached: dict[Hashable, _Cached] = {}
         self._counting = threading.Lock()
 
-    def get(
-        self,
-        request: RecommendRequest,
-        scope: Scope,
-        graph: GraphView,
-        event_filter: EventFilter,
-        now_ms: int,
-    ) -> Popular:
+    def __call__(self, key: Hashable, graph: GraphView, count: Callable[[], _T]) -> _T:
         if sum(segment.events.count for segment in graph.segments) <= _ALWAYS_EXACT_EVENTS:
-            return count_popular(scope, graph, event_filter, now_ms)
-        key = _key(request, event_filter, now_ms)
+            return count()
 
-        def count() -> Popular:
-            started = time.monotonic()
-            popular = count_popular(scope, graph, event_filter, now_ms)
-            due_at = started + _RESTS * (time.monotonic() - started)
-            others = [each for each in self._kept.items() if each[0] != key]
-            self._kept = dict([*others[1 - _MAX_KEPT :], (key, _Counted(popular, due_at))])
-            return popular
+        def count_and_cache() -> _T:
+            started, value = time.monotonic(), count()
+            stale_at = started + _FRESH_FACTOR * (time.monotonic() - started)
+            others = [each for each in self._cached.items() if each[0] != key]
+            self._cached = dict([*others[1 - _MAX_CACHED :], (key, _Cached(value, stale_at))])
+            return value
 
-        def count_behind() -> None:
+        def count_in_background() -> None:
             try:
-                count()
+                count_and_cache()
             finally:
                 self._counting.release()
 
-        if known := self._usable(key):
-            if time.monotonic() > known.due_at and self._counting.acquire(blocking=False):
-                threading.Thread(target=count_behind, name="popular", daemon=True).start()
-            return known.popular
-        with self._counting:
-            return known.popular if (known := self._usable(key)) else count()
+        if cached := self._usable(key):
+            if time.monotonic() > cached.stale_at and self._counting.acquire(blocking=False):
+                threading.Thread(target=count_in_background, name="popular", daemon=True).start()
+            return cast(_T, cached.value)
+        with self._counting:  # Another thread may have made this count while this one waited.
+            return cast(_T, cached.value) if (cached := self._usable(key)) else count_and_cache()
 
-    def _usable(self, key: Hashable) -> _Counted | None:
-        known = self._kept.get(key)
-        return known if known and time.monotonic() < known.due_at + _MAX_AGE_S else None
-
-
-def _key(request: RecommendRequest, event_filter: EventFilter, now_ms: int) -> Hashable:
-    is_moving = request.HasField("window")
-    period = is_moving, event_filter.since_ms - now_ms * is_moving, event_filter.until_ms
-    worths = frozenset(zip(event_filter.actions, event_filter.action_worths, strict=True))
-    return request.graph, period, worths, event_filter.other_worth, event_filter.halvings_per_ms
+    def _usable(self, key: Hashable) -> _Cached | None:
+        cached = self._cached.get(key)
+        return cached if cached and time.monotonic() < cached.stale_at + _MAX_STALE_S else None

@@ -1,59 +1,81 @@
-"""Appending to the log, for `Publish` and `Erase`. A node and a proxy do it alike."""
+"""Appending to the log, for `Publish` and `Erase`. A node and a proxy do it in the same way."""
 
 import time
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from recservice.cluster.members import Topic
 from recservice.errors import InvalidInputError, find
 from recservice.formats.decoding import Decoder
 from recservice.formats.erasures import encode_erasures
 from recservice.formats.events.encoding import records_in_request
-from recservice.limits import DEFAULT_CONTEXT, DEFAULT_GRAPH
 from recservice.log.base import Log
 from recservice.settings.schema import Settings
+from recservice.settings.streams import PUBLISHED_KINDS, StreamKind
 from recservice.times import now_ms
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest
 
 
-def addressed(request: PublishRequest) -> PublishRequest:
-    """An empty request to the same place, which names either its graph or its context."""
-    if not (request.context or request.follows):
-        return PublishRequest(graph=request.graph or DEFAULT_GRAPH, wait=request.wait)
-    if request.graph or request.events:
-        raise InvalidInputError(
-            "Publish either events to a graph or follows to a context, not both."
-        )
-    return PublishRequest(context=request.context or DEFAULT_CONTEXT, wait=request.wait)
+class Destination(NamedTuple):
+    """The stream that a PublishRequest is for."""
+
+    kind: StreamKind[Decoder]
+    name: str
+
+    @classmethod
+    def of(cls, request: PublishRequest) -> "Destination":
+        kinds = [
+            kind
+            for kind in PUBLISHED_KINDS
+            if getattr(request, kind.selector) or getattr(request, kind.records)
+        ]
+        if len(kinds) > 1:
+            choices = " or ".join(f"{kind.records} to a {kind.selector}" for kind in kinds)
+            raise InvalidInputError(f"Publish either {choices}, not both.")
+        kind = kinds[0] if kinds else PUBLISHED_KINDS[0]
+        return cls(kind, getattr(request, kind.selector) or kind.default_name)
+
+    def wait_request(self) -> PublishRequest:
+        """A request that adds nothing, and returns once a node has read this stream to its end."""
+        request = PublishRequest(wait=True)
+        setattr(request, self.kind.selector, self.name)
+        return request
 
 
-def topic_for(
-    request: PublishRequest, graphs: Mapping[str, Topic], contexts: Mapping[str, Topic]
-) -> Topic:
-    to = addressed(request)
-    return find("context", contexts, to.context) if to.context else find("graph", graphs, to.graph)
+class Publisher(NamedTuple):
+    """Its methods return once the records are durable. If any is invalid, none is appended."""
 
+    log: Log
+    settings: Settings
 
-def check_writable(settings: Settings, count: int) -> None:
-    """A call without records only waits, which any server can do."""
-    if count and settings.read_only:
-        raise InvalidInputError("This server is set to read_only. Write to its topics directly.")
+    def publish(
+        self, request: PublishRequest, data: bytes, topics: Mapping[str, Topic], deadline: float
+    ) -> int:
+        """Returns the number of records. `data` is the request as it came, still serialized.
 
+        `topics` has the topic of each stream that is of the destination's kind.
+        """
+        kind, name = Destination.of(request)
+        topic, count = find(kind.selector, topics, name), len(getattr(request, kind.records))
+        if not count:  # Such a call only waits, which even a read-only server can do.
+            return 0
+        self._check_writable()
+        if topic.refusal:
+            raise InvalidInputError(topic.refusal)
+        field = PublishRequest.DESCRIPTOR.fields_by_name[kind.records]
+        records = records_in_request(data, field.number, count)
+        kind.new_decoder(topic.max_skew_ms, None, None).check_all(records, now_ms())
+        self.log.append(topic.name, records, deadline - time.monotonic())
+        return count
 
-def publish(log: Log, topic: Topic, request: PublishRequest, data: bytes, deadline: float) -> int:
-    """Append the records of a request, if all are valid. `data` is the request as it came."""
-    count = len(request.events) + len(request.follows)
-    if not count:
-        return 0
-    if topic.refusal:
-        raise InvalidInputError(topic.refusal)
-    field = request.FOLLOWS_FIELD_NUMBER if request.follows else request.EVENTS_FIELD_NUMBER
-    records = records_in_request(data, field, count)
-    Decoder(topic.max_skew_ms, follows=bool(request.follows)).check_all(records, now_ms())
-    log.append(topic.name, records, deadline - time.monotonic())
-    return count
+    def erase(self, request: EraseRequest, topic: str, deadline: float) -> None:
+        if request.users or request.items:
+            self._check_writable()
+            values, keys = encode_erasures(request.users, request.items)
+            self.log.append(topic, values, deadline - time.monotonic(), keys)
 
-
-def erase(log: Log, topic: str, request: EraseRequest, deadline: float) -> None:
-    if request.users or request.items:
-        values, keys = encode_erasures(request.users, request.items)
-        log.append(topic, values, deadline - time.monotonic(), keys)
+    def _check_writable(self) -> None:
+        if self.settings.read_only:
+            raise InvalidInputError(
+                "This server is set to read_only. Write to its topics directly."
+            )

@@ -6,19 +6,19 @@ import threading
 import time
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from recservice.cluster.assignment import Place
 from recservice.cluster.coordinator import Coordinator, Folder
 from recservice.cluster.leases import Claim, Leases
-from recservice.cluster.members import Health, Member, members_of, named
+from recservice.cluster.members import Health, Member, Topic, members_of, named
 from recservice.cluster.membership import Membership, Orders
 from recservice.cluster.standing_registry import StandingRegistry
 from recservice.errors import RecServiceError
 from recservice.node.problems import Problems
 from recservice.node.snapshot_watcher import SnapshotWatcher
 from recservice.settings.schema import Settings
+from recservice.settings.streams import EVENTS, FOLLOWS, Stream, StreamKind
 
 _TURN_S = 0.1
 _SAVE_EVERY_S = 0.2  # A crash repeats the candidates of about this long.
@@ -31,8 +31,11 @@ logger = logging.getLogger(__name__)
 class NodeReport(NamedTuple):
     health: Health
     sources: Mapping[str, str]
-    contexts: Collection[str]
+    streams: Collection[Stream[Any]]
     may_lack_blocks: bool
+
+    def topics_of(self, kind: StreamKind[Any]) -> dict[str, Topic]:
+        return {stream.name: stream.topic for stream in self.streams if stream.kind is kind}
 
 
 class Reconciler:
@@ -84,9 +87,6 @@ class ClusterReconciler(Reconciler):
     ) -> None:
         super().__init__(coordinator, problems)
         self._settings, self._snapshots = settings, snapshots
-        # Making a source may read its mapping's descriptor file.
-        self._graph_source = cache(settings.graph_source)
-        self._context_source = cache(settings.context_source)
         self._membership, self._orders = Membership(coordinator), Orders()
         self._held_at: dict[int, float] = {}
         self._emitting: set[int] = set()
@@ -102,11 +102,11 @@ class ClusterReconciler(Reconciler):
             Place(settings.zone, settings.host or host),
             settings.replicas,
             settings.max_partitions,
-            {graph: self._graph_source(graph).topic for graph in settings.graphs},
+            report.topics_of(EVENTS),
             report.health,
             self._draining,
             sources=report.sources,
-            contexts={name: self._context_source(name).topic for name in report.contexts},
+            contexts=report.topics_of(FOLLOWS),
             erasures=settings.erasures.topic,
             whole=settings.whole,
         )

@@ -1,9 +1,11 @@
 """A node's calls, on serialized messages and free of any transport."""
 
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
-from functools import cache, lru_cache, partial
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import lru_cache, partial
+from typing import Any
 
+from recservice.cluster.members import Topic
 from recservice.errors import (
     DeadlineError,
     InvalidInputError,
@@ -19,14 +21,14 @@ from recservice.internal.v1.node_pb2 import (
     BatchShareRequest,
 )
 from recservice.kernels.wire import as_field
-from recservice.limits import MAX_ANSWER_BYTES, MAX_BATCH
-from recservice.node.calls import QUERIES, Call, Stream, failure, parse, queries_in, sooner
+from recservice.limits import MAX_ANSWER_BYTES, MAX_BATCH, within_limit
+from recservice.node.calls import Call, StreamingCall, parse, queries_in, query_error, sooner
 from recservice.node.emission.subscription import Subscribed, subscribe
-from recservice.node.ingest.ingester import Ingester
 from recservice.node.node import Node
-from recservice.node.publishing import check_writable, erase, publish, topic_for
-from recservice.node.query_runner import Answers
-from recservice.node.request_limits import within_limit
+from recservice.node.publishing import Destination, Publisher
+from recservice.node.query_runner import QueryRunner
+from recservice.queries.table import QUERIES
+from recservice.settings.streams import EVENTS, STREAM_KINDS, StreamKind
 from recservice.standing.backtest import backtest_of, backtest_share, example_limit
 from recservice.standing.validation import Surroundings, graphs_of, normalized
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
@@ -59,16 +61,14 @@ def _index_field(index: int) -> bytes:
     return QueryResult(index=index).SerializeToString()
 
 
-class Service:
+class NodeService:
     """Any thread may call it."""
 
     def __init__(self, node: Node) -> None:
-        self._node, self._answers = node, Answers(node)
-        self._graphs = {name: node.settings.graph_source(name).topic for name in node.graphs}
-        # Making a source may read its mapping's descriptor file.
-        self._context_source = cache(node.settings.context_source)
-        self.calls: dict[str, Call] = {
-            **{method: partial(self._query, method) for method in QUERIES},
+        self._node, self._runner = node, QueryRunner(node)
+        self._publisher = Publisher(node.log, node.settings)
+        calls: dict[str, Call] = {
+            **{method: partial(self._query, query.request) for method, query in QUERIES.items()},
             "Batch": self._batch,
             "Publish": self._publish,
             "Erase": self._erase,
@@ -81,11 +81,12 @@ class Service:
             "Backtest": self._backtest,
         }
         if node.settings.zookeeper:
-            self.calls |= {"BatchShare": self._batch_share, "BacktestShare": self._backtest_share}
-        self.streams: dict[str, Stream] = {"Subscribe": self._subscribe}
+            calls |= {"BatchShare": self._batch_share, "BacktestShare": self._backtest_share}
+        self.calls: Mapping[str, Call] = calls
+        self.streams: Mapping[str, StreamingCall] = {"Subscribe": self._subscribe}
 
-    def _query(self, method: str, data: bytes, deadline: float) -> bytes:
-        return self._answers.to(self._node.network(), parse(QUERIES[method], data), deadline)
+    def _query(self, request_class: Any, data: bytes, deadline: float) -> bytes:
+        return self._runner.run(self._node.network(), parse(request_class, data), deadline)
 
     def _batch(self, data: bytes, deadline: float) -> bytes:
         return self._results(enumerate(queries_in(data)), deadline)
@@ -109,32 +110,34 @@ class Service:
             kind = query.WhichOneof("request")
             if kind is None:
                 raise InvalidInputError(f"The query is none of: {', '.join(_RESULT_FIELDS)}.")
-            answer = self._answers.to(network, getattr(query, kind), deadline)
+            answer = self._runner.run(network, getattr(query, kind), deadline)
         except (NotHeldError, DeadlineError):
             raise  # The whole call fails. For want of a partition, the proxy takes it elsewhere.
         except RecServiceError as error:
-            return QueryResult(error=failure(error)).SerializeToString()
+            return QueryResult(error=query_error(error)).SerializeToString()
         return as_field(_RESULT_FIELDS[kind], answer)
 
     def _publish(self, data: bytes, deadline: float) -> bytes:
         node, request, deadline = self._node, parse(PublishRequest, data), sooner(deadline)
-        # Only a ready node is sure to have its topics.
-        contexts = {name: self._context_source(name).topic for name in node.network().contexts}
-        topic = topic_for(request, self._graphs, contexts)
-        check_writable(node.settings, len(request.events) + len(request.follows))
-        count = publish(node.log, topic, request, data, deadline)
-        for ingester in node.ingesters if request.wait else ():
-            if ingester.topic == topic.name:
+        node.network()  # Only a ready node is sure to have its topics.
+        kind, name = Destination.of(request)
+        topics = self._topics_of(kind)
+        count = self._publisher.publish(request, data, topics, deadline)
+        if request.wait:
+            readers = [each for each in node.ingesters if each.topic == topics[name].name]
+            for ingester in readers:
                 ingester.wait_for_end(deadline - time.monotonic())
-        if request.wait and any(topic.name == each.name for each in self._graphs.values()):
-            node.items.wait_for_turn(deadline - time.monotonic())
+            if any(each.stream.kind is EVENTS for each in readers):
+                node.items.wait_for_turn(deadline - time.monotonic())
         return PublishResponse(count=count).SerializeToString()
+
+    def _topics_of(self, kind: StreamKind[Any]) -> dict[str, Topic]:
+        return {name: each.stream.topic for name, each in self._node.ingesters_of(kind).items()}
 
     def _erase(self, data: bytes, deadline: float) -> bytes:
         node, request, deadline = self._node, parse(EraseRequest, data), sooner(deadline)
         node.network()
-        check_writable(node.settings, len(request.users) + len(request.items))
-        erase(node.log, node.live.erasures.topic, request, deadline)
+        self._publisher.erase(request, node.live.erasures.topic, deadline)
         if request.wait:
             node.live.erasures.wait_for_end(deadline - time.monotonic())
             node.items.wait_for_turn(deadline - time.monotonic())
@@ -147,12 +150,14 @@ class Service:
     def _list_bad_records(self, data: bytes, deadline: float) -> bytes:
         request = parse(ListBadRecordsRequest, data)
         limit = request.limit if request.HasField("limit") else _DEFAULT_BAD_RECORDS
-        if bool(request.graph) + bool(request.context) + request.erasures > 1:
-            raise InvalidInputError("Ask for only one of graph, context and erasures.")
-        live = self._node.live
-        ingester: Ingester = live.erasures if request.erasures else self._node.graph(request.graph)
-        if request.context:
-            ingester = find("context", live.contexts, request.context)
+        kinds = [kind for kind in STREAM_KINDS if getattr(request, kind.selector)]
+        if len(kinds) > 1:
+            *others, last = (kind.selector for kind in STREAM_KINDS)
+            raise InvalidInputError(f"Ask for only one of {', '.join(others)} and {last}.")
+        kind = kinds[0] if kinds else EVENTS
+        # A kind with only one stream is chosen by a flag, and that stream's name is empty.
+        name = kind.default_name and (getattr(request, kind.selector) or kind.default_name)
+        ingester = find(kind.selector, self._node.ingesters_of(kind), name)
         return ListBadRecordsResponse(records=ingester.set_aside.records(limit)).SerializeToString()
 
     def _normalized(self, query: StandingQuery, network: Network) -> StandingQuery:
@@ -210,6 +215,6 @@ class Service:
         node, request = self._node, parse(SubscribeRequest, data)
         node.network()
         registry, erasures = node.reconciler.registry, node.live.erasures
-        server = Subscribed(node.log, registry, erasures, self._graphs, node.closing)
+        server = Subscribed(node.log, registry, erasures, self._topics_of(EVENTS), node.closing)
         for response in subscribe(server, request, is_wanted):
             yield response.SerializeToString()

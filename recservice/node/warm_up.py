@@ -1,7 +1,8 @@
 """Compiling every kernel that serving needs, so that no caller waits for the compiler.
 
-The compiler uses one core. So the first time, a second process fills the cache with the kernels of
-standing queries and of some walks, which are about half of the work.
+The kernels of queries are reached by running the examples in the table of queries, on a tiny
+made-up network. The compiler uses one core. So on a first start, a helper process fills the kernel
+cache with about half of the work: standing queries, walks on events, and sampling followers.
 """
 
 import os
@@ -9,15 +10,16 @@ import subprocess
 import sys
 import threading
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from recservice.algorithms.communities.engagement import ITEM, Activity, Recipe
 from recservice.algorithms.communities.items import ItemVectors
 from recservice.algorithms.communities.scoring import CommunitySpace
-from recservice.algorithms.walks.circle import WalkSettings, circle_of
+from recservice.algorithms.ranking.account_ranker import Ranking
 from recservice.algorithms.walks.followers import built_degrees, follow_the_user, sample_followers
-from recservice.algorithms.walks.follows import Follows, passed_on
+from recservice.algorithms.walks.follows import passed_on
 from recservice.formats.decoding import Decoder
 from recservice.formats.events.encoding import records_in_request
 from recservice.graphs.network.erased import Erased
@@ -29,8 +31,9 @@ from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retentio
 from recservice.graphs.realtime.item_index import ItemSides
 from recservice.graphs.snapshot.community_model import Model
 from recservice.graphs.snapshot.context import Context
+from recservice.graphs.snapshot.ranker import Ranker
 from recservice.graphs.snapshot.suggestions import SuggestionPartition
-from recservice.graphs.visibility import may_offer, may_see_account, visibility_of
+from recservice.graphs.visibility import visibility_of
 from recservice.kernels.compiler import CACHE_FOLDER
 from recservice.kernels.hash_table import build_table, hashes_of
 from recservice.kernels.ids import partition_of, partitions_of
@@ -39,17 +42,13 @@ from recservice.kernels.sparse import sparse
 from recservice.kernels.texts import texts_from_list
 from recservice.kernels.vectors import VectorIndex, Vectors
 from recservice.kernels.wire import field_count
-from recservice.queries.accounts.who_to_follow import who_to_follow
-from recservice.queries.common.walk_fields import no_deadline
-from recservice.queries.items.by_communities import accounts_like
-from recservice.queries.items.recommend import Extras, recommend
-from recservice.queries.items.similar_items import similar_items
-from recservice.queries.items.social_proof import social_proof
+from recservice.queries.common.data import QueryData
+from recservice.queries.specs import AlgorithmSpec, Cost
+from recservice.queries.table import QUERIES, run_query
 from recservice.standing.candidate_json import as_json
 from recservice.standing.matching import Matcher, Task
 from recservice.standing.pattern import pattern_of
-from recservice.v1.accounts_pb2 import SimilarUsersRequest, WhoToFollowRequest
-from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest, SocialProofRequest
+from recservice.v1.answers_pb2 import ALGORITHM_SALSA
 from recservice.v1.standing_pb2 import StandingQuery
 
 
@@ -61,32 +60,46 @@ def warm_up_proxy() -> None:
 
 
 def warm_up() -> None:
+    """Everything but the algorithms that need a model of communities."""
     helper = _start_helper()
-    _graphs_and_queries()
-    _walks()
+    _compile_ingest()
+    data = _example_data()
+    _run_examples(lambda each: each.cost is Cost.POINT and not each.needs.model, data)
+    # The default walks on follows. The ranker waits, since it uses the helper's kernels.
+    _run_examples(lambda each: not (each.number or each.needs.model), data._replace(ranking=None))
     if helper:
         helper.wait()
-    _helpers_share()  # Whatever became of the helper.
+    _compile_helpers_share()  # Compile here too, in case the helper process failed.
+    _run_examples(lambda each: not each.needs.model, data)
 
 
 def warm_up_communities() -> None:
-    scope, graph = _scope(LiveFollows()), RealtimeGraph(Retention(), GraphState({}))
-    graph.add(_one_event(), {}, 0)
-    index = VectorIndex.of(Vectors.of(hashes_of(np.ones(1, np.int64)), sparse([0, 1], [0], [1])))
+    """A node calls this only once its snapshot has a model."""
+    data, ones = _example_data(), np.ones(1, np.int64)
+    index = VectorIndex.of(Vectors.of(hashes_of(ones), sparse([0, 1], [0], [1])))
     indexes = dict.fromkeys(("members", "interests", "influences"), index)
-    model = Model.of(indexes, InvertedIndex.of(index.vectors, 1, 1), _one_event().names, ITEM)
-    activity = Activity(graph.view, ItemSides().view([graph.view]), *scope.erased)
-    items = ItemVectors.of(Recipe(index, 1, 1.0), activity).updated(activity, np.ones(1, np.int64))
+    model = Model.of(indexes, InvertedIndex.of(index.vectors, 1, 1), _example_events().names, ITEM)
+    activity = Activity(data.graph, data.index_items(data.graph), *data.scope.erased)
+    items = ItemVectors.of(Recipe(index, 1, 1.0), activity).updated(activity, ones)
     space = CommunitySpace(model, lambda _: items)
-    request = RecommendRequest(user="a", influencers={"1": 1}, algorithm="ALGORITHM_COMMUNITIES")
-    recommend(scope, graph.view, request, 0, Extras(space=space))
-    accounts_like(space, scope, SimilarUsersRequest(account="1"))
+    _run_examples(lambda each: each.needs.model, data._replace(model_space=space))
 
 
-def _helpers_share() -> None:
-    _matching()
-    _samples()
-    _walks_on_events()
+def _compile_helpers_share() -> None:
+    _compile_matching()
+    _compile_sampling()
+    _run_examples(
+        lambda each: each.cost is Cost.WALK and each.needs.graph and not each.needs.model,
+        _example_data(),
+    )
+
+
+def _run_examples(is_wanted: Callable[[AlgorithmSpec], bool], data: QueryData) -> None:
+    for query in QUERIES.values():
+        for algorithm in filter(is_wanted, query.algorithms):
+            choice = {"algorithm": algorithm.number} if algorithm.number else {}
+            for fields in algorithm.examples:
+                run_query(data, query.request(**choice, **fields))
 
 
 def _start_helper() -> "subprocess.Popen[bytes] | None":
@@ -101,67 +114,64 @@ def _start_helper() -> "subprocess.Popen[bytes] | None":
         return None
 
 
-def _scope(changes: LiveFollows) -> Scope:
-    return Scope(LiveContext(Context.empty([0], 1), changes), Erased.nothing())
+def _events(pairs: Sequence[tuple[bytes, bytes]]) -> Events:
+    users, items = zip(*pairs, strict=True)
+    ids = texts_from_list([*users, *items, *[b"1"] * len(pairs)])
+    return events_of(ids, np.zeros(len(pairs), np.int64), np.zeros(len(pairs), np.bool_))
 
 
-def _graphs_and_queries() -> None:
+def _example_events() -> Events:
+    return _events([(b"a", b"1"), (b"1", b"1"), (b"2", b"1"), (b"1", b"2")])
+
+
+def _example_data() -> QueryData:
+    """The network that the table's examples describe, with a ranker and stored suggestions."""
+    graph = RealtimeGraph(Retention(), GraphState({}))
+    graph.add(_example_events(), {}, 0)
+    follows = _events([(b"a", b"1"), (b"a", b"2"), (b"1", b"3"), (b"3", b"1")])
+    live_follows = LiveFollows().with_batch(follows, np.ones(len(follows.users)), 0)
+    scope = Scope(LiveContext(Context.empty([0], 1), live_follows), Erased.nothing())
+    weights = dict.fromkeys(("scales", "weights"), np.ones(1).view(np.uint8))
+    no_keys = np.zeros(0, np.int64)
+    empty_table = build_table(no_keys, np.zeros(1, np.int64))[0]
+    stored = defaultdict(lambda: empty_table, rows=no_keys.view(np.uint8))
+    return QueryData(
+        scope,
+        graph.view,
+        ranking=Ranking(Ranker(weights, ["salsa"], 0, None), None),
+        precomputed={0: SuggestionPartition(stored, ALGORITHM_SALSA)},
+    )
+
+
+def _compile_ingest() -> None:
     records = [
         b'{"user": "a", "item": "b", "not plain": []}',
         b'{"user": "a", "item": "b", "retract": true}',
     ]
-    graph = RealtimeGraph(Retention(), GraphState({}))
+    graph, logged_ms = RealtimeGraph(Retention(), GraphState({})), np.zeros(1, np.int64)
     for record in records:
-        events, weights, *_ = Decoder(0).decode(texts_from_list([record]), np.zeros(1, np.int64))
+        events, weights, *_ = Decoder(0).decode(texts_from_list([record]), logged_ms)
         graph.add(events, {}, 0)
-    Decoder(0, follows=True).decode(texts_from_list([b'{"not plain": []}']), np.zeros(1, np.int64))
+    Decoder(0, follows=True).decode(texts_from_list([b'{"not plain": []}']), logged_ms)
     records_in_request(b"", 1, 0)
-    scope = _scope(LiveFollows().with_batch(events, weights, 0))
-    recommend(scope, graph.view, RecommendRequest(user="a", fallback=True), 0)
-    may_offer(visibility_of(scope.layout, 0, 0), 0)
-    social_proof(scope, graph.view, SocialProofRequest(user="a"), 0)
     ItemSides(reservoir=1).view([graph.view])
-    scope.context.changes.transposed  # noqa: B018
+    LiveFollows().with_batch(events, weights, 0).transposed  # noqa: B018
 
 
-def _walks() -> None:
-    scope, none, zero = _scope(LiveFollows()), np.zeros(0, np.int64), np.zeros(1, np.int64)
-    who_to_follow(scope, WhoToFollowRequest(user="a"), no_deadline)
-    loop = Follows(np.zeros((1, 3), np.int64), zero, zero, np.ones(1), False)
-    circle_of(
-        visibility_of(scope.layout, 0, 0), loop, np.ones(1), WalkSettings(steps=1), no_deadline
-    )
-    arrays = defaultdict(lambda: build_table(none, zero)[0], rows=none.view(np.uint8))
-    request = WhoToFollowRequest(user="a", source="SOURCE_PRECOMPUTED")
-    who_to_follow(scope, request, no_deadline, {0: SuggestionPartition(arrays, 1)})
-    may_see_account(visibility_of(scope.layout, 0, 0), 0)
-
-
-def _walks_on_events() -> None:
-    scope, graph = _scope(LiveFollows()), RealtimeGraph(Retention(), GraphState({}))
-    graph.add(_one_event(), {}, 0)
-    recommend(scope, graph.view, RecommendRequest(user="1", algorithm="ALGORITHM_SALSA"), 0)
-    sides, request = ItemSides().view([graph.view]), SimilarItemsRequest(user="2", item="1")
-    similar_items(scope, graph.view, sides, request, 0, no_deadline)
-
-
-def _one_event() -> Events:
-    return events_of(texts_from_list([b"1"] * 3), np.zeros(1, np.int64), np.zeros(1, np.bool_))
-
-
-def _samples() -> None:
-    scope, none = _scope(LiveFollows()), np.zeros((0, 3), np.int64)
+def _compile_sampling() -> None:
+    """Called through a query, these would have both processes compile the walks beneath it."""
+    scope, no_vertices = _example_data().scope, np.zeros((0, 3), np.int64)
     visibility = visibility_of(scope.layout, 0, 0)
-    sample_followers(scope, visibility, none, 1, 0)
-    follow_the_user(visibility, none)
-    built_degrees(scope.layout, none.ravel())
-    passed_on(np.zeros(0), none.ravel(), none.ravel())
+    sample_followers(scope, visibility, no_vertices, 1, 0)
+    follow_the_user(visibility, no_vertices)
+    built_degrees(scope.layout, no_vertices.ravel())
+    passed_on(np.zeros(0), no_vertices.ravel(), no_vertices.ravel())
 
 
-def _matching() -> None:
+def _compile_matching() -> None:
     pattern = pattern_of(StandingQuery(name="a", trigger={"who": "WHO_INFLUENCER"}))
-    task = Task(pattern, _scope(LiveFollows()), [0])
-    for chunk in Matcher().of_batch(task, ItemSides().view([]), 0, _one_event()):
+    task = Task(pattern, _example_data().scope, [0])
+    for chunk in Matcher().of_batch(task, ItemSides().view([]), 0, _example_events()):
         as_json(chunk.values)
 
 
@@ -172,4 +182,4 @@ def _end_with_parent() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    _helpers_share()
+    _compile_helpers_share()

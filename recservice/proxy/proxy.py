@@ -22,6 +22,7 @@ from recservice.node.workers import Workers
 from recservice.proxy.node_connection import ChannelFactory
 from recservice.proxy.routes import Routes, Topics
 from recservice.settings.schema import Settings
+from recservice.settings.streams import ERASURES
 
 _FOLLOW_S = 1
 _PROBE_S = 0.05
@@ -126,7 +127,7 @@ class Proxy:
             if topic not in self._erasures:
                 shared = IngestResources(self.log, self.problems, self.workers, Trimmer(self.log))
                 self._erasures[topic] = ingester = ErasureIngester(
-                    topic, None, shared, lambda: None
+                    ERASURES.stream("", topic), None, shared, lambda: None
                 )
                 self._held.callback(ingester.close)
                 ingester.start()

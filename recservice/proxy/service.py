@@ -19,26 +19,25 @@ from recservice.internal.v1.node_pb2 import (
 from recservice.kernels.ids import partition_of, partitions_of
 from recservice.kernels.texts import texts_from_list
 from recservice.node.calls import (
-    QUERIES,
     Call,
-    Stream,
-    failure,
+    StreamingCall,
     parse,
     queries_in,
+    query_error,
     request_in,
     sooner,
-    walks_events,
-    walks_follows,
 )
 from recservice.node.emission.subscription import Subscribed, subscribe
-from recservice.node.publishing import addressed, check_writable, erase, publish, topic_for
+from recservice.node.publishing import Destination, Publisher
 from recservice.proxy.hedging import HedgedCall, ask
 from recservice.proxy.node_connection import NodeConnection
 from recservice.proxy.proxy import Proxy
 from recservice.proxy.status import cluster_status
 from recservice.proxy.waiting import Wait, wait_for_nodes
+from recservice.queries.specs import Cost, QuerySpec, Route
+from recservice.queries.table import QUERIES, QUERIES_BY_REQUEST
+from recservice.settings.streams import ERASURES
 from recservice.standing.backtest import backtest_of, example_limit
-from recservice.v1.accounts_pb2 import WhoToFollowRequest
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
 from recservice.v1.queries_pb2 import (
     BatchResponse,
@@ -71,8 +70,9 @@ class ProxyService:
 
     def __init__(self, proxy: Proxy) -> None:
         self._proxy, self._waits = proxy, threading.Semaphore(_MAX_WAITS)
-        self.calls: dict[str, Call] = {
-            **{method: partial(self._by_user, method) for method in QUERIES},
+        self._publisher = Publisher(proxy.log, proxy.settings)
+        self.calls: Mapping[str, Call] = {
+            **{method: partial(self._query, query) for method, query in QUERIES.items()},
             **{method: partial(self._to_any_node, method) for method in _TO_ANY_NODE},
             "RemoveStandingQuery": self._remove_standing_query,
             "Batch": self._batch,
@@ -81,7 +81,7 @@ class ProxyService:
             "Status": self._status,
             "Backtest": self._backtest,
         }
-        self.streams: dict[str, Stream] = {"Subscribe": self._subscribe}
+        self.streams: Mapping[str, StreamingCall] = {"Subscribe": self._subscribe}
 
     def _question(
         self, method: str, request: bytes, partitions: Collection[int], patience_s: float
@@ -113,23 +113,21 @@ class ProxyService:
     def _walker(self, method: str, request: bytes, patience_s: float) -> HedgedCall:
         return HedgedCall(method, request, self._walkers, lambda: "a walk", patience_s)
 
-    def _by_user(self, method: str, data: bytes, deadline: float) -> bytes:
-        request, count = parse(QUERIES[method], data), self._proxy.partitions()
-        if self._is_walk(request):
-            question = self._walker(method, data, _WALK_PATIENCE_S)
-            ask((question,), deadline)
-            if not (isinstance(question.outcome, UnavailableError) and _may_be_stored(request)):
-                return question.answer()
+    def _query(self, query: QuerySpec, data: bytes, deadline: float) -> bytes:
+        request, count = parse(query.request, data), self._proxy.partitions()
+        route = query.route_of(request)
+        # Without a whole node, the user's own node has a stored answer or says what is missing.
+        if route is not Route.BY_USER and self._walkers():
+            call = self._walker(query.method, data, _WALK_PATIENCE_S)
+            ask((call,), deadline)
+            if route is Route.WHOLE_GRAPH or not isinstance(call.outcome, UnavailableError):
+                return call.answer()
         user = _user_in(request)
         home = partition_of(user.encode(), count) if user else self._any_partition()
-        patience_s = _WALK_PATIENCE_S if walks_events(request) else _QUERY_PATIENCE_S
-        question = self._question(method, data, (home,), patience_s)
-        ask((question,), deadline)
-        return question.answer()
-
-    def _is_walk(self, request: Message | None) -> bool:
-        """Without a whole node, the user's own says what is missing, or has it precomputed."""
-        return walks_follows(request) and bool(self._walkers())
+        patience_s = _WALK_PATIENCE_S if _walks_on_users_node(request) else _QUERY_PATIENCE_S
+        call = self._question(query.method, data, (home,), patience_s)
+        ask((call,), deadline)
+        return call.answer()
 
     def _ask_any_node(self, method: str, data: bytes, deadline: float) -> HedgedCall:
         proxy, patience_s = self._proxy, _TO_ANY_NODE[method]
@@ -153,7 +151,7 @@ class ProxyService:
     def _batch(self, data: bytes, deadline: float) -> bytes:
         queries = dict(enumerate(queries_in(data)))
         may_walk = queries.items() if self._walkers() else ()
-        walks = {i: query for i, query in may_walk if self._is_walk(request_in(query))}
+        walks = {i: query for i, query in may_walk if _needs_whole_graph(request_in(query))}
         shares = self._shares({i: query for i, query in queries.items() if i not in walks})
         if walks:
             walker = self._walker("BatchShare", _share(walks), _WALK_PATIENCE_S * len(walks))
@@ -174,7 +172,8 @@ class ProxyService:
             by_home[home if user else self._any_partition()].append(index)
         shares = {}
         patience_s = _QUERY_PATIENCE_S + sum(
-            _WALK_PATIENCE_S if walks_events(each) else _PATIENCE_PER_QUERY_S for each in requests
+            _WALK_PATIENCE_S if _walks_on_users_node(each) else _PATIENCE_PER_QUERY_S
+            for each in requests
         )
         for group in self._groups(by_home):
             own = {index: queries[index] for home in group for index in by_home[home]}
@@ -193,25 +192,25 @@ class ProxyService:
 
     def _publish(self, data: bytes, deadline: float) -> bytes:
         proxy, request, deadline = self._proxy, parse(PublishRequest, data), sooner(deadline)
-        topics, to = proxy.topics(), addressed(request)
-        topic = topic_for(to, topics.graphs, topics.contexts)
-        check_writable(proxy.settings, len(request.events) + len(request.follows))
-        count = publish(proxy.log, topic, request, data, deadline)
+        all_topics, destination = proxy.topics(), Destination.of(request)
+        kind, name = destination
+        count = self._publisher.publish(request, data, getattr(all_topics, kind.section), deadline)
         if request.wait:  # While a graph or a context is being rolled out, some nodes lack it.
 
             def reads_it(member: Member) -> bool:
-                return to.graph in member.graphs or to.context in member.contexts
+                return name in getattr(member, kind.section)
 
-            self._wait(Wait("Publish", to, reads_it, may_hide=bool(to.context)), deadline)
+            self._wait(
+                Wait("Publish", destination.wait_request(), reads_it, kind.may_hide), deadline
+            )
         return PublishResponse(count=count).SerializeToString()
 
     def _erase(self, data: bytes, deadline: float) -> bytes:
         proxy, request, deadline = self._proxy, parse(EraseRequest, data), sooner(deadline)
-        check_writable(proxy.settings, len(request.users) + len(request.items))
-        erase(proxy.log, proxy.topics().erasures, request, deadline)
+        self._publisher.erase(request, proxy.topics().erasures, deadline)
         if request.wait:
             self._wait(
-                Wait("Erase", EraseRequest(wait=True), lambda _: True, may_hide=True), deadline
+                Wait("Erase", EraseRequest(wait=True), lambda _: True, ERASURES.may_hide), deadline
             )
         return b""
 
@@ -243,14 +242,22 @@ def _user_in(request: Message | None) -> str:
     return getattr(request, "user", "")
 
 
-def _may_be_stored(request: Message) -> bool:
-    return isinstance(request, WhoToFollowRequest) and not request.source
+def _needs_whole_graph(request: Message | None) -> bool:
+    """The request is None for an empty query of a Batch, which any node can refuse."""
+    query = QUERIES_BY_REQUEST.get(type(request))
+    return query is not None and query.route_of(request) is not Route.BY_USER
+
+
+def _walks_on_users_node(request: Message | None) -> bool:
+    query = QUERIES_BY_REQUEST.get(type(request))
+    is_walk = query is not None and query.cost_of(request) is Cost.WALK
+    return is_walk and not _needs_whole_graph(request)
 
 
 def _results(question: HedgedCall, indexes: list[int]) -> bytes:
     """Partitions without a replica fail their own queries, and no others."""
     if not isinstance(question.outcome, UnavailableError | OverloadedError):
         return question.answer()
-    error = failure(question.outcome)
+    error = query_error(question.outcome)
     results = (QueryResult(index=index, error=error) for index in indexes)
     return BatchResponse(results=results).SerializeToString()

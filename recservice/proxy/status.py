@@ -2,27 +2,23 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from importlib.metadata import version
-from typing import TypeVar
+from typing import Any
 
 import grpc
 
 from recservice.cluster.members import Health, Member, Terms, named
 from recservice.proxy.proxy import Proxy
 from recservice.proxy.routes import Routes
+from recservice.settings.streams import STREAM_KINDS, StreamKind
 from recservice.v1.status_pb2 import (
     ClusterStatus,
-    ErasuresStatus,
-    FollowsStatus,
-    GraphStatus,
     NodeStatus,
     StatusResponse,
 )
 
 _NODE_S = 1
-
-_Feed = TypeVar("_Feed", GraphStatus, FollowsStatus, ErasuresStatus)
 
 
 def cluster_status(proxy: Proxy, deadline: float) -> StatusResponse:
@@ -46,9 +42,7 @@ def cluster_status(proxy: Proxy, deadline: float) -> StatusResponse:
         problems=proxy.problems.messages() + problems,
         release=version("recservice"),
         snapshot=min(snapshots, key=lambda snapshot: snapshot.version, default=None),
-        graphs=_merged((graph for each in heard for graph in each.graphs), lambda g: g.name),
-        follows=_merged((live for each in heard for live in each.follows), lambda f: f.context),
-        erasures=next(iter(_merged((each.erasures for each in heard), lambda _: "")), None),
+        **{kind.status_field: _merged(kind, heard) for kind in STREAM_KINDS},
         cluster=ClusterStatus(
             name=proxy.settings.cluster, replicas=routes.assignment.terms.replicas, nodes=nodes
         ),
@@ -124,16 +118,20 @@ def _node_status(
     )
 
 
-def _merged(of_nodes: Iterable[_Feed], name_of: Callable[[_Feed], str]) -> list[_Feed]:
-    """Each as on the node where it is least fresh, with the gaps that any node has met."""
+def _merged(kind: StreamKind[Any], of_nodes: Iterable[StatusResponse]) -> Any:
+    """The value of the kind's status field, for the whole cluster.
+
+    Each stream is shown as on the node where it is least fresh, with the gaps that any node has.
+    """
     by_name = defaultdict(list)
-    for feed in of_nodes:
-        by_name[name_of(feed)].append(feed)
+    for status in of_nodes:
+        for name, stream in kind.statuses(status).items():
+            by_name[name].append(stream)
     merged = []
-    for _, feeds in sorted(by_name.items()):
-        stalest = min(feeds, key=lambda feed: feed.fresh_as_of.ToMilliseconds())
-        gaps = {(gap.partition, gap.wanted_offset): gap for feed in feeds for gap in feed.gaps}
+    for _, streams in sorted(by_name.items()):
+        stalest = min(streams, key=lambda stream: stream.fresh_as_of.ToMilliseconds())
+        gaps = {(gap.partition, gap.wanted_offset): gap for each in streams for gap in each.gaps}
         merged.append(type(stalest).FromString(stalest.SerializeToString()))
         merged[-1].ClearField("gaps")
         merged[-1].gaps.extend(gaps.values())
-    return merged
+    return merged if kind.status_name_field else next(iter(merged), None)

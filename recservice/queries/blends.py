@@ -10,17 +10,14 @@ from recservice.errors import RecServiceError
 from recservice.graphs.snapshot.context import NotHeldError
 from recservice.queries.common.paging import next_page, served_before
 from recservice.queries.common.request_fields import keys_for, limit_of, refuse
-from recservice.v1.accounts_pb2 import WhoToFollowRequest, WhoToFollowResponse
-from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
+from recservice.queries.table import QUERIES_BY_REQUEST
 
-BlendRequest = RecommendRequest | WhoToFollowRequest
-
-_TIME_SHARE = 0.5  # Of the time that is left, so that a slow source leaves some to the others.
+_TIME_SHARE = 0.5  # A source gets this share of the time left, so a slow one leaves some.
 
 
 class BlendSource(NamedTuple):
     fields: Any
-    """A request, whose fields replace the caller's."""
+    """A partial request. Its fields replace those of the caller's request."""
     weight: float
 
 
@@ -36,30 +33,32 @@ def assigned(experiment: str, shares: Mapping[str, float], user: str) -> str:
 
 def blend(
     name: str,
-    ingredients: Sequence[BlendSource],
-    request: BlendRequest,
+    sources: Sequence[BlendSource],
+    request: Any,
     answer: Callable[[Any, float], bytes],
     deadline: float,
     clock: Callable[[], float],
 ) -> bytes:
-    """A whole serialized response. It fails only if every source does."""
+    """Ask each source through `answer`, and mix the results. It fails only if all sources do."""
     refuse(request, ("algorithm",), "cannot be combined with blend")
-    kind: Any = RecommendResponse if isinstance(request, RecommendRequest) else WhoToFollowResponse
+    kind = QUERIES_BY_REQUEST[type(request)].response
     mixed, responses, errors = kind(blended={"blend": name}), list[tuple[Any, float]](), []
-    for number, (fields, weight) in enumerate(ingredients, 1):
-        is_last_hope = number == len(ingredients) and not responses
-        until = deadline if is_last_hope else clock() + _TIME_SHARE * (deadline - clock())
+    for number, (fields, weight) in enumerate(sources, 1):
+        is_last_chance = number == len(sources) and not responses
+        until = deadline if is_last_chance else clock() + _TIME_SHARE * (deadline - clock())
         try:
-            responses.append((kind.FromString(answer(_with(request, fields), until)), weight))
+            responses.append(
+                (kind.FromString(answer(_with_fields(request, fields), until)), weight)
+            )
         except NotHeldError:
-            raise  # Another node has them all.
+            raise  # This node lacks the user's partition, so the proxy must ask another.
         except RecServiceError as error:
             errors.append(error)
             mixed.blended.failures.append(f"Source {number}: {error}")
     if not responses:
         raise errors[0]
     limit, shown = limit_of(request), dict[str, Any]()
-    for result in _in_turns(responses):
+    for result in _interleaved(responses):
         if len(shown) < limit:
             shown.setdefault(_id_of(result), result)
     for result in shown.values():
@@ -72,7 +71,7 @@ def blend(
     return bytes(mixed.SerializeToString() + cursor)
 
 
-def _with(request: BlendRequest, fields: Any) -> Any:
+def _with_fields(request: Any, fields: Any) -> Any:
     own: Any = type(request)()
     own.CopyFrom(request)
     for name in ("blend", *(field.name for field, _ in fields.ListFields())):
@@ -85,10 +84,10 @@ def _id_of(result: Any) -> str:
     return str(getattr(result, "item", "") or result.user)
 
 
-def _in_turns(responses: Sequence[tuple[Any, float]]) -> Iterator[Any]:
-    """Each source gets places in proportion to its weight, as Sainte-Laguë shares out seats.
+def _interleaved(responses: Sequence[tuple[Any, float]]) -> Iterator[Any]:
+    """Each source gets places in proportion to its weight, by the Sainte-Laguë method.
 
-    What an earlier turn has taken costs a source no turn. The fallback comes last.
+    A result that another source has already placed costs no turn. Popular items come last.
     """
     own = [(r for r in each.results if not getattr(r, "popular", False)) for each, _ in responses]
     turns = sorted((0.5 / weight, source) for source, (_, weight) in enumerate(responses))

@@ -8,7 +8,7 @@ from contextlib import suppress
 from enum import IntEnum
 
 from recservice.errors import InvalidInputError, PermissionDeniedError, UnauthenticatedError
-from recservice.node.calls import QUERIES
+from recservice.queries.table import QUERIES
 from recservice.settings.schema import Settings
 
 

@@ -11,14 +11,9 @@ from collections.abc import Callable
 
 from recservice.errors import DeadlineError, OverloadedError
 from recservice.internal.v1.node_pb2 import BatchShareRequest
-from recservice.node.calls import (
-    QUERIES,
-    parse,
-    queries_in,
-    request_in,
-    walks_events,
-    walks_follows,
-)
+from recservice.node.calls import parse, queries_in, request_in
+from recservice.queries.specs import Cost
+from recservice.queries.table import QUERIES, QUERIES_BY_REQUEST
 from recservice.settings.schema import InFlightSettings
 
 _PROXY_FACTOR = 4  # Its calls mostly wait.
@@ -113,7 +108,7 @@ class Admission:
     def once_read(self, method: str, data: bytes) -> ConcurrencyLimit:
         """Only the request tells a costly query from a cheap one."""
         if method in QUERIES:
-            requests = [parse(QUERIES[method], data)]
+            requests = [parse(QUERIES[method].request, data)]
             is_large = len(data) > _LARGE_BYTES or getattr(requests[0], "limit", 0) > _LARGE_LIMIT
         elif _KINDS.get(method) == "batches":
             queries = (
@@ -122,6 +117,12 @@ class Admission:
             requests, is_large = list(map(request_in, queries)), True
         else:
             return self.at_first(method)
-        if any(walks_follows(each) or walks_events(each) for each in requests):
+        if any(map(_is_walk, requests)):
             return self.by_name["walks"]
         return self.by_name["batches" if is_large else "queries"]
+
+
+def _is_walk(request: object) -> bool:
+    """The request is None for an empty query of a Batch."""
+    query = QUERIES_BY_REQUEST.get(type(request))
+    return query is not None and query.cost_of(request) is Cost.WALK

@@ -7,12 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 from recservice.errors import DeadlineError, RecServiceError
-from recservice.node.request_limits import check_bytes
-from recservice.node.service import Service
-from recservice.proxy.service import ProxyService
+from recservice.node.calls import Service
 from recservice.server.access import Access
 from recservice.server.admission import Admission, Permit
 from recservice.server.metrics import Metrics
+from recservice.server.request_limits import check_bytes
 
 _SPARE_THREADS = 8  # To do the refusing.
 
@@ -23,9 +22,9 @@ class Dispatcher:
     """Any thread may call it. A request is read only once its call is admitted."""
 
     def __init__(
-        self, api: Service | ProxyService, access: Access, admission: Admission, metrics: Metrics
+        self, service: Service, access: Access, admission: Admission, metrics: Metrics
     ) -> None:
-        self.api, self.access, self.metrics, self._lanes = api, access, metrics, admission
+        self.service, self.access, self.metrics, self._lanes = service, access, metrics, admission
         places = sum(limit.places for limit in admission.by_name.values())
         self.threads = ThreadPoolExecutor(places + _SPARE_THREADS, "call")
 
@@ -38,7 +37,7 @@ class Dispatcher:
             permit.move_to(self._lanes.once_read(method, data))
             if time.monotonic() >= deadline:
                 raise DeadlineError("The deadline passed while the call was queued.")
-            response = permit.limit.run(self.api.calls[method], data, deadline)
+            response = permit.limit.run(self.service.calls[method], data, deadline)
         self.metrics.answered(method, time.monotonic() - started)
         return response
 

@@ -14,10 +14,10 @@ from grpc_reflection.v1alpha import reflection, reflection_pb2_grpc
 from recservice.errors import InvalidInputError, RecServiceError
 from recservice.limits import LIVENESS, MAX_REQUEST_BYTES
 from recservice.node.calls import INTERNAL, PUBLIC, parse
-from recservice.node.request_limits import READ_S, check_bytes
 from recservice.node.workers import Workers
 from recservice.server.access import DESCRIBE
 from recservice.server.dispatcher import Dispatcher
+from recservice.server.request_limits import READ_S, check_bytes
 from recservice.settings.schema import Settings
 
 SERVICE = PUBLIC.full_name
@@ -46,9 +46,11 @@ class GrpcServer:
             ThreadPoolExecutor(_HEALTH_THREADS, "health"), options=_options(settings)
         )
         self._reads = _Reads()
-        handlers = {name: _unary(dispatcher, self._reads, name) for name in dispatcher.api.calls}
+        handlers = {
+            name: _unary(dispatcher, self._reads, name) for name in dispatcher.service.calls
+        }
         handlers |= {
-            name: _streaming(dispatcher, self._reads, name) for name in dispatcher.api.streams
+            name: _streaming(dispatcher, self._reads, name) for name in dispatcher.service.streams
         }
         for service in (PUBLIC, INTERNAL):
             own = {name: each for name, each in handlers.items() if name in service.methods_by_name}
@@ -169,7 +171,7 @@ def _streaming(
         try:
             with dispatcher.admitted(method, _authorization(context)):
                 check_bytes(method, data := reads.only(requests, context, READ_S))
-                yield from dispatcher.api.streams[method](data, context.is_active)
+                yield from dispatcher.service.streams[method](data, context.is_active)
         except RecServiceError as error:
             context.abort(grpc.StatusCode[error.status], str(error))
 

@@ -20,14 +20,14 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import Receive, Scope, Send
 
 from recservice.errors import InvalidInputError, NotFoundError, RecServiceError
-from recservice.limits import MAX_QUERY_BYTES
+from recservice.limits import MAX_QUERY_BYTES, within_limit
 from recservice.node.calls import PUBLIC
-from recservice.node.request_limits import READ_S, within_limit
 from recservice.server.access import DESCRIBE
 from recservice.server.dispatcher import Dispatcher
 from recservice.server.http_guard import error_json, error_response
 from recservice.server.json_messages import json_of, request_from
 from recservice.server.openapi import openapi
+from recservice.server.request_limits import READ_S
 from recservice.times import parse_span
 
 _CONSOLE = Path(__file__).with_name("console")
@@ -149,7 +149,7 @@ class _Events:
     def _events(self, data: bytes, is_wanted: Callable[[], bool]) -> Generator[bytes, None, None]:
         has_begun = False
         try:
-            for response in self._gate.api.streams[self._method.name](data, is_wanted):
+            for response in self._gate.service.streams[self._method.name](data, is_wanted):
                 fields, has_begun = json_of(self._method.output_type, response), True
                 yield f"id: {fields['next_cursor']}\ndata: {json.dumps(fields)}\n\n".encode()
         except RecServiceError as error:

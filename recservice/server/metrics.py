@@ -19,6 +19,7 @@ from recservice.errors import RecServiceError
 from recservice.node.node import Node
 from recservice.proxy.proxy import Proxy
 from recservice.server.admission import Admission
+from recservice.settings.streams import STREAM_KINDS
 from recservice.times import now_ms
 from recservice.v1.status_pb2 import NodeState, StatusResponse
 
@@ -70,7 +71,7 @@ class Metrics:
             "in_flight_limit", "The places.", [({"kind": n}, k.places) for n, k in admission]
         )
         if isinstance(self._role, Node):
-            yield from _of_feeds(status)
+            yield from _of_streams(status)
             yield from _of_snapshot(status)
             yield from _of_standing_queries(self._role)
         else:
@@ -93,12 +94,12 @@ def _ages(parts: Iterable[tuple[dict[str, str], Any]], field: str) -> Samples:
     return [(labels, (now_ms() - time.ToMilliseconds()) / 1000) for labels, time in known]
 
 
-def _of_feeds(status: StatusResponse) -> Iterator[Metric]:
+def _of_streams(status: StatusResponse) -> Iterator[Metric]:
     graphs = [({"graph": each.name}, each) for each in status.graphs]
-    feeds: list[tuple[dict[str, str], Any]] = [
-        *(({"feed": f"graph {each.name}"}, each) for each in status.graphs),
-        *(({"feed": f"context {each.context}"}, each) for each in status.follows),
-        ({"feed": "erasures"}, status.erasures),
+    streams = [
+        ({"feed": kind.subject(name)}, stream)
+        for kind in STREAM_KINDS
+        for name, stream in kind.statuses(status).items()
     ]
     # Until it has caught up, a start would look like a burst.
     read = [(labels, graph.position) for labels, graph in graphs if graph.HasField("fresh_as_of")]
@@ -107,9 +108,9 @@ def _of_feeds(status: StatusResponse) -> Iterator[Metric]:
     sizes = [(labels, graph.size_bytes + graph.vectors_size_bytes) for labels, graph in graphs]
     yield _gauge("graph_bytes", "A graph's memory, with its item vectors.", sizes)
     yield _gauge("last_event_age_seconds", "Of the newest event.", _ages(graphs, "newest_event"))
-    yield _gauge("lag_records", "Records yet to be read.", [(k, feed.lag) for k, feed in feeds])
-    yield _gauge("lag_seconds", "Since it last had the whole log.", _ages(feeds, "fresh_as_of"))
-    yield _counter("bad_records", "Records set aside.", [(k, f.bad_records) for k, f in feeds])
+    yield _gauge("lag_records", "Records yet to be read.", [(k, s.lag) for k, s in streams])
+    yield _gauge("lag_seconds", "Since it last had the whole log.", _ages(streams, "fresh_as_of"))
+    yield _counter("bad_records", "Records set aside.", [(k, f.bad_records) for k, f in streams])
     shares = [({"context": f.context}, f.changes / f.max_changes) for f in status.follows]
     yield _gauge("live_follows_ratio", "Live follows held, over the most allowed.", shares)
 

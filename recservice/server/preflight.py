@@ -100,16 +100,16 @@ def _topics(settings: Settings, is_proxy: bool) -> Iterator[Finding]:
 def _topic_uses(settings: Settings, is_proxy: bool, is_node: bool) -> dict[str, TopicUse]:
     writes = [] if is_node or settings.read_only else [WRITE]
     advice = "If only other programs write to it, set read_only." * bool(writes)
-    contexts = [settings.context_source(name) for name in _context_names(settings, is_proxy)]
     uses = {}
-    for topic, decoder, keeping in [*map(settings.graph_source, settings.graphs), *contexts]:
-        reads = [] if is_proxy else [READ] + [DESCRIBE_CONFIGS] * decoder.follows
-        if keeping is not TopicPolicy.THEIRS:
-            uses[topic.name] = TopicUse(keeping, reads + writes, advice)
-        elif reads:
-            uses[topic.name] = TopicUse(keeping, reads)
-    erasures = TopicUse(TopicPolicy.LAST_OF_KEY, [READ, DESCRIBE_CONFIGS, *writes], advice)
-    uses[settings.erasures.topic] = erasures
+    # Contexts come after graphs, so a context's greater needs stand if the two share a topic.
+    for stream in settings.streams(_context_names(settings, is_proxy)):
+        reads = []
+        if stream.kind.read_by_proxies or not is_proxy:
+            reads = [READ, DESCRIBE_CONFIGS] if stream.kind.loss_guard else [READ]
+        if stream.is_mapped:
+            uses[stream.topic.name] = TopicUse(stream.policy, reads)
+        else:
+            uses[stream.topic.name] = TopicUse(stream.policy, reads + writes, advice)
     return {topic: use for topic, use in uses.items() if use.operations}
 
 

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from typing import NamedTuple
 
+from recservice.node.calls import Service
 from recservice.node.node import Node
-from recservice.node.service import Service
+from recservice.node.service import NodeService
 from recservice.node.workers import Workers
 from recservice.proxy.proxy import Proxy
 from recservice.proxy.service import ProxyService
@@ -41,7 +42,7 @@ def serving(settings: Settings) -> AbstractContextManager[Serving]:
     """Listen at once, get ready in the background, and drain on exit. Raises what made it fail."""
     check_exposure(settings, is_node=bool(settings.zookeeper))
     node = Node(settings)
-    return _running(node, Service(node), is_node=bool(settings.zookeeper))
+    return _running(node, NodeService(node), is_node=bool(settings.zookeeper))
 
 
 def proxying(settings: Settings) -> AbstractContextManager[Serving]:
@@ -51,13 +52,13 @@ def proxying(settings: Settings) -> AbstractContextManager[Serving]:
 
 
 @contextmanager
-def _running(role: Node | Proxy, api: Service | ProxyService, is_node: bool) -> Iterator[Serving]:
+def _running(role: Node | Proxy, service: Service, is_node: bool) -> Iterator[Serving]:
     """`is_node` is for a member of a cluster, which only its proxies call."""
     sys.setswitchinterval(_GIL_TURN_S)
     settings, ready = role.settings, threading.Event()
 
     def status() -> StatusResponse:
-        return StatusResponse.FromString(api.calls["Status"](b"", time.monotonic() + _STATUS_S))
+        return StatusResponse.FromString(service.calls["Status"](b"", time.monotonic() + _STATUS_S))
 
     def on_ready() -> None:
         ready.set()
@@ -73,7 +74,7 @@ def _running(role: Node | Proxy, api: Service | ProxyService, is_node: bool) -> 
     with closing(role), ExitStack() as stopping:  # A second signal cuts only one step short.
         admission = Admission(settings.in_flight, isinstance(role, Proxy))
         dispatcher = Dispatcher(
-            api, Access(settings, is_node), admission, Metrics(role, status, admission)
+            service, Access(settings, is_node), admission, Metrics(role, status, admission)
         )
         if (
             http := HttpServer(dispatcher, settings, is_node, ready.is_set)

@@ -6,26 +6,17 @@ from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
+from google.protobuf.message_factory import GetMessageClass
 from pydantic import BaseModel, ConfigDict, Field
 
 from recservice.errors import InvalidInputError, about
 from recservice.fields import explaining, fields_of, nested
-from recservice.queries.accounts.who_to_follow import ACCOUNT_ALGORITHMS
 from recservice.queries.blends import BlendSource
-from recservice.queries.common.validation import refuse_foreign
-from recservice.queries.common.walk_fields import algorithm_of, hubs_of, walking_of
-from recservice.queries.items.by_salsa import settings_of
-from recservice.queries.items.plans import ITEM_ALGORITHMS
-from recservice.v1.accounts_pb2 import Walk, WhoToFollowRequest
-from recservice.v1.answers_pb2 import ALGORITHM_SALSA
-from recservice.v1.queries_pb2 import RecommendRequest, Salsa
+from recservice.queries.table import QUERIES
 
 MAX_SOURCES = 8
 
-_KINDS: dict[str, Any] = {
-    "items": (RecommendRequest, "salsa", Salsa, ITEM_ALGORITHMS),
-    "accounts": (WhoToFollowRequest, "walk", Walk, ACCOUNT_ALGORITHMS),
-}
+_QUERIES = {query.blend_of: query for query in QUERIES.values() if query.blend_of}
 _CALLERS_OWN = {"user", "limit", "cursor", "exclude", "influencers", "fallback", "blend"}
 
 
@@ -36,13 +27,17 @@ class BlendSettings(BaseModel):
     sources: list[dict[str, Any]] = Field(min_length=1, max_length=MAX_SOURCES)
 
     @cached_property
-    def ingredients(self) -> list[BlendSource]:
-        return [self._ingredient(number, dict(each)) for number, each in enumerate(self.sources, 1)]
+    def checked_sources(self) -> list[BlendSource]:
+        return [self._source(number, dict(each)) for number, each in enumerate(self.sources, 1)]
 
-    def _ingredient(self, number: int, given: dict[str, Any]) -> BlendSource:
-        kind, name, part, algorithms = _KINDS[self.of]
-        known = {*kind.DESCRIPTOR.fields_by_name, *part.DESCRIPTOR.fields_by_name}
-        known -= {name, *_CALLERS_OWN}
+    def _source(self, number: int, given: dict[str, Any]) -> BlendSource:
+        """A source has a request's fields, with those of its nested messages written flat."""
+        query = _QUERIES[self.of]
+        parts = _nested_messages(query.request)
+        known = {
+            n for kind in (query.request, *parts.values()) for n in kind.DESCRIPTOR.fields_by_name
+        }
+        known -= {*parts, *_CALLERS_OWN}
         with about(f"source {number}"):
             weight = given.pop("weight", 1)
             if not (isinstance(weight, int | float) and 0 < weight < math.inf):
@@ -50,21 +45,28 @@ class BlendSettings(BaseModel):
             if unknown := sorted(given.keys() - known):
                 listed = ", ".join(sorted({*known, "weight"}))
                 raise InvalidInputError(f"{unknown[0]} is not a setting. Known there: {listed}.")
-            request = kind()
+            request = query.request()
             for key, value in given.items():
                 with about(key), explaining():
-                    request.MergeFrom(kind(**nested(fields_of({key: value}), name, part)))
-            _check_fields(request, algorithm_of(request, algorithms))
+                    fields = fields_of({key: value})
+                    for name, part in parts.items():
+                        fields = nested(fields, name, part)
+                    request.MergeFrom(query.request(**fields))
+            # Without these checks, every answer would quietly go without this source.
+            if check_parameters := query.checked_algorithm(request).check_parameters:
+                check_parameters(request)
         return BlendSource(request, weight)
 
 
-def _check_fields(request: Any, algorithm: int) -> None:
-    """Or the blend would quietly do without this source."""
-    refuse_foreign(request, algorithm)
-    if isinstance(request, WhoToFollowRequest):
-        walking_of(request), hubs_of(request)
-    elif algorithm == ALGORITHM_SALSA:
-        settings_of(request)
+def _nested_messages(request_class: Any) -> dict[str, Any]:
+    """The classes of a request's groups of parameters, such as `salsa`, by field name."""
+    return {
+        field.name: GetMessageClass(field.message_type)
+        for field in request_class.DESCRIPTOR.fields
+        if field.message_type
+        and field.message_type.file.package == request_class.DESCRIPTOR.file.package
+        and not field.is_repeated
+    }
 
 
 class ExperimentSettings(BaseModel):
@@ -89,7 +91,7 @@ def check_blends(
             )
     for name, blend in blends.items():
         with about(f"blends.{name}"):
-            named = {getattr(each.fields, "graph", "") for each in blend.ingredients}
+            named = {getattr(each.fields, "graph", "") for each in blend.checked_sources}
             if missing := sorted(named - {"", *graphs}):
                 raise InvalidInputError(f"there is no graph {missing[0]}.")
     for name, experiment in experiments.items():

@@ -1,18 +1,63 @@
-"""Gathering the settings' values: from flags, then RECSERVICE_* variables, then one TOML file."""
+"""Loading the settings. Flags win over RECSERVICE_* variables, which win over the TOML file."""
 
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel, ValidationError
+
 from recservice.errors import InvalidInputError
-from recservice.settings.security import SECRETS
+from recservice.formats.mapping.settings import FieldMapping
+from recservice.settings.blends import BlendSettings, ExperimentSettings
+from recservice.settings.schema import (
+    CandidateSettings,
+    ContextSettings,
+    ErasureSettings,
+    GraphSettings,
+    InFlightSettings,
+    Settings,
+)
+from recservice.settings.security import SECRETS, NodeTlsSettings, TlsSettings, ZooKeeperTlsSettings
 
 _PREFIX = "RECSERVICE_"
 _CLIENT_TABLES = ("kafka_settings", "schema_registry_settings")
 
 
-def gather(
+def load_settings(
+    flags: Mapping[str, Any], environment: Mapping[str, str], file: Path | None
+) -> Settings:
+    """Flags that are None were not given. Raises InvalidInputError, naming each fault."""
+    values = _merged_values(flags, environment, file, Settings.model_fields)
+    try:
+        return Settings.model_validate(values)
+    except ValidationError as error:
+        faults = "\n".join(map(_explain, error.errors()))
+        raise InvalidInputError(f"{file}: {faults}" if file else faults) from None
+
+
+def _explain(fault: Mapping[str, Any]) -> str:
+    key = ".".join(map(str, fault["loc"]))
+    if fault["type"] != "extra_forbidden":
+        return f"{key}: " * bool(key) + str(fault["msg"]).removeprefix("Value error, ")
+    sections: dict[str, type[BaseModel]] = {
+        "graphs": GraphSettings,
+        "contexts": ContextSettings,
+        "erasures": ErasureSettings,
+        "candidates": CandidateSettings,
+        "in_flight": InFlightSettings,
+        "tls": TlsSettings,
+        "node_tls": NodeTlsSettings,
+        "zookeeper_tls": ZooKeeperTlsSettings,
+        "blends": BlendSettings,
+        "experiments": ExperimentSettings,
+    }
+    section = sections.get(fault["loc"][0], Settings)
+    known = (FieldMapping if "mapping" in fault["loc"][2:-1] else section).model_fields
+    return f"{key} is not a setting. Known there: {', '.join(known)}."
+
+
+def _merged_values(
     flags: Mapping[str, Any],
     environment: Mapping[str, str],
     file: Path | None,

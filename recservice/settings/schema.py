@@ -1,10 +1,11 @@
 """A server's settings: their names, their defaults and their checks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
+from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -12,11 +13,9 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationError,
     model_validator,
 )
 
-from recservice.cluster.members import Topic
 from recservice.errors import InvalidInputError, about, find
 from recservice.formats.decoding import Decoder
 from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
@@ -30,14 +29,18 @@ from recservice.limits import (
     check_address,
     check_name,
 )
-from recservice.log.base import TopicPolicy
 from recservice.settings.blends import BlendSettings, ExperimentSettings, check_blends
-from recservice.settings.loading import gather
 from recservice.settings.security import (
-    NodeTlsSettings,
     SecuritySettings,
-    TlsSettings,
-    ZooKeeperTlsSettings,
+)
+from recservice.settings.streams import (
+    ERASURES,
+    EVENTS,
+    FOLLOWS,
+    PUBLISHED_KINDS,
+    ErasureDecoder,
+    Stream,
+    StreamKind,
 )
 from recservice.times import parse_span
 
@@ -48,14 +51,6 @@ TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 def _listed(value: object) -> object:
     """A variable has commas."""
     return value.replace(",", " ").split() if isinstance(value, str) else value
-
-
-class Source(NamedTuple):
-    """Where a graph or a context gets its records, and how it reads them."""
-
-    topic: Topic
-    decoder: Decoder
-    keeping: TopicPolicy
 
 
 class _Section(BaseModel):
@@ -84,7 +79,7 @@ class ContextSettings(_Section):
 
 
 class ErasureSettings(_Section):
-    topic: TopicName = "recservice.erasures"
+    topic: TopicName = ERASURES.default_topic
 
 
 class CandidateSettings(_Section):
@@ -143,20 +138,22 @@ class Settings(SecuritySettings):
     experiments: dict[str, ExperimentSettings] = Field(default_factory=dict)
 
     @model_validator(mode="after")
-    def _check_sources(self) -> Self:
+    def _check_streams(self) -> Self:
         self.graphs.setdefault(DEFAULT_GRAPH, GraphSettings())
         check_blends(self.blends, self.experiments, self.graphs)
-        for kind, sections in (("graph", self.graphs), ("context", self.contexts)):
-            for name, own in sections.items():
-                with about(f"{kind}s.{check_name(kind, name)}.mapping"):
-                    _check_mapping(own)
-        uses = {self.erasures.topic: "erasures"}
-        for subject, (topic, decoder, _) in self._sources().items():
-            use = "a mapping" if decoder.mapping else subject if decoder.follows else "events"
-            if uses.setdefault(topic.name, use) != use:
+        for kind in PUBLISHED_KINDS:
+            for name, section in getattr(self, kind.section).items():
+                with about(f"{kind.section}.{check_name(kind.selector, name)}.mapping"):
+                    _check_mapping(kind, section)
+        uses: dict[str, str] = {}
+        for stream in self._streams_with_own_topic():
+            # Graphs may share a topic, and so may mappings. Any other stream needs its own.
+            topic, kind = stream.topic.name, stream.kind
+            use = stream.subject if kind.may_hide else kind.records
+            use = "a mapping" if stream.is_mapped else use
+            if uses.setdefault(topic, use) != use:
                 raise InvalidInputError(
-                    f"The topic {topic.name} is for {uses[topic.name]}, and for {use}. "
-                    "Give each its own."
+                    f"The topic {topic} is for {uses[topic]}, and for {use}. Give each its own."
                 )
         prefix = self.candidates.topic_prefix
         if mixed := [topic for topic in uses if topic.startswith(prefix)]:
@@ -165,13 +162,10 @@ class Settings(SecuritySettings):
             )
         return self
 
-    def _sources(self) -> dict[str, Source]:
+    def _streams_with_own_topic(self) -> list[Stream[Any]]:
         contexts = {DEFAULT_CONTEXT, *self.contexts}
-        contexts |= {own.context for own in self.graphs.values() if own.context}
-        graphs = {f"graph {name}": self.graph_source(name) for name in self.graphs}
-        return {f"context {name}": self.context_source(name) for name in sorted(contexts)} | {
-            subject: source for subject, source in graphs.items() if not source.decoder.follows
-        }
+        contexts |= {graph.context for graph in self.graphs.values() if graph.context}
+        return [stream for stream in self.streams(sorted(contexts)) if not stream.shares_topic_of]
 
     @cached_property
     def registry(self) -> SchemaRegistry | None:
@@ -182,79 +176,39 @@ class Settings(SecuritySettings):
 
     @property
     def mapped_topics(self) -> list[str]:
-        return [topic.name for topic, decoder, _ in self._sources().values() if decoder.mapping]
+        return [stream.topic.name for stream in self._streams_with_own_topic() if stream.is_mapped]
 
     def context(self, name: str) -> ContextSettings:
         return self.contexts.get(name) or ContextSettings()
 
-    def context_source(self, name: str) -> Source:
+    def streams(self, contexts: Iterable[str]) -> list[Stream[Any]]:
+        """All that a node reads. The contexts are given, since the snapshot names some of them."""
+        graphs = map(self.graph_stream, self.graphs)
+        return [*graphs, *map(self.context_stream, contexts), self.erasure_stream()]
+
+    def erasure_stream(self) -> Stream[ErasureDecoder]:
+        return ERASURES.stream("", self.erasures.topic)
+
+    def context_stream(self, name: str) -> Stream[Decoder]:
         own = self.context(check_name("context", name))
-        return _source(
-            own, own.topic or f"recservice.contexts.{name}", self.registry, TopicPolicy.ALL
-        )
+        return FOLLOWS.stream(name, own.topic, own.max_skew, own.mapping, self.registry)
 
-    def graph_source(self, name: str) -> Source:
-        own = find("graph", self.graphs, name or DEFAULT_GRAPH)
-        topic = own.topic or f"recservice.events.{name or DEFAULT_GRAPH}"
-        source = _source(own, topic, self.registry)
+    def graph_stream(self, name: str) -> Stream[Decoder]:
+        """A graph with a `context` has accounts for items. By default, its events are follows."""
+        own = find("graph", self.graphs, name)
+        stream = EVENTS.stream(name, own.topic, own.max_skew, own.mapping, self.registry)
         if own.context is None:
-            return source
-        follows = self.context_source(own.context)
+            return stream
+        follows = self.context_stream(own.context)
         if own.mapping or own.topic not in (None, follows.topic.name):
-            return source._replace(topic=source.topic._replace(of_accounts=True))
+            return replace(stream, topic=stream.topic._replace(of_accounts=True))
         refusal = f"Graph {name} reads the follows of {own.context}. Publish to that context."
-        return follows._replace(topic=follows.topic._replace(of_accounts=True, refusal=refusal))
+        topic = follows.topic._replace(of_accounts=True, refusal=refusal)
+        return Stream(EVENTS, name, topic, follows.policy, follows.decoder, follows.subject)
 
 
-def _check_mapping(own: GraphSettings | ContextSettings) -> None:
-    if own.mapping:
-        own.mapping.check_for(follows=isinstance(own, ContextSettings))
-        if not own.topic:
+def _check_mapping(kind: StreamKind[Decoder], section: GraphSettings | ContextSettings) -> None:
+    if section.mapping:
+        section.mapping.check_for(follows=kind is FOLLOWS)
+        if not section.topic:
             raise InvalidInputError("it needs the topic that it is to read.")
-
-
-def _source(
-    own: GraphSettings | ContextSettings,
-    topic: str,
-    registry: SchemaRegistry | None,
-    keeping: TopicPolicy = TopicPolicy.RECENT,
-) -> Source:
-    skew_ms = own.max_skew // timedelta(milliseconds=1)
-    decoder = Decoder(skew_ms, isinstance(own, ContextSettings), own.mapping, registry)
-    if own.mapping is None:
-        return Source(Topic(topic, skew_ms), decoder, keeping)
-    refusal = f"{topic} is read through a mapping, so only its own producer writes to it."
-    return Source(Topic(topic, skew_ms, refusal), decoder, TopicPolicy.THEIRS)
-
-
-def load_settings(
-    flags: Mapping[str, Any], environment: Mapping[str, str], file: Path | None
-) -> Settings:
-    """Flags that are None were not given."""
-    values = gather(flags, environment, file, Settings.model_fields)
-    try:
-        return Settings.model_validate(values)
-    except ValidationError as error:
-        faults = "\n".join(map(_explain, error.errors()))
-        raise InvalidInputError(f"{file}: {faults}" if file else faults) from None
-
-
-def _explain(fault: Mapping[str, Any]) -> str:
-    key = ".".join(map(str, fault["loc"]))
-    if fault["type"] != "extra_forbidden":
-        return f"{key}: " * bool(key) + str(fault["msg"]).removeprefix("Value error, ")
-    sections: dict[str, type[BaseModel]] = {
-        "graphs": GraphSettings,
-        "contexts": ContextSettings,
-        "erasures": ErasureSettings,
-        "candidates": CandidateSettings,
-        "in_flight": InFlightSettings,
-        "tls": TlsSettings,
-        "node_tls": NodeTlsSettings,
-        "zookeeper_tls": ZooKeeperTlsSettings,
-        "blends": BlendSettings,
-        "experiments": ExperimentSettings,
-    }
-    section = sections.get(fault["loc"][0], Settings)
-    known = (FieldMapping if "mapping" in fault["loc"][2:-1] else section).model_fields
-    return f"{key} is not a setting. Known there: {', '.join(known)}."

@@ -4,8 +4,9 @@ from recservice.graphs.network.erased import Erased, IdSet
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.node.popularity_cache import PopularityCache
+from recservice.queries.common.data import QueryData
 from recservice.queries.common.paging import MAX_SERVED
-from recservice.queries.items.recommend import Extras, recommend
+from recservice.queries.table import run_query
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
 from tests.oracle import Happened
 from tests.support import add, eventually, scope_of, texts
@@ -23,9 +24,7 @@ def test_a_large_graphs_count_is_shared_then_renewed_but_erased_items_go_at_once
 
     def top(now_ms, scope=scope, **fields):
         request = RecommendRequest(fallback=True, limit=1, **fields)
-        answer = recommend(
-            scope, graph.view, request, now_ms, Extras(lambda *a: popularity.get(request, *a))
-        )
+        answer = run_query(QueryData(scope, graph.view, now_ms, cached_count=popularity), request)
         response = RecommendResponse.FromString(answer)
         [result] = response.results
         return result.item, result.count, response.popular_as_of.ToMilliseconds()
@@ -46,7 +45,7 @@ def test_a_cursor_is_bounded_and_the_list_says_where_it_is_cut():
     view, scope, served = large_graph().view, scope_of([("me", "star")]), []
     request = RecommendRequest(user="me", limit=1000)
     while not served or request.cursor:
-        response = RecommendResponse.FromString(recommend(scope, view, request, 0))
+        response = RecommendResponse.FromString(run_query(QueryData(scope, view), request))
         served += [result.item for result in response.results]
         request.cursor = response.next_cursor
         assert len(request.cursor) <= 11 * MAX_SERVED

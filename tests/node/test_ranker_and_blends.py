@@ -16,7 +16,7 @@ from recservice.errors import DeadlineError
 from recservice.offline.derive.component import DeriveOptions
 from recservice.offline.derive.ranker_job import RankerJob, derive_ranker
 from recservice.queries.blends import BlendSource, assigned, blend
-from recservice.settings.schema import load_settings
+from recservice.settings.loading import load_settings
 from recservice.v1.accounts_pb2 import WhoToFollowRequest, WhoToFollowResponse
 from recservice.v1.answers_pb2 import ALGORITHM_RANKER
 from tests.matrices import clubs

@@ -8,8 +8,8 @@ import pytest
 
 from recservice.graphs.realtime.checkpoint import Checkpoint
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.queries.items.recommend import recommend
-from recservice.queries.items.social_proof import social_proof
+from recservice.queries.common.data import QueryData
+from recservice.queries.table import run_query
 from recservice.times import timestamp
 from recservice.v1.queries_pb2 import (
     RecommendRequest,
@@ -101,8 +101,12 @@ class World:
 
     def answer(self, view, request):
         if isinstance(request, RecommendRequest):
-            return plain(RecommendResponse.FromString(recommend(self.scope, view, request, 0)))
-        return plain(SocialProofResponse.FromString(social_proof(self.scope, view, request, 0)))
+            return plain(
+                RecommendResponse.FromString(run_query(QueryData(self.scope, view), request))
+            )
+        return plain(
+            SocialProofResponse.FromString(run_query(QueryData(self.scope, view), request))
+        )
 
     def check(self, view, oracle, request):
         got = self.answer(view, request)
@@ -158,7 +162,9 @@ def test_pages_repeat_nothing_and_miss_nothing_while_events_come(seed):
         request = RecommendRequest(user=user, limit=world.rng.randint(1, 4), fallback=seed % 2)
         graph, count, served = world.graph(world.events[:100], 10**6), 100, []
         while True:
-            response = RecommendResponse.FromString(recommend(world.scope, graph.view, request, 0))
+            response = RecommendResponse.FromString(
+                run_query(QueryData(world.scope, graph.view), request)
+            )
             oracle = Oracle(world.rules, world.events[:count])
             assert plain(response) == oracle.recommend(request, served=served)
             assert all(result.popular != bool(result.influencers) for result in response.results)
@@ -244,7 +250,9 @@ def test_a_request_that_is_asked_again_sees_the_new_time_and_the_new_events():
     request = RecommendRequest(user="a", window={"seconds": 10}, half_life={"seconds": 1})
 
     def scores(now_ms):
-        response = RecommendResponse.FromString(recommend(scope, graph.view, request, now_ms))
+        response = RecommendResponse.FromString(
+            run_query(QueryData(scope, graph.view, now_ms), request)
+        )
         return {result.item: result.score for result in response.results}
 
     add(graph, [Happened("b", "old", "like", 50_000, False)])

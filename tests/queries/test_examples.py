@@ -7,7 +7,8 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from recservice.errors import InvalidInputError
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.queries.items.recommend import recommend
+from recservice.queries.common.data import QueryData
+from recservice.queries.table import run_query
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
 from tests.oracle import Happened, plain
 from tests.support import add, scope_of
@@ -17,7 +18,9 @@ def ask(follows, events, **fields):
     graph = RealtimeGraph(Retention(), GraphState({}))
     add(graph, [Happened(*event) for event in events])
     request = RecommendRequest(**{"user": "me"} | fields)
-    return plain(RecommendResponse.FromString(recommend(scope_of(follows), graph.view, request, 0)))
+    return plain(
+        RecommendResponse.FromString(run_query(QueryData(scope_of(follows), graph.view), request))
+    )
 
 
 def test_each_influencer_adds_its_weight_times_its_best_event_once():

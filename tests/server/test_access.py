@@ -16,7 +16,7 @@ from recservice.cluster.coordinator import Change, Folder
 from recservice.cluster.zookeeper.coordinator import ZooKeeperCoordinator
 from recservice.errors import InvalidInputError
 from recservice.node.calls import INTERNAL, PUBLIC
-from recservice.settings.schema import load_settings
+from recservice.settings.loading import load_settings
 from tests.support import build, own_topics, run
 from tools.processes import free_port
 

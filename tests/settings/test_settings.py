@@ -3,7 +3,7 @@ from datetime import timedelta
 import pytest
 
 from recservice.errors import InvalidInputError
-from recservice.settings.schema import load_settings
+from recservice.settings.loading import load_settings
 
 
 def test_flags_beat_variables_which_beat_the_file(tmp_path):
@@ -32,7 +32,7 @@ def test_flags_beat_variables_which_beat_the_file(tmp_path):
         6,
         timedelta(hours=36),
     )
-    assert settings.graph_source("engagements").topic.name == "recservice.events.engagements"
+    assert settings.graph_stream("engagements").topic.name == "recservice.events.engagements"
 
 
 @pytest.mark.parametrize(

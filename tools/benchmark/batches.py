@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from recservice.node.service import Service
+from recservice.node.service import NodeService
 from recservice.v1.queries_pb2 import BatchRequest, Query, RecommendRequest
 from tools.benchmark.bench import Bench, Figure
 from tools.benchmark.engine import ready_node
@@ -47,7 +47,7 @@ def batches(
     data, turns = shutil.copytree(bench.data, bench.scratch / "beside"), []
     os.sync()
     with ready_node(bench, data) as node:
-        in_process = partial(Service(node).calls["Recommend"], deadline=math.inf)
+        in_process = partial(NodeService(node).calls["Recommend"], deadline=math.inf)
         for _ in range(1 + _PASSES):
             started_s = time.thread_time()
             for request in singles:

@@ -16,7 +16,7 @@ from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retentio
 from recservice.graphs.realtime.item_index import ItemSides
 from recservice.graphs.snapshot.community_model import Model
 from recservice.kernels.hash_table import hashes_of
-from recservice.node.service import Service
+from recservice.node.service import NodeService
 from recservice.v1.queries_pb2 import RecommendResponse
 from tools.benchmark.bench import Bench, Figure, run_measured, time_each
 from tools.benchmark.engine import add_in_batches, ready_node
@@ -109,7 +109,10 @@ def communities(bench: Bench) -> Iterator[Figure]:
     """It adds a model to the snapshot, so it comes after the cases that need none."""
     yield from _derive(bench)
     with ready_node(bench, bench.data) as node:
-        model, call = node.network().snapshot.models["default"], Service(node).calls["Recommend"]
+        model, call = (
+            node.network().snapshot.models["default"],
+            NodeService(node).calls["Recommend"],
+        )
         vectors = node.items.get(model, "engagements").vectors
         requests = bench.recommend_requests(algorithm="ALGORITHM_COMMUNITIES")
         micros, responses = time_each(lambda data: call(data, math.inf), requests)

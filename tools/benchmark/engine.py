@@ -18,7 +18,7 @@ from recservice.kernels.ids import keys_of
 from recservice.kernels.names import Names
 from recservice.node.ingest.ingester import BATCH_RECORDS
 from recservice.node.node import Node, running
-from recservice.node.service import Service
+from recservice.node.service import NodeService
 from recservice.node.warm_up import warm_up
 from recservice.settings.schema import GraphSettings, Settings
 from tools.benchmark.bench import ACTION_TEXTS, Bench, Figure, by_turns, own_process
@@ -87,7 +87,7 @@ def ready_node(
 def queries(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
     """Through a whole node, from the request's bytes to the response's."""
     with ready_node(bench, bench.data) as node:
-        calls = Service(node).calls
+        calls = NodeService(node).calls
 
         def timed(method: str, requests: list[bytes]) -> tuple[float, int]:
             side = partial(calls[method], deadline=math.inf), requests

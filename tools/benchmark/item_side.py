@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from recservice.node.service import Service
+from recservice.node.service import NodeService
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse, SimilarItemsRequest
 from tools.benchmark.bench import Bench, Figure, own_process, time_each
 from tools.benchmark.engine import GraphJet, ingest_columns, ready_node
@@ -49,7 +49,7 @@ def ingest(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
 def queries(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
     users = bench.queries()[:_ASKERS, 0].tolist()
     with ready_node(bench, bench.data) as node:
-        calls = Service(node).calls
+        calls = NodeService(node).calls
         for name, askers, walks, length, target in (
             ("salsa", users, 10_000, 5, 5),
             ("salsa_long", users[:_LONG_ASKERS], 100, 10_000, None),
@@ -88,7 +88,7 @@ def reservoirs(bench: Bench) -> Iterator[Figure]:
             "SimilarItems": ("SimilarItems", alike),
         }
         with ready_node(bench, bench.data, reservoir) as node:
-            calls = Service(node).calls
+            calls = NodeService(node).calls
             return {
                 name: [
                     [

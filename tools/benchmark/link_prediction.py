@@ -20,7 +20,7 @@ from sklearn.preprocessing import normalize
 from recservice.kernels.compiler import F64, I64
 from recservice.kernels.hash_table import hashes_of
 from recservice.kernels.vectors import VectorIndex
-from recservice.node.service import Service
+from recservice.node.service import NodeService
 from recservice.v1.communities_pb2 import AffinityRequest, AffinityResponse
 from tools.benchmark.bench import Bench, Figure, run_measured
 from tools.benchmark.engine import ready_node
@@ -86,7 +86,7 @@ def _ours(bench: Bench, split: Split) -> tuple[float, list[Figure]]:
     for _ in range(2):  # The first compiles.
         _, seconds, _ = run_measured(*derive, "--communities", _COMMUNITIES)
     with ready_node(bench, bench.data) as node:
-        model, call = node.network().snapshot.models["default"], Service(node).calls["Affinity"]
+        model, call = node.network().snapshot.models["default"], NodeService(node).calls["Affinity"]
         requests = (
             AffinityRequest(user=str(users[a]), accounts=[str(accounts[b])]) for a, b in split.pairs
         )

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from recservice.formats.events.encoding import FollowColumns, encode_follows
 from recservice.kernels.compiler import I64, Flags
 from recservice.kernels.texts import texts_from_arrow
-from recservice.node.service import Service
+from recservice.node.service import NodeService
 from recservice.times import now_ms
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest
 from recservice.v1.queries_pb2 import RecommendRequest
@@ -40,7 +40,7 @@ def _changes(bench: Bench, random: np.random.Generator) -> tuple[I64, Flags]:
     return pairs, is_unfollow
 
 
-def _fill(api: Service, bench: Bench) -> Iterator[Figure]:
+def _fill(api: NodeService, bench: Bench) -> Iterator[Figure]:
     random = np.random.default_rng(0)
     (pairs, is_unfollow), at, started = _changes(bench, random), 0, time.perf_counter()
     while at < len(pairs):  # Ever smaller batches leave many pieces, as a steady stream does.
@@ -69,7 +69,7 @@ def live(bench: Bench) -> Iterator[Figure]:
     with ExitStack() as running:
         copies = (Path(shutil.copytree(bench.data, bench.scratch / n)) for n in ("plain", "live"))
         nodes = [running.enter_context(ready_node(bench, data)) for data in copies]
-        plain, changed = map(Service, nodes)
+        plain, changed = map(NodeService, nodes)
         yield from _fill(changed, bench)
         [follows] = nodes[1].status().follows
         yield Figure("Live follows, memory", follows.size_bytes / follows.changes, "B each")

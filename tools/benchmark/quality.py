@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from recservice.evaluation.splits import Plan, Split
 from recservice.evaluation.studies import Evaluator, Recommender, Study
 from recservice.formats.files import ReadOptions, ReadReport, stage_events, stage_follows
-from recservice.node.service import Service
+from recservice.node.service import NodeService
 from recservice.v1.accounts_pb2 import WhoToFollowRequest
 from tools.benchmark.bench import Bench, Figure, run_measured, time_each
 from tools.benchmark.engine import ready_node
@@ -85,7 +85,7 @@ def ranker(bench: Bench) -> Iterator[Figure]:
     users = bench.queries()[:_ASKERS, 0].tolist()
     requests = [WhoToFollowRequest(user=str(user)).SerializeToString() for user in users]
     with ready_node(bench, bench.data) as node:
-        call = Service(node).calls["WhoToFollow"]
+        call = NodeService(node).calls["WhoToFollow"]
         micros, _ = time_each(lambda data: call(data, math.inf), requests, passes=1)
     median, p99 = (np.percentile(micros, [50, 99]) / 1000).tolist()
     yield Figure("A ranked answer, median", median, "ms", at_most=50)

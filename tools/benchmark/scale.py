@@ -25,8 +25,8 @@ from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.compiler import I64, INT64_MAX
 from recservice.node.ingest.ingester import BATCH_RECORDS
 from recservice.node.warm_up import warm_up
-from recservice.queries.items.recommend import recommend
-from recservice.queries.items.social_proof import social_proof
+from recservice.queries.common.data import QueryData
+from recservice.queries.table import run_query
 from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
 from tools import generate_workload
 from tools.benchmark.bench import Bench, Figure, by_turns, own_process
@@ -96,11 +96,11 @@ def _times(sizes: Sequence[tuple[Bench, int]]) -> list[Point]:
         context = store.open(store.versions()[0]).contexts["follows"]
         scope = Scope(LiveContext(context, LiveFollows()), Erased.nothing())
         covered.append(_covered(scope, graph.view, bench.queries()[:_ASKERS, 0].tolist()))
-        for name, query, parse, requests in (
-            ("Recommend", recommend, RecommendRequest.FromString, bench.recommend_requests()),
-            ("SocialProof", social_proof, SocialProofRequest.FromString, bench.proof_requests()),
+        for name, parse, requests in (
+            ("Recommend", RecommendRequest.FromString, bench.recommend_requests()),
+            ("SocialProof", SocialProofRequest.FromString, bench.proof_requests()),
         ):
-            call = partial(query, scope, graph.view, now_ms=0)
+            call = partial(run_query, QueryData(scope, graph.view))
             sides[f"{name} {size}"] = call, [*map(parse, requests[:_ASKERS])]
     micros, _ = by_turns(sides, turn=_ASKERS, passes=_PASSES)
     return [

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from recservice.node.service import Service
+from recservice.node.service import NodeService
 from tools.benchmark import service, snapshots
 from tools.benchmark.bench import Bench, Figure, by_turns, own_process
 from tools.benchmark.engine import ready_node
@@ -47,7 +47,10 @@ def shapes(bench: Bench) -> Iterator[Figure]:
         graph = nodes[1].status().graphs[0]
         yield Figure("Text ids: Memory", graph.size_bytes / graph.events, "B an edge")
         plain, text = (
-            {name: partial(call, deadline=math.inf) for name, call in Service(node).calls.items()}
+            {
+                name: partial(call, deadline=math.inf)
+                for name, call in NodeService(node).calls.items()
+            }
             for node in nodes
         )
         window, weights = {"window": _WINDOW}, {"reply": 2, "repost": 3}

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow.parquet as pq
 
-from recservice.node.service import Service
-from recservice.queries.accounts.who_to_follow import ALGORITHMS
+from recservice.node.service import NodeService
+from recservice.queries.table import ACCOUNT_SCORERS
 from recservice.v1.accounts_pb2 import WhoToFollowRequest
 from recservice.v1.answers_pb2 import Algorithm
 from tools.benchmark.bench import Bench, Figure, time_each
@@ -23,8 +23,8 @@ _PRECOMPUTED_USERS = 10_000
 
 def on_demand(bench: Bench) -> Iterator[Figure]:
     with ready_node(bench, bench.data) as node:
-        call, users = Service(node).calls["WhoToFollow"], bench.queries()[:_ASKERS, 0].tolist()
-        for name in map(Algorithm.Name, ALGORITHMS):
+        call, users = NodeService(node).calls["WhoToFollow"], bench.queries()[:_ASKERS, 0].tolist()
+        for name in map(Algorithm.Name, ACCOUNT_SCORERS):
             requests = [
                 WhoToFollowRequest(user=str(user), limit=100, algorithm=name).SerializeToString()
                 for user in users

@@ -9,7 +9,8 @@ from pydantic import BaseModel
 
 from recservice import Client
 from recservice.errors import InvalidInputError
-from recservice.settings.schema import Settings, load_settings
+from recservice.settings.loading import load_settings
+from recservice.settings.schema import Settings
 from tools.release.facts import Fact, members, needs, ranges, spellings, takes
 
 

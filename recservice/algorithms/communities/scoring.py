@@ -1,4 +1,4 @@
-"""The vectors that queries compare, and their scores."""
+"""The vectors of users and accounts as they are now, and the scores of others against them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,34 +21,36 @@ from recservice.kernels.sparse import (
     unit_rows,
 )
 from recservice.kernels.vectors import Vectors
-from recservice.v1.answers_pb2 import MEASURE_DOT
 
 
 class CommunitySpace(NamedTuple):
-    """A model, with the item vectors that a node keeps under it."""
+    """A model of communities, with the item vectors that a node has computed from it."""
 
     model: Model
     items: Callable[[str], ItemVectors]
-    """By the name of a graph, as a request has it."""
+    """From a request's `graph` to that graph's item vectors."""
+    has_items: Callable[[str], bool] = lambda _: True
+    """Whether that graph has item vectors. Its settings can turn them off."""
 
 
 class QueryVector(NamedTuple):
-    """What others are compared with."""
+    """One sparse vector, with a dense copy, against which other vectors are scored."""
 
     vector: Vectors
     dense: F64
-    measure: int
+    by_cosine: bool
+    """Otherwise a score is the dot product."""
 
     @classmethod
-    def of(cls, vector: Vectors, model: Model, measure: int) -> "QueryVector":
+    def of(cls, vector: Vectors, model: Model, by_cosine: bool) -> "QueryVector":
         dense = np.zeros(model.count)
         dense[vector.matrix.columns] = vector.matrix.values
-        return cls(vector, dense, measure)
+        return cls(vector, dense, by_cosine)
 
     def compare(self, others: Vectors) -> tuple[F64, F64]:
-        """Each score is the first times 2 to the power of the second, which may underflow."""
+        """The scores as mantissas and base-2 exponents, since decayed ones can underflow."""
         dots, lengths = dots_and_lengths(others.matrix, self.dense)
-        if self.measure == MEASURE_DOT:
+        if not self.by_cosine:
             return dots, others.exponents + self.vector.exponents[0]
         lengths *= dots_and_lengths(self.vector.matrix, np.zeros(0))[1]
         cosines = np.divide(dots, lengths, out=np.zeros(len(dots)), where=dots > 0)
@@ -60,10 +62,13 @@ class QueryVector(NamedTuple):
 
 
 def interest_of(
-    model: Model, visibility: Visibility, given: Influencers = NOBODY, most: int = INT64_MAX
+    model: Model,
+    visibility: Visibility,
+    given: Influencers = NOBODY,
+    max_influencers: int = INT64_MAX,
 ) -> Vectors:
-    """From the follows of this moment, so a newcomer has one at once."""
-    keys, weights = influencers_for(visibility, given, most)
+    """The user's interests. They come from the live follows, so a newcomer has some at once."""
+    keys, weights = influencers_for(visibility, given, max_influencers)
     rows = model.members.rows_of(hashes_of(keys))
     known = (rows >= 0) & (weights > 0)
     rows, weights = rows[known], weights[known]
@@ -73,7 +78,7 @@ def interest_of(
 
 
 def influences_of(model: Model, visibility: Visibility, keys: I64) -> Vectors:
-    """That of an account which is erased, or which the user blocks, is empty."""
+    """The accounts' influence vectors. An account that the user may not see gets an empty one."""
     hashes, matrix, exponents = model.influences.get(hashes_of(keys))
     is_kept = may_visit_each(visibility, keys)[row_numbers(matrix)]
     return Vectors(hashes, only(matrix, is_kept), exponents)

@@ -1,10 +1,13 @@
-"""Ruling out most events before they are tallied.
+"""Upper bounds on the items' scores, which rule out most events before they are tallied.
 
-Few items can make a page, and a tally spends as much on the others. So items are first hashed into
-buckets, each of which sums what its events are worth. That is a bound on the score of any item in
-it, and only the buckets that reach the page's lowest score need a tally. Answers stay exact.
+This is a count-min sketch with one row. Items are hashed into buckets, and each bucket sums the
+worth of its events, which is at least the score of any item in it. Only the events in buckets that
+reach the page's lowest score need the more costly tally, so answers stay exact.
 
-Each step is a loop of its own over flat arrays. Fused into one, they take half as long again.
+The sketch is the scratch memory of one query. It takes 20 bytes for each event: 4 for the event's
+bucket number, and two buckets of 8 bytes.
+
+Each step is a separate loop over flat arrays. Fused into one loop, they take 1.5 times as long.
 """
 
 from typing import Any, NamedTuple
@@ -29,9 +32,9 @@ _MAX_HALVINGS, _ROUNDING = 900.0, 1e-9
 class ScoreBounds(NamedTuple):
     runs: I64
     buckets: Any
-    """Of each edge of the runs, in order."""
+    """The bucket of each edge of the runs, in order."""
     bounds: F64
-    """Of each bucket. It adds in a score's order, so rounding never leaves it below one."""
+    """The sum in each bucket. It adds up in the order that a score does, so rounding is safe."""
 
 
 @step
@@ -40,19 +43,19 @@ def _bucket_of(item: int, buckets: np.uint64) -> np.uint64:
 
 
 @step
-def _most_left_after(halvings: float) -> float:
+def _decay_bound(halvings: float) -> float:
     """Never less than `exp2(-halvings)`, and much quicker to find.
 
-    A float's bits, taken as a number, follow the chords between powers of two. Those lie above the
-    curve, by 6% at most.
+    This is Schraudolph's approximation: writing the exponent straight into a float's bits
+    interpolates linearly between powers of two, which lies above the curve by at most 6%.
     """
     exponent = _EXPONENT_BIAS - min(max(halvings - _ROUNDING, 0.0), _MAX_HALVINGS)
     return float(np.int64(exponent * _MANTISSA).view(np.float64))
 
 
 @kernel
-def _most_worths(graph: Bytes, runs: I64, event_filter: EventFilter) -> F64:
-    """For each edge, never less than its `worth_of`, or than zero."""
+def _worth_bounds(graph: Bytes, runs: I64, event_filter: EventFilter) -> F64:
+    """An upper bound on each edge's `worth_of`, which is never negative."""
     count, at = edge_count(runs), np.uint64(0)
     times_ms, actions = np.empty(count, np.int64), np.empty(count, np.int64)
     for run in range(len(runs)):
@@ -70,7 +73,7 @@ def _most_worths(graph: Bytes, runs: I64, event_filter: EventFilter) -> F64:
     for i in range(count):
         halvings = (event_filter.decay_from_ms - times_ms[i]) * event_filter.halvings_per_ms
         is_in_time = (event_filter.since_ms <= times_ms[i]) & (times_ms[i] < event_filter.until_ms)
-        worths[i] *= _most_left_after(halvings) * is_in_time
+        worths[i] *= _decay_bound(halvings) * is_in_time
     return worths
 
 
@@ -88,7 +91,7 @@ def score_bounds_of(
             buckets[at], shares[at] = _bucket_of(target_at(events, edge), size), weight
             at += _ONE
     if not is_plain(event_filter):
-        worths = _most_worths(graph, runs, event_filter)
+        worths = _worth_bounds(graph, runs, event_filter)
         for i in range(count):
             shares[i] *= worths[i]
     bounds = np.zeros(_BUCKETS_PER_EDGE * count)
@@ -98,10 +101,13 @@ def score_bounds_of(
 
 
 @kernel
-def guess_floor(sieve: ScoreBounds, limit: int) -> float:
-    """A bound that about four times `limit` buckets reach: the lowest of some blocks' highest."""
+def guess_floor(sketch: ScoreBounds, limit: int) -> float:
+    """A guess at the page's lowest score, which about four times `limit` buckets reach.
+
+    The buckets are divided into blocks, and the guess is the lowest of the blocks' maximums.
+    """
     blocks, lowest = 4 + limit * 3 // 4, INT64_MAX
-    bits = sieve.bounds.view(np.int64)  # They sort alike, and integers compare four at a time.
+    bits = sketch.bounds.view(np.int64)  # The bits sort as the floats do, and SIMD compares them.
     size = len(bits) // blocks
     for number in range(blocks):
         block, highest = bits[number * size :], 0
@@ -112,23 +118,23 @@ def guess_floor(sieve: ScoreBounds, limit: int) -> float:
 
 
 @kernel
-def runs_reaching(sieve: ScoreBounds, score: float) -> I64:
-    """They have at least the edges whose item may have this score, or more."""
-    runs, buckets, bounds = sieve
+def runs_reaching(sketch: ScoreBounds, score: float) -> I64:
+    """Runs that include every edge whose item may reach this score."""
+    runs, buckets, bounds = sketch
     if not score:
         return runs
-    places, count = np.empty(len(buckets), np.uint32), np.uint64(0)
-    for place in range(len(buckets)):
-        if bounds[buckets[place]] >= score:
-            places[count] = place
+    positions, count = np.empty(len(buckets), np.uint32), np.uint64(0)
+    for position in range(len(buckets)):
+        if bounds[buckets[position]] >= score:
+            positions[count] = position
             count += _ONE
     if 2 * count > len(buckets):
         return runs
     kept, run, before = np.empty((count, 4), np.int64), 0, 0
     for i in range(len(kept)):
-        while places[i] - before >= runs[run, END] - runs[run, START]:
+        while positions[i] - before >= runs[run, END] - runs[run, START]:
             run, before = run + 1, before + runs[run, END] - runs[run, START]
-        edge = runs[run, START] + places[i] - before
+        edge = runs[run, START] + positions[i] - before
         kept[i, OWNER], kept[i, SEGMENT] = runs[run, OWNER], runs[run, SEGMENT]
         kept[i, START], kept[i, END] = edge, edge + 1
     return kept
@@ -136,7 +142,7 @@ def runs_reaching(sieve: ScoreBounds, score: float) -> I64:
 
 @kernel
 def runs_with_items(graph: Bytes, runs: I64, items: I64) -> I64:
-    """Those of the runs that may have one of these items."""
+    """The runs that may have one of these items, found with a Bloom filter of one hash."""
     is_wanted = np.zeros(min(_BUCKETS_PER_ITEM * len(items) + 1, _MAX_BUCKETS), np.uint8)
     size, count = np.uint64(len(is_wanted)), 0
     for item in items:

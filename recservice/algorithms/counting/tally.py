@@ -1,7 +1,12 @@
-"""Counting, item by item, the influencers who have a matching event.
+"""Counting, for each item, the influencers who have a matching event.
 
-A tally is scratch memory for one query: a hash table of items, each with its count, its score and
-a chain of its matching events, so that proofs are chosen later, and only for the items shown.
+A tally is the scratch memory of one query, and only that query's thread writes it. It has:
+
+- `slots`: a hash table with linear probing, at most a quarter full. A slot is 4 bytes, and holds
+  the number of an entry.
+- `entries`: 32 bytes for each item, with its count, its score and its last hit.
+- `hits`: 16 bytes for each matching event. An item's hits form a linked list, so its proofs can be
+  chosen later, and only if the item is shown.
 """
 
 from typing import Any, NamedTuple
@@ -19,12 +24,13 @@ from recservice.kernels.memory import Bytes, prefetch
 ENTRY = np.dtype(
     [
         ("item", np.int64),
-        ("score", np.float64),  # Of the influencers before the last.
-        ("best", np.float64),  # What the last influencer adds.
+        ("score", np.float64),  # What all influencers but the latest have added.
+        ("best", np.float64),  # The best event so far of the latest influencer.
         ("count", np.int32),
         ("last_hit", np.int32),
     ]
 )
+# `owner` is the index of the influencer, and `previous` is the item's hit before this one.
 HIT = np.dtype(
     [("owner", np.int32), ("segment", np.int32), ("edge", np.int32), ("previous", np.int32)]
 )
@@ -50,29 +56,30 @@ def new_tally(max_items: int, max_hits: int) -> Tally:
 
 
 @step
-def _home_of(tally: Tally, item: int) -> np.uint64:
+def _ideal_slot(tally: Tally, item: int) -> np.uint64:
     return quick_hash_of(item) & np.uint64(len(tally.slots) - 1)
 
 
 @step
-def prefetch_home(tally: Tally, item: int) -> None:
-    """For a tally that outgrows the caches. Once that has loaded, `prefetch_entry`."""
+def prefetch_ideal_slot(tally: Tally, item: int) -> None:
+    """Prefetch an item's slot, in a tally larger than the caches. `prefetch_entry` comes later."""
     prefetch(
-        Bytes(int(np.int64(tally.slots.ctypes.data)), 0), 4 * int(np.int64(_home_of(tally, item)))
+        Bytes(int(np.int64(tally.slots.ctypes.data)), 0),
+        4 * int(np.int64(_ideal_slot(tally, item))),
     )
 
 
 @step
 def prefetch_entry(tally: Tally, item: int) -> None:
-    number = int(np.int64(tally.slots[_home_of(tally, item)]))
+    number = int(np.int64(tally.slots[_ideal_slot(tally, item)]))
     prefetch(Bytes(int(np.int64(tally.entries.ctypes.data)), 0), _ENTRY_BYTES * number)
 
 
 @step
 def _slot_of(tally: Tally, item: int) -> np.uint64:
     """The item's slot, or the empty one where it belongs."""
-    slot, mask = _home_of(tally, item), np.uint64(len(tally.slots) - 1)
-    tally.entries[0].item = item  # So that an empty slot ends the search too, with one test.
+    slot, mask = _ideal_slot(tally, item), np.uint64(len(tally.slots) - 1)
+    tally.entries[0].item = item  # A sentinel: an empty slot now ends the loop as a match does.
     while tally.entries[tally.slots[slot]].item != item:
         slot = (slot + np.uint64(1)) & mask
     return slot
@@ -85,9 +92,10 @@ def find_entry(tally: Tally, item: int) -> int:
 
 @step
 def enter(tally: Tally, size: int, item: int) -> tuple[int, int]:
-    """The item's entry, which may be new, and the new size.
+    """Find or add the item's entry. Returns its number, and the new number of entries.
 
-    Whether an item is new is a coin toss to the processor, so there is no branch on it.
+    The processor cannot predict whether an item is new, so the insert is branchless: the next
+    free entry is always filled in, and is only used if the item is new.
     """
     spare = tally.entries[np.uint32(size + 1)]
     spare.item, spare.score, spare.best, spare.count, spare.last_hit = item, 0.0, 0.0, 0, 0
@@ -105,7 +113,10 @@ def score_of(tally: Tally, number: int) -> float:
 
 @step
 def add_worth(tally: Tally, number: int, worth: float, hit: int, others_hits: int) -> None:
-    """Each influencer adds only their best. The hits up to `others_hits` are of those before."""
+    """Add one event to an entry. Of each influencer's events on an item, only the best counts.
+
+    Influencers come one after another. The hits up to `others_hits` belong to earlier ones.
+    """
     entry = tally.entries[np.uint32(number)]
     best, is_first = entry.best, entry.last_hit <= others_hits
     entry.count += is_first

@@ -1,4 +1,4 @@
-"""The ranker's candidates, and what it knows of each. Training and serving both come here."""
+"""The ranker's candidates and their features. Training and serving both use this code."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,10 +18,9 @@ from recservice.graphs.snapshot.ranker import KIND as RANKER_KIND
 from recservice.graphs.snapshot.ranker import Ranker
 from recservice.kernels.compiler import F64, I64
 from recservice.kernels.hash_table import hashes_of
-from recservice.v1.answers_pb2 import MEASURE_COSINE, MEASURE_DOT
 
 DEPTH = 120
-"""How many candidates each source puts forward, at least."""
+"""The least number of candidates that are taken from each source."""
 
 _SOURCES = (
     *("salsa", "pagerank", "similar_to_followings", "common_neighbours", "closest_peers"),
@@ -35,36 +34,40 @@ _NO_KEYS = np.zeros(0, np.int64)
 
 
 class Ranking(NamedTuple):
+    """A trained ranker, and the model of communities that it was trained with, if any."""
+
     ranker: Ranker
     model: Model | None
 
 
 def ranking_for(context: str, shared: Callable[[str, str | None], Any]) -> Ranking | None:
-    """`shared` finds a snapshot's file by its kind and name, or else gives None."""
+    """The context's ranker, if it has one. `shared` looks up a snapshot's file by kind and name."""
     ranker = shared(RANKER_KIND, context)
     return Ranking(ranker, shared(MODEL_KIND, ranker.model)) if ranker else None
 
 
 class Candidates(NamedTuple):
     around: ScoredAccounts
+    """The graph around the user, with scores of zero."""
     places: I64
+    """The index of each candidate among the vertices of that graph."""
     features: dict[str, F64]
-    """Stored rankers name these, so a name never changes its meaning."""
+    """Stored rankers refer to the features by name, so a name must never change its meaning."""
 
 
-def ranked(ranking: Ranking, wanted: int, search: AccountSearch) -> ScoredAccounts:
-    """`wanted` counts those that the caller will leave out."""
+def ranker_scores(ranking: Ranking, wanted: int, search: AccountSearch) -> ScoredAccounts:
+    """Score the candidates with the ranker. `wanted` includes those that the caller will drop."""
     around, places, features = candidates_for(search, ranking.model, max(DEPTH, wanted))
     around.scores[places] = ranking.ranker.scores(features)
     return around
 
 
 def candidates_for(search: AccountSearch, model: Model | None, depth: int = DEPTH) -> Candidates:
-    guests, visibility = search.user[:0], search.visibility
+    by_communities, visibility = search.user[:0], search.visibility
     if model:
-        target = QueryVector.of(interest_of(model, visibility), model, MEASURE_DOT)
-        _, guests = nearest_accounts(target, model, visibility, _NO_KEYS, depth)
-    found = account_signals(search, guests)
+        interests = QueryVector.of(interest_of(model, visibility), model, by_cosine=False)
+        _, by_communities = nearest_accounts(interests, model, visibility, _NO_KEYS, depth)
+    found = account_signals(search, by_communities)
     around = ScoredAccounts(found.follows, found.influencers, np.zeros(len(found.follows.vertices)))
     scored = (around._replace(scores=found.scores[name]) for name in _SOURCES)
     tops = [best_of(visibility, each, _NO_KEYS, depth) for each in scored]
@@ -73,8 +76,8 @@ def candidates_for(search: AccountSearch, model: Model | None, depth: int = DEPT
     features["affinity"] = features["influence"] = np.zeros(len(places))
     if model:
         influences = model.influences.get(hashes_of(keys))
-        features["affinity"] = target._replace(measure=MEASURE_COSINE).scores(influences)
-        features["influence"] = _relative(target.scores(influences))
+        features["affinity"] = interests._replace(by_cosine=True).scores(influences)
+        features["influence"] = _relative(interests.scores(influences))
     return Candidates(around, places, features)
 
 

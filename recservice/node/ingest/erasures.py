@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from recservice.errors import DeadlineError, InvalidInputError, UnavailableError
-from recservice.formats.erasures import decode_erasures
 from recservice.graphs.network.erased import Erased
-from recservice.log.base import Discards, Gap, Records, TopicPolicy
+from recservice.log.base import Gap, Records
 from recservice.node.ingest.ingester import BATCH_RECORDS, POLL_S, IngestResources
 from recservice.node.ingest.replaying import ReplayingIngester
+from recservice.settings.streams import ErasureDecoder, Stream
 from recservice.storage.disk import read_document, write_document
 from recservice.v1.status_pb2 import ErasuresStatus
 
@@ -23,13 +23,14 @@ class ErasureIngester(ReplayingIngester):
 
     def __init__(
         self,
-        topic: str,
-        folder: Path | None,
+        stream: Stream[ErasureDecoder],
+        data: Path | None,
         shared: IngestResources,
         on_change: Callable[[], None],
     ) -> None:
-        super().__init__("erasures", topic, TopicPolicy.LAST_OF_KEY, folder, shared)
-        self._on_change, self._tally, self._tallied = on_change, folder and folder / "tally.json", 0
+        super().__init__(stream, data, shared)
+        self._decode, self._on_change = stream.decoder, on_change
+        self._tally, self._tallied = self._folder and self._folder / "tally.json", 0
         self.erased: Erased | None = None
 
     @property
@@ -64,15 +65,7 @@ class ErasureIngester(ReplayingIngester):
             self._tallied = earlier["count"]
         self._draft = Erased.nothing()
         self._replay_from({})
-        self._watch_keeping()
-
-    def _judge_keeping(self, discards: Discards) -> None:
-        self._problems.report_if(
-            discards.old,
-            "keeping erasures",
-            f"{self.topic} deletes old records, so erased ids would come back. "
-            "Set its cleanup.policy to compact.",
-        )
+        self._guard_against_loss()
 
     def _advance(self) -> None:
         self._read(BATCH_RECORDS)
@@ -86,7 +79,7 @@ class ErasureIngester(ReplayingIngester):
         )
 
     def _take_in(self, records: Records) -> Mapping[int, str]:
-        users, items, reasons = decode_erasures(records.values)
+        users, items, reasons = self._decode(records.values)
         self._draft = Erased(self._draft.users.with_ids(users), self._draft.items.with_ids(items))
         return reasons
 

@@ -52,13 +52,16 @@ class GraphIngester(Ingester):
         backlog: Backlog,
         live: LiveNetwork,
     ) -> None:
-        own, (topic, self._decoder, keeping) = settings.graphs[name], settings.graph_source(name)
-        self._folder = settings.data / "graphs" / name
-        super().__init__(f"graph {name}", topic.name, keeping, self._folder, shared)
+        own, stream = settings.graphs[name], settings.graph_stream(name)
+        super().__init__(stream, settings.data, shared)
+        self._decoder, self._checkpoint_folder = stream.decoder, stream.folder_in(settings.data)
         self.name, self.accounts_of = name, own.context
         self._backlog, self._live = backlog, live
         max_age_ms = own.max_age // _MILLISECOND if own.max_age else None
-        self._retention, self._skew_ms = Retention(own.max_events, max_age_ms), topic.max_skew_ms
+        self._retention, self._skew_ms = (
+            Retention(own.max_events, max_age_ms),
+            stream.topic.max_skew_ms,
+        )
         self._batch_records = MAPPED_BATCH_RECORDS if self._decoder.mapping else BATCH_RECORDS
         self._checkpointer: Checkpointer | None = None
         self._submitted: tuple[GraphState, Bookmark] | None = None
@@ -70,8 +73,8 @@ class GraphIngester(Ingester):
         self._item_sides, self._keeps_item_side = ItemSides(own.reservoir), own.item_side
         self._items: deque[I64] | None = None
         self._trimmer.claim(self.topic, self.subject)
-        if own.context and self._decoder.follows:  # That feed may come only with a snapshot.
-            self._trimmer.claim(self.topic, f"context {own.context}")
+        if stream.shares_topic_of:  # That context's ingester may start later, with a snapshot.
+            self._trimmer.claim(self.topic, stream.shares_topic_of)
 
     @property
     def caught_up(self) -> bool:
@@ -96,7 +99,7 @@ class GraphIngester(Ingester):
         super().close()
 
     def _restore(self) -> None:
-        checkpoint = Checkpoint(self._folder, self._source)
+        checkpoint = Checkpoint(self._checkpoint_folder, self._source)
         state, topic_id, epochs, damage = checkpoint.load()
         if damage:
             logger.error("%s Reading that part of graph %s from the log again.", damage, self.name)

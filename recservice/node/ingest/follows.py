@@ -14,7 +14,7 @@ from recservice.formats.mapping.settings import EACH
 from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.realtime.segment import Positions
 from recservice.kernels.compiler import INT64_MAX
-from recservice.log.base import Discards, Records
+from recservice.log.base import Records
 from recservice.node.ingest.ingester import BATCH_RECORDS, MAPPED_BATCH_RECORDS, IngestResources
 from recservice.node.ingest.replaying import ReplayingIngester
 from recservice.settings.schema import Settings
@@ -53,10 +53,10 @@ class FollowIngester(ReplayingIngester):
     def __init__(
         self, name: str, settings: Settings, shared: IngestResources, owner: Owner
     ) -> None:
-        topic, self._decoder, keeping = settings.context_source(name)
-        folder = settings.data / "contexts" / name
-        super().__init__(f"context {name}", topic.name, keeping, folder, shared)
-        self.name, self._owner, self._skew_ms = name, owner, topic.max_skew_ms
+        stream = settings.context_stream(name)
+        super().__init__(stream, settings.data, shared)
+        self._decoder = stream.decoder
+        self.name, self._owner, self._skew_ms = name, owner, stream.topic.max_skew_ms
         self._max_changes = settings.context(name).max_changes
         self._remedy = (
             f"Build a snapshot with a later --as-of, or raise contexts.{name}.max_changes."
@@ -89,15 +89,7 @@ class FollowIngester(ReplayingIngester):
 
     def _restore(self) -> None:
         self._read_again(self._wanted)
-        self._watch_keeping()
-
-    def _judge_keeping(self, discards: Discards) -> None:
-        self._problems.report_if(
-            discards.superseded,
-            f"keeping the follows of {self.subject}",
-            f"{self.topic} is compacted, so an unfollow may be gone when a server next reads it. "
-            "Set its cleanup.policy to delete.",
-        )
+        self._guard_against_loss()
 
     def _read_again(self, base: Base) -> None:
         self._replay_from(self._start_for(base.as_of_ms))

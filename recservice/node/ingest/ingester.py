@@ -19,7 +19,6 @@ from recservice.log.base import (
     Log,
     MissingTopicError,
     Records,
-    TopicPolicy,
     records_between,
 )
 from recservice.log.resuming import ResumingReader
@@ -28,6 +27,7 @@ from recservice.node.ingest.freshness import Freshness
 from recservice.node.ingest.trimmer import Trimmer
 from recservice.node.problems import Problems
 from recservice.node.workers import Workers
+from recservice.settings.streams import Stream
 from recservice.times import now_ms, timestamp
 
 BATCH_RECORDS = 65_536
@@ -59,25 +59,19 @@ class IngestResources(NamedTuple):
 class Ingester(ABC):
     """One thread reads the topic, and another watches its end. Any thread may call the rest."""
 
-    def __init__(
-        self,
-        subject: str,
-        topic: str,
-        keeping: TopicPolicy,
-        folder: Path | None,
-        shared: IngestResources,
-    ) -> None:
-        """`subject` names it in messages. Without a folder, nothing is set aside for long."""
-        self.subject, self.topic, self.keeping = subject, topic, keeping
+    def __init__(self, stream: Stream[Any], data: Path | None, shared: IngestResources) -> None:
+        """`data` is the data folder. Without one, bad records are only kept in memory."""
+        self.stream, self.subject, self.topic = stream, stream.subject, stream.topic.name
+        self._folder = stream.folder_in(data) if data else None
         self._log, self._problems, self._workers, self._trimmer = shared
         self._next_warning = 0.0
-        self._reader = ResumingReader(self._log, topic, Bookmark("", {}, {}))
+        self._reader = ResumingReader(self._log, self.topic, Bookmark("", {}, {}))
         self._undecoded: Records | None = None
         self._source = ""
-        self._alarms = Alarms(subject, self._problems)
+        self._alarms = Alarms(self.subject, self._problems)
         self._is_started = False
         self._sighting_wanted = threading.Event()
-        self.set_aside = BadRecordStore(folder)
+        self.set_aside = BadRecordStore(self._folder)
         self.freshness = Freshness()
         self._all_readable_ms = 0
         """When it last stood at an open transaction, with all that could be read."""
@@ -122,7 +116,7 @@ class Ingester(ABC):
             while not self._workers.stopping.is_set():
                 with self._problems.noting(f"reading {self.subject}", UnavailableError):
                     if not self._is_started:
-                        self._source = self._log.open_topic(self.topic, self.keeping)
+                        self._source = self._log.open_topic(self.topic, self.stream.policy)
                         self.look_up_end()
                         self._restore()
                         self._workers.start(
@@ -199,7 +193,7 @@ class Ingester(ABC):
             try:
                 self.look_up_end()
             except MissingTopicError:  # It was deleted. The reader reports the gap.
-                self._log.open_topic(self.topic, self.keeping)
+                self._log.open_topic(self.topic, self.stream.policy)
                 self.look_up_end()
             if self.freshness.stalled(_SIGHTING_S):
                 asked_ms, readable = now_ms(), self._log.readable_ends(self.topic)

@@ -36,8 +36,9 @@ class LiveNetwork:
         self._coming: Manifest | None = None
         self._ingesters: Mapping[str, FollowIngester] = {}
         self._is_started = False
-        folder = settings.data / "erasures"
-        self.erasures = ErasureIngester(settings.erasures.topic, folder, shared, self._refresh)
+        self.erasures = ErasureIngester(
+            settings.erasure_stream(), settings.data, shared, self._refresh
+        )
         self.contexts: Mapping[str, FollowIngester] = {}
         """The feeds of those that are served."""
         self._overlay: Overlay = {}

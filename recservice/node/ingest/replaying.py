@@ -3,11 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from recservice.errors import UnavailableError
 from recservice.graphs.realtime.segment import Positions
-from recservice.log.base import Bookmark, Discards, Gap, Records, TopicPolicy, records_between
+from recservice.log.base import Bookmark, Gap, Records, records_between
 from recservice.node.ingest.ingester import BATCH_RECORDS, POLL_S, Ingester, IngestResources
+from recservice.settings.streams import Stream
 
 _SETTLE_S = 1
 _KEEPING_EVERY_S = 30
@@ -16,15 +18,8 @@ _KEEPING_EVERY_S = 30
 class ReplayingIngester(Ingester):
     """What it reads is a draft, which is published once it has all that the log had."""
 
-    def __init__(
-        self,
-        subject: str,
-        topic: str,
-        keeping: TopicPolicy,
-        folder: Path | None,
-        shared: IngestResources,
-    ) -> None:
-        super().__init__(subject, topic, keeping, folder, shared)
+    def __init__(self, stream: Stream[Any], data: Path | None, shared: IngestResources) -> None:
+        super().__init__(stream, data, shared)
         self._positions: Positions = {}
         self._goal: Positions | None = None
         self._is_following = self._is_busy = False
@@ -36,9 +31,6 @@ class ReplayingIngester(Ingester):
     @abstractmethod
     def _publish(self) -> bool:
         """Show the draft to queries, unless it will no longer do."""
-
-    @abstractmethod
-    def _judge_keeping(self, discards: Discards) -> None: ...
 
     def _cross(self, gap: Gap) -> None:
         """What was read stays."""
@@ -80,14 +72,21 @@ class ReplayingIngester(Ingester):
         elif self._is_busy:
             self.freshness.hurry(_SETTLE_S)
 
-    def _watch_keeping(self) -> None:
+    def _guard_against_loss(self) -> None:
         """A topic that someone else has set up may throw away what the next start needs."""
+
+        if (guard := self.stream.kind.loss_guard) is None:
+            return
 
         def watch() -> None:
             while not self._workers.stopping.is_set():
                 is_known = False
                 with self._problems.noting(f"settings of {self.subject}", UnavailableError):
-                    self._judge_keeping(self._log.discards(self.topic))
+                    self._problems.report_if(
+                        guard.is_at_risk(self._log.discards(self.topic)),
+                        guard.problem.format(subject=self.subject),
+                        guard.message.format(topic=self.topic),
+                    )
                     is_known = True
                 self._workers.stopping.wait(_KEEPING_EVERY_S if is_known else _SETTLE_S)
 

@@ -27,7 +27,8 @@ from recservice.offline.derive.component import Derived, Source, plain_scope
 from recservice.offline.derive.edges import id_column
 from recservice.queries.accounts.circle_of_trust import circle_around
 from recservice.queries.accounts.who_to_follow import chosen_algorithm, suggest
-from recservice.queries.common.walk_fields import no_deadline
+from recservice.queries.common.data import no_deadline
+from recservice.queries.table import ACCOUNT_SCORERS
 
 _NO_KEYS = np.zeros(0, np.int64)
 _NO_VERTICES = np.zeros((0, 3), np.int64)
@@ -79,11 +80,12 @@ class SuggestionJob:
         scope = plain_scope(source.context)
         ranking = ranking_for(source.component.name, source.shared)
         algorithm = chosen_algorithm(self.algorithm, ranking)
+        scorer = ACCOUNT_SCORERS.get(self.algorithm)
         hashes, parts = list[int](), [np.zeros(0, ROW)]
         texts: dict[int, bytes] = {}
         for visibility, user in _users(scope, partition):
             search = AccountSearch(scope, visibility, user, self.walking, self.hubs, no_deadline)
-            found, _ = suggest(search, algorithm, ranking, _NO_KEYS, self.limit, NAMED)
+            found, _ = suggest(search, scorer, ranking, _NO_KEYS, self.limit, NAMED)
             if len(rows := self._rows(found, texts)):
                 hashes.append(visibility.user)
                 parts.append(rows)

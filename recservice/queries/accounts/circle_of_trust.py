@@ -8,18 +8,14 @@ from recservice.algorithms.walks.circle import Circle, WalkSettings, circle_of
 from recservice.algorithms.walks.follows import follows_of
 from recservice.algorithms.walks.vertices import KEY, names_of, vertices_of
 from recservice.errors import InvalidInputError
-from recservice.graphs.network.scope import Scope
 from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import F64, I64
 from recservice.kernels.texts import texts_from_list
 from recservice.limits import MAX_RESULTS
+from recservice.queries.common.data import DeadlineCheck, QueryData
 from recservice.queries.common.request_fields import checked_id, limit_of
 from recservice.queries.common.requester import visibility_for
-from recservice.queries.common.walk_fields import (
-    DeadlineCheck,
-    need_whole,
-    walking_of,
-)
+from recservice.queries.common.walk_fields import need_whole, walking_of
 from recservice.v1.accounts_pb2 import (
     CircleOfTrustRequest,
     CircleOfTrustResponse,
@@ -27,8 +23,7 @@ from recservice.v1.accounts_pb2 import (
 from recservice.v1.answers_pb2 import ALGORITHM_PAGERANK
 
 
-def circle_of_trust(scope: Scope, request: CircleOfTrustRequest, check: DeadlineCheck) -> bytes:
-    """A serialized CircleOfTrustResponse, without its `basis`."""
+def circle_of_trust(data: QueryData, request: CircleOfTrustRequest) -> bytes:
     limit, walking = limit_of(request), walking_of(request)
     user = checked_id("user", request.user) if request.user or not request.users else b""
     names, weights = zip(*sorted((request.users or {request.user: 1.0}).items()), strict=True)
@@ -36,13 +31,14 @@ def circle_of_trust(scope: Scope, request: CircleOfTrustRequest, check: Deadline
         raise InvalidInputError(
             f"users: there may be {MAX_RESULTS:,}, each with a finite weight above zero."
         )
+    # The last id is the one account that must not be a result: the requester.
     ids = texts_from_list(
         [checked_id("One of the users", name) for name in (*names, request.user or names[0])]
     )
-    need_whole(scope)
+    need_whole(data.scope)
     vertices, shares = vertices_of(ids), np.array(weights) / max(weights)
     circle, is_cut = circle_around(
-        visibility_for(scope, user), vertices[:-1], shares, walking, check
+        visibility_for(data.scope, user), vertices[:-1], shares, walking, data.check_deadline
     )
     rows = np.flatnonzero(circle.vertices[:, KEY] != vertices[-1, KEY])[:limit]
     response = CircleOfTrustResponse(truncated=is_cut)
@@ -54,7 +50,7 @@ def circle_of_trust(scope: Scope, request: CircleOfTrustRequest, check: Deadline
 def circle_around(
     visibility: Visibility, users: I64, weights: F64, walking: WalkSettings, check: DeadlineCheck
 ) -> tuple[Circle, bool]:
-    """Without those users themselves. Also whether they follow more than a walk can begin with."""
+    """The users' circle without themselves, and whether their follows had to be cut short."""
     first = follows_of(visibility, users, np.arange(len(users)), walking.max_follows, len(users))
     vertices, scores = circle_of(visibility, first, weights, walking, check)
     is_other = ~np.isin(vertices[:, KEY], users[:, KEY])

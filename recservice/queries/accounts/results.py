@@ -1,4 +1,4 @@
-"""Choosing the best accounts and their reasons, and writing them as a page."""
+"""Writing suggested accounts as a page of a response."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from recservice.v1.accounts_pb2 import WhoToFollowResponse
 
 
 def write_page(found: Suggestions, algorithm: Any, user: bytes, served: I64, limit: int) -> bytes:
-    """The results and the cursor. Every response with accounts has the same numbers for them."""
+    """The serialized results and cursor. Their field numbers are the same in every response."""
     response = WhoToFollowResponse()
     rows = zip(names_of(found.accounts), found.scores.tolist(), found.counts.tolist(), strict=True)
     results = [

@@ -1,4 +1,4 @@
-"""The cursor of a long list. It carries the keys of all that was served, so no server has to."""
+"""Cursors for long lists. A cursor has the keys of all results so far, so servers keep nothing."""
 
 import base64
 from contextlib import suppress
@@ -17,27 +17,31 @@ _VERSION = b"\x01"
 _NOTHING = np.zeros(0, np.int64)
 
 
-def _cursor_for(user: bytes, served: I64) -> bytes:
+def _cursor_for(subject: bytes, served: I64) -> bytes:
     keys = served.tobytes()
-    return base64.urlsafe_b64encode(_VERSION + xxhash.xxh32_digest(user + keys) + keys)
+    return base64.urlsafe_b64encode(_VERSION + xxhash.xxh32_digest(subject + keys) + keys)
 
 
-def next_page(user: bytes, served: I64, shown: I64, limit: int) -> bytes:
-    """A response's `next_cursor` or `truncated`, which have the same numbers in all."""
+def next_page(subject: bytes, served: I64, shown: I64, limit: int) -> bytes:
+    """The serialized field `next_cursor` after a full page, or `truncated` if no more would fit.
+
+    These two fields have the same numbers in every response.
+    """
     if not 0 < limit == len(shown):
         return b""
     if len(served) + limit > MAX_SERVED:
         return RecommendResponse(truncated=True).SerializeToString()
-    cursor = _cursor_for(user, np.concatenate((served, shown)) if len(served) else shown)
+    cursor = _cursor_for(subject, np.concatenate((served, shown)) if len(served) else shown)
     return as_field(RecommendResponse.NEXT_CURSOR_FIELD_NUMBER, cursor)
 
 
-def served_before(user: bytes, cursor: str) -> I64:
+def served_before(subject: bytes, cursor: str) -> I64:
+    """The keys in a cursor. Its checksum covers `subject`, which says whose list it is."""
     if not cursor:
         return _NOTHING
     with suppress(ValueError):
         served = np.frombuffer(base64.urlsafe_b64decode(cursor), np.int64, offset=5).copy()
-        if len(served) <= MAX_SERVED and _cursor_for(user, served) == cursor.encode():
+        if len(served) <= MAX_SERVED and _cursor_for(subject, served) == cursor.encode():
             return served
     raise InvalidInputError(
         "cursor: it is not a next_cursor that was given out for this user, or it is from a later "

@@ -1,8 +1,8 @@
-"""The fields that every point query shares, checked and made ready for kernels."""
+"""Checking the fields that several queries share, and converting them for kernels."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from google.protobuf.duration_pb2 import Duration
@@ -15,9 +15,12 @@ from recservice.kernels.compiler import F64, I64, INT64_MAX, INT64_MIN
 from recservice.kernels.ids import keys_of
 from recservice.kernels.texts import texts_from_list
 from recservice.limits import MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
+from recservice.v1.answers_pb2 import Measure
 from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest, SocialProofRequest
 
 PointRequest = RecommendRequest | SocialProofRequest
+
+_Number = TypeVar("_Number", int, float)
 
 DEFAULT_LIMIT = 20
 DEFAULT_PROOF_LIMIT = 3
@@ -45,11 +48,24 @@ def event_filter_of(
     )
 
 
+def measure_of(request: Any, default: int, choices: Collection[int]) -> int:
+    if request.measure and request.measure not in choices:
+        raise InvalidInputError(f"measure must be {' or '.join(map(Measure.Name, choices))}.")
+    return int(request.measure or default)
+
+
+def within(field: str, value: _Number, least: int, most: int) -> _Number:
+    if not least <= value <= most:
+        raise InvalidInputError(f"{field} must be from {least} to {most:,}.")
+    return value
+
+
 def limit_of(request: Any) -> int:
     return int(request.limit) if request.HasField("limit") else DEFAULT_LIMIT
 
 
 def _actions(actions: Sequence[str], weights: Mapping[str, float]) -> tuple[I64, F64, float]:
+    """The keys of the listed actions, the worth of each, and the worth of any other action."""
     if not actions and not weights:
         return _NO_ACTIONS
     for action, weight in weights.items():
@@ -66,7 +82,7 @@ def action_keys(actions: Iterable[str]) -> I64:
 
 
 def _time_ms(field: str, time: Timestamp) -> int:
-    """Rounded up, since events have whole milliseconds and both bounds compare with `<`."""
+    """Events have whole milliseconds, so rounding up keeps `since <= time < until` exact."""
     if not (MIN_TIME_MS <= time.seconds * 1000 <= MAX_TIME_MS and 0 <= time.nanos < 10**9):
         raise InvalidInputError(f"{field} is not a time in the years 1 to 9999.")
     return time.seconds * 1000 - (-time.nanos // 10**6)
@@ -91,12 +107,12 @@ def keys_for(field: str, ids: Iterable[str]) -> I64:
 
 
 def key_for(field: str, id_: str) -> I64:
-    """An array of one."""
+    """The id's key, in an array of length one."""
     return keys_for(field, [id_])
 
 
 def refuse(request: Message, fields: Collection[str], why: str) -> None:
-    """A field that would be ignored is more likely a mistake."""
+    """Raise InvalidInputError if the request sets any of these fields."""
     for field, _ in request.ListFields():
         if field.name in fields:
             raise InvalidInputError(f"{field.name} {why}.")

@@ -1,4 +1,4 @@
-"""Who asks a point query, and whom they name as their influencers."""
+"""The user whom a query is for, and the influencers that the request gives for them."""
 
 import math
 from collections.abc import Mapping
@@ -20,9 +20,11 @@ from recservice.queries.common.request_fields import PointRequest, checked_id, k
 
 class Requester(NamedTuple):
     user: bytes
-    """Empty if the request names none. That is no id, so it is found nowhere."""
+    """It is empty if the request names no user. No id is empty, so it then matches nothing."""
     home: int
+    """The user's partition."""
     given: Influencers
+    """The request's `influencers`. If there are any, they replace those of the context."""
     max_influencers: int
 
 
@@ -36,19 +38,19 @@ def requester_of(scope: Scope, request: PointRequest, may_be_nobody: bool = Fals
 
 
 def visibility_for(scope: Scope, user: bytes) -> Visibility:
-    """For queries that are driven from Python."""
+    """`visibility_of`, for callers in Python."""
     [hashed] = hashes_of(keys_of(texts_from_list([user]))).tolist()
     return visibility_of(scope.layout, hashed, scope.context.built.home_of(user) if user else 0)
 
 
 def _in_order(weights: Mapping[str, float]) -> Influencers:
-    """As a context lists them: by falling weight, then numbers ascending, then texts."""
+    """Sort influencers as a context does: by falling weight, then numeric ids, then text ids."""
     for name, weight in weights.items():
         if not 0 <= weight < math.inf:
             raise InvalidInputError(
                 f"influencers: {name[:80]!r} has {weight}. A weight is finite and not negative."
             )
-    names = sorted(weights)  # The order of code points is that of UTF-8.
+    names = sorted(weights)  # Code points sort as their UTF-8 bytes do.
     keys = keys_for("One of the influencers", names)
     values = np.array([weights[name] for name in names])
     order = np.lexsort((np.maximum(keys, -1), keys < 0, -values))

@@ -1,29 +1,33 @@
-"""Which fields of a request go with which algorithm."""
+"""The checks that every query's request passes before its algorithm sees it."""
 
-from google.protobuf.message import Message
+from collections.abc import Mapping
+from typing import Any
 
-from recservice.queries.common.request_fields import refuse
-from recservice.v1.answers_pb2 import ALGORITHM_COMMUNITIES, ALGORITHM_SALSA
-from recservice.v1.queries_pb2 import SimilarItemsRequest
+from recservice import limits
+from recservice.errors import InvalidInputError
+from recservice.limits import within_limit
+from recservice.queries.common.request_fields import DEFAULT_LIMIT
 
-_ONLY_COMMUNITIES = ("model", "account", "item_graph")
-_NOT_COMMUNITIES = (
-    "half_life",
-    "action_weights",
-    "salsa",
-    "walk",
-    "hubs",
-    "min_users",
-    "max_users",
-)
+_MAX_ENTRIES = {
+    **dict.fromkeys(("items", "accounts", "exclude", "influencers"), limits.MAX_LISTED_IDS),
+    **dict.fromkeys(("actions", "action_weights", "post_actions"), limits.MAX_LISTED_ACTIONS),
+}
 
 
-def refuse_foreign(request: Message, algorithm: int) -> None:
-    """Raise if a field is set that this algorithm has no use for. 0 is the query's default."""
-    if algorithm == ALGORITHM_COMMUNITIES:
-        refuse(request, _NOT_COMMUNITIES, "does not go with the algorithm communities")
-        return
-    measure = () if isinstance(request, SimilarItemsRequest) else ("measure",)
-    refuse(request, (*_ONLY_COMMUNITIES, *measure), "needs the algorithm communities")
-    if algorithm != ALGORITHM_SALSA:
-        refuse(request, ("salsa",), "needs the algorithm salsa")
+def check_fields(request: Any, refusals: Mapping[str, str]) -> None:
+    """Raise InvalidInputError if the request is too large, or sets a field in `refusals`.
+
+    A field that the algorithm would ignore is refused, since it is more likely a mistake.
+    """
+    results, proofs = DEFAULT_LIMIT, 0
+    for field, value in request.ListFields():
+        if (name := field.name) in refusals:
+            raise InvalidInputError(f"{name} {refusals[name]}.")
+        if name in _MAX_ENTRIES:
+            within_limit(f"Entries in {name}", len(value), _MAX_ENTRIES[name])
+            results = len(value) if name == "items" else results
+        elif name == "limit":
+            within_limit("limit", results := value, limits.MAX_RESULTS)
+        elif name == "proof_limit":
+            proofs = value
+    within_limit("Results times proof_limit", results * proofs, limits.MAX_PROOFS)

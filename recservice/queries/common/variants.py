@@ -1,4 +1,4 @@
-"""The id of the algorithm and the parameters behind a result, such as `salsa-3fa91c07`."""
+"""A result's `variant`, which names its algorithm and parameters, as in `salsa-3fa91c07`."""
 
 import json
 from functools import lru_cache
@@ -15,8 +15,8 @@ from recservice.v1.queries_pb2 import Recommendation, RecommendResponse
 
 POPULAR = "popular"
 
-# They say who asks, or for which part of an answer. All other fields are parameters.
-_PARTICULAR = (
+# These fields say who asks, or which part of an answer they want. All others are parameters.
+_NOT_PARAMETERS = (
     *("user", "item", "account", "influencers", "exclude", "since", "until"),
     *("limit", "cursor", "proof_limit", "seed", "fallback", "algorithm", "source", "blend"),
 )
@@ -29,22 +29,22 @@ def name_of(algorithm: int) -> str:
 
 
 def parameters_of(request: Any) -> str:
-    """What follows the algorithm's name. Empty if the request sets none."""
+    """The suffix after the algorithm's name. It is empty if the request sets no parameter."""
     given = [field for field, _ in request.ListFields()]
-    if all(field.name in _PARTICULAR for field in given):
+    if all(field.name in _NOT_PARAMETERS for field in given):
         return ""
     kind: Any = type(request)
     bare = kind()
     bare.CopyFrom(request)
     for field in given:
-        if field.name in _PARTICULAR:
+        if field.name in _NOT_PARAMETERS:
             bare.ClearField(field.name)
     return _digest(kind, bare.SerializeToString())
 
 
 @lru_cache(maxsize=256)
 def _digest(kind: Any, data: bytes) -> str:
-    """Of JSON, since protobuf does not promise the same bytes from one release to the next."""
+    """It hashes the JSON form, since protobuf's bytes may differ between library versions."""
     fields = json.dumps(MessageToDict(kind.FromString(data)), sort_keys=True)
     return "-" + xxhash.xxh32_hexdigest(fields.encode())
 
@@ -61,12 +61,14 @@ def variant_of(algorithm: int, request: Any) -> bytes:
 
 def with_variant(answer: bytes, variant: bytes) -> bytes:
     """A serialized response, in which each result that has no `variant` has this one."""
-    return _prefixed(np.frombuffer(answer, np.uint8), np.frombuffer(variant, np.uint8)).tobytes()
+    return _prepend_to_results(
+        np.frombuffer(answer, np.uint8), np.frombuffer(variant, np.uint8)
+    ).tobytes()
 
 
 @kernel
-def _prefixed(answer: U8, field: U8) -> U8:
-    """Of two values for one field, the later counts."""
+def _prepend_to_results(answer: U8, field: U8) -> U8:
+    """Put a field first in each result. The last value of a field wins, so a result's own stays."""
     room = wire.field_count(answer) * (len(field) + 1)
     out, at, size = np.empty(len(answer) + room, np.uint8), 0, 0
     while at < len(answer):

@@ -1,7 +1,4 @@
-"""The fields that the queries which walk share, checked and made ready."""
-
-from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+"""Checking the fields that the queries about accounts share, and converting them for walks."""
 
 import numpy as np
 
@@ -14,56 +11,23 @@ from recservice.graphs.snapshot.context import NotWholeError
 from recservice.kernels.compiler import I64
 from recservice.kernels.texts import Texts
 from recservice.limits import MAX_RESULTS
+from recservice.queries.common.data import QueryData
 from recservice.queries.common.paging import served_before
 from recservice.queries.common.request_fields import (
     DEFAULT_PROOF_LIMIT,
     keys_for,
+    within,
 )
 from recservice.queries.common.requester import visibility_for
 from recservice.v1.accounts_pb2 import CircleOfTrustRequest, SimilarUsersRequest, WhoToFollowRequest
-from recservice.v1.answers_pb2 import MEASURE_COSINE, MEASURE_DOT, Algorithm, Measure
-from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest
 
 DEFAULT_HUBS = 500
 
 _MAX_STEPS = 1_000_000
 _MAX_FOLLOWS = 100_000
 
-_Number = TypeVar("_Number", int, float)
-
 SuggestingRequest = WhoToFollowRequest | SimilarUsersRequest
 WalkRequest = SuggestingRequest | CircleOfTrustRequest
-DeadlineCheck = Callable[[], None]
-"""It raises once the deadline has passed."""
-
-
-def no_deadline() -> None:
-    pass
-
-
-def within(field: str, value: _Number, least: int, most: int) -> _Number:
-    if not least <= value <= most:
-        raise InvalidInputError(f"{field} must be from {least} to {most:,}.")
-    return value
-
-
-def algorithm_of(
-    request: SuggestingRequest | RecommendRequest | SimilarItemsRequest, choices: Collection[int]
-) -> int:
-    """0 if it is left unset."""
-    if request.algorithm and request.algorithm not in choices:
-        raise InvalidInputError(
-            f"algorithm must be one of: {', '.join(map(Algorithm.Name, choices))}."
-        )
-    return request.algorithm
-
-
-def measure_of(request: Any, default: int, other: int | None = None) -> int:
-    """For communities, unless `other` names the second choice."""
-    choices = (MEASURE_COSINE, other or MEASURE_DOT)
-    if request.measure and request.measure not in choices:
-        raise InvalidInputError(f"measure must be {' or '.join(map(Measure.Name, choices))}.")
-    return int(request.measure or default)
 
 
 def hubs_of(request: SuggestingRequest) -> int:
@@ -85,22 +49,28 @@ def walking_of(request: WalkRequest) -> WalkSettings:
     return walking
 
 
+def check_walk_parameters(request: SuggestingRequest) -> None:
+    walking_of(request)
+    hubs_of(request)
+
+
 def need_whole(scope: Scope) -> None:
+    """A walk can reach any partition, so it needs a node that holds them all."""
     if not scope.context.built.is_whole:
         raise NotWholeError
 
 
-def search_for(
-    scope: Scope, request: SuggestingRequest, user: Texts, check: DeadlineCheck
-) -> AccountSearch:
-    """Hold on to `user`, which has the request's."""
+def account_search_for(data: QueryData, request: SuggestingRequest, user: Texts) -> AccountSearch:
+    """`user` has the request's user. The search has only its address, so keep it alive."""
     hubs, walking = hubs_of(request), walking_of(request)
-    need_whole(scope)
-    visibility = visibility_for(scope, request.user.encode())
-    return AccountSearch(scope, visibility, vertices_of(user), walking, hubs, check)
+    need_whole(data.scope)
+    visibility = visibility_for(data.scope, request.user.encode())
+    return AccountSearch(
+        data.scope, visibility, vertices_of(user), walking, hubs, data.check_deadline
+    )
 
 
-def left_out_by(request: SuggestingRequest, subject: bytes = b"") -> tuple[I64, I64]:
-    """The keys that earlier pages had; and those along with the excluded ones."""
+def excluded_accounts(request: SuggestingRequest, subject: bytes = b"") -> tuple[I64, I64]:
+    """The keys that earlier pages had, and those keys together with the request's `exclude`."""
     served = served_before(request.user.encode() + subject, request.cursor)
     return served, np.append(served, keys_for("One of the accounts to exclude", request.exclude))

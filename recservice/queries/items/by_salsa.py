@@ -1,30 +1,26 @@
-"""Recommend by SALSA: which items do walks from a user come to?"""
+"""Recommend by SALSA: the items that random walks from the user visit most."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.counting.visits import evidence_of
+from recservice.algorithms.counting.visits import evidence_of_visits
 from recservice.algorithms.walks.item_salsa import Plan, Starts, joined_visits, walk
 from recservice.algorithms.walks.neighbours import WalkGraph, draw_neighbours
 from recservice.errors import InvalidInputError
-from recservice.graphs.influencers import influencers_for
-from recservice.graphs.realtime.view import GraphView
-from recservice.kernels.compiler import I64
+from recservice.graphs.snapshot.context import Influencers
 from recservice.kernels.hash_table import hashes_of
-from recservice.queries.common.requester import Requester
-from recservice.queries.common.walk_fields import DeadlineCheck, within
-from recservice.queries.items.top_items import Page, leave_out, page_of
+from recservice.queries.common.request_fields import within
+from recservice.queries.items.top_items import Chosen, ItemSearch
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
 
 MAX_STEPS = 2_000_000
 MAX_WORK = 2_000_000_000  # As `Neighbours` counts it: a few seconds.
 
-_FIRST_WAVE = 16  # It has this part of the walks. Each later one doubles their number.
+_FIRST_CHECK_DIVISOR = 16  # With `settled_overlap`, results are first read at 1/16 of the walks.
 
 
-class Settings(NamedTuple):
+class SalsaSettings(NamedTuple):
     walks: int = 10_000
     length: int = 5
     reset_probability: float = 0.3
@@ -32,9 +28,9 @@ class Settings(NamedTuple):
     settled_overlap: float | None = None
 
 
-def settings_of(request: RecommendRequest) -> Settings:
+def salsa_settings_of(request: RecommendRequest) -> SalsaSettings:
     given: dict[str, Any] = {field.name: value for field, value in request.salsa.ListFields()}
-    settings = Settings(context_share=float(bool(request.influencers)))._replace(**given)
+    settings = SalsaSettings(context_share=float(bool(request.influencers)))._replace(**given)
     within("salsa.length", settings.length, 1, MAX_STEPS)
     if not 0 < settings.walks * settings.length <= MAX_STEPS:
         raise InvalidInputError(f"salsa.walks times salsa.length must be from 1 to {MAX_STEPS:,}.")
@@ -43,75 +39,63 @@ def settings_of(request: RecommendRequest) -> Settings:
     return settings
 
 
-def _starts(walk_graph: WalkGraph, requester: Requester, context_share: float) -> Starts:
-    """Only those who have a matching event. If one side has none, the other gets all the walks."""
+def _starts(walk_graph: WalkGraph, influencers: Influencers, context_share: float) -> Starts:
+    """Where walks begin: at the user, and with the probability `context_share` at an influencer.
+
+    Only accounts with a matching event are starts. If one side has none, the other gets all walks.
+    """
     visibility = walk_graph.visibility
-    keys, weights = influencers_for(visibility, requester.given, requester.max_influencers)
+    keys, weights = influencers
     users, ones = np.append(visibility.user, hashes_of(keys)), np.ones(len(keys) + 1, np.int64)
     has_events = np.diff(draw_neighbours(walk_graph, False, users, ones, 0, len(users)).bounds)
     own, others = has_events[0], weights * has_events[1:]
     if others.any():
-        others /= others.max()  # Or their sum might overflow.
+        others /= others.max()  # Otherwise their sum might overflow.
         share = context_share if own else 1.0
         own, others = 1 - share, share * others / others.sum()
     weights = np.append(own, others)
     return Starts(users[weights > 0], weights[weights > 0])
 
 
-def _waves(settings: Settings) -> list[int]:
-    """How many walks there have been at each look at the results."""
-    parts = _FIRST_WAVE.bit_length() if settings.settled_overlap is not None else 1
+def _checkpoints(settings: SalsaSettings) -> list[int]:
+    """The numbers of walks after which the results are read. Each is twice the one before."""
+    parts = _FIRST_CHECK_DIVISOR.bit_length() if settings.settled_overlap is not None else 1
     return sorted({max(settings.walks >> halvings, 1) for halvings in range(parts)})
 
 
-def by_salsa(
-    walk_graph: WalkGraph,
-    graph: GraphView,
-    request: RecommendRequest,
-    requester: Requester,
-    page: Page,
-    left_out: I64,
-    check: DeadlineCheck,
-) -> tuple[bytes, I64]:
-    """Part of a serialized RecommendResponse, and the keys of its items."""
-    settings = settings_of(request)
-    search = partial(_search, walk_graph, graph, requester, page, left_out, request.seed, check)
-    answer, shown = search(settings)
-    is_free = not (request.salsa.HasField("context_share") or settings.context_share)
-    if answer and page.limit and not len(shown) and is_free:  # As after a newcomer's first post.
-        return search(settings._replace(context_share=1.0))
-    return answer, shown
+def by_salsa(search: ItemSearch) -> Chosen:
+    settings = salsa_settings_of(search.request)
+    # The walk graph has only the addresses of this index, so the variable keeps the index alive.
+    indexed = search.data.index_items(search.data.graph)
+    walk_graph = WalkGraph(indexed.layout, search.visibility(), search.event_filter)
+    chosen = _walk_and_choose(search, walk_graph, settings)
+    is_share_open = not (search.request.salsa.HasField("context_share") or settings.context_share)
+    if chosen.response and search.page.limit and not len(chosen.keys) and is_share_open:
+        # The user's own events lead to nothing new, as after a newcomer's first post.
+        return _walk_and_choose(search, walk_graph, settings._replace(context_share=1.0))
+    return chosen
 
 
-def _search(
-    walk_graph: WalkGraph,
-    graph: GraphView,
-    requester: Requester,
-    page: Page,
-    left_out: I64,
-    first_seed: int,
-    check: DeadlineCheck,
-    settings: Settings,
-) -> tuple[bytes, I64]:
-    starts, rounds = (
-        _starts(walk_graph, requester, settings.context_share),
-        (settings.length + 1) // 2,
-    )
-    parts, walks, work, shown = [], 0, 0, np.zeros(0, np.int64)
+def _walk_and_choose(search: ItemSearch, walk_graph: WalkGraph, settings: SalsaSettings) -> Chosen:
+    """The response is empty if there is nowhere to start from."""
+    starts = _starts(walk_graph, search.influencers(), settings.context_share)
+    rounds, chosen = (settings.length + 1) // 2, Chosen(b"", np.zeros(0, np.int64))
     if not len(starts.users):
-        return b"", shown
-    for wave, total in enumerate(_waves(settings)):
-        seed = (first_seed + wave * 2**59) % 2**64 - 2**63
+        return chosen
+    visits, walks, work = [], 0, 0
+    for number, total in enumerate(_checkpoints(settings)):
+        seed = (search.request.seed + number * 2**59) % 2**64 - 2**63
         plan = Plan(total - walks, rounds, settings.reset_probability, seed)
-        walked = walk(walk_graph, starts, plan, MAX_WORK - work, check)
-        parts.append(walked.visits)
+        walked = walk(walk_graph, starts, plan, MAX_WORK - work, search.data.check_deadline)
+        visits.append(walked.visits)
         walks, work = total, work + walked.work
         planned = max(round(walks * rounds - walked.forgone), 1)
-        evidence, size = evidence_of(graph.layout, joined_visits(parts), planned)
-        leave_out(evidence.tally, left_out)
-        before, (results, shown) = shown, page_of(walk_graph.visibility, evidence, size, page)
-        needed = (settings.settled_overlap or 0) * page.limit
-        if work >= MAX_WORK or (wave and np.isin(shown, before).sum() >= needed):
+        evidence, size = evidence_of_visits(
+            search.data.graph.layout, joined_visits(visits), planned
+        )
+        before, chosen = chosen, search.choose_from_tally(evidence, size)
+        needed = (settings.settled_overlap or 0) * search.page.limit
+        if work >= MAX_WORK or (number and np.isin(chosen.keys, before.keys).sum() >= needed):
             break
     rest = RecommendResponse(walks=walks, truncated=work >= MAX_WORK)
-    return results + rest.SerializeToString(), shown
+    return chosen._replace(response=chosen.response + rest.SerializeToString())

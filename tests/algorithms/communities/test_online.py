@@ -17,10 +17,8 @@ from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.names import Names
 from recservice.kernels.sparse import Truncation
 from recservice.kernels.vectors import VectorIndex, Vectors
-from recservice.queries.communities.affinity import affinity
-from recservice.queries.communities.descriptions import community_vector, describe_community
-from recservice.queries.items.by_communities import accounts_for_user, accounts_like, items_like
-from recservice.queries.items.recommend import Extras, recommend
+from recservice.queries.common.data import QueryData
+from recservice.queries.table import run_query
 from recservice.v1 import accounts_pb2, communities_pb2, queries_pb2
 from tests.algorithms.walks.test_on_events import filters_in, matching
 from tests.matrices import dense, from_dense, hashes, truncated
@@ -105,9 +103,13 @@ def check_results(results, field, target, others, measure):
         assert [shares[each.community] for each in result.communities] == pytest.approx(best, 1e-4)
 
 
+def answer_in(world, request):
+    return run_query(QueryData(world.scope, world.view, model_space=world.space), request)
+
+
 def recommended(world, **fields):
     request = queries_pb2.RecommendRequest(algorithm=COMMUNITIES, **fields)
-    answer = recommend(world.scope, world.view, request, 0, Extras(space=world.space))
+    answer = answer_in(world, request)
     return queries_pb2.RecommendResponse.FromString(answer)
 
 
@@ -139,8 +141,8 @@ def test_items_for_a_user_and_like_an_item_or_an_account(seed):
             ({"account": account}, world.influence(user, account)),
             ({"item": item}, vectors[item]),
         ):
-            request = queries_pb2.SimilarItemsRequest(**subject, **fields)
-            answer = items_like(world.space, world.scope, world.view, request, 0)
+            request = queries_pb2.SimilarItemsRequest(algorithm=COMMUNITIES, **subject, **fields)
+            answer = answer_in(world, request)
             others = {name: v for name, v in allowed.items() if name != subject.get("item")}
             results = queries_pb2.SimilarItemsResponse.FromString(answer).results
             check_results(results, "item", target, others, measure)
@@ -149,18 +151,18 @@ def test_items_for_a_user_and_like_an_item_or_an_account(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_accounts_and_affinity(seed):
     world = Modelled(seed)
-    scope, space, read = world.scope, world.space, accounts_pb2.SimilarUsersResponse.FromString
+    scope, read = world.scope, accounts_pb2.SimilarUsersResponse.FromString
     for user in world.users[:4]:
         measure, account = world.rng.choice(["MEASURE_COSINE", "MEASURE_DOT"]), world.users[-1]
         fields, interest = {"user": user, "measure": measure}, world.interest(user)
         allowed = {
             a: world.row("influences", a) for a in world.users if world.rules.may_get(user, a)
         }
-        answer = accounts_for_user(space, scope, accounts_pb2.WhoToFollowRequest(**fields))
+        answer = answer_in(world, accounts_pb2.WhoToFollowRequest(algorithm=COMMUNITIES, **fields))
         check_results(read(answer).results, "user", interest, allowed, measure)
-        request = accounts_pb2.SimilarUsersRequest(account=account, **fields)
+        request = accounts_pb2.SimilarUsersRequest(algorithm=COMMUNITIES, account=account, **fields)
         allowed.pop(account, None)
-        results = read(accounts_like(space, scope, request)).results
+        results = read(answer_in(world, request)).results
         check_results(results, "user", world.influence(user, account), allowed, measure)
         accounts, listed = [*world.users, "nobody", account], [*world.items, "nothing"] * 2
         blocked = {each for each in listed if each != user and not world.rules.hears(user, each)}
@@ -169,7 +171,7 @@ def test_accounts_and_affinity(seed):
             ({"accounts": accounts}, [world.influence(user, each) for each in accounts]),
             ({"items": listed}, [world.item(each) * (each not in blocked) for each in listed]),
         ):
-            answer = affinity(space, scope, communities_pb2.AffinityRequest(**ids, **fields))
+            answer = answer_in(world, communities_pb2.AffinityRequest(**ids, **fields))
             assert communities_pb2.AffinityResponse.FromString(answer).scores == pytest.approx(
                 [score(interest, vector, measure) for vector in vectors], rel=1e-5, abs=0
             )
@@ -185,12 +187,12 @@ def test_both_views_agree_with_the_vectors(seed):
         ({"item": item}, world.item(item)),
     ):
         request = communities_pb2.CommunityVectorRequest(**field)
-        answer = community_vector(world.space, world.scope, request)
+        answer = answer_in(world, request)
         results = communities_pb2.CommunityVectorResponse.FromString(answer).results
         wanted = {number: value for number, value in enumerate(expected) if value}
         assert {each.community: each.weight for each in results} == pytest.approx(wanted, 1e-5, 0)
     request = communities_pb2.DescribeCommunityRequest(community=1, limit=3)
-    answer = describe_community(world.model, world.vectors, world.scope, request)
+    answer = answer_in(world, request)
     response = communities_pb2.DescribeCommunityResponse.FromString(answer)
     for leaders, values in (
         (response.accounts, {each: world.influence("", each)[1] for each in world.users}),

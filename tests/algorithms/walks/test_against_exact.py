@@ -12,10 +12,8 @@ from recservice.graphs.network.erased import Erased
 from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.network.user_follows import LiveContext
-from recservice.queries.accounts.circle_of_trust import circle_of_trust
-from recservice.queries.accounts.similar_users import similar_users
-from recservice.queries.accounts.who_to_follow import who_to_follow
-from recservice.queries.common.walk_fields import no_deadline
+from recservice.queries.common.data import QueryData
+from recservice.queries.table import run_query
 from recservice.v1 import accounts_pb2 as messages
 from recservice.v1.answers_pb2 import Algorithm
 from tests.networks import live_context, random_network
@@ -27,12 +25,12 @@ ALGORITHMS = Algorithm.keys()[1:6]
 
 
 def circle(scope, **fields):
-    answer = circle_of_trust(scope, messages.CircleOfTrustRequest(**fields), no_deadline)
+    answer = run_query(QueryData(scope), messages.CircleOfTrustRequest(**fields))
     return {r.user: r.score for r in messages.CircleOfTrustResponse.FromString(answer).results}
 
 
 def suggested(scope, **fields):
-    answer = who_to_follow(scope, messages.WhoToFollowRequest(**fields), no_deadline)
+    answer = run_query(QueryData(scope), messages.WhoToFollowRequest(**fields))
     return messages.WhoToFollowResponse.FromString(answer)
 
 
@@ -135,7 +133,7 @@ def test_each_algorithm_gives_its_exact_scores_and_true_reasons(seed):
         results = suggested(world.scope, algorithm=algorithm, **fields).results
         world.check(results, world.exact(algorithm), world.edges.T)
         assert all(result.algorithm == Algorithm.Value(algorithm) for result in results)
-    answer = similar_users(world.scope, messages.SimilarUsersRequest(**fields), no_deadline)
+    answer = run_query(QueryData(world.scope), messages.SimilarUsersRequest(**fields))
     world.check(
         messages.SimilarUsersResponse.FromString(answer).results, world.salsa()[1], world.edges
     )
@@ -205,8 +203,9 @@ def test_pages_pruning_bounds_and_the_deadline():
             raise DeadlineError
 
     with pytest.raises(DeadlineError):
-        circle_of_trust(
-            scope, messages.CircleOfTrustRequest(user="me", walk={"steps": 10**6}), check
+        run_query(
+            QueryData(scope, check_deadline=check),
+            messages.CircleOfTrustRequest(user="me", walk={"steps": 10**6}),
         )
     for field, wrong in {"steps": 10**6 + 1, "reset_probability": 0, "max_follows": 10**6}.items():
         with pytest.raises(InvalidInputError, match=f"walk.{field} must be"):

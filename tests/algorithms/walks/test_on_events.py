@@ -11,10 +11,9 @@ from recservice.errors import DeadlineError, InvalidInputError
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.graphs.realtime.item_index import ItemSides
 from recservice.kernels.hash_table import unhashed
-from recservice.queries.common.walk_fields import no_deadline
+from recservice.queries.common.data import QueryData, no_deadline
 from recservice.queries.items import by_salsa as salsa
-from recservice.queries.items.recommend import Extras, recommend
-from recservice.queries.items.similar_items import similar_items
+from recservice.queries.table import run_query
 from recservice.times import timestamp
 from recservice.v1 import queries_pb2 as messages
 from tests.oracle import Happened, Oracle, id_order
@@ -24,15 +23,22 @@ from tests.support import add, scope_of
 NO_ONE = scope_of([("someone", "else")])
 
 
+def answer_from(scope, view, reservoir, check, request):
+    def index_items(graph):
+        return ItemSides(reservoir).view([graph])
+
+    return run_query(QueryData(scope, view, 0, check, index_items), request)
+
+
 def walked(scope, view, reservoir=None, check=no_deadline, **fields):
     request = messages.RecommendRequest(algorithm="ALGORITHM_SALSA", **fields)
-    extras = Extras(sides=lambda graph: ItemSides(reservoir).view([graph]), check=check)
-    return messages.RecommendResponse.FromString(recommend(scope, view, request, 0, extras))
+    return messages.RecommendResponse.FromString(
+        answer_from(scope, view, reservoir, check, request)
+    )
 
 
 def alike(scope, view, reservoir=None, check=no_deadline, **fields):
-    request, sides = messages.SimilarItemsRequest(**fields), ItemSides(reservoir).view([view])
-    answer = similar_items(scope, view, sides, request, 0, check)
+    answer = answer_from(scope, view, reservoir, check, messages.SimilarItemsRequest(**fields))
     return messages.SimilarItemsResponse.FromString(answer)
 
 
@@ -137,14 +143,14 @@ def test_a_lone_walk_is_even_whatever_the_repeats_and_segments(degree):
     rng.shuffle(pairs)
     view = view_of(pairs, len(pairs))
     both = ItemSides().view([view])
-    extras, counts = Extras(sides=lambda _: both), Counter()
+    data, counts = QueryData(NO_ONE, view, index_items=lambda _: both), Counter()
     for seed in range(1500):
         for user, length in (("me", 1), ("you", 3)):
             walk = {"walks": 1, "length": length, "reset_probability": 0}
             request = messages.RecommendRequest(
                 user=user, algorithm="ALGORITHM_SALSA", salsa=walk, seed=seed, include_seen=True
             )
-            answer = recommend(NO_ONE, view, request, 0, extras)
+            answer = run_query(data, request)
             counts.update(scores(messages.RecommendResponse.FromString(answer)).keys())
     for prefix in ("", "own-"):
         found = np.array([counts[f"{prefix}{n}"] for n in numbers])

@@ -20,7 +20,7 @@ from recservice.cluster.coordinator import Change, Folder
 from recservice.cluster.zookeeper.sockets import SocketHandler
 from recservice.errors import InvalidInputError, UnavailableError
 from recservice.node.backends import open_zookeeper
-from recservice.settings.schema import load_settings
+from recservice.settings.loading import load_settings
 from tests.support import eventually
 from tools.processes import free_port
 from tools.servers.zookeeper import start_zookeeper

@@ -22,7 +22,7 @@ from recservice.formats.mapping.parsers.schema_registry import (
 )
 from recservice.formats.mapping.settings import FieldMapping
 from recservice.kernels.texts import texts_from_list
-from recservice.settings.schema import load_settings
+from recservice.settings.loading import load_settings
 from tests.fake_registry import FakeRegistry, header, record
 from tests.support import eventually
 from tools.processes import free_port
@@ -201,7 +201,7 @@ def test_graphs_and_contexts_share_a_registry_that_loading_does_not_call(fake, t
     settings = settings_of(tmp_path, toml, RECSERVICE_SCHEMA_REGISTRY=fake.url)
     assert not fake.requests
     values = texts_from_list([fake.add(LIKE) + BODY])
-    for source in (settings.graph_source("likes"), settings.context_source("follows")):
+    for source in (settings.graph_stream("likes"), settings.context_stream("follows")):
         assert len(source.decoder.decode(values, np.zeros(1, np.int64)).weights) == 1
     assert len(fake.requests) == 1
 

@@ -1,7 +1,6 @@
-"""What is popular among all users: Recommend's score, as if everyone were an influencer."""
+"""Tallying the events of all users, as if everyone were an influencer."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,57 +11,32 @@ from recservice.algorithms.counting.tally import (
     add_worth,
     enter,
     prefetch_entry,
-    prefetch_home,
+    prefetch_ideal_slot,
 )
-from recservice.graphs.influencers import NOBODY
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.edges import is_marked, target_at
 from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter, worth_of
 from recservice.graphs.realtime.view import GraphView, segment_at, segment_count
-from recservice.graphs.visibility import Visibility, is_erased_user
+from recservice.graphs.visibility import is_erased_user
 from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import hash_at, range_at, slot_count
 from recservice.kernels.memory import Bytes, allocate
-from recservice.queries.items.ranking import best_entries
-from recservice.queries.items.results import Evidence, results_of
-from recservice.v1.queries_pb2 import Recommendation, RecommendResponse
 
-MAX_POPULAR = 10_000
-
-# Cache misses are the cost, so events are tallied in batches, looking ahead.
+# This tally is far larger than the caches, so events are added in batches, with prefetching.
 _BATCH, _AHEAD = 1024, 16
 _PENDING = np.dtype(
     [("item", np.int64), ("worth", np.float64), ("hit", np.int64), ("others_hits", np.int64)]
 )
 
 
-class Popular(NamedTuple):
-    """The most popular items, in order. It holds on to no segment."""
-
-    keys: list[int]
-    results: Sequence[Recommendation]
-    counted_ms: int
-
-
-def count_popular(
-    scope: Scope, graph: GraphView, event_filter: EventFilter, now_ms: int
-) -> Popular:
-    """It reads every event of the selected time."""
-    recent = [segment for segment in graph.segments if segment.newest_ms >= event_filter.since_ms]
-    view = GraphView(recent, None, None, 0)
-    tally = _large_tally(sum(segment.events.count for segment in recent))
-    size = _count_everyone(scope.layout, view.layout, event_filter, tally)
-    evidence = Evidence(view.layout, NOBODY, tally)
-    # Only what holds for all users is left out here, since the list is shared.
-    plain = Scope(scope.context, scope.erased._replace(items=scope.erased_items))
-    anyone = Visibility(plain.layout, 0, 0, False, False)
-    entries = best_entries(anyone, evidence, size, MAX_POPULAR, 1)
-    results = RecommendResponse.FromString(results_of(evidence, entries, 0)).results
-    return Popular(tally.entries["item"][entries].tolist(), results, now_ms)
+def count_everyone(scope: Scope, graph: GraphView, event_filter: EventFilter) -> tuple[Tally, int]:
+    """A tally without the erased users, and its number of entries. Its hits give no proofs."""
+    tally = _large_tally(sum(segment.events.count for segment in graph.segments))
+    return tally, _count_everyone(scope.layout, graph.layout, event_filter, tally)
 
 
 def _large_tally(events: int) -> Tally:
-    """Only the pages that are used take memory: about 25 bytes an event, for the while."""
+    """It has room for the worst case. Only touched pages take memory: about 25 bytes an event."""
     slots = allocate(4 << (events + events // 4).bit_length()).view(np.uint32)
     entries, hits = (allocate((events + 2) * kind.itemsize).view(kind) for kind in (ENTRY, HIT))
     return Tally(slots, entries, hits)
@@ -70,7 +44,7 @@ def _large_tally(events: int) -> Tally:
 
 @step
 def _next_user(graph: Bytes, slots: I64) -> tuple[bool, int]:
-    """Move each segment's slot on to a user, and return the lowest of their hashes, if any."""
+    """Advance each segment past its empty slots. Returns whether a user is left, and the next."""
     is_any, lowest = False, INT64_MAX
     for number in range(len(slots)):
         table = segment_at(graph, number).events.table
@@ -87,7 +61,7 @@ def _next_user(graph: Bytes, slots: I64) -> tuple[bool, int]:
 def _add_pending(tally: Tally, size: int, pending: Any) -> int:
     for i in range(-2 * _AHEAD, len(pending)):
         if i + 2 * _AHEAD < len(pending):
-            prefetch_home(tally, pending[i + 2 * _AHEAD].item)
+            prefetch_ideal_slot(tally, pending[i + 2 * _AHEAD].item)
         if 0 <= i + _AHEAD < len(pending):
             prefetch_entry(tally, pending[i + _AHEAD].item)
         if i >= 0:
@@ -98,9 +72,10 @@ def _add_pending(tally: Tally, size: int, pending: Any) -> int:
 
 @kernel
 def _count_everyone(scope: Bytes, graph: Bytes, event_filter: EventFilter, tally: Tally) -> int:
-    """Every table is in order of hash, so they are read side by side, a user at a time.
+    """A k-way merge of the segments' tables, which are all sorted by the user's hash.
 
-    No one is named, so one hit stands for a whole run. Returns the number of entries.
+    So each user's events come together, and count once for an item. One hit stands for all of a
+    user's events in a segment, since no proofs are needed. Returns the number of entries.
     """
     slots, pending = np.zeros(segment_count(graph), np.int64), np.empty(_BATCH, _PENDING)
     size = hits = count = ZERO

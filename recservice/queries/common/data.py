@@ -1,0 +1,57 @@
+"""Everything that a query is given, besides its request."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple, Protocol, TypeVar
+
+from recservice.algorithms.communities.scoring import CommunitySpace
+from recservice.algorithms.ranking.account_ranker import Ranking
+from recservice.graphs.network.scope import Scope
+from recservice.graphs.realtime.item_index import ItemSides, TwoSidedView
+from recservice.graphs.realtime.view import GraphView
+from recservice.graphs.snapshot.suggestions import SuggestionPartition
+
+_T = TypeVar("_T")
+
+DeadlineCheck = Callable[[], None]
+"""A function that raises once the call's deadline has passed."""
+
+
+def no_deadline() -> None:
+    pass
+
+
+class CountCache(Protocol):
+    """Lets requests share a count that reads a whole graph."""
+
+    def __call__(self, key: Hashable, graph: GraphView, count: Callable[[], _T]) -> _T:
+        """Returns the result of `count`, or of a recent count with the same key."""
+
+
+def _count_now(key: Hashable, graph: GraphView, count: Callable[[], _T]) -> _T:
+    return count()
+
+
+def _index_now(graph: GraphView) -> TwoSidedView:
+    return ItemSides().view([graph])
+
+
+class QueryData(NamedTuple):
+    """Immutable data of one moment. A node fills in what the algorithm's `Needs` ask for."""
+
+    scope: Scope
+    """The follows, blocks and erasures."""
+    graph: GraphView = GraphView([], None, None, 0)
+    now_ms: int = 0
+    check_deadline: DeadlineCheck = no_deadline
+    index_items: Callable[[GraphView], TwoSidedView] = _index_now
+    """Gives a graph with an index from items to users. A node keeps that index between queries."""
+    cached_count: CountCache = _count_now
+    model_space: CommunitySpace | None = None
+    ranking: Ranking | None = None
+    precomputed: Mapping[int, SuggestionPartition] | None = None
+    """The context's stored suggestions, by partition."""
+
+    @property
+    def communities(self) -> CommunitySpace:
+        assert self.model_space, "The algorithm's row must say that it needs a model."
+        return self.model_space

@@ -1,0 +1,80 @@
+"""Recommend's default algorithm: the items that the user's influencers are acting on.
+
+One kernel does everything from the user's id to the serialized results, the last stage included,
+since each return to Python would cost as much as one of its steps.
+"""
+
+import numpy as np
+
+from recservice.algorithms.counting.evidence import Evidence
+from recservice.algorithms.counting.score_bounds import guess_floor, runs_reaching, score_bounds_of
+from recservice.algorithms.counting.tally import count_events, new_tally, score_of
+from recservice.graphs.influencers import influencers_for
+from recservice.graphs.realtime.event_filter import EventFilter
+from recservice.graphs.realtime.runs import edge_count, locate_runs
+from recservice.graphs.snapshot.context import Influencers
+from recservice.graphs.visibility import visibility_of
+from recservice.kernels.compiler import I64, U8, ZERO, kernel
+from recservice.kernels.hash_table import hash_of
+from recservice.kernels.ids import key_of_id
+from recservice.kernels.memory import Bytes
+from recservice.kernels.texts import Texts
+from recservice.queries.items.results import write_results
+from recservice.queries.items.top_items import (
+    Chosen,
+    Exclusions,
+    ItemSearch,
+    Page,
+    excluded_items,
+    top_of_tally,
+)
+
+
+def by_influencers(search: ItemSearch) -> Chosen:
+    data, _, requester, event_filter, page, exclusions, variant = search
+    graph = data.graph
+    period = graph.since(event_filter.since_ms)
+    results, keys = _count_and_choose(
+        data.scope.layout, graph.layout, period, *requester, event_filter, page, exclusions, variant
+    )
+    return Chosen(results.tobytes(), keys)
+
+
+@kernel
+def _count_and_choose(
+    scope: Bytes,
+    graph: Bytes,
+    period: Bytes,
+    user: bytes,
+    home: int,
+    given: Influencers,
+    max_influencers: int,
+    event_filter: EventFilter,
+    page: Page,
+    exclusions: Exclusions,
+    variant: bytes,
+) -> tuple[U8, I64]:
+    """The serialized results and their keys. `period` is the segments that the filter can match."""
+    visibility = visibility_of(scope, hash_of(key_of_id(user)), home)
+    influencers = influencers_for(visibility, given, max_influencers)
+    excluded = excluded_items(visibility, graph, given, exclusions)
+    all_runs = locate_runs(period, influencers.keys)
+    bounds = score_bounds_of(period, all_runs, influencers.weights, event_filter)
+    # Only the items whose score may reach `floor` are tallied. If the page's lowest score turns out
+    # to be below that guess, a second pass with that score as the floor is sure to be exact.
+    floor = guess_floor(bounds, page.limit)
+    while True:
+        runs = runs_reaching(bounds, floor)
+        tally = new_tally(edge_count(runs), edge_count(runs))
+        size = count_events(tally, ZERO, period, runs, influencers.weights, event_filter)
+        evidence = Evidence(period, influencers, tally)
+        entries = top_of_tally(visibility, evidence, size, page, excluded)
+        lowest = score_of(tally, entries[-1]) if 0 < len(entries) == page.limit else 0.0
+        if lowest >= floor:
+            break
+        floor = lowest
+    keys, variant_field = np.empty(len(entries), np.int64), np.frombuffer(variant, np.uint8)
+    for i in range(len(entries)):
+        keys[i] = tally.entries[entries[i]].item
+    no_ids = Texts(variant_field, keys[:0], keys[:0])
+    return write_results(evidence, entries, no_ids, page.proof_limit, variant_field), keys

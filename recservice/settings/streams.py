@@ -1,0 +1,170 @@
+"""The table of the kinds of streams that a server reads from its log.
+
+A stream is one topic's records, as one reader takes them: the events of a graph, the follows of a
+context, or the erasures. Settings, ingest, Publish, `--check`, status and metrics read this table.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import timedelta
+from operator import attrgetter
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from recservice.cluster.members import Topic
+from recservice.formats.decoding import Decoder
+from recservice.formats.erasures import decode_erasures
+from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
+from recservice.formats.mapping.settings import FieldMapping
+from recservice.kernels.texts import Texts
+from recservice.limits import DEFAULT_CONTEXT, DEFAULT_GRAPH
+from recservice.log.base import Discards, TopicPolicy
+from recservice.v1.status_pb2 import StatusResponse
+
+_Decoder = TypeVar("_Decoder")
+
+
+class LossGuard(NamedTuple):
+    """A problem to show while a topic's own settings delete records that a start needs."""
+
+    is_at_risk: Callable[[Discards], bool]
+    problem: str
+    """The problem's name. `{subject}` stands for the stream."""
+    message: str
+    """`{topic}` stands for the topic."""
+
+
+@dataclass(frozen=True, eq=False)
+class StreamKind(Generic[_Decoder]):
+    records: str
+    """What its records are called. If Publish takes them, this is their field in the request."""
+    selector: str
+    """The field by which a request names a stream of this kind."""
+    section: str
+    """Its section in the settings, its folder under `data`, and its field in a `Member`."""
+    default_name: str
+    """It is empty if there is only one stream of this kind."""
+    default_topic: str
+    policy: TopicPolicy
+    """What the topic keeps, if we create it."""
+    new_decoder: Callable[[int, FieldMapping | None, SchemaRegistry | None], _Decoder]
+    """Its arguments are the greatest skew in milliseconds, the mapping and the registry."""
+    may_hide: bool
+    """Whether a record can hide something, so that a node which lacks it would show too much."""
+    loss_guard: LossGuard | None
+    """Kinds that are saved on disk need none. The others are read again at every start."""
+    status_field: str
+    """Its field in StatusResponse."""
+    status_name_field: str = ""
+    """The field of its status that has the stream's name, unless there is only one stream."""
+    read_by_proxies: bool = False
+
+    def stream(
+        self,
+        name: str,
+        topic: str | None,
+        max_skew: timedelta = timedelta(0),
+        mapping: FieldMapping | None = None,
+        registry: SchemaRegistry | None = None,
+    ) -> "Stream[_Decoder]":
+        """Making a stream reads its mapping's descriptor set, if there is one."""
+        topic = topic or self.default_topic.format(name=name)
+        skew_ms = max_skew // timedelta(milliseconds=1)
+        decoder = self.new_decoder(skew_ms, mapping, registry)
+        if mapping is None:
+            return Stream(self, name, Topic(topic, skew_ms), self.policy, decoder)
+        refusal = f"{topic} is read through a mapping, so only its own producer writes to it."
+        return Stream(self, name, Topic(topic, skew_ms, refusal), TopicPolicy.THEIRS, decoder)
+
+    def subject(self, name: str) -> str:
+        """What messages and metrics call a stream, such as "graph engagements"."""
+        return f"{self.selector} {name}".strip()
+
+    def statuses(self, status: StatusResponse) -> dict[str, Any]:
+        """The status of each stream of this kind, by the stream's name."""
+        found = getattr(status, self.status_field)
+        if not self.status_name_field:
+            return {"": found}
+        return {getattr(each, self.status_name_field): each for each in found}
+
+
+@dataclass(frozen=True)
+class Stream(Generic[_Decoder]):
+    kind: StreamKind[_Decoder]
+    name: str
+    topic: Topic
+    policy: TopicPolicy
+    decoder: _Decoder
+    shares_topic_of: str = ""
+    """If a graph reads a context's follows as its events, this is that context's subject."""
+
+    @property
+    def subject(self) -> str:
+        return self.kind.subject(self.name)
+
+    @property
+    def is_mapped(self) -> bool:
+        return self.policy is TopicPolicy.THEIRS
+
+    def folder_in(self, data: Path) -> Path:
+        return data / self.kind.section / self.name
+
+
+EVENTS = StreamKind(
+    records="events",
+    selector="graph",
+    section="graphs",
+    default_name=DEFAULT_GRAPH,
+    default_topic="recservice.events.{name}",
+    policy=TopicPolicy.RECENT,
+    new_decoder=lambda skew_ms, mapping, registry: Decoder(skew_ms, False, mapping, registry),
+    may_hide=False,
+    loss_guard=None,
+    status_field="graphs",
+    status_name_field="name",
+)
+
+FOLLOWS = StreamKind(
+    records="follows",
+    selector="context",
+    section="contexts",
+    default_name=DEFAULT_CONTEXT,
+    default_topic="recservice.contexts.{name}",
+    policy=TopicPolicy.ALL,
+    new_decoder=lambda skew_ms, mapping, registry: Decoder(skew_ms, True, mapping, registry),
+    may_hide=True,
+    loss_guard=LossGuard(
+        attrgetter("superseded"),
+        "keeping the follows of {subject}",
+        "{topic} is compacted, so an unfollow may be gone when a server next reads it. "
+        "Set its cleanup.policy to delete.",
+    ),
+    status_field="follows",
+    status_name_field="context",
+)
+
+ErasureDecoder = Callable[[Texts], tuple[Texts, Texts, dict[int, str]]]
+
+ERASURES: StreamKind[ErasureDecoder] = StreamKind(
+    records="erasures",
+    selector="erasures",
+    section="erasures",
+    default_name="",
+    default_topic="recservice.erasures",
+    policy=TopicPolicy.LAST_OF_KEY,
+    new_decoder=lambda skew_ms, mapping, registry: decode_erasures,
+    may_hide=True,
+    loss_guard=LossGuard(
+        attrgetter("old"),
+        "keeping {subject}",
+        "{topic} deletes old records, so erased ids would come back. "
+        "Set its cleanup.policy to compact.",
+    ),
+    status_field="erasures",
+    read_by_proxies=True,  # Subscribe takes erased ids out of the candidates that it sends.
+)
+
+STREAM_KINDS: tuple[StreamKind[Any], ...] = (EVENTS, FOLLOWS, ERASURES)
+
+PUBLISHED_KINDS = (EVENTS, FOLLOWS)
+"""The kinds that Publish takes. The first is the default."""
