@@ -11,7 +11,7 @@ class RecServiceError(Exception):
     """The base of every error that RecService raises on purpose."""
 
     status = "INTERNAL"
-    """The name of its gRPC status code."""
+    """The name of the gRPC status code that stands for this error."""
 
 
 class InvalidInputError(RecServiceError, ValueError):
@@ -69,12 +69,16 @@ class DamagedFileError(RecServiceError):
 
 
 def is_overload(status: str, details: str) -> bool:
-    """gRPC's library refuses what it cannot queue as CANCELLED, with no words of its own."""
+    """Whether a failed call was refused because the server was overloaded.
+
+    The gRPC library refuses a call that it cannot queue with the status CANCELLED, and with that
+    same word as the only details.
+    """
     return status == OverloadedError.status or status == details == "CANCELLED"
 
 
 def error_for(status: str, message: str) -> RecServiceError:
-    """From the name of a gRPC status code."""
+    """The error that a client raises for a failed call, given the name of its gRPC status code."""
     if status != OverloadedError.status and is_overload(status, message):
         return OverloadedError(
             "The server dropped the call: it is at its limit of max_pending_calls, or is stopping. "
@@ -87,6 +91,7 @@ def error_for(status: str, message: str) -> RecServiceError:
 
 
 def find(kind: str, known: Mapping[str, _T], name: str) -> _T:
+    """`known[name]`, or a NotFoundError that lists the known names. `kind` is such as "graph"."""
     if name not in known:
         names = ", ".join(sorted(known)) or "none"
         raise NotFoundError(f"There is no {kind} {name[:80]!r}. The server has: {names}.")
@@ -95,7 +100,7 @@ def find(kind: str, known: Mapping[str, _T], name: str) -> _T:
 
 @contextmanager
 def about(where: object) -> Iterator[None]:
-    """Put a file or a field before the message of any InvalidInputError."""
+    """Prefix `where`, a file or a field, to the message of any InvalidInputError in the block."""
     try:
         yield
     except InvalidInputError as error:

@@ -1,4 +1,4 @@
-"""Bounds that several layers enforce, and the names used where none is given."""
+"""Limits that several packages enforce, default names, and checks of names and addresses."""
 
 import re
 
@@ -17,14 +17,14 @@ DEFAULT_REPLICAS = 2
 FOLLOW_ACTION = "follow"
 
 LIVENESS = "liveness"
-"""The health check that passes for as long as a server listens."""
+"""The name of the health check that passes for as long as a server listens."""
 
 MAX_ID_BYTES = 512
 MAX_ACTION_BYTES = 64
 MAX_COMMUNITIES = 1_000_000
 MAX_MEMBERSHIPS = 8
 MAX_PARTITIONS = 4096
-MAX_STANDING_QUERIES = 200  # Each one's progress is saved for each partition, all the time.
+MAX_STANDING_QUERIES = 200  # Each query's progress is saved continually, for every partition.
 
 MAX_REQUEST_BYTES = 16 * 2**20
 MAX_QUERY_BYTES = 4 * 2**20
@@ -48,7 +48,10 @@ def within_limit(what: str, amount: int, most: int) -> None:
 
 
 def check_name(kind: str, name: str) -> str:
-    """Names of graphs, contexts and models become parts of file and topic names."""
+    """Return the name if it is safe to use in the names of files and topics.
+
+    The names of graphs, contexts and models are used in both.
+    """
     if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,63}", name):
         raise InvalidInputError(
             f"{name!r} cannot name a {kind}. Use up to 64 lower-case letters, digits, '-' and '_'."
@@ -57,7 +60,7 @@ def check_name(kind: str, name: str) -> str:
 
 
 def check_token(subject: str, token: str) -> str:
-    """The message never quotes it."""
+    """Return the token if it is well formed. It is a secret, so the error never quotes it."""
     if not re.fullmatch(r"[!-~]+", token):
         raise InvalidInputError(f"{subject} must be printable ASCII, without spaces.")
     return token

@@ -1,4 +1,7 @@
-"""Showing people's text in a message, where it must not flood or command the terminal."""
+"""Quoting untrusted text in messages: shortened, and with control characters escaped.
+
+Otherwise the text could flood the terminal, or send it escape sequences.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Times and spans: milliseconds inside, friendly spellings outside."""
+"""Times and durations ("spans"). The code holds them as milliseconds, and people write text."""
 
 import re
 import time
@@ -28,7 +28,7 @@ def from_ms(time_ms: int) -> datetime:
 
 
 def timestamp(time_ms: int | None) -> Timestamp | None:
-    """For a field of a message, which None leaves unset."""
+    """A protobuf Timestamp for a field of a message. None gives None, which leaves it unset."""
     if time_ms is None:
         return None
     return Timestamp(seconds=time_ms // 1000, nanos=time_ms % 1000 * 1_000_000)

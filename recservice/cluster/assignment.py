@@ -1,17 +1,20 @@
-"""Which nodes should hold each partition. A plain function of the members and the last answer.
+"""Decides which nodes hold each partition, as a pure function of the nodes and the last result.
 
-In order of priority: loads differ by at most one; a partition's replicas are in different zones,
-then on different hosts; and as little as possible moves.
+In order of priority: the nodes' loads differ by at most one partition; a partition's replicas are
+in different zones, then on different hosts; and as few replicas as possible move.
 """
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+# The penalties for two replicas of one partition that would fail together.
 _SAME_HOST, _SAME_ZONE = 1, 1000
 
 
 class Place(NamedTuple):
+    """Where a node runs. An empty zone is unknown, and matches no other."""
+
     zone: str
     host: str
 
@@ -23,7 +26,10 @@ def assign(
     max_partitions: int | None = None,
     serving: Mapping[str, Collection[int]] | None = None,
 ) -> list[list[str]]:
-    """The nodes for each partition. `serving` tells what a node would not have to fetch."""
+    """The nodes that should hold each partition.
+
+    `serving` gives the partitions that each node has already, and so would not have to fetch.
+    """
     count = len(previous)
     slots = min(min(replicas, len(places)) * count, (max_partitions or count) * len(places))
     plan = _Plan(previous, places, serving or {})
@@ -35,6 +41,8 @@ def assign(
 
 
 class _Plan:
+    """An assignment that is improved by greedy steps: `fill`, then `balance`, then `spread`."""
+
     def __init__(
         self,
         previous: Sequence[Sequence[str]],
@@ -58,7 +66,10 @@ class _Plan:
             self._loads[target].add(partition)
 
     def _clash(self, partition: int, node: str, without: str | None = None) -> int:
-        """How much a replica on this node would share its fate with the partition's others."""
+        """The penalty for the zone and host that this node shares with the partition's holders.
+
+        The holder `without` is not counted.
+        """
         zone, host = self._places[node]
         others = (self._places[n] for n in self.holders[partition] if n not in (node, without))
         return sum(
@@ -67,16 +78,18 @@ class _Plan:
         )
 
     def _harm(self, partition: int, source: str, target: str) -> int:
+        """How much the penalty would grow if the replica moved from `source` to `target`."""
         return self._clash(partition, target, source) - self._clash(partition, source)
 
     def _cost(self, partition: int, source: str, target: str) -> int:
-        """How many more replicas would have to be fetched."""
+        """How many more replicas would have to be fetched after this move."""
         return (partition in self._at_hand[source]) - (partition in self._at_hand[target])
 
     def _load(self, node: str) -> int:
         return len(self._loads[node])
 
     def fill(self, wanted: Sequence[int]) -> None:
+        """Remove and add replicas until each partition has the wanted number."""
         for partition, nodes in enumerate(self.holders):
             while len(nodes) > wanted[partition]:
                 self._move(partition, max(nodes, key=self._load), None)
@@ -89,7 +102,7 @@ class _Plan:
                         self._clash(partition, node),
                         partition not in self._at_hand[node],
                         self._load(node),
-                        # Or the same two nodes would share all their partitions.
+                        # Avoid pairing the same two nodes for all their partitions.
                         sum(len(self._loads[node] & self._loads[other]) for other in nodes),
                         node,
                     )
@@ -99,6 +112,7 @@ class _Plan:
                 self._move(partition, None, min(choices)[-1])
 
     def balance(self) -> None:
+        """Move replicas from the fullest nodes to the emptiest, until loads are within one."""
         while True:
             lightest = min(self._places, key=self._load)
             most = max(map(self._load, self._places))
@@ -113,11 +127,12 @@ class _Plan:
             self._move(partition, source, lightest)
 
     def spread(self) -> None:
-        """Until no move, and no exchange of two replicas, would part some that are together."""
+        """Separate replicas that share a zone or a host, until no move or swap improves that."""
         while any([self._part(p) for p in range(len(self.holders))]):  # noqa: C419
             pass
 
     def _part(self, partition: int) -> bool:
+        """Make the cheapest move or swap that spreads this partition. False if there is none."""
         holders = self.holders[partition]
         sources = [node for node in holders if self._clash(partition, node)]
         options: list[tuple[int, int, str, str, int]] = []

@@ -1,7 +1,7 @@
-"""What ZooKeeper and the local coordinator have in common. One test suite holds both to it.
+"""The interface of ZooKeeper and of the local coordinator. One test suite runs against both.
 
-A coordinator keeps small JSON documents in a few folders, and changes them only if they are still
-as the writer saw them.
+A coordinator keeps small, versioned JSON documents in a few folders. Every write is a
+compare-and-set: it succeeds only if the documents still have the versions that the writer saw.
 """
 
 from collections.abc import Collection, Mapping
@@ -22,16 +22,16 @@ class Folder(StrEnum):
 
     @property
     def is_ephemeral(self) -> bool:
-        """Whether an entry goes when the process that created it does."""
+        """Whether the folder's entries are deleted when the process that created them ends."""
         return self in (Folder.MEMBERS, Folder.LEASES)
 
 
 class Entry(NamedTuple):
     value: Document
     version: int
-    """0 when it is created, and one more with each change."""
+    """0 when the entry is created, and one more with each change."""
     mine: bool = False
-    """Whether it is ephemeral, and goes with this process."""
+    """Whether the entry is ephemeral and belongs to this process."""
 
 
 class Change(NamedTuple):
@@ -44,31 +44,41 @@ class Change(NamedTuple):
 
 
 class Coordinator(Protocol):
-    """Any thread may call it. A call that cannot be served in time raises UnavailableError."""
+    """A store of documents. Any thread may call it.
+
+    A call that cannot be served in time raises UnavailableError.
+    """
 
     def read(self, folder: Folder, names: Collection[str] | None = None) -> Mapping[str, Entry]:
-        """With every change that was committed before the call."""
+        """The folder's entries, or the named ones, with every change committed before the call."""
 
     def watched(self, folder: Folder) -> Mapping[str, Entry]:
-        """Cheap, but perhaps a moment behind. From now on, changes there end a `wait`."""
+        """The folder's entries from a cache, which is cheap but may be a moment behind.
+
+        From now on, any change in the folder ends a `wait`.
+        """
 
     def commit(self, *changes: Change) -> bool:
-        """Durably and all at once; or, with False, none. After an error, it may yet happen."""
+        """Apply all the changes atomically and durably, or none and return False on a conflict.
+
+        If this raises an error, the changes may still take effect.
+        """
 
     def tenure(self) -> int | None:
-        """While it returns one number, this process's ephemeral entries have stood all along.
+        """A number that identifies the current unbroken connection, or None if that is in doubt.
 
-        None while that is in doubt. It never blocks.
+        For as long as the number stays the same, this process's ephemeral entries have existed
+        without interruption. This never blocks.
         """
 
     def wait(self, timeout_s: float) -> None:
-        """Until something has changed since the last `wait`. For one thread."""
+        """Block until something has changed since the last `wait`. Only one thread may wait."""
 
     def wake(self) -> None:
         """End a `wait`."""
 
     def close(self) -> None:
-        """Ephemeral entries go with it."""
+        """Disconnect, which deletes this process's ephemeral entries."""
 
 
 def version_of(entry: Entry | None) -> int | None:

@@ -1,7 +1,8 @@
-"""The right to emit a partition's candidates, which one node has at a time.
+"""Leases. A lease is the right to emit one partition's candidates, and has one holder at a time.
 
 Taking a lease also rewrites the partition's progress, and progress is only ever written with a
-version check. That is the fence: a node that has lost a lease unawares can save nothing more.
+version check. So the version is a fencing token: a node that has lost a lease without knowing it
+can save no more progress.
 """
 
 import json
@@ -20,14 +21,17 @@ _OVERHEAD_BYTES = 1000
 
 
 class Claim(NamedTuple):
-    """The leases that a node should have."""
+    """The leases that a node should hold."""
 
     holder: str = ""
     partitions: Collection[int] = ()
     out_of: int = 1
+    """How many leases exist: one for each partition in a cluster, and otherwise just one."""
 
 
 class Lease:
+    """A lease that this node holds, with its progress and the last progress that was saved."""
+
     def __init__(
         self, partition: int, out_of: int, saved: Entry, is_tenured: Callable[[], bool]
     ) -> None:
@@ -39,18 +43,21 @@ class Lease:
         self._is_tenured = is_tenured
 
     def covers(self, partitions: int) -> range:
-        """Of a snapshot: its own partition in a cluster, and all if it is the only lease."""
+        """Which of a snapshot's partitions this lease covers: one in a cluster, otherwise all."""
         return range(self.partition, partitions, self.out_of)
 
     def is_valid(self) -> bool:
-        """Once False, always False: its holder may have skipped candidates since."""
+        """Whether the lease is certainly still held.
+
+        Once this is False it stays False, because the holder may have skipped candidates since.
+        """
         if not self._is_tenured():
             self.ended = True
         return not self.ended
 
 
 class Leases:
-    """One thread keeps them, and the emitter's borrows them."""
+    """A node's leases. The reconciler's thread takes and releases them, and lends them out."""
 
     def __init__(self, coordinator: Coordinator) -> None:
         self._coordinator = coordinator
@@ -60,7 +67,11 @@ class Leases:
 
     @contextmanager
     def borrowed(self) -> Iterator[Sequence[Lease]]:
-        """For one batch. A lease that is handed over between two batches repeats nothing."""
+        """Lend the valid leases to the emitter for one batch.
+
+        A lease is handed over between two batches if possible, because no candidate is then
+        repeated.
+        """
         with self._lending:
             held = self.held.values()
             self._borrowed = [each for each in held if each.is_valid() and not each.unwanted_since]
@@ -72,7 +83,10 @@ class Leases:
             self._borrowed = ()
 
     def keep(self, claim: Claim, patience_s: float) -> None:
-        """Take those that are free, and give up the rest, waiting so long for the emitter."""
+        """Take the claimed leases that are free, and release those that are not claimed.
+
+        The release of a borrowed lease is put off until the batch ends, for at most `patience_s`.
+        """
         now, wanted = time.monotonic(), claim.partitions
         with self._lending:
             for partition, lease in self.held.items():
@@ -92,6 +106,7 @@ class Leases:
         self._settle(claim)
 
     def save(self) -> None:
+        """Save the progress of each valid lease, if it has changed."""
         self._save([lease for lease in self.held.values() if lease.is_valid()])
 
     def _save(self, leases: Sequence[Lease]) -> None:
@@ -114,11 +129,14 @@ class Leases:
             for lease, progress in due:
                 if saved:
                     lease.saved, lease.version = progress, lease.version + 1
-                else:  # Those that are still ours are taken anew, from what was saved.
+                else:  # A lease that is still ours is taken again later, with the saved progress.
                     lease.ended = True
 
     def _settle(self, claim: Claim) -> None:
-        """Take what is wanted and free, and free what has our name on it to no purpose."""
+        """Take the claimed leases that are free, and deal with our entries that are not `held`.
+
+        Such an entry is taken again if it is claimed, and is deleted otherwise.
+        """
         entries = self._coordinator.watched(Folder.LEASES)
         mine = {int(name) for name, entry in entries.items() if entry.mine}
         free = {partition for partition in claim.partitions if str(partition) not in entries}
@@ -131,7 +149,7 @@ class Leases:
 
     def _take_or_free(self, partitions: Sequence[int], claim: Claim) -> None:
         names, coordinator = list(map(str, partitions)), self._coordinator
-        # Progress first: if anyone takes a lease after this, our commit fails.
+        # Read the progress first: if another node takes a lease after this, our commit fails.
         saved = coordinator.read(Folder.PROGRESS, names)
         registered = {each.id for each in StandingRegistry(coordinator).read().values()}
         tenure, entries = coordinator.tenure(), coordinator.read(Folder.LEASES, names)
@@ -159,5 +177,6 @@ class Leases:
 
 
 def _per_commit(documents: Iterable[Document]) -> int:
+    """How many documents like the largest of these fit into one commit."""
     largest = max((len(json.dumps(document)) for document in documents), default=0)
     return max(_COMMIT_BYTES // (largest + _OVERHEAD_BYTES), 1)

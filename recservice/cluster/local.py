@@ -12,6 +12,11 @@ _Folders = dict[Folder, dict[str, Entry]]
 
 
 class LocalCoordinator:
+    """Keeps all entries in memory. A commit copies them, so readers take no lock.
+
+    Each commit also rewrites the file, without the ephemeral entries.
+    """
+
     def __init__(self, path: Path) -> None:
         self._path, self._writing, self._changed = path, threading.Lock(), threading.Event()
         self._watched: set[Folder] = set()

@@ -1,4 +1,4 @@
-"""What each node says of itself, what it is assigned, and what follows from the two."""
+"""The documents that describe a cluster: each node's `Member` entry, and the `Assignment`."""
 
 import hashlib
 from collections.abc import Collection, Mapping
@@ -10,11 +10,11 @@ from recservice.cluster.assignment import Place, assign
 from recservice.cluster.coordinator import Document, Entry
 
 ASSIGNMENT = "assignment"
-"""The name of its entry in Folder.CLUSTER."""
+"""The name of the assignment's entry in Folder.CLUSTER."""
 
 
 class Health(StrEnum):
-    """As in NodeState, the best first."""
+    """A node's state, the best first. NodeState in status.proto explains each."""
 
     FRESH = "fresh"
     BEHIND = "behind"
@@ -23,21 +23,24 @@ class Health(StrEnum):
 
     @classmethod
     def _missing_(cls, value: object) -> "Health":
-        return cls.BEHIND  # Of a later release.
+        return cls.BEHIND  # A value that only a later release knows.
 
 
 class Topic(NamedTuple):
-    """What it takes to publish to a graph or a context."""
+    """What a publisher needs to know about the topic of a graph or a context."""
 
     name: str
     max_skew_ms: int
     refusal: str = ""
-    """Why nothing may be published, if that is so."""
+    """Why nothing may be published to the topic. Empty if publishing is allowed."""
     of_accounts: bool = False
+    """Whether the items of the topic's events are accounts."""
 
 
 @dataclass(frozen=True)
 class Member:
+    """What a node announces about itself, in its entry in Folder.MEMBERS."""
+
     address: str
     place: Place
     replicas: int
@@ -47,19 +50,19 @@ class Member:
     draining: bool = False
     serving: frozenset[int] = frozenset()
     sources: Mapping[str, str] = field(default_factory=dict)
-    """For each feed, its topic and the log that has it."""
+    """For each ingester, a label that names its topic and that topic's log."""
     contexts: Mapping[str, Topic] = field(default_factory=dict)
     erasures: str = ""
-    """Their topic."""
+    """The name of the erasures topic."""
     whole: bool = False
-    """It maps every partition, whichever it is assigned."""
+    """Whether the node maps every partition of the snapshot, whichever it is assigned."""
 
     @property
     def takes_partitions(self) -> bool:
         return self.health != Health.STARTING and not self.draining
 
     def serves_all(self, partitions: int) -> bool:
-        """By its own choice, or because a small cluster has assigned it every partition."""
+        """Whether the node is `whole`, or a small cluster has assigned it every partition."""
         return self.whole or len(self.serving) == partitions
 
     def document(self) -> Document:
@@ -79,7 +82,7 @@ class Member:
 
     @classmethod
     def of(cls, address: str, fields: Document) -> Self:
-        """Fields that a later release adds are ignored."""
+        """Parse a member's document. Fields that a later release adds are ignored."""
         return cls(
             address,
             Place(fields["zone"], fields["host"]),
@@ -108,7 +111,7 @@ def members_of(entries: Mapping[str, Entry]) -> Members:
 
 
 class Terms(NamedTuple):
-    """All that an assignment depends on, but for the one before it."""
+    """Everything that an assignment depends on, other than the previous assignment."""
 
     places: Mapping[str, Place]
     replicas: int
@@ -116,11 +119,17 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, members: Members) -> Self:
-        """While a setting is being rolled out, the safer value holds."""
+        """The terms for these members.
+
+        While a setting is being rolled out, the members disagree, and the safer value is used: the
+        most replicas, and the lowest `max_partitions`.
+        """
         takers = [member for member in members.values() if member.takes_partitions]
         replicas = max((member.replicas for member in takers), default=1)
         reading = [member for member in takers if member.health != Health.CUT_OFF]
-        if len(reading) >= replicas and 2 * len(reading) > len(takers):  # Else the log is at fault.
+        # Nodes that are cut off from the log are left out, but only if a majority can read it and
+        # is enough for the replicas. Otherwise the log itself is likely at fault.
+        if len(reading) >= replicas and 2 * len(reading) > len(takers):
             takers = reading
         return cls(
             {member.address: member.place for member in takers},
@@ -131,9 +140,11 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Assignment:
+    """Which nodes should hold each partition, and the terms that this was computed for."""
+
     terms: Terms
     holders: list[list[str]]
-    """For each partition. Their number is fixed for the life of a cluster."""
+    """The nodes' addresses for each partition. A cluster's number of partitions never changes."""
 
     @classmethod
     def first(cls, partitions: int) -> Self:
@@ -165,7 +176,7 @@ class Assignment:
         return frozenset(p for p, nodes in enumerate(self.holders) if address in nodes)
 
     def is_served(self, partition: int, members: Members) -> bool:
-        """Whether all who should hold it do, so that anyone else may let go."""
+        """Whether all assigned nodes are fresh and serve the partition, so others may drop it."""
         holders = [members.get(address) for address in self.holders[partition]]
         return bool(holders) and all(
             member and member.health == Health.FRESH and partition in member.serving
@@ -173,10 +184,12 @@ class Assignment:
         )
 
     def emitter(self, partition: int, members: Members) -> str | None:
-        """Who should hold its lease.
+        """The address of the node that should hold the partition's lease, if any serves it.
 
-        Being behind does not count against a node. Emitting may be what holds it back, and the
-        lease would go to and fro without the work ever being done.
+        Ties are broken by rendezvous hashing, so every node computes the same answer.
+
+        Being behind does not count against a node. Emitting may be what holds the node back, and
+        the lease would then move to and fro without the work ever being done.
         """
 
         def rank(member: Member) -> tuple[bool, bool, bool, bytes]:
@@ -189,7 +202,7 @@ class Assignment:
 
 
 def named(partitions: Collection[int]) -> str:
-    """For messages: "partition 3", or "partitions 0-4, 9"."""
+    """The partitions as text for a message: "partition 3", or "partitions 0-4, 9"."""
     runs: list[list[int]] = []
     for number in sorted(partitions):
         if runs and runs[-1][-1] == number - 1:

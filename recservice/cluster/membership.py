@@ -1,7 +1,7 @@
-"""A node's part in the cluster: it compares what is with what should be, again and again.
+"""A node's membership of the cluster: it announces the node, and works out what it should hold.
 
-There is no leader. Whoever finds the assignment out of date writes the next, and a version check
-settles a race.
+The cluster has no leader. Any node that finds the assignment out of date writes the next one, and a
+version check settles a race.
 """
 
 import logging
@@ -21,28 +21,36 @@ from recservice.cluster.members import (
     named,
 )
 
-_SETTLE_S = 0.3  # Nodes tend to come and go together.
-_OUTAGE_S = 0.7  # If the log is away for all, the others will say so in a moment.
-_TURNS = 3  # So that one node does the work, but one that is frozen holds up nothing.
+# The wait before an assignment is revised, since nodes tend to come and go together.
+_SETTLE_S = 0.3
+# The extra wait if a node is cut off. If the log is down for all, the others will soon say so.
+_OUTAGE_S = 0.7
+# Nodes wait for up to this many `_SETTLE_S`, in the order of their addresses. So one node usually
+# does the work, but a frozen node holds nothing up.
+_TURNS = 3
 
 logger = logging.getLogger(__name__)
 
 
 class Orders(NamedTuple):
+    """What the node should do now."""
+
     partitions: int | None = None
-    """How many the cluster has, once that is known."""
+    """How many partitions the cluster has, once that is known."""
     hold: frozenset[int] = frozenset()
+    """The partitions to keep mapped: those assigned, and those not yet served by their holders."""
     emit: frozenset[int] = frozenset()
+    """The partitions whose leases the node should hold."""
     waiting_for: str | None = "ZooKeeper"
     """What keeps the node from serving all that it is assigned."""
     has_heirs: bool = False
-    """Whether any other node could take over."""
+    """Whether any other node could take over this node's partitions."""
     objection: str | None = None
-    """Why the node must not take part."""
+    """Why the node must not join the cluster, if its topics differ from the others'."""
 
 
 class Membership:
-    """For one thread."""
+    """Only one thread may use it."""
 
     def __init__(self, coordinator: Coordinator) -> None:
         self._coordinator = coordinator
@@ -57,14 +65,18 @@ class Membership:
         partitions: int | None,
         may_lack_blocks: bool = False,
     ) -> Orders:
-        """`mapped` are those it could serve now, and `partitions` is its snapshot's count.
+        """Announce this node, revise the assignment if it is outdated, and say what to do.
 
-        A node `may_lack_blocks` if a wait may have left it out. It then takes on no partition,
-        and does not begin to offer walks.
+        `mapped` is the partitions that the node could serve now, and `partitions` is how many its
+        snapshot has.
+
+        `may_lack_blocks` means that a publisher's wait may have left this node out, so the node may
+        not have read a block that was acknowledged. It then takes on no new partition, and does not
+        begin to offer walks.
         """
         members = members_of(self._coordinator.watched(Folder.MEMBERS))
         if me.address not in members:
-            # Its session has ended, so proxies have ceased to wait for it.
+            # This node's session has ended, so proxies have stopped waiting for it.
             self.serving = self.serving.difference(*(other.serving for other in members.values()))
             self._may_walk = False
         self._may_walk |= not may_lack_blocks
@@ -102,6 +114,9 @@ class Membership:
         )
 
     def _announce(self, me: Member) -> bool:
+        """Write this node's entry if it changed. False on a conflict, or if another session owns
+        it.
+        """
         entry, document = self._coordinator.watched(Folder.MEMBERS).get(me.address), me.document()
         if entry and (not entry.mine or entry.value == document):
             return entry.mine
@@ -111,6 +126,7 @@ class Membership:
     def _assignment(
         self, address: str, members: Members, partitions: int | None
     ) -> Assignment | None:
+        """The stored assignment, if any. A missing or outdated one is written for the next call."""
         entry = self._coordinator.watched(Folder.CLUSTER).get(ASSIGNMENT)
         if entry is None:
             if partitions:
@@ -127,7 +143,8 @@ class Membership:
         some_cut_off = any(member.health == Health.CUT_OFF for member in members.values())
         delay_s = _SETTLE_S * (1 + turn) + _OUTAGE_S * some_cut_off
         if time.monotonic() > self._outdated_since + delay_s:
-            # Read after the assignment, so never an older view than the one that it was made for.
+            # The members are read after the assignment, so they are never older than those that the
+            # assignment was made for.
             members = members_of(self._coordinator.read(Folder.MEMBERS))
             if Terms.of(members).places:
                 revised = assignment.revised(members).document()
@@ -137,6 +154,7 @@ class Membership:
 
 
 def _objection(me: Member, members: Members) -> str | None:
+    """An error message if a serving node reads a different topic or log than this node does."""
     for other in members.values():
         for feed in me.sources.keys() & other.sources.keys() if other.serving else ():
             ours, theirs = me.sources[feed], other.sources[feed]

@@ -1,4 +1,4 @@
-"""How far each standing query has got for one partition."""
+"""How far each standing query has read for one partition, and the JSON in which that is saved."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from recservice.log.base import Bookmark
 
 
 class LogPosition(NamedTuple):
-    """A place in a graph's topic. Positions mean nothing in another log, so it names its own."""
+    """A place in a graph's topic. `source` names the log, since offsets mean nothing in another."""
 
     source: str
     topic_id: str
@@ -22,11 +22,11 @@ class LogPosition(NamedTuple):
 
 
 LogPositions = Mapping[str, LogPosition]
-"""By graph."""
+"""A position for each graph, by the graph's name."""
 
 
 class QueryProgress(NamedTuple):
-    """Every pair that matches on the events before `marks` has been dealt with."""
+    """One query's progress: every match among the events before `marks` has been handled."""
 
     marks: LogPositions
     events_seen: int = 0
@@ -34,7 +34,7 @@ class QueryProgress(NamedTuple):
 
 
 Progress = Mapping[str, QueryProgress]
-"""By the id of a registration."""
+"""The progress of each standing query, by the id of its registration."""
 
 
 def marks_document(marks: LogPositions) -> Document:
@@ -58,7 +58,7 @@ def marks_of(fields: Document) -> LogPositions:
 
 
 def progress_document(progress: Progress) -> Document:
-    """Nearly all queries are at the same marks, so each set of marks is written once."""
+    """The progress as JSON. Most queries are at the same positions, which are written only once."""
     distinct: list[LogPositions] = []
     queries = {}
     for id_, done in progress.items():

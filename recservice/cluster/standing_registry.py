@@ -1,4 +1,4 @@
-"""The standing queries that are registered."""
+"""The registered standing queries, which are stored in the coordinator."""
 
 import uuid
 from collections.abc import Mapping
@@ -14,24 +14,24 @@ from recservice.v1.standing_pb2 import StandingQuery
 
 class Registered(NamedTuple):
     id: str
-    """New with each registration, so that progress never passes to a namesake."""
+    """Unique to each registration, so that a new query never inherits progress by its name."""
     query: StandingQuery
     registered_ms: int
     start: LogPositions
-    """Where the logs ended then."""
+    """Where the graphs' topics ended when the query was registered."""
     version: int
     is_understood: bool
-    """False if it uses something that only a later release has."""
+    """False if the query uses something that only a later release has."""
 
 
 class StandingRegistry:
-    """Any thread may call it."""
+    """Reads and changes the registered queries. Any thread may call it."""
 
     def __init__(self, coordinator: Coordinator) -> None:
         self._coordinator = coordinator
         self._entries: Mapping[str, Entry] | None = None
         self.known: Mapping[str, Registered] = {}
-        """By name, as of the last `refresh`. It outlasts an absent coordinator."""
+        """The queries by name, as of the last `refresh`, even while the coordinator is down."""
 
     def refresh(self) -> None:
         entries = self._coordinator.watched(Folder.QUERIES)
@@ -47,7 +47,7 @@ class StandingRegistry:
     def put(
         self, query: StandingQuery, start: LogPositions, now_ms: int, old: Registered | None
     ) -> bool:
-        """False if `old` is no longer what has that name."""
+        """Register the query in place of `old`. False if the name's entry has changed meanwhile."""
         fields = {
             "id": uuid.uuid4().hex[:16],
             "query": _document(query),

@@ -1,4 +1,9 @@
-"""From records of the log to events, with the bad ones told apart."""
+"""Decodes a batch of log records into events, and gives a reason for each bad record.
+
+Every record ends up in the one parser in `events/parsing.py`, so the same rules apply to all
+formats. Protobuf and plain JSON are parsed directly. Other JSON, and records that are read through
+a field mapping, are first rewritten as protobuf.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -18,7 +23,8 @@ from recservice.graphs.realtime.events import Events, events_of, joined
 from recservice.kernels.compiler import F64, I64, U8, Flags
 from recservice.kernels.texts import Texts, concatenate, spans_of, take
 
-_MAX_RECORD_BYTES = 65_536  # Only unknown fields get there, and a broker could refuse them.
+# Only unknown fields can make a record this large, and a broker could refuse it.
+_MAX_RECORD_BYTES = 65_536
 _FRAMED = (
     ". It is framed for a schema registry, so it may be Avro, which needs a mapping and the "
     "setting schema_registry, or another message, which needs a mapping"
@@ -26,13 +32,13 @@ _FRAMED = (
 
 
 class Alarm(NamedTuple):
-    """A record which shows that answers now differ from the source, so an operator must act."""
+    """Evidence in a record that answers now differ from the source, so an operator must act."""
 
     kind: str
-    """A few words. Status shows one problem for each kind."""
+    """A few words that name the kind of alarm. The status shows one problem for each kind."""
     message: str
     time_ms: int
-    """When it happened. A snapshot of a later moment, or a window that begins later, is right."""
+    """When the fault happened. A later snapshot, or a window that begins later, is unaffected."""
 
     @property
     def concerns_graphs(self) -> bool:
@@ -41,25 +47,30 @@ class Alarm(NamedTuple):
 
 
 class Decoded(NamedTuple):
+    """The result of decoding a batch. The arrays have one entry for each valid event."""
+
     events: Events
-    """The valid ones, in order. A follow's item is its influencer, and its action is `follow`."""
+    """The valid events, in order. A follow's item is its influencer, and its action is `follow`."""
     weights: F64
-    """Of each follow. 1 for an event."""
+    """The weight of each follow. An event has the weight 1."""
     logged_ms: I64
     """For each event, when its record was logged."""
     reasons: dict[int, str]
-    """For each bad record's index, why."""
+    """Why each bad record is bad, by the record's index in the batch."""
     sequences: I64 | None = None
-    """For each follow, the number that orders it among changes of equal time, if it is mapped."""
+    """For each follow, a number that orders changes of equal time. None unless it is mapped."""
     alarms: Sequence[Alarm] = ()
-    """The latest of each kind."""
+    """The latest alarm of each kind."""
 
 
 @dataclass(frozen=True)
 class Decoder:
-    """How one graph or context reads its topic. Any thread may call it.
+    """Decodes the records of one graph's or one context's topic. Any thread may call it.
 
-    Making one reads the mapping's descriptor set, if it has one, and may raise InvalidInputError.
+    `skew_ms` is how far an event's time may lie after the time at which its record was logged.
+    `follows` is true for a context, whose topic holds follows rather than events.
+
+    The constructor reads the mapping's descriptor set, if any, and may raise InvalidInputError.
     """
 
     skew_ms: int
@@ -73,7 +84,7 @@ class Decoder:
         object.__setattr__(self, "_mapper", mapper)
 
     def decode(self, values: Texts, logged_ms: I64) -> Decoded:
-        """With a mapping, there can be more events than records. A bad record gives none."""
+        """Decode a batch. A bad record gives no event. With a mapping, a record may give many."""
         if self._mapper is None:
             return self._decode_own(values, logged_ms)
         parts = [self._decode_rewritten(part, logged_ms) for part in self._mapper.rewrite(values)]
@@ -98,11 +109,12 @@ class Decoder:
             raise InvalidInputError(f"{where}: {reasons[min(reasons)]}. Nothing was published.")
 
     def why_skipped(self, value: Texts) -> str:
-        """For a single record that gave no event, and is not bad."""
+        """Why a single record, which is not bad, gave no event."""
         skipped = next(self._mapper.rewrite(value)).skipped if self._mapper else {}
         return skipped.get(0, "it is a self-follow")
 
     def _decode_own(self, values: Texts, logged_ms: I64) -> Decoded:
+        """Decode RecService's own Event or Follow records, which need no mapping."""
         bodies = unframed(values)
         data, parsed = self._parse(bodies, logged_ms)
         json_reasons: dict[int, str] = {}
@@ -111,7 +123,7 @@ class Decoder:
             data, parsed = self._parse(bodies, logged_ms)
         reasons = self._reasons(parsed)
         for index in reasons:
-            # Avro can also pass for protobuf that has only unknown fields.
+            # Avro may also parse as protobuf with only unknown fields, and so lack a user.
             if parsed.faults[index] in (Fault.MALFORMED, Fault.USER_SIZE) and may_be_avro(
                 values, index
             ):
@@ -119,7 +131,10 @@ class Decoder:
         return _kept(data, parsed, parsed.faults == 0, logged_ms, reasons | json_reasons)
 
     def _with_protobuf(self, values: Texts, in_json: I64) -> tuple[Texts, dict[int, str]]:
-        """The values with some rewritten, and the reasons for those that could not be."""
+        """The values, with those at the indexes `in_json` rewritten from JSON as protobuf.
+
+        Also returns the reason for each value that could not be rewritten, by its index.
+        """
         rewritten, reasons = json_to_protobuf(take(values, in_json), self.follows)
         rows = np.arange(len(values.starts))
         rows[in_json] = len(rows) + np.arange(len(in_json))
@@ -127,6 +142,10 @@ class Decoder:
         return take(concatenate([values, rewritten]), rows), by_record
 
     def _decode_rewritten(self, part: Rewritten, logged_ms: I64) -> Decoded:
+        """Parse the mapper's output. If one event of a record is bad, all its events are dropped.
+
+        The exception is a bad retraction of an update's old row, which is dropped alone.
+        """
         alarms = [
             Alarm(kind, message, int(logged_ms[index]) if time_ms is None else time_ms)
             for index, (kind, message, time_ms) in part.findings.items()
@@ -165,6 +184,7 @@ def _latest_of_each_kind(alarms: Iterable[Alarm]) -> list[Alarm]:
 def _kept(
     data: U8, parsed: Parsed, good: Flags, logged_ms: I64, reasons: dict[int, str]
 ) -> Decoded:
+    """The parsed rows for which `good` is true, as a `Decoded`."""
     if not good.all():
         parsed, logged_ms = Parsed._make(column[..., good] for column in parsed), logged_ms[good]
     ids = spans_of(data, parsed.starts.ravel(), parsed.ends.ravel())

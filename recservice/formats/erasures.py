@@ -1,4 +1,7 @@
-"""The records of the topic of erasures. They are few, so plain Python will do."""
+"""Encodes and decodes the records of the erasures topic.
+
+An erasure names one user or one item to forget. There are few, so plain Python is fast enough.
+"""
 
 import json
 from collections.abc import Sequence
@@ -14,7 +17,7 @@ _SUBJECTS = ("user", "item")
 
 
 def encode_erasures(users: Sequence[str], items: Sequence[str]) -> tuple[Texts, Texts]:
-    """The values and their keys. Compaction keeps one record of each key."""
+    """The records' values and their keys. Kafka's compaction keeps one record for each key."""
     values, keys = [], []
     for subject, ids in zip(_SUBJECTS, (users, items), strict=True):
         for index, id_ in enumerate(ids):
@@ -28,7 +31,7 @@ def encode_erasures(users: Sequence[str], items: Sequence[str]) -> tuple[Texts, 
 
 
 def decode_erasures(values: Texts) -> tuple[Texts, Texts, dict[int, str]]:
-    """The users, the items, and why each other record is no erasure."""
+    """The erased users, the erased items, and the reason for each bad record, by its index."""
     ids: dict[str, list[bytes]] = {subject: [] for subject in _SUBJECTS}
     reasons = {}
     for index, value in enumerate(texts_to_list(values)):

@@ -1,7 +1,8 @@
 """The header that the serializers of Confluent's schema registry put before a value.
 
-It is a zero byte and a schema id of 4 bytes. For protobuf, a count and that many message indexes
-follow, all as zigzag varints. Neither bare JSON nor bare protobuf can begin with a zero byte.
+The header is a zero byte and a schema id of 4 bytes. For protobuf, a count and that many message
+indexes follow, all as zigzag varints. Neither bare JSON nor bare protobuf can begin with a zero
+byte, so a value that does has a header.
 """
 
 from recservice.kernels.compiler import I64, U8, kernel, step
@@ -11,24 +12,25 @@ _HEADER_BYTES = 5
 
 
 def unframed(values: Texts) -> Texts:
-    """Without their headers. One that leads to neither JSON nor protobuf stays on."""
+    """The values without their headers. A header stays if neither JSON nor protobuf follows it."""
     starts = values.starts.copy()
     _skip_headers(values, starts)
     return Texts(values.data, starts, values.ends)
 
 
 def may_be_avro(values: Texts, index: int) -> bool:
-    """Whether it has a header and is not JSON. Nothing in a header tells Avro from protobuf."""
+    """Whether the value has a header and is not JSON. No header tells Avro from protobuf."""
     value = text_at(values, index)
     return len(value) > _HEADER_BYTES and value[0] == 0 and value[_HEADER_BYTES] != ord("{")
 
 
 @step
 def _body_start(data: U8, start: int, limit: int) -> int:
+    """The offset just after the header, or `start` if the message indexes are malformed."""
     at = start + _HEADER_BYTES
-    if data[at] == ord("{"):  # As a count, it would be negative.
+    if data[at] == ord("{"):  # JSON. As a zigzag count, this byte would be negative.
         return at
-    if data[at] & 0x81:  # Negative, or deeper than messages are ever nested.
+    if data[at] & 0x81:  # The count is negative, or deeper than messages are ever nested.
         return start
     for _ in range(data[at] >> 1):
         at += 1

@@ -1,4 +1,4 @@
-"""What becomes of one record, with ids as text: for people, not for speed."""
+"""Shows how a single record is decoded, with its ids as text. It is for people, and is not fast."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class ReadEvent(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Just one of these is not empty."""
+    """A record's events, or why it was skipped, or why it is bad. Exactly one is not empty."""
 
     events: list[ReadEvent]
     skipped: str
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 
 
 def alarms_of(decoder: Decoder, value: bytes, logged_ms: int) -> Sequence[Alarm]:
-    """What the record shows to be wrong with its source, whatever its outcome."""
+    """The alarms that the record raises about its source, whatever the record's `Outcome`."""
     return decoder.decode(texts_from_list([value]), np.array([logged_ms], np.int64)).alarms
 
 

@@ -16,7 +16,8 @@ FORMAT_VERSION = 1
 _KEPT_RECORDS = 10_000
 _KEPT_GAPS = 100
 _KEPT_VALUE_BYTES = 4096
-# A replay meets the same records again. `number` counts each once, and its highest is the total.
+# A replay meets the same records again, so duplicates are ignored. `number` then counts each record
+# once, and the highest `number` is the total, even after old rows are deleted.
 _SCHEMA = """
 CREATE TABLE bad_records (
     number INTEGER PRIMARY KEY, partition INTEGER NOT NULL, offset INTEGER NOT NULL,
@@ -32,19 +33,20 @@ CREATE TABLE gaps (
 
 
 class BadRecordStore:
-    """For one feed. Any thread may call it."""
+    """The latest bad records and gaps of one ingester, in SQLite. Any thread may call it."""
 
     def __init__(self, folder: Path | None) -> None:
-        """Without a folder, it is only in memory."""
+        """Without a folder, the store is only in memory."""
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
         path = folder / "set-aside.sqlite" if folder else Path(":memory:")
         self._database = connect(path, FORMAT_VERSION, _SCHEMA)
-        self._database.execute("PRAGMA synchronous = NORMAL")  # Not worth delaying good events.
+        # An fsync for each bad record is not worth delaying the good events.
+        self._database.execute("PRAGMA synchronous = NORMAL")
         self._lock = threading.Lock()
 
     def add(self, records: Records, reasons: Mapping[int, str]) -> None:
-        """Keep the gaps before these records, and the records that have a reason."""
+        """Store the batch's gaps, and each record whose index is in `reasons`."""
         if records.gaps:
             self._add("gaps", records.gaps, _KEPT_GAPS)
         if rows := [
@@ -66,6 +68,7 @@ class BadRecordStore:
             return self._database.execute(query, (limit,)).fetchall()
 
     def record_count(self) -> int:
+        """How many bad records there have been, including those that are no longer stored."""
         return sum(number for number, *_ in self._latest("bad_records", 1))
 
     def records(self, limit: int) -> list[status_pb2.BadRecord]:

@@ -1,4 +1,8 @@
-"""What Kafka and the embedded log have in common. One test suite holds both to it."""
+"""The interface of Kafka and of the embedded log. One test suite runs against both.
+
+`Positions` maps each partition to the offset of the next record to read. `Epochs` maps each
+partition to Kafka's leader epoch, which grows whenever the partition gets a new leader.
+"""
 
 from collections.abc import Callable, Sequence
 from enum import Enum
@@ -13,20 +17,22 @@ from recservice.kernels.texts import Texts, texts_from_list
 
 
 class TopicPolicy(Enum):
-    """What a topic is to keep, if it has to be created."""
+    """Which records a topic must retain if RecService creates it, or that it is never created."""
 
     RECENT = "as the log sees fit"
     ALL = "every record"
     LAST_OF_KEY = "the last record of each key"
     THEIRS = "it is never created"
+    """The topic belongs to another system, and is read through a field mapping."""
 
 
 class Discards(NamedTuple):
     """Which records a topic deletes by itself."""
 
     old: bool = False
+    """Whether it deletes records by age or by size (retention)."""
     superseded: bool = False
-    """By a later one with the same key."""
+    """Whether it deletes a record once a later one has the same key (compaction)."""
 
 
 class MissingTopicError(UnavailableError):
@@ -34,7 +40,7 @@ class MissingTopicError(UnavailableError):
 
 
 class AppendError(UnavailableError):
-    """Some records may not have been appended. The others are durable."""
+    """The records at the indexes `unsent_rows` may not have been appended. The rest are durable."""
 
     def __init__(self, message: str, unsent_rows: list[int]) -> None:
         super().__init__(message)
@@ -42,13 +48,13 @@ class AppendError(UnavailableError):
 
 
 class Bookmark(NamedTuple):
-    """Positions in a topic, with what is needed to tell later whether they still hold."""
+    """Positions in a topic, with what is needed to tell later whether they are still valid."""
 
     topic_id: str
-    """It changes if the topic is deleted and made anew. It is empty if it is unknown."""
+    """An id that changes if the topic is deleted and created again. Empty if it is unknown."""
     positions: Positions
     epochs: Epochs
-    """The leaders under which the positions were good. A later leader may lack some records."""
+    """The leader epochs in which the positions were valid. A later leader may lack some records."""
 
     def has_same_leaders(self, other: "Bookmark") -> bool:
         """Whether both are of one topic, with the same partitions under the same leaders."""
@@ -68,10 +74,12 @@ class Gap(NamedTuple):
 
 
 class Records(NamedTuple):
+    """A batch of records, as columns, and any gaps that the reader met before them."""
+
     values: Texts
     logged_ms: I64
     place_of: Callable[[int], tuple[int, int]]
-    """The partition and offset of a record."""
+    """Gives the partition and the offset of the record at an index."""
     gaps: Sequence[Gap] = ()
 
 
@@ -81,20 +89,20 @@ def no_records(gaps: Sequence[Gap] = ()) -> Records:
 
 
 def records_between(ends: Positions, positions: Positions) -> int:
-    """How far the positions are behind the ends."""
+    """How many offsets the positions are behind the ends, summed over the partitions."""
     return sum(max(end - positions.get(partition, 0), 0) for partition, end in ends.items())
 
 
 class Reader(Protocol):
-    """Reads every partition of one topic. For one thread."""
+    """Reads every partition of one topic. Only one thread may use it."""
 
     positions: Positions
-    """Just after what `read` has returned."""
+    """The offsets just after the records that `read` has returned."""
     epochs: Epochs
     reached_end: bool
-    """Whether every partition has had, at some time, nothing more that could be read.
+    """Whether every partition has been read to its end at some time.
 
-    Only a read that returns nothing sets it, so the caller has dealt with the last records by then.
+    Only a read that returns nothing sets this, so by then the caller has handled the last records.
     """
 
     def read(self, limit: int, timeout_s: float) -> Records:
@@ -108,36 +116,39 @@ class Reader(Protocol):
 
 
 class Log(Protocol):
-    """Any thread may call it. A call that cannot be served in time raises UnavailableError."""
+    """A set of topics. Any thread may call it.
+
+    A call that cannot be served in time raises UnavailableError.
+    """
 
     is_shared: bool
-    """Whether other programs can read it."""
+    """Whether other programs can read the log."""
 
     def open_topic(self, topic: str, keeping: TopicPolicy = TopicPolicy.RECENT) -> str:
-        """Create the topic if it is missing. Returns a name for it that also names the log."""
+        """Create the topic if it is missing. Returns a label that names the topic and its log."""
 
     def discards(self, topic: str) -> Discards: ...
 
     def troubles(self, topic: str, check_replicas: bool) -> str:
-        """Sentences on what endangers the topic or keeps it from taking records, or nothing."""
+        """Sentences on what endangers the topic or blocks writes to it. Empty if nothing does."""
 
     def why_stalled(self, topic: str, positions: Positions) -> str:
-        """A sentence on why a reader gets no further than these positions, or nothing."""
+        """A sentence on why a reader gets no further than these positions. Empty if unknown."""
 
     def append(
         self, topic: str, values: Texts, timeout_s: float, keys: Texts | None = None
     ) -> None:
-        """Blocks until the records are durable. After an error, some of them may be: an
-        AppendError tells which are not known to be.
+        """Append the records, and block until they are durable.
 
-        Records with one key go to one partition.
+        After an error, some may be durable all the same: an AppendError lists those that are in
+        doubt. Records with the same key go to the same partition.
         """
 
     def starts(self, topic: str) -> Positions:
-        """The oldest offsets that are still there."""
+        """The offset of the oldest record that each partition still has."""
 
     def end(self, topic: str) -> Bookmark:
-        """Where a reader will be that has read everything, once no transaction is open."""
+        """The end of each partition, which a reader can reach once no transaction is open."""
 
     def ends(self, topic: str) -> Positions:
         """The positions of `end`."""
@@ -146,10 +157,10 @@ class Log(Protocol):
         """How far a reader can get now. An open transaction holds back all that follows it."""
 
     def surviving(self, topic: str, saved: Bookmark) -> Positions:
-        """Each position, or an earlier one if a later leader has cut the partition there."""
+        """Each saved position, or the offset at which a later leader truncated its partition."""
 
     def positions_at(self, topic: str, time_ms: int) -> Positions:
-        """The first records logged at or after a time, or else the readable ends."""
+        """The first offset logged at or after the time in each partition, or its readable end."""
 
     def reader(
         self,
@@ -160,13 +171,14 @@ class Log(Protocol):
         epochs: Epochs | None = None,
         frugal: bool = False,
     ) -> Reader:
-        """With `until`, its positions go that far and no further, in just those partitions.
+        """A reader that starts at the positions.
 
-        A `frugal` one is one of many, and reads little ahead.
+        With `until`, it reads only the partitions listed there, and stops at those offsets. A
+        `frugal` reader prefetches little, to save memory where there are many readers.
         """
 
     def trim(self, topic: str, positions: Positions) -> None:
-        """This process no longer needs what lies before. A shared log ignores that."""
+        """Allow the records before the positions to be deleted. A shared log ignores this."""
 
     def close(self) -> None:
-        """Close its readers first."""
+        """Close the log. The caller must close its readers first."""

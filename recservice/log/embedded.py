@@ -1,4 +1,9 @@
-"""The embedded log: one partition for each topic, in SQLite, many records to a row."""
+"""The embedded log, in one SQLite file. Each topic has a single partition.
+
+A row of `batches` holds up to 4,096 records in one blob: the size of each record as a little-endian
+uint32, and then the records' bytes. So a record costs 4 bytes beyond its own. A row is never
+changed, and one that fails its checksum is reported as a gap.
+"""
 
 import sqlite3
 import threading
@@ -21,7 +26,7 @@ from recservice.times import now_ms
 FORMAT_VERSION = 1
 
 _RECORDS_PER_ROW = 4096
-_ROWS_PER_DELETE = 16  # Appends wait for one delete at most.
+_ROWS_PER_DELETE = 16  # Deletes are small, because an append may have to wait for one.
 _SCHEMA = """
 CREATE TABLE topics (name TEXT PRIMARY KEY, id TEXT NOT NULL, end_offset INTEGER NOT NULL);
 CREATE TABLE batches (
@@ -33,7 +38,7 @@ CREATE INDEX by_offset ON batches (topic, end_offset, start_offset, logged_ms)
 
 
 class EmbeddedLog:
-    """Only one process may have it open."""
+    """The `Log` of a single server. Only one process may have the file open."""
 
     is_shared = False
 
@@ -94,12 +99,13 @@ class EmbeddedLog:
         self._announce(topic, base + count)
 
     def _announce(self, topic: str, end: int) -> None:
+        """Record the topic's new end, and wake the readers that wait for it."""
         with self._grown:
             self._ends[topic] = max(self._ends.get(topic, 0), end)
             self._grown.notify_all()
 
     def wait_for(self, topic: str, offset: int, timeout_s: float) -> int:
-        """Wait while the log ends at the offset. Returns where it ends."""
+        """Wait while the topic ends at the offset, up to the timeout. Returns the topic's end."""
         with self._grown:
             self._grown.wait_for(lambda: self._ends[topic] != offset, timeout_s)
             return self._ends[topic]
@@ -175,7 +181,7 @@ class _Reader:
         if end == first or first >= self._until:
             self.reached_end = True
             return no_records()
-        if end < first:  # An older copy of the log was put in its place.
+        if end < first:  # The file was replaced by an older copy.
             return self._skip_to(self._log.starts(self._topic)[0])
         try:
             return self._read(first, min(first + limit, end, self._until))
@@ -183,6 +189,10 @@ class _Reader:
             raise UnavailableError(f"The embedded log cannot be read: {error}.") from error
 
     def _read(self, first: int, last: int) -> Records:
+        """The records from offset `first` up to `last`, stopping at a missing or damaged row.
+
+        If the very first row is missing or damaged, the result is a gap instead.
+        """
         query = """SELECT start_offset, end_offset, logged_ms, checksum, records FROM batches
                    WHERE topic = ? AND end_offset > ? ORDER BY end_offset"""
         sizes, data, times, base, reached, resume = [], [], [], first, first, None

@@ -1,4 +1,4 @@
-"""Going on from a bookmark, although the topic may have been cut, made anew or given partitions."""
+"""Resumes reading from a bookmark, though the topic may have been truncated, recreated or grown."""
 
 import time
 
@@ -7,17 +7,20 @@ from recservice.graphs.realtime.segment import Positions
 from recservice.log.base import Bookmark, Gap, Log, Reader, Records, no_records
 
 _NEWS_S = 2
+"""How long a broker may take to hear that a new leader was elected."""
 
 
 def lost_since(log: Log, topic: str, saved: Bookmark, end: Bookmark) -> list[Gap]:
-    """The partitions in which the log no longer has all that lay before the bookmark.
+    """A gap for each partition that has lost records from before the saved bookmark.
 
-    `end` must have been looked up after the bookmark was reached. Where nothing tells the place of
-    the cut, reading resumes at the oldest record: repeats are harmless, and omissions are not.
+    `end` must have been looked up after the bookmark was reached. If the offset of a truncation
+    cannot be found, reading resumes at the oldest record: repeats are harmless, but omissions are
+    not.
     """
     is_made_anew = bool(saved.topic_id and end.topic_id) and saved.topic_id != end.topic_id
     if not is_made_anew and any(end.epochs.get(p, then) < then for p, then in saved.epochs.items()):
-        # Either the cluster was restored from a backup, or a broker has yet to hear of an election.
+        # A leader epoch went backwards. Either the cluster was restored from a backup, or a broker
+        # has yet to hear of an election.
         time.sleep(_NEWS_S)
         if not log.end(topic).has_same_leaders(end):
             raise UnavailableError(f"The leaders of {topic} are changing.")
@@ -38,14 +41,15 @@ def lost_since(log: Log, topic: str, saved: Bookmark, end: Bookmark) -> list[Gap
 
 
 def rewound(positions: Positions, gaps: list[Gap]) -> Positions:
+    """The positions, with each partition that has a gap set to the gap's lower offset."""
     return positions | {gap.partition: min(gap.wanted_offset, gap.resumed_offset) for gap in gaps}
 
 
 class ResumingReader:
-    """Reads a topic for as long as a server runs. For one thread.
+    """Reads a topic for as long as a server runs. Only one thread may use it.
 
-    Its owner looks up the topic's end now and then. Whenever that shows another topic, leader or
-    partition, the owner calls `connect`, which checks that the positions still hold.
+    Its owner looks up the topic's end now and then. Whenever the end shows a new topic id, leader
+    or partition, the owner calls `connect`, which checks that the positions are still valid.
     """
 
     def __init__(self, log: Log, topic: str, start: Bookmark, *, frugal: bool = False) -> None:
@@ -57,7 +61,7 @@ class ResumingReader:
 
     @property
     def bookmark(self) -> Bookmark:
-        """Just after what `read` has returned."""
+        """The place just after the records that `read` has returned."""
         if self._reader is None:
             return self._start
         return Bookmark(self._start.topic_id, self._reader.positions, self._reader.epochs)
@@ -76,7 +80,10 @@ class ResumingReader:
         return not (end and self.checked_against and self.checked_against.has_same_leaders(end))
 
     def connect(self, end: Bookmark) -> Records:
-        """Returns no records, but any gaps. `end` must have been looked up since the last read."""
+        """Start a new reader. Returns an empty batch that holds any gaps.
+
+        `end` must have been looked up since the last read.
+        """
         here = self.bookmark
         gaps = lost_since(self._log, self._topic, here, end)
         positions = rewound(here.positions, gaps)

@@ -9,7 +9,10 @@ _APPLICATION_ID = 0x52656353  # "RecS"
 
 
 def connect(path: Path, format_version: int, schema: str) -> sqlite3.Connection:
-    """A connection on which a commit is durable. The caller keeps threads from sharing it."""
+    """Open the file, and create the schema if it is new. Each commit is durable.
+
+    Any thread may use the connection, but the caller must keep two from using it at once.
+    """
     try:
         database = sqlite3.connect(path, timeout=30, check_same_thread=False)
         (found,) = database.execute("PRAGMA user_version").fetchone()

@@ -1,4 +1,8 @@
-"""Stretches of a log: where a new node's window starts, when a gap ends, and what lies between."""
+"""Finds and reads ranges of a topic: where a new graph's window starts, and when a gap ends.
+
+A graph's window is the recent events that its retention keeps. A cut is the positions of all
+partitions at one moment.
+"""
 
 import bisect
 import math
@@ -22,7 +26,7 @@ _MARGIN = 1.1
 
 
 def _latest_cut(log: Log, topic: str, now_ms: int, is_late: Callable[[Positions], bool]) -> int:
-    """The latest time whose positions are not yet too late."""
+    """The latest time for whose positions `is_late` is false, found by binary search."""
     first_late = bisect.bisect_left(
         range(now_ms + 1), True, key=lambda time_ms: is_late(log.positions_at(topic, time_ms))
     )
@@ -34,11 +38,13 @@ def window_start(
 ) -> GraphState:
     """An empty graph that starts no earlier in the log than its retention needs.
 
-    All partitions are cut at one moment. What was logged before it is dated at most `skew_ms`
-    after it, which gives the horizon without reading those records.
+    All partitions are cut at one moment. An event that was logged before the cut is dated at most
+    `skew_ms` after the cut. That gives the graph's horizon, the time after which it lacks no event,
+    without reading the earlier records.
     """
-    # A record that is dated ahead keeps every cut of its partition before it. What follows that
-    # record is read anyway, and must not be counted, or it would crowd out the other partitions.
+    # A record with a timestamp in the future keeps every cut of its partition before that record.
+    # The records after it are read anyway. They are not counted, or they would use up the other
+    # partitions' share of `max_events`.
     starts, ends = log.starts(topic), log.positions_at(topic, now_ms + 1)
     unneeded = max(sum(ends.values()) - retention.max_events, sum(starts.values()))
     cut_ms = 0
@@ -53,9 +59,9 @@ def window_start(
 class WindowSearch:
     """Finds where a new graph has to start reading, to get `max_events` events.
 
-    Offsets only suggest that. Transaction markers, compaction, bad records and a mapping's filters
-    leave fewer events than offsets. So the graph reads from a guess, and from an earlier one if it
-    has come up short.
+    Offsets give only an estimate, because transaction markers, compaction, bad records and a
+    mapping's filters leave fewer events than offsets. So the graph reads from a guess, and again
+    from an earlier guess if it got too few events.
     """
 
     def __init__(self, log: Log, topic: str, decoder: Decoder, retention: Retention) -> None:
@@ -67,10 +73,12 @@ class WindowSearch:
         return self._guess(self._retention.max_events * per_event)
 
     def next_guess(self, state: GraphState) -> GraphState:
+        """An earlier start, at least twice as far back, after `state` got too few events."""
         shortfall = self._retention.max_events / max(_received(state), 1)
         return self._guess(self._offsets * max(shortfall, 2))
 
     def has_read_all(self, positions: Positions) -> bool:
+        """Whether the positions have reached the ends that the topic had at the last guess."""
         return not records_between(self._goal, positions)
 
     def is_enough(self, state: GraphState) -> bool:
@@ -78,6 +86,7 @@ class WindowSearch:
         return self._is_earliest or _received(state) >= self._retention.max_events
 
     def _guess(self, offsets: float) -> GraphState:
+        """An empty graph that starts this many offsets, plus a margin, before the topic's end."""
         log, topic, skew_ms, now = self._log, self._topic, self._decoder.skew_ms, now_ms()
         goal, offsets = log.readable_ends(topic), math.ceil(offsets * _MARGIN)
         earliest = window_start(
@@ -106,7 +115,7 @@ def _received(state: GraphState) -> int:
 def gap_end_ms(log: Log, topic: str, gap: Gap, now_ms: int) -> int:
     """The latest time at which the records lost in a gap can have been logged."""
     if gap.resumed_offset <= gap.wanted_offset:
-        return now_ms  # The log was cut back or made anew, and nothing tells when.
+        return now_ms  # The log was truncated or recreated, at an unknown time.
     found_ms = _latest_cut(
         log, topic, now_ms, lambda cut: cut.get(gap.partition, 0) > gap.resumed_offset
     )
@@ -114,7 +123,7 @@ def gap_end_ms(log: Log, topic: str, gap: Gap, now_ms: int) -> int:
 
 
 def read_between(log: Log, topic: str, start: Positions, ends: Positions) -> Iterator[Records]:
-    """In batches, which may be empty."""
+    """The records from `start` up to `ends`, in batches, which may be empty."""
     until = {partition: end for partition, end in ends.items() if end > start.get(partition, 0)}
     if not until:
         return
@@ -125,13 +134,14 @@ def read_between(log: Log, topic: str, start: Positions, ends: Positions) -> Ite
 def read_until(
     log: Log, topic: str, reader: Reader, until: Positions, batch: int
 ) -> Iterator[Records]:
-    """Raises UnavailableError, with the cause, if the reader stops short of those positions."""
+    """Batches up to `until`. Raises UnavailableError, with the cause, if the reader stalls."""
     moved_at = time.monotonic()
     while left := records_between(until, reader.positions):
         yield (records := reader.read(batch, _POLL_S))
         if reader.fault:
             raise UnavailableError(reader.fault)
-        if any(gap.resumed_offset < gap.wanted_offset for gap in records.gaps):  # It was cut.
+        # A gap that leads backwards means that the log was truncated, so `until` may be too far.
+        if any(gap.resumed_offset < gap.wanted_offset for gap in records.gaps):
             ends = log.readable_ends(topic)
             until = {p: min(offset, ends.get(p, 0)) for p, offset in until.items()}
         if records_between(until, reader.positions) != left:

@@ -28,7 +28,7 @@ _BYSTANDERS = (RolledBackError, RuntimeInconsistency)  # The other changes of a 
 
 
 class ZooKeeperCoordinator:
-    """It connects in the background. The first call that gets through sets the znodes up."""
+    """Connects in the background. The first call that reaches ZooKeeper creates the znodes."""
 
     def __init__(
         self,
@@ -47,7 +47,9 @@ class ZooKeeperCoordinator:
         self._root, self._is_set_up = f"{PARENT}/{cluster}", False
         self._watching, self._changed = threading.Lock(), threading.Event()
         self._caches: dict[Folder, tuple[int, dict[str, Entry]]] = {}
+        """For each watched folder, the connection on which it was read, and its entries."""
         self._outdated: set[str] = set()
+        """The paths that have changed since they were cached."""
         self._session = Session(servers, timeout_s, login, sasl_mechanism, tls, self.wake)
         self._client, self._result = self._session.client, self._session.result
 
@@ -104,7 +106,7 @@ class ZooKeeperCoordinator:
     def watched(self, folder: Folder) -> Mapping[str, Entry]:
         with self._watching, self._calling():
             connection = self._session.connection
-            # Out of the cache for now, so that after an error all is read again.
+            # The folder leaves the cache for now, so that after an error all of it is read again.
             cached_on, entries = self._caches.pop(folder, (None, {}))
             entries = entries if cached_on == connection else {}
             names: Collection[str] = entries.keys()

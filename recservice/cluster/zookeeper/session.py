@@ -19,15 +19,19 @@ from recservice.cluster.zookeeper.diagnosis import Diagnosis
 from recservice.cluster.zookeeper.sockets import SocketHandler
 from recservice.errors import InvalidInputError, UnavailableError
 
-_FIRST_S = 1  # The first connection gets this long before its absence is an error.
+_FIRST_S = 1  # Calls wait this long for the first connection before they fail.
 _LEAVE_S = 2
 _BEATS_PER_TIMEOUT = 8
-_SURE_SHARE = 2 / 3  # Of the timeout. The rest is a margin for candidates on their way.
-_SILENT_SHARE = 1 / 3  # Of the timeout. The rest is for taking the session to another server.
+# For this share of the timeout after a heartbeat, the session counts as alive. The rest is a margin
+# for candidates that are still being sent.
+_SURE_SHARE = 2 / 3
+# A server that is silent for this share of the timeout is left. The rest is for moving the session
+# to another server.
+_SILENT_SHARE = 1 / 3
 
 
 class Session:
-    """It connects in the background, and again after any loss, for as long as it takes."""
+    """Connects in the background, and reconnects after any loss, for as long as it takes."""
 
     def __init__(
         self,
@@ -56,7 +60,7 @@ class Session:
             **(_login_options(login, sasl_mechanism) if login else {}),
         )
         self.connection = 0
-        """It changes whenever a connection is made or lost. Watches do not outlive a connection."""
+        """A count of the connections made and lost. Watches do not outlive a connection."""
         self._sure_until = 0.0
         self._unanswered: Any = None
         self._closed = threading.Event()
@@ -81,7 +85,7 @@ class Session:
                 self.client.start_async()
 
     def sync(self, leave_if_silent: bool = False) -> None:
-        """A round trip to the leader: our server is up to date, and the session is alive."""
+        """A round trip to the leader. It updates our server, and proves that the session lives."""
         asked, pending = time.monotonic(), self.client.sync_async("/")
         # While calls keep coming, kazoo notices a frozen server too late to save the session.
         if leave_if_silent and not pending.wait(self._timeout_s * _SILENT_SHARE):
@@ -91,12 +95,13 @@ class Session:
         self._diagnosis.note_success()
 
     def tenure(self) -> int | None:
-        # The clock tells a process that was frozen what kazoo has yet to find out.
+        # A process that was frozen sees from the clock that its session may have expired, before
+        # kazoo finds out.
         connection = self.connection
         return connection if self.client.connected and time.monotonic() < self._sure_until else None
 
     def wait_until_connected(self) -> None:
-        """It gives up after the session's timeout."""
+        """Block until there is a connection, for at most the session's timeout."""
         self._live.wait(self._timeout_s)
 
     @contextmanager
@@ -104,8 +109,8 @@ class Session:
         """Raises UnavailableError if there is no connection, and in place of kazoo's errors."""
         if not self.connection:
             self._live.wait(max(self._first_until - time.monotonic(), 0))
-        # kazoo would queue the call. It also pings only when idle, so more calls to a server that
-        # has gone silent would keep it from noticing.
+        # Fail at once, since kazoo would queue the call. kazoo also pings only when idle, so more
+        # calls to a silent server would keep it from noticing the silence.
         if not self.client.connected or (self._unanswered and not self._unanswered.ready()):
             raise self._unavailable("cannot be reached")
         try:
@@ -114,6 +119,7 @@ class Session:
             raise self._unavailable(f"failed a request with {type(error).__name__}") from None
 
     def result(self, pending: Any) -> Any:
+        """Wait for a request's result. After a timeout, new calls fail until it is answered."""
         connection = self.connection
         try:
             return pending.get(timeout=self._timeout_s * _SURE_SHARE)

@@ -11,7 +11,7 @@ from kazoo.handlers.threading import SequentialThreadingHandler
 
 
 class SocketHandler(SequentialThreadingHandler):  # type: ignore[misc]
-    """kazoo's own TLS is not used, because it trusts the system's authorities beside ours."""
+    """Opens kazoo's sockets. kazoo's own TLS would trust the system's authorities beside ours."""
 
     def __init__(self, tls: ssl.SSLContext | None, connect_timeout_s: float) -> None:
         super().__init__()

@@ -52,7 +52,10 @@ def _full_path(session: Session, path: str) -> str:
 
 
 class ZnodeSetup:
-    """A dry run takes the same steps and raises the same errors, but changes nothing."""
+    """Creates a cluster's znodes, locks them to its login, and checks its permissions.
+
+    A dry run takes the same steps and raises the same errors, but changes nothing.
+    """
 
     def __init__(self, session: Session, root: str, *, dry_run: bool) -> None:
         self._session, self._root, self._dry_run = session, root, dry_run
@@ -92,12 +95,12 @@ class ZnodeSetup:
                 self._create(path, self._acl)
 
     def _parent_acl(self) -> list[Any] | None:
-        """Anyone may found another cluster, but not remove this one."""
+        """The ACL of /recservice: anyone may create another cluster, but not remove this one."""
         anyone = make_acl("world", "anyone", read=True, create=True)
         return [anyone, *self._acl] if self._acl else None
 
     def _set_up_folder(self, folder: Folder, path: str) -> None:
-        """The folder is locked before it is listed, so that no stranger's entry is missed."""
+        """Lock the folder and then its entries, so that no entry added by a stranger is missed."""
         owns_folder = self._take_over(path)
         with needing(self._session, "READ", path):
             try:

@@ -1,4 +1,4 @@
-"""From columns to serialized `Event` and `Follow` messages, and those within a PublishRequest."""
+"""Serializes columns as `Event` and `Follow` messages, and finds those in a PublishRequest."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 NO_TIME = INT64_MIN
 
 _EVENTS, _FOLLOWS = PublishRequest.EVENTS_FIELD_NUMBER, PublishRequest.FOLLOWS_FIELD_NUMBER
-# A Follow has an Event's numbers, with its influencer for the item.
+# A Follow has the same field numbers as an Event, with the influencer in place of the item.
 _USER = Event.USER_FIELD_NUMBER  # The item and the action have the next two numbers.
 _ACTION, _WEIGHT = Event.ACTION_FIELD_NUMBER, Follow.WEIGHT_FIELD_NUMBER
 _TIME, _RETRACT = Event.TIME_FIELD_NUMBER, Event.RETRACT_FIELD_NUMBER
@@ -38,12 +38,12 @@ class FollowColumns(NamedTuple):
 
 
 def id_columns(batch: "pa.RecordBatch") -> tuple[str, ...]:
-    """The columns that say what a retraction cancels."""
+    """The names of the columns that a retraction must share with the row that it cancels."""
     return ("user", "item", "action") if "item" in batch.schema.names else ("user", "influencer")
 
 
 def encode_batch(batch: "pa.RecordBatch", times_ms: I64) -> bytes:
-    """Events or follows, as files are staged, for a PublishRequest."""
+    """A batch of staged events or follows, serialized as the fields of a PublishRequest."""
     users, others, *actions = (texts_from_arrow(batch[name]) for name in id_columns(batch))
     retracts = batch["retract"].to_numpy(zero_copy_only=False, writable=True)
     if actions:
@@ -69,6 +69,7 @@ def encode_follows(columns: FollowColumns) -> Texts:
 
 @kernel
 def _encode(columns: EventColumns, weights: F64, follows: bool) -> tuple[U8, I64, I64]:
+    """The bytes of a PublishRequest, and the start and end offset of each message in them."""
     users, items, actions, times_ms, retracts = columns
     room = len(times_ms) * (wire.MAX_TIMESTAMP_BYTES + 40)
     for texts in (users, items, actions):
@@ -92,5 +93,8 @@ def _encode(columns: EventColumns, weights: F64, follows: bool) -> tuple[U8, I64
 
 
 def records_in_request(request: bytes, field_number: int, count: int) -> Texts:
-    """The serialized messages in a field of a well-formed request that has `count` of them."""
+    """The serialized messages in a repeated field of a request, without copying them.
+
+    The request must be well formed, and the field must have exactly `count` messages.
+    """
     return wire.fields_in(np.frombuffer(request, np.uint8), field_number, count)

@@ -1,8 +1,10 @@
-"""Reading the usual JSON event inside a kernel, where it costs a tenth of a call into Python.
+"""Reads plain JSON events inside a kernel, at a tenth of the cost of a call into Python.
 
-"Plain" is a flat object of strings without escapes, numbers without sign or exponent, true, false
-and null, whose time is in UTC or a whole number. Anything else, valid or not, is left to
-`event_json`.
+A record is plain if it is a flat object whose values are strings without escapes, numbers without
+sign or exponent, true, false or null, and if its time is in UTC or is a whole number. Any other
+record, valid or not, is left to `general_json.py`.
+
+Names and keywords are packed into 64-bit words, so that comparing one takes a single instruction.
 """
 
 from typing import NamedTuple
@@ -17,11 +19,12 @@ STRING, INTEGER, DECIMAL, TRUE, FALSE, NULL = 1, 2, 3, 4, 5, 6
 NOT_A_TIME = INT64_MIN + 1
 NOT_A_NUMBER = -1.0
 
-_LAST_IN_SECONDS = 2 * 10**10  # Where pydantic, in `event_json`, begins to read milliseconds.
+# Above this, pydantic (in `general_json.py`) reads a number as milliseconds. Both must agree.
+_LAST_IN_SECONDS = 2 * 10**10
 
 
 def word(text: str) -> int:
-    """Up to 8 ASCII characters as the number that `_word_at` gives for them."""
+    """Pack up to 8 ASCII characters into an integer, in the same way as `_word_at`."""
     return int.from_bytes(text.encode())
 
 
@@ -30,14 +33,14 @@ _TIME_SHAPE = np.frombuffer(b"0000-00-00T00:00:00", np.uint8)
 
 
 class Member(NamedTuple):
-    """A name and its value, which lies in `start:end`, without any quotes."""
+    """One name and value of a JSON object. The value is `data[start:end]`, without any quotes."""
 
-    name: int  # Its first 8 bytes, as a `word`.
-    name_rest: int  # The next 8.
+    name: int  # The first 8 bytes of the name, as a `word`.
+    name_rest: int  # The next 8 bytes.
     kind: int
     start: int
     end: int
-    next: int  # Where the next member begins, or the record's end after the last.
+    next: int  # The offset of the comma before the next member, or else the record's end.
 
 
 @step
@@ -64,7 +67,7 @@ def _skip_range(data: U8, at: int, limit: int, low: int, high: int) -> int:
 
 @step
 def _read_value(data: U8, at: int, limit: int) -> tuple[int, int, int, int]:
-    """Its kind, start and end, and where the next thing after it begins."""
+    """The value's kind, start and end, and the offset of the next token after it."""
     start = end = _skip_space(data, at, limit)
     if start < limit and data[start] == ord('"'):
         start = end = start + 1
@@ -87,7 +90,7 @@ def _read_value(data: U8, at: int, limit: int) -> tuple[int, int, int, int]:
 
 @step
 def read_member(data: U8, at: int, limit: int) -> Member:
-    """The member after the `{` or `,` at `at`."""
+    """The member after the `{` or `,` at the offset `at`. Its kind may be NOT_PLAIN."""
     name_kind, name_start, name_end, at = _read_value(data, at + 1, limit)
     if name_kind == STRING and at < limit and data[at] == ord(":"):
         kind, start, end, at = _read_value(data, at + 1, limit)
@@ -109,7 +112,11 @@ def _number(data: U8, start: int, end: int) -> int:
 
 @step
 def read_number(data: U8, member: Member) -> float:
-    """The nearest double, or NOT_A_NUMBER if one division of exact doubles cannot give that."""
+    """The double nearest to the member's value, or NOT_A_NUMBER if that takes a full parser.
+
+    This is Clinger's fast path: if the digits and the power of ten are both exact as doubles, one
+    division gives the correctly rounded result.
+    """
     start, end = member.start, member.end
     if not INTEGER <= member.kind <= DECIMAL or end - start > 18:
         return NOT_A_NUMBER
@@ -123,7 +130,7 @@ def read_number(data: U8, member: Member) -> float:
 
 @step
 def read_time(data: U8, member: Member) -> int:
-    """Milliseconds since 1970, or NOT_A_TIME."""
+    """The member's value as milliseconds since 1970, or NOT_A_TIME if it is not a plain time."""
     at, end = member.start, member.end
     if member.kind == INTEGER and end - at <= 14:
         number = _number(data, at, end)

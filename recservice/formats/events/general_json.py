@@ -1,4 +1,7 @@
-"""Events and follows in any JSON, rewritten as protobuf so that one parser checks them all."""
+"""Rewrites JSON events and follows as protobuf, so that one parser validates all records.
+
+This is the slow path, for the JSON that `fast_json.py` does not read.
+"""
 
 from datetime import datetime
 from typing import Annotated, Any, NotRequired
@@ -50,7 +53,10 @@ _validate_follow = TypeAdapter(_JsonFollow).validator.validate_json
 
 
 def json_to_protobuf(values: Texts, follows: bool) -> tuple[Texts, dict[int, str]]:
-    """A record for each, and the reasons for those that are bad. These get an invalid one."""
+    """A protobuf record for each JSON value, and the reason for each bad value, by its index.
+
+    A bad value gives a record without ids, which the parser then rejects.
+    """
     validate = _validate_follow if follows else _validate_event
     records: list[dict[str, Any]] = []
     reasons = {}

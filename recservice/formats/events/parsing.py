@@ -1,4 +1,4 @@
-"""From serialized events or follows to columns, many at a time, with a verdict on each.
+"""Parses a batch of serialized events or follows into columns, and validates each record.
 
 A follow is read as an event whose item is the influencer.
 """
@@ -23,7 +23,7 @@ from recservice.limits import (
 )
 from recservice.v1.events_pb2 import Event, Follow
 
-_NO_TIMESTAMP = -1  # What Kafka gives for a record that has none.
+_NO_TIMESTAMP = -1  # The timestamp that Kafka reports for a record that has none.
 _USER, _ITEM, _ACTION = Event.USER_FIELD_NUMBER, Event.ITEM_FIELD_NUMBER, Event.ACTION_FIELD_NUMBER
 _TIME, _RETRACT = Event.TIME_FIELD_NUMBER, Event.RETRACT_FIELD_NUMBER
 _WEIGHT = Follow.WEIGHT_FIELD_NUMBER
@@ -34,6 +34,8 @@ _INFLUENCER_NAME, _INFLUENCER_REST = map(fast_json.word, ("influenc", "er"))
 
 
 class Fault(IntEnum):
+    """Why a record gives no event."""
+
     NONE = 0
     MALFORMED = 1
     USER_SIZE = 2
@@ -46,9 +48,9 @@ class Fault(IntEnum):
     WEIGHT = 9
     OTHER_KIND = 10
     SELF_FOLLOW = 11
-    """Left out, but not bad."""
+    """The record is skipped, but does not count as bad."""
     UNUSUAL_JSON = 12
-    """Not a verdict: `event_json` has to read it."""
+    """The record is not plain JSON, and may yet be valid: `general_json.py` has to read it."""
 
 
 _EVENT_REASONS: dict[int, str] = {
@@ -79,7 +81,12 @@ def reason_for(fault: int, follows: bool) -> str:
 
 
 class Parsed(NamedTuple):
-    """Event `i` has its user at `data[starts[0, i]:ends[0, i]]`; its item and action follow."""
+    """The columns of a parsed batch, with an entry for every record, good or bad.
+
+    `starts` and `ends` have the shape (3, records), with rows for the user, the item and the
+    action. So record `i` has its user at `data[starts[0, i]:ends[0, i]]`. A record takes 73 bytes.
+    Only `parse_events` writes the arrays.
+    """
 
     starts: I64
     ends: I64
@@ -90,7 +97,10 @@ class Parsed(NamedTuple):
 
 
 def parse_events(values: Texts, logged_ms: I64, skew_ms: int, follows: bool) -> tuple[U8, Parsed]:
-    """Also returns the bytes that the spans lie in: the values', then the default action."""
+    """The bytes that the ids' offsets point into, and the parsed columns.
+
+    The bytes are `values.data`, followed by the default action if any record has no action.
+    """
     count, size = len(values.starts), len(values.data)
     starts, ends = np.zeros((2, 3, count), np.int64)
     times_ms, faults = np.empty((2, count), np.int64)
@@ -123,18 +133,20 @@ def _read_protobuf(data: U8, at: int, limit: int, follows: bool, parsed: Parsed,
         if is_text:
             field = (tag >> 3) - _USER
             if not is_utf8(data, parsed.starts[field, i], parsed.ends[field, i]):
-                return Fault.NOT_UTF8  # In the value that this one replaces.
+                return Fault.NOT_UTF8  # The field is repeated, and its earlier value is invalid.
             parsed.starts[field, i], parsed.ends[field, i] = value, at
         elif is_weight:
-            parsed.weights[i] = _read_double(data, value) + 0.0  # The sum is never -0.0.
+            parsed.weights[i] = _read_double(data, value) + 0.0  # Adding zero turns -0.0 into 0.0.
         elif tag == wire.tag_of(_TIME, wire.LENGTH):
-            if parsed.times_ms[i] != NO_TIME:  # No encoder writes two, which would merge.
+            # No encoder writes two times, which protobuf would merge.
+            if parsed.times_ms[i] != NO_TIME:
                 return Fault.MALFORMED
             parsed.times_ms[i] = wire.read_timestamp(data, value, at)
         elif tag == wire.tag_of(_RETRACT, wire.VARINT):
             parsed.retracts[i] = value != 0
         elif tag >> 3 <= (_WEIGHT if follows else _RETRACT):
-            return Fault.MALFORMED  # Or a known field of the wrong type.
+            # The field cannot be read, or is a known field of the wrong wire type.
+            return Fault.MALFORMED
     return Fault.NONE
 
 

@@ -1,10 +1,14 @@
-"""Reading people's files: follows and events, from delimited text, JSON Lines or Parquet.
+"""Reads follows and events from input files: delimited text, JSON Lines or Parquet.
 
-    sources ─▶ formats ─┬▶ text ─┬▶ delimited  ─┬▶ raw batches ─▶ checks ─▶ follows, staging
-                        │        └▶ json_lines ─┤
-                        └▶ parquet ─────────────┘
+    sources ─▶ detection ─┬▶ text ─┬▶ delimited/ ─┬▶ batches ─▶ checks ─▶ follows, staging
+                          │        └▶ json_lines ─┤
+                          └▶ parquet ─────────────┘
 
-A format only finds the cells. What they mean, and whether they are valid, is decided once, in SQL.
+Read `follows.py` first. The reader of a format only finds the cells, and `columns.py` tells it
+which column holds which field. What the cells mean, and whether they are valid, is decided once for
+all formats, by the SQL in `values.py` and `time_values.py`.
+
+This package imports `graphs` for its `Url`, and nothing else from `formats`.
 """
 
 from recservice.formats.files.follows import read_follows

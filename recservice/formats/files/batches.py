@@ -1,4 +1,4 @@
-"""What every format hands to the checks."""
+"""The batches of unvalidated cells that the reader of every format hands to `checks.py`."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,7 +13,7 @@ Mask = NDArray[np.bool_]
 
 class BadRow(NamedTuple):
     line: int
-    cause: str  # Short, and the same for all rows of its kind: the report counts by it.
+    cause: str  # A short label, the same for all rows with this fault. The report counts by it.
     problem: str
     advice: str = "Fix the row"
     can_skip: bool = True
@@ -21,17 +21,19 @@ class BadRow(NamedTuple):
 
 @dataclass(frozen=True)
 class RawBatch:
-    """Cells under their fields' names, not yet checked. A field that the file lacks is absent.
+    """Cells that are not yet validated, in columns that are named after their fields.
 
-    Cells are text, except that Parquet keeps its integers and its floating-point weights.
+    A field that the file lacks has no column. Cells are text, except that Parquet keeps its
+    integers and its floating-point weights.
     """
 
     cells: pa.Table
-    lines: Lines  # Where each row starts.
+    lines: Lines  # The number of the line on which each row starts.
     done: float  # The fraction of the file that has been read.
-    bad_rows: list[BadRow] = field(default_factory=list)  # Already left out of `cells`.
-    position: str = "line"  # What `lines` counts.
-    time_unit: str | None = None  # Set where the file itself declares it.
+    bad_rows: list[BadRow] = field(default_factory=list)  # These are not in `cells`.
+    position: str = "line"  # What messages call a number in `lines`: "line" or "row".
+    # The unit of epoch numbers. A reader sets it if the file declares one.
+    time_unit: str | None = None
 
 
 def as_mask(flags: pa.Array) -> Mask:

@@ -1,4 +1,4 @@
-"""The one step that converts raw batches, and refuses or counts their bad rows."""
+"""Converts and validates raw batches in SQL. A bad row is an error, or is skipped and counted."""
 
 import heapq
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from recservice.quoting import quote
 def check(
     reading: Reading, database: Database, batch: RawBatch, values: Sequence[Value]
 ) -> pa.Table:
-    """The batch's good rows, with a column for each value."""
+    """The batch's good rows, with a column for each of `values`."""
     if not batch.cells.num_rows:
         _reject(reading, batch, batch.bad_rows)
         return pa.table({})
@@ -59,6 +59,7 @@ def no_rows_error(path: Path | Url, noun: str, report: ReadReport) -> InvalidInp
 
 
 def _to_sql(values: Sequence[Value], present: Sequence[str]) -> str:
+    """A query for each value, and for `broken_rule`: the index of a row's first broken rule."""
     cells = [
         f'"{field}" AS raw_{field}' if field in present else f"NULL::VARCHAR AS raw_{field}"
         for field in (value.field for value in values)
@@ -76,6 +77,8 @@ def _to_sql(values: Sequence[Value], present: Sequence[str]) -> str:
 
 
 def _reject(reading: Reading, batch: RawBatch, bad_rows: list[BadRow]) -> None:
+    """Raise for the first bad row that may not be skipped, or else add them all to the report."""
+
     def describe(row: BadRow) -> str:
         return f"{reading.source.name}, {batch.position} {row.line}: {row.problem}."
 

@@ -1,4 +1,4 @@
-"""Which column holds which field: by --columns, by name, or by place."""
+"""Decides which column holds which field: from --columns, from the header, or by position."""
 
 import re
 from collections import Counter
@@ -16,12 +16,12 @@ Row = Sequence[str]
 
 _SKIP = "_"
 _FOLLOWED = "(followee|followed|influencer)(id)?"
-_EPOCH_TIMES_FROM = 1e8  # 1973, in seconds. Few weights are so large.
+_EPOCH_TIMES_FROM = 1e8  # The year 1973, in seconds. Few weights are so large.
 
 
 @dataclass(frozen=True)
 class Reading:
-    """One file being read, with all that a format needs to know."""
+    """One file that is being read, with all that the reader of a format needs to know."""
 
     source: Source
     layout: Layout
@@ -30,7 +30,7 @@ class Reading:
 
 
 def given_columns(layout: Layout, columns: Sequence[str]) -> dict[str, int]:
-    """The positions that --columns gives."""
+    """The position of each field that --columns names."""
     positions: dict[str, int] = {}
     for position, name in enumerate(column.strip().lower() for column in columns):
         if name in positions:
@@ -48,7 +48,7 @@ def given_columns(layout: Layout, columns: Sequence[str]) -> dict[str, int]:
 
 
 def choose_columns(reading: Reading, header: Row | None, sample: Sequence[Row]) -> dict[str, int]:
-    """The position of each field that the file has. `sample` is its first rows of data."""
+    """The position of each field that the file has. `sample` is the first rows of data."""
     layout, first = reading.layout, header or typical_row(sample)
     if reading.options.columns is not None:
         positions = given_columns(layout, reading.options.columns)
@@ -62,7 +62,8 @@ def choose_columns(reading: Reading, header: Row | None, sample: Sequence[Row]) 
             reading.report.note(f"--columns leaves out {quote(name)}, so it retracts nothing")
         return positions
 
-    names = header or sample[0]  # To events, that header may look like a row.
+    # When events are read, a header of follows may have been taken for a row of data.
+    names = header or sample[0]
     is_followed = (re.fullmatch(_FOLLOWED, plain(name)) for name in names)
     if layout is EVENTS and "item" not in layout.match(names) and any(is_followed):
         raise reading.source.error(
@@ -92,7 +93,7 @@ def _note_columns(reading: Reading, positions: dict[str, int], header: Row) -> N
 
 
 def typical_row(rows: Sequence[Row]) -> Row:
-    """The first row of the commonest width. Single cells, as in a title, count last."""
+    """The first row of the most common width. Rows of one cell, such as titles, rank last."""
     widths = Counter(len(row) for row in rows if len(row) > 1)
     return max(rows, key=lambda row: widths[len(row)])
 
@@ -106,6 +107,7 @@ def is_number_or_date(cell: str) -> bool:
 
 
 def _by_name(reading: Reading, header: Row) -> dict[str, int]:
+    """The positions of the fields that the header names."""
     positions = reading.layout.match(header)
     plain_names = [plain(name) for name in header]
     for position in reading.layout.to_read(positions).values():
@@ -118,7 +120,8 @@ def _by_name(reading: Reading, header: Row) -> dict[str, int]:
             f"either {quote(retracts[0])} or {quote(retracts[1])} could mark the retractions. "
             "Choose one with --columns."
         )
-    # In `user,recipe,time`, the one unknown name stands where the one missing id belongs.
+    # In `user,recipe,time`, the only unknown name is at the position of the only missing id, so it
+    # is taken for that id.
     unknown = [at for at in range(len(header)) if at not in positions.values()]
     if positions and unknown in ([0], [1]) and header[unknown[0]].strip():
         positions.setdefault(reading.layout.ids[unknown[0]], unknown[0])
@@ -126,7 +129,7 @@ def _by_name(reading: Reading, header: Row) -> dict[str, int]:
 
 
 def _by_place(layout: Layout, first: Row, sample: Sequence[Row]) -> dict[str, int]:
-    """The usual order, if the values fit it."""
+    """The fields in their default order, if the sample's values fit that order. Otherwise empty."""
     columns = [
         [row[at].strip() for row in sample if at < len(row) and row[at].strip()]
         for at in range(len(first))
@@ -140,6 +143,7 @@ def _by_place(layout: Layout, first: Row, sample: Sequence[Row]) -> dict[str, in
 
 
 def _fit_follows(extras: list[list[str]]) -> bool:
+    """Whether the columns after the two ids look like a weight, a time and a retract flag."""
     if len(extras) not in (1, 2, 3):
         return False
     weights, times, retracts = [*extras, [], []][:3]
@@ -151,6 +155,7 @@ def _fit_follows(extras: list[list[str]]) -> bool:
 
 
 def _fit_events(extras: list[list[str]]) -> bool:
+    """Whether the columns after the two ids look like an action, a time and a retract flag."""
     if len(extras) not in (2, 3):
         return False
     actions, times, retracts = [*extras, []][:3]
@@ -162,7 +167,7 @@ def _fit_events(extras: list[list[str]]) -> bool:
 
 
 def _mostly(*verdicts: list[bool]) -> bool:
-    """Half of each column is enough: a bad row is then reported as one, with its line."""
+    """Whether at least half of each column's cells fit. The others later become bad rows."""
     return all(2 * sum(column) >= len(column) for column in verdicts)
 
 

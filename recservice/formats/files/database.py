@@ -10,10 +10,10 @@ import duckdb
 import pyarrow as pa
 
 _MEMORY_LIMIT = "512MB"
-_MAX_THREADS = 4  # Each needs its share of the memory.
+_MAX_THREADS = 4  # Each thread needs its share of the memory.
 _PIECE_ROWS = 2**16  # DuckDB gives each piece of an Arrow table to one thread.
 
-# `//` rounds towards zero, which would move times before 1970 forwards.
+# DuckDB's `//` rounds towards zero, which would move times before 1970 forwards.
 _FLOOR_DIVIDE = "CREATE MACRO floor_divide(a, b) AS a // b - (a % b < 0)::INTEGER"
 
 
@@ -23,7 +23,7 @@ class Database:
     scratch: Path
 
     def query(self, sql: str, batch: pa.Table) -> pa.Table:
-        """Run SQL in which the table is called `batch`. Rows keep their order."""
+        """Run a query that refers to the given table as `batch`. Rows keep their order."""
         pieces = pa.Table.from_batches(batch.to_batches(_PIECE_ROWS), batch.schema)
         self.connection.register("batch", pieces)
         try:
@@ -52,5 +52,5 @@ def open_database() -> Iterator[Database]:
 
 
 def literal(text: str) -> str:
-    """Text as a SQL constant."""
+    """The text as a quoted SQL string constant."""
     return "('" + text.replace("'", "''").replace("\0", "' || chr(0) || '") + "')"

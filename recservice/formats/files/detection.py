@@ -1,4 +1,7 @@
-"""Telling the formats apart, by content: a pipe has no name, and part files have no extension."""
+"""Detects a file's format, and hands the file to the reader of that format.
+
+Detection goes by content, because a pipe has no name and part files may have no extension.
+"""
 
 import re
 import shutil
@@ -16,7 +19,8 @@ from recservice.formats.files.parquet import read_parquet
 from recservice.formats.files.sources import Stream, open_source
 from recservice.formats.files.text import read_chunks
 
-_PARQUET = re.compile(rb"PAR1[\x00-\x08\x15-\x1f]")  # The magic, and then no more text.
+# The magic number, then a byte that is not text.
+_PARQUET = re.compile(rb"PAR1[\x00-\x08\x15-\x1f]")
 _JSON_LINES = re.compile(rb'(?:\s|[#%/].*\n)*+\{\s*["}]')
 _JSON_DOCUMENT = re.compile(rb'\s*(?:\[\s*(?:\{\s*"|\]\s*\Z)|\{ *\n)')
 _UNSUPPORTED = {
@@ -32,6 +36,7 @@ _UNSUPPORTED = {
 
 def read_raw(reading: Reading, database: Database) -> Iterator[RawBatch]:
     groups = reading.source.row_groups
+    # A file that is read in pieces counts once.
     reading.report.files += groups is None or groups.start == 0
     with open_source(reading.source) as stream:
         for batch in _read_format(reading, database, stream):
@@ -69,7 +74,7 @@ def _read_format(reading: Reading, database: Database, stream: Stream) -> Iterat
 
 
 def _with_folder_values(reading: Reading, batch: RawBatch) -> RawBatch:
-    """A folder such as `action=like` gives an optional field that its files lack."""
+    """Add the optional fields that the file lacks, but a folder such as `action=like` gives."""
     values, cells = reading.source.folder_values, batch.cells
     for field in reading.layout.optional:
         names = reading.layout.names_for(field, list(values))

@@ -1,4 +1,4 @@
-"""The fields of a follow and of an event, and the names that people give them."""
+"""The fields of each kind of row, and the column names that are recognized for each field."""
 
 import re
 from collections.abc import Sequence
@@ -9,12 +9,16 @@ ID_FIELDS = ("user", "influencer", "item")
 
 @dataclass(frozen=True)
 class Layout:
-    """A kind of row."""
+    """A kind of row, such as a follow or an event: its fields, and their column names."""
 
     noun: str
-    spellings: dict[str, list[str]]  # By field, in the usual order. The likeliest comes first.
-    may_be_cut: tuple[str, ...]  # A row may end before these fields.
-    unread: tuple[str, ...] = ()  # These have their columns, but the cells are not looked at.
+    """What messages call such rows."""
+    spellings: dict[str, list[str]]
+    """The column names of each field, the likeliest first. Fields are in their default order."""
+    may_be_cut: tuple[str, ...]
+    """The fields that a short row may leave out."""
+    unread: tuple[str, ...] = ()
+    """The fields whose columns are recognized, but whose cells are ignored."""
 
     @property
     def fields(self) -> list[str]:
@@ -26,20 +30,21 @@ class Layout:
         return self.fields[:2]
 
     def to_read(self, positions: dict[str, int]) -> dict[str, int]:
+        """The positions without those of the `unread` fields."""
         return {field: at for field, at in positions.items() if field not in self.unread}
 
     @property
     def optional(self) -> list[str]:
-        """The other fields that are read."""
+        """The fields that are read, other than the ids."""
         return [field for field in self.fields[2:] if field not in self.unread]
 
     def names_for(self, field: str, names: Sequence[str]) -> list[str]:
-        """Those of a file's column names that spell the field, best first."""
+        """Those of a file's column names that are recognized for the field, the likeliest first."""
         rank = {spelling: index for index, spelling in enumerate(self.spellings.get(field, []))}
         return sorted((name for name in names if plain(name) in rank), key=lambda n: rank[plain(n)])
 
     def match(self, names: Sequence[str]) -> dict[str, int]:
-        """The position of each field that a file's column names spell."""
+        """The position of each field that is recognized among a file's column names."""
         positions: dict[str, int] = {}
         for field in self.fields:
             spelled = (names.index(name) for name in self.names_for(field, names))
@@ -50,7 +55,7 @@ class Layout:
 
 
 def plain(name: str) -> str:
-    """`User ID`, `user_id` and `userId` are one spelling."""
+    """The name in lower case and without punctuation: `User ID` and `user_id` give `userid`."""
     return re.sub(r"[\W_]", "", name.lower())
 
 
@@ -62,7 +67,7 @@ def _ids(stems: str) -> list[str]:
 def _times(stems: str) -> list[str]:
     endings = ("", "utc", "iso", "unix", "epoch", "s", "sec", "seconds", "ms", "millis", "us", "ns")
     spellings = [stem + ending for stem in stems.split() for ending in endings]
-    return [spelling for spelling in spellings if spelling != "times"]  # That one is a count.
+    return [spelling for spelling in spellings if spelling != "times"]  # "times" is a count.
 
 
 def _words(words: str) -> list[str]:
@@ -79,7 +84,7 @@ _RETRACTS = _words("retract retracted retraction isretraction undo deleted isdel
 LIVE_FOLLOWS = Layout(
     "follows",
     {
-        # Beside a `follower`, the `user` is the one who is followed.
+        # `follower` comes first: in a file with both columns, `user` is the one who is followed.
         "user": _ids("follower user truster trustor subscriber source src from uid"),
         "influencer": _ids(
             "influencer followee followed following follows friend trustee target dst dest "
@@ -87,7 +92,8 @@ LIVE_FOLLOWS = Layout(
         ),
         "weight": _words("weight edgeweight strength score rating value count"),
         "time": _times(f"time followedat followtime {_TIMES} followedon followdate followingsince"),
-        # A column such as `deleted_at` holds no true or false, so it is refused, not overlooked.
+        # A column such as `deleted_at` holds times rather than true or false. It is listed so that
+        # such a file is refused, and its unfollows are not overlooked.
         "retract": _RETRACTS
         + _words(
             "unfollow unfollowed isunfollow isunfollowed remove removed isremoved delete "
@@ -97,7 +103,8 @@ LIVE_FOLLOWS = Layout(
     may_be_cut=("time", "retract"),
 )
 
-# A snapshot keeps no times. Its files have the same columns, so that one file serves both.
+# A snapshot keeps no times. Its files have the same columns as those of live follows, so that one
+# file can serve for both.
 FOLLOWS = replace(LIVE_FOLLOWS, unread=("time",))
 
 EVENTS = Layout(
@@ -117,7 +124,7 @@ EVENTS = Layout(
     may_be_cut=("retract",),
 )
 
-# What a user did to an account.
+# An interaction is an event whose item is an account.
 _TARGETS = LIVE_FOLLOWS.spellings["influencer"][: -len(_ids("user"))] + _ids(
     "account author recipient"
 )
@@ -128,7 +135,7 @@ INTERACTIONS = replace(
     | {"user": _ids("user actor follower uid source src from"), "item": _TARGETS + _ids("item")},
 )
 
-# What became of a suggestion, which is an item or an account.
+# An outcome is what a user did with a suggestion, which is an item or an account.
 OUTCOMES = replace(
     INTERACTIONS,
     noun="outcomes",

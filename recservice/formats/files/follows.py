@@ -1,4 +1,4 @@
-"""Reading a follow graph."""
+"""Reads the follows from which a snapshot is built."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,10 +22,12 @@ def read_follows(
 ) -> Iterator[pa.RecordBatch]:
     """Batches of `user`, `influencer` and `weight`, in file order and without nulls.
 
-    An id column is int64 where its source is of an integer type that fits, and else large_string;
+    An id column is int64 if the file stores it as integers that fit, and otherwise large_string;
     the files of a folder may differ. Weights are finite and not negative. Repeats and self-follows
-    are passed through. A bad row raises when it is reached, so earlier batches may have been used.
-    So does an unfollow, even if bad rows are skipped. Times are ignored.
+    are passed through. Times are ignored.
+
+    A bad row raises InvalidInputError when it is reached, so earlier batches may have been used. An
+    unfollow raises it too, even if bad rows are skipped.
     """
     rows_before = report.rows
     with open_database() as database:
@@ -47,7 +49,8 @@ def read_source(
     reading = Reading(source, FOLLOWS, options, report)
     for batch in read_raw(reading, database):
         ids = [id_value(f, as_integer=has_type(batch, f, pa.int64())) for f in FOLLOWS.ids]
-        # First, so that another fault of an unfollow cannot get it skipped.
+        # The rule against unfollows comes first. Otherwise an unfollow that has another fault too
+        # could be skipped as a bad row.
         guard = [refused_retract_value()] if "retract" in batch.cells.column_names else []
         follows = check(reading, database, batch, [*guard, *ids, weight_of(batch)])
         progress(source.input_done(batch.done))

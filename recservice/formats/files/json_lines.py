@@ -15,7 +15,7 @@ from recservice.formats.files.text import Chunk, split_lines, unreadable_row
 from recservice.formats.files.values import NUMBER
 from recservice.quoting import quote_all, shorten
 
-# What each field may hold besides a string: a pattern over its JSON, and the same in words.
+# What each field may hold besides a string: a pattern for its JSON, and the words for an error.
 _ID = (r"-?\d+", "a string or an integer")
 _ALLOWED = {
     "weight": (NUMBER, "a number"),
@@ -46,7 +46,7 @@ def read_json_lines(
 
 
 def _find_objects(database: Database, chunk: Chunk) -> tuple[pa.Table, Lines, list[BadRow]]:
-    """The lines that hold an object, as `text` and its `keys`."""
+    """The chunk's objects (columns `text` and `keys`), their line numbers, and the bad rows."""
     texts, lines = split_lines(chunk.data, chunk.first_line)
     parsed = database.query(
         r"""
@@ -82,7 +82,10 @@ def _find_objects(database: Database, chunk: Chunk) -> tuple[pa.Table, Lines, li
 def _choose_keys(
     reading: Reading, key_lists: pa.Array, earlier: dict[str, list[str]]
 ) -> dict[str, list[str]]:
-    """The keys to try for each field. The ids' are settled once; the others may turn up late."""
+    """The JSON keys to try for each field, given the result for the `earlier` chunks.
+
+    The keys of the ids are chosen once. An optional field's key may first appear in a later chunk.
+    """
     layout = reading.layout
     names: list[str] = pc.unique(pc.list_flatten(key_lists)).to_pylist()
     if reading.options.columns is not None:
@@ -108,9 +111,11 @@ def _choose_keys(
 def _given_keys(
     reading: Reading, positions: dict[str, int], names: list[str]
 ) -> dict[str, list[str]]:
-    """Objects have no sure order, so a key with a field's own name is that field wherever it is.
+    """The key of each field that --columns names.
 
-    Optional keys are often left out, so those keep their meaning under any usual spelling.
+    The keys of an object have no reliable order, so a key with a field's own name is that field,
+    whatever its position. Optional keys are often left out, which shifts the others. So a key with
+    any recognized name of an optional field is never given to another field by its position.
     """
     layout, keys = reading.layout, {}
     optional = [field for field in positions if field not in layout.ids]
@@ -126,7 +131,7 @@ def _given_keys(
 
 
 def _extract(database: Database, objects: pa.Table, keys: dict[str, list[str]]) -> pa.Table:
-    """Each field as text, and as `refused_<field>` its JSON where that is of the wrong type."""
+    """Each field as text, and a column `refused_<field>` with any JSON of the wrong type."""
     wanted = [key for spellings in keys.values() for key in spellings]
     pointers = [literal("/" + key.replace("~", "~0").replace("/", "~1")) for key in wanted]
     found, columns = [], []
@@ -153,7 +158,10 @@ def _extract(database: Database, objects: pa.Table, keys: dict[str, list[str]]) 
 
 
 def _exact_number(json: str, keys: list[str]) -> str:
-    """The parser rounds a fraction to a double, which can cost a millisecond. Take its digits."""
+    """SQL for a number's digits as they were written in the line.
+
+    DuckDB's JSON parser rounds a fraction to a double, which can change a time by a millisecond.
+    """
     pattern = literal(rf'"(?:{"|".join(map(re.escape, keys))})"\s*:\s*({NUMBER})')
     written = f"regexp_extract(text, {pattern}, 1)"
     same = f"try_cast({written} AS DOUBLE) = try_cast({json} AS DOUBLE)"

@@ -1,4 +1,4 @@
-"""What a caller says about its input, and what it is told in return."""
+"""The options for reading an input, and the report on what was read."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ _MAX_NOTES = 20
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field is the flag of the same name. What is left at None is inferred from the file."""
+    """Each field is the command-line flag of that name. None means: infer it from the file."""
 
     columns: Sequence[str] | None = None
     header: bool | None = None
@@ -27,21 +27,21 @@ class ReadOptions:
 
 @dataclass
 class ReadReport:
-    """Filled in while reading."""
+    """What was read, skipped and inferred. The readers fill it in as they go."""
 
     files: int = 0
     rows: int = 0  # Good rows only.
-    skipped: Counter[str] = field(default_factory=Counter)  # By short cause.
-    first_skipped: list[str] = field(default_factory=list)  # With file, line and cause.
+    skipped: Counter[str] = field(default_factory=Counter)  # Bad rows, by `BadRow.cause`.
+    first_skipped: list[str] = field(default_factory=list)  # Messages, with file and line.
     notes: list[str] = field(default_factory=list)  # What was inferred.
 
     def note(self, text: str) -> None:
-        """Say it once, however many files of a folder it is true of."""
+        """Add a note, unless it is there already: the files of a folder often give the same one."""
         if text not in self.notes and len(self.notes) < _MAX_NOTES:
             self.notes.append(text)
 
     def add(self, later: "ReadReport") -> None:
-        """Take in the report on the next piece of the input."""
+        """Merge in the report on the next piece of the input."""
         self.files += later.files
         self.rows += later.rows
         self.skipped.update(later.skipped)
@@ -51,4 +51,4 @@ class ReadReport:
 
 
 def no_progress(fraction: float) -> None:
-    """For callers that show none."""
+    """The `Progress` of a caller that shows no progress."""

@@ -1,4 +1,4 @@
-"""Parquet. Integer ids stay integers, which is the fast path."""
+"""Reads Parquet files. Integer ids stay integers, which is the fast path."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +17,8 @@ BATCH_ROWS = 2**17  # About 130 MB, if every id is as long as it may be.
 
 _SAMPLE_ROWS = 200
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.null())
-_BINARY_TYPES = (pa.binary(), pa.large_binary(), pa.binary_view())  # Older writers' strings.
+# Older writers store strings as binary.
+_BINARY_TYPES = (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
 def read_parquet(reading: Reading, path: Path | Url) -> Iterator[RawBatch]:
@@ -75,6 +76,7 @@ def _sample_text(column: pa.Array) -> list[str]:
 
 
 def _can_hold(kind: pa.DataType, field: str) -> bool:
+    """Whether a column of this Arrow type can be read as the field."""
     if pa.types.is_dictionary(kind):
         kind = kind.value_type
     if kind in _TEXT_TYPES or kind in _BINARY_TYPES or pa.types.is_integer(kind):
@@ -111,11 +113,12 @@ def _to_batch(columns: dict[str, pa.Array], rows: Lines, done: float) -> RawBatc
 
 
 def _simplify(field: str, column: pa.Array) -> pa.Array:
+    """The column cast to one of the few types that a `RawBatch` holds."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     kind = column.type
     if kind == pa.uuid():
-        return column  # DuckDB spells these out.
+        return column  # DuckDB converts a UUID to its usual text.
     if kind in _BINARY_TYPES:
         return column.cast(pa.large_binary()).view(pa.large_string())
     if pa.types.is_integer(kind) and kind != pa.uint64():
@@ -126,6 +129,7 @@ def _simplify(field: str, column: pa.Array) -> pa.Array:
 
 
 def _not_utf8(column: pa.ChunkedArray) -> list[int]:
+    """The indexes of the cells that are not valid UTF-8."""
     try:
         column.validate(full=True)
     except pa.ArrowInvalid:

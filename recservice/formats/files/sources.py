@@ -1,4 +1,4 @@
-"""From a path or a URL to the bytes of each of its files."""
+"""Finds and opens the files of an input, which is a file, a folder, a pipe or a URL."""
 
 import gzip
 import shutil
@@ -27,17 +27,18 @@ class Source:
     """One file of the input."""
 
     path: Path | Url
-    name: str  # As messages show it.
+    name: str  # The name that messages show.
     size_bytes: int
-    span: tuple[float, float] = (0.0, 1.0)  # Where it starts and ends, as fractions of the input.
+    span: tuple[float, float] = (0.0, 1.0)  # The file's start and end, as fractions of the input.
     folder_values: dict[str, str] = field(default_factory=dict)  # From folders like `action=like`.
-    row_groups: range | None = None  # Set if it is only a piece of a Parquet file.
+    row_groups: range | None = None  # Set if the source is only a piece of a Parquet file.
 
     def error(self, problem: str, line: int | None = None) -> InvalidInputError:
         where = self.name if line is None else f"{self.name}, line {line}"
         return InvalidInputError(f"{where}: {problem}")
 
     def input_done(self, file_done: float) -> float:
+        """The fraction of the whole input that has been read, given the fraction of this file."""
         start, end = self.span
         return min(start + file_done * (end - start), end)
 
@@ -45,7 +46,7 @@ class Source:
 class _File(NamedTuple):
     path: Path | Url
     size_bytes: int
-    written_ms: int  # 0 where the storage does not tell.
+    written_ms: int  # 0 if the storage does not report it.
 
 
 class Stream:
@@ -63,6 +64,7 @@ class Stream:
         return head
 
     def done(self) -> float:
+        """The fraction of the file that has been read."""
         return self._file.tell() / max(self._size, 1)
 
 
@@ -75,6 +77,7 @@ def input_name(path: Path | Url) -> str:
 
 
 def find_sources(path: Path | Url, scratch: Path) -> list[Source]:
+    """The input's files, in order. A pipe is first copied to a file in the folder `scratch`."""
     name = input_name(path)
     with _explaining_failures(name):
         if isinstance(path, Path) and is_pipe(path):
@@ -130,7 +133,10 @@ def _walk_url(url: Url, entry: Entry | None = None) -> Iterator[_File]:
 
 
 def _folder_values(file: Path | Url, root: Path | Url) -> dict[str, str]:
-    """Spark and Hive leave a partitioning column out of the files, and name folders by it."""
+    """The `column=value` pairs among the names of the file's folders.
+
+    Spark and Hive leave a partitioning column out of the files, and name the folders by its value.
+    """
     folders = PurePath(str(file)).relative_to(str(root)).parts[:-1]
     pairs = (folder.split("=", 1) for folder in folders if "=" in folder)
     return {key: unquote(value) for key, value in pairs if value != _HIVE_NULL}

@@ -1,4 +1,4 @@
-"""Cutting an input into pieces that other machines can read, each by itself."""
+"""Splits an input into pieces that separate machines can read independently."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,11 +14,15 @@ from recservice.formats.files.sources import Source, find_sources, input_name, i
 from recservice.graphs.snapshot.url import Url
 
 PIECE_ROWS = 2**22
-WHOLE_FILE_BYTES = 2**25  # Smaller files are not even opened here, since there may be very many.
+# Smaller files are not even opened for splitting, since there may be very many of them.
+WHOLE_FILE_BYTES = 2**25
 
 
 def find_pieces(path: Path | Url) -> list[Source]:
-    """In order. Text is never cut, since where a row starts depends on all that is before it."""
+    """The input's pieces, in order: whole files, or ranges of a Parquet file's row groups.
+
+    A text file is never split, since where a row starts depends on all the text before it.
+    """
     if isinstance(path, Path) and is_pipe(path):
         raise InvalidInputError(
             f"{input_name(path)}: other machines cannot read a pipe. Save it to a shared file."
@@ -40,7 +44,10 @@ def _cut(source: Source) -> Iterator[Source]:
 
 
 def _row_group_sizes(source: Source) -> list[int]:
-    """Empty unless it is a large, sound Parquet file. What is wrong, its reader will say."""
+    """The rows in each row group. Empty unless the source is a large, intact Parquet file.
+
+    Errors are ignored here, because the file's reader will report them.
+    """
     if source.size_bytes > WHOLE_FILE_BYTES:
         with suppress(pa.ArrowException, OSError), source.path.open("rb") as file:
             footer = pq.read_metadata(file)

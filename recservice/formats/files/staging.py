@@ -1,4 +1,7 @@
-"""Events and live follows. All the input is checked first, so a bad file publishes nothing."""
+"""Validates files of events or live follows, and stages their rows in a temporary table.
+
+The whole input is validated before any row is handed out, so a bad file publishes nothing.
+"""
 
 import pickle
 import tempfile
@@ -42,7 +45,7 @@ class Staged:
         [(self.count, self.undated, self.oldest_ms, self.newest_ms)] = summary.fetchall()
 
     def query(self, sql: str, **tables: pa.Table) -> Iterator[pa.RecordBatch]:
-        """The rows are the table `staged`, in which `rowid` is their order."""
+        """Run a query over the table `staged`, whose `rowid` is the file order, and `tables`."""
         with self._connection.cursor() as cursor:
             for name, table in tables.items():
                 cursor.register(name, table)
@@ -55,9 +58,10 @@ class Staged:
         return int(count)
 
     def batches(self, rows: int, *, by_time: bool = False) -> Iterator[pa.RecordBatch]:
-        """Batches in file order. With `by_time`, ties keep that order, and nulls come last.
+        """Batches in file order, or with `by_time` in order of time.
 
-        Only times can be null.
+        Rows of equal time keep their file order, and rows without a time come last. Only the time
+        can be null.
         """
         order = "ORDER BY time_ms NULLS LAST, rowid" if by_time else ""
         with self._connection.cursor() as cursor:
@@ -124,7 +128,7 @@ def read_timed(
     progress: Progress = no_progress,
     latest_ms: int | None = None,
 ) -> Iterator[pa.Table]:
-    """The good rows, some at a time. A bad one raises when it is reached."""
+    """Tables of the good rows, with times. A bad row raises an error when it is reached."""
     check_time_options(options, database)
     for source in sources:
         reading = Reading(source, layout, options, report)
@@ -137,7 +141,8 @@ def read_timed(
 
 def _values(reading: Reading, batch: RawBatch, latest_ms: int | None) -> list[Value]:
     layout, date_format = reading.layout, reading.options.date_format
-    # Under --date-format, an integer such as 20260131 is text, unless the file says otherwise.
+    # With --date-format, an integer such as 20260131 is read as text, unless the file declares a
+    # unit.
     is_integer = has_type(batch, "time", pa.int64()) and batch.time_unit is not None
     third = {"action": action_value(), "weight": weight_of(batch), "variant": id_value("variant")}
     return [
@@ -149,7 +154,10 @@ def _values(reading: Reading, batch: RawBatch, latest_ms: int | None) -> list[Va
 
 
 def _with_time_unit(reading: Reading, database: Database, progress: Progress) -> Iterator[RawBatch]:
-    """A file's batches. If their unit has to be inferred, they wait on disk until all are seen."""
+    """A file's batches, with the unit of their epoch numbers set.
+
+    Inferring the unit takes the whole file, so the batches are then spilled to disk and read back.
+    """
     options = reading.options
     batches = read_raw(reading, database)
     first = next(batches, None)

@@ -1,4 +1,4 @@
-"""From bytes in any encoding to chunks of whole lines, in UTF-8, each ended by a line feed."""
+"""Decodes a file of any encoding into chunks of whole lines: UTF-8, each ending in a line feed."""
 
 import codecs
 import io
@@ -17,7 +17,8 @@ from recservice.quoting import quote
 CHUNK_CHARACTERS = 4 * 2**20
 MAX_ROW_BYTES = 16 * 2**20
 
-# Bytes that do not decode become NUL, which no text holds, so that only their own row is lost.
+# Bytes that cannot be decoded become NUL, which valid text never holds. So only the row that has
+# them is bad, and not the whole file.
 UNREADABLE = b"\0"
 _MARK_UNREADABLE = "recservice.mark_unreadable"
 codecs.register_error(_MARK_UNREADABLE, lambda error: ("\0", error.end))
@@ -43,7 +44,7 @@ def read_chunks(source: Source, stream: Stream, encoding: str | None) -> Iterato
     line = 1
     with io.TextIOWrapper(stream.content, encoding, _MARK_UNREADABLE) as reader:  # type: ignore[type-var]
         while text := _read_lines(source, reader, line):
-            # Files that were joined end to end have a byte-order mark at each seam.
+            # Files that were concatenated may have a byte-order mark at the start of each.
             text = text.removeprefix("\ufeff").replace("\n\ufeff", "\n")
             data = text.encode(errors=_MARK_UNREADABLE)
             yield Chunk(data, line, stream.done())
@@ -51,7 +52,7 @@ def read_chunks(source: Source, stream: Stream, encoding: str | None) -> Iterato
 
 
 def split_lines(data: bytes, first_line: int) -> tuple[pa.Array, Lines]:
-    """The lines of a chunk, as binary and without their ends, and their numbers."""
+    """A chunk's lines, as binary and without their line feeds, and their line numbers."""
     lines = pc.split_pattern(pa.array([data], pa.large_binary()), b"\n").flatten()[:-1]
     return lines, np.arange(first_line, first_line + len(lines))
 

@@ -1,4 +1,4 @@
-"""Times as SQL: dates and epoch numbers to whole milliseconds, never by way of floating point."""
+"""The SQL that converts dates and epoch numbers to milliseconds, never through floating point."""
 
 from collections import Counter
 
@@ -17,12 +17,14 @@ _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns":
 _UNIT_BELOW = {"s": 1e11, "ms": 1e14, "us": 1e17}
 _PER_MS = {"ms": 1, "us": 1000, "ns": 1_000_000}
 
-# DuckDB's cast also takes "01-02-03", "epoch" and zones like "CST". Only this is let through.
+# DuckDB's cast also accepts "01-02-03", "epoch" and zones like "CST". So only text that matches
+# this pattern is cast.
 _ISO = (
     r"\d{4}[-/]\d\d?[-/]\d\d?"
     r"([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?(Z| UTC|[+-]([01]\d|2[0-3])(:?[0-5]\d)?)?)?"
 )
-_TO_ISO = {  # Applied in turn, in upper case.
+# Replacements that turn variants of ISO 8601, in upper case, into `_ISO`. They apply in order.
+_TO_ISO = {
     r"^(\d{4})(\d\d)(\d\d)T": r"\1-\2-\3T",
     r"(\dT\d\d)(\d\d)": r"\1:\2",
     r"(\dT\d\d:\d\d)(\d\d)": r"\1:\2",
@@ -39,7 +41,7 @@ _SPELLED_FORMATS = [
 ]
 _DAY_OR_MONTH_FIRST = r"^\d\d?[-/.]\d\d?[-/.]\d\d"
 
-# Numbers that are probably no epoch times, if all of a file's are like this.
+# If all of a file's numbers look like one of these, they are probably not epoch times.
 _COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{6})?"
 _SPREADSHEET_DAYS = "40179 AND 47848"  # The years 2010 to 2030, in days since 1900.
 
@@ -60,7 +62,10 @@ def check_time_options(options: ReadOptions, database: Database) -> None:
 
 
 class EpochCensus:
-    """Counts a file's epoch numbers by size, which finds the median's unit in constant memory."""
+    """Infers the unit of a file's epoch numbers from the size of their median.
+
+    It only counts the numbers below each unit's bound, so it takes constant memory.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -83,6 +88,7 @@ class EpochCensus:
         self._counts.update({key: int(n or 0) for key, n in counts.to_pylist()[0].items()})
 
     def unit(self, reading: Reading) -> str:
+        """The unit of the numbers added so far. Raises InvalidInputError if they may be dates."""
         numbers = self._counts["numbers"]
         if not numbers:
             return "s"
@@ -140,7 +146,7 @@ def time_value(
 
 
 def _from_text(cell: str, unit: str, date_format: str | None) -> str:
-    """The first reading that fits. The common and cheap ones come first."""
+    """SQL that tries each form of time in turn, the common and cheap forms first."""
     if date_format is not None:
         given = _from_format(cell, literal(date_format))
         return f"coalesce({given}, {_from_iso(cell)})"
@@ -163,7 +169,7 @@ def _from_iso(text: str) -> str:
 
 
 def _from_format(text: str, formats: str) -> str:
-    """Whatever the format, DuckDB would also read the word "epoch" as a time."""
+    """SQL for strptime. It demands a digit, since DuckDB reads "epoch" under any format."""
     moment = _from_timestamp(f"try_strptime({text}, {formats})")
     return rf"CASE WHEN regexp_matches({text}, '\d') THEN {moment} END"
 

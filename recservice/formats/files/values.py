@@ -1,4 +1,4 @@
-"""What each field's cells mean, and the rules that they must keep, as SQL."""
+"""The SQL that converts the cells of each field, and the rules that the cells must satisfy."""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,9 @@ FALSE_WORDS = ("false", "f", "no", "n", "0", "0.0", "follow")
 
 @dataclass(frozen=True)
 class Rule:
-    broken_when: str  # SQL over `raw_<field>` and the output columns.
+    """A condition that makes a row bad. Its other fields become those of the `BadRow`."""
+
+    broken_when: str  # A SQL condition over `raw_<field>` and the output columns.
     cause: str
     problem: str  # `{}` stands for the cell.
     advice: str = "Fix the row"
@@ -21,7 +23,7 @@ class Rule:
 
 @dataclass(frozen=True)
 class Value:
-    """An output column, made from the cell that SQL knows as `raw_<field>`."""
+    """The output column `name`, computed by `sql` from the input column `raw_<field>`."""
 
     field: str
     name: str
@@ -30,7 +32,7 @@ class Value:
 
 
 def trimmed(field: str) -> str:
-    """The cell as text, or null if it is blank."""
+    """SQL for the cell as trimmed text, or for null if the cell is blank."""
     text = f"raw_{field}::VARCHAR"
     # trim() is slow, and few cells need it.
     needs_trim = rf"regexp_matches({text}, '^[ \x{{a0}}]|[ \x{{a0}}]$')"
@@ -85,7 +87,10 @@ def retract_value() -> Value:
 
 
 def refused_retract_value() -> Value:
-    """For a build. To skip an unfollow would leave standing the follow that it ends."""
+    """The retract field for a snapshot build, in which an unfollow is always an error.
+
+    Skipping the unfollow would leave the follow that it ends in the snapshot.
+    """
     value = retract_value()
     rule = Rule(
         "retract",

@@ -1,4 +1,7 @@
-"""A topic's own records, rewritten through a field mapping so that one parser checks them all."""
+"""Rewrites a team's own records as protobuf events or follows, through a field mapping.
+
+The result goes to `events/parsing.py`, so that one parser validates the records of every format.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -45,23 +48,30 @@ from recservice.kernels.texts import Texts, texts_from_list
 
 MAX_ITEMS = 1000
 
-_PART_EVENTS = 32_768  # Each event repeats its user, so lists can make a batch far larger.
+# A batch is rewritten in parts of about this many events. A list gives an event for each element,
+# each with a copy of the user, so the output can be far larger than the input.
+_PART_EVENTS = 32_768
 _MAX_DAYS_AS_MS = MAX_DAYS * 1000
 
 
 class Rewritten(NamedTuple):
+    """The output for some records. The arrays have an entry for each event or follow.
+
+    The dicts are keyed by the record's index in the batch.
+    """
+
     values: Texts
     """Serialized events or follows."""
     origins: I64
-    """The index of the record that each came from."""
+    """The index of the record that each event came from."""
     sequences: I64
     """Zeros, unless the mapping has a `sequence`."""
     of_old_row: Flags
-    """Which of them retract the old row of an update. A fault in one spoils no other."""
+    """Whether each event retracts an update's old row. A fault in such an event spoils no other."""
     reasons: dict[int, str]
-    """Of the bad records."""
+    """Why each bad record is bad."""
     skipped: dict[int, str]
-    """Why other records gave nothing."""
+    """Why each record that is not bad gave no event."""
     findings: dict[int, Finding]
     """What records show to be wrong with their source."""
 
@@ -83,7 +93,10 @@ class _SkippedError(Exception):
 
 
 class Mapper:
-    """Any thread may call it. Making one raises InvalidInputError if its descriptors do not fit."""
+    """Applies one field mapping. Any thread may call it.
+
+    The constructor raises InvalidInputError if the mapping does not fit its protobuf descriptors.
+    """
 
     def __init__(
         self, mapping: FieldMapping, follows: bool, registry: SchemaRegistry | None
@@ -118,7 +131,7 @@ class Mapper:
         )
 
     def rewrite(self, values: Texts) -> Iterator[Rewritten]:
-        """In one or more parts, each of whole records."""
+        """Rewrite a batch, in one or more parts. All events of a record are in the same part."""
         rows: list[_Row] = []
         reasons: dict[int, str] = {}
         skipped: dict[int, str] = {}
@@ -138,7 +151,7 @@ class Mapper:
     def _checked_rows(
         self, origin: int, record: ParsedRecord, findings: dict[int, Finding]
     ) -> list[_Row]:
-        """Also adds what is wrong with the record's source, if anything, to `findings`."""
+        """The record's rows. Any fault of the record's source is added to `findings`."""
         if isinstance(record, BadRecordError):
             raise record
         if record is None:
@@ -155,7 +168,8 @@ class Mapper:
         except BadRecordError:
             self._refuse_encoded_values(origin, record, findings)
             raise
-        # Encoded values can pass for an id or a time. Only a suspect row pays for a closer look.
+        # A decimal in base64 can pass for an id, and a date in days for a time. The full check is
+        # slow, so it runs only for a row that looks suspect.
         row = rows[0]
         if b"=" in row.user or b"=" in row.item or abs(row.time_ms) < _MAX_DAYS_AS_MS:
             self._refuse_encoded_values(origin, record, findings)
@@ -184,15 +198,16 @@ class Mapper:
         ]
 
     def _rows_of_update(self, origin: int, update: Record, old: Record) -> list[_Row]:
-        """The new row's events, and a retraction of each that only the old row gave."""
+        """The new row's events, and a retraction of each event that only the old row gave."""
         old_rows: list[_Row] = []
-        with suppress(_SkippedError, BadRecordError):  # Then the old row never counted.
+        with suppress(_SkippedError, BadRecordError):  # Then the old row never gave an event.
             old_rows = [row for row in self._rows(origin, old) if not row.retract]
         update = with_nulls_kept(update, self._fallback_columns)
         try:
             rows = self._rows(origin, update)
         except (_SkippedError, BadRecordError) as why:
-            # An id that is now NULL ends what the row meant. After any other fault it is unknown.
+            # If the new row is filtered out, or an id is now NULL, the old row's events are
+            # retracted. After any other fault, the meaning of the new row is unknown.
             has_ids = all(first(update, paths)[0] is not None for paths in (self._user, self._item))
             if not old_rows or (isinstance(why, BadRecordError) and has_ids):
                 raise
@@ -209,7 +224,7 @@ class Mapper:
         ]
 
     def _retraction_time_ms(self, record: Record) -> int:
-        """It is never before the row's own time, or the retraction would cancel nothing."""
+        """The time of a retraction: never before the row's own, or it would cancel nothing."""
         if not self._retract_time:
             return NO_TIME
         time_ms = as_time_ms(*_required(record, self._retract_time))
@@ -281,7 +296,7 @@ def _missing(paths: list[FieldPath]) -> BadRecordError:
 
 
 def _time_if_any(record: Record, paths: list[FieldPath]) -> int:
-    """NO_TIME, which is less than any time, if the paths lead to none."""
+    """The time at the paths, or NO_TIME, which is less than any time, if there is no valid one."""
     value, path = first(record, paths)
     try:
         return NO_TIME if value is None else as_time_ms(value, path)

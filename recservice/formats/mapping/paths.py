@@ -9,10 +9,12 @@ Record = dict[str, Any]
 
 
 class FieldPath(NamedTuple):
+    """A parsed path. `tags[].name` has the `names` ["tags"], and `in_each` is ["name"]."""
+
     text: str
     names: list[str]
     in_each: list[str] | None
-    """If `names` lead to a list, the way on from each element."""
+    """If `names` lead to a list, the rest of the path, which is followed in each element."""
 
 
 class Condition(NamedTuple):
@@ -24,7 +26,7 @@ class Condition(NamedTuple):
 
 
 def paths_of(text: str | None) -> list[FieldPath]:
-    """One for each alternative."""
+    """A path for each alternative in `a.b | c`."""
     parts = ((part, *part.partition(EACH)) for part in alternatives(text))
     return [
         FieldPath(part, head.split("."), tail.split(".")[1:] if each else None)
@@ -45,7 +47,7 @@ def value_at(value: Any, names: list[str]) -> Any:
 
 
 def first(record: Record, paths: Iterable[FieldPath]) -> tuple[Any, str]:
-    """The first value that is there and its path, or None."""
+    """The first value at these paths that is not null, and its path. Otherwise `(None, "")`."""
     for text, names, _ in paths:
         value: Any = record
         for name in names:  # This is `value_at`, without the cost of a call for each field.
@@ -56,4 +58,5 @@ def first(record: Record, paths: Iterable[FieldPath]) -> tuple[Any, str]:
 
 
 def either(paths: Iterable[FieldPath]) -> str:
+    """The paths for a message: "a.b or c"."""
     return " or ".join(path.text for path in paths)

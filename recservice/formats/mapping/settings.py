@@ -16,14 +16,17 @@ _PATH = re.compile(r"[^.\[\]]+(\[\])?(\.[^.\[\]]+(\[\])?)*")
 
 
 def text_of(value: object) -> str | None:
-    """What a condition compares: `7` is `"7"` and `true` is `"true"`. Other values equal none."""
+    """The text that a condition compares: `7` gives `"7"`, and `true` gives `"true"`.
+
+    A value of any other type than string, integer or boolean gives None, and matches nothing.
+    """
     if isinstance(value, str):
         return value
     return str(value).lower() if isinstance(value, int) else None
 
 
 def alternatives(path: str | None) -> list[str]:
-    """The parts of `a.b | c`. The first that leads to something other than null counts."""
+    """The parts of `a.b | c`. A mapping uses the first whose value is not null."""
     return [] if path is None else [part.strip() for part in path.split("|")]
 
 
@@ -49,7 +52,7 @@ def _check_action(action: str) -> str:
 
 
 def _conditions(table: object, prefix: str = "") -> dict[str, Any]:
-    """TOML reads an unquoted `source.table` as nested tables."""
+    """Flatten a table of conditions, since TOML reads an unquoted `source.table` as nested."""
     if not isinstance(table, dict):
         raise InvalidInputError('Write a table of paths and values, such as { op = "d" }.')
     flat: dict[str, Any] = {}
@@ -73,7 +76,10 @@ _Conditions = Annotated[dict[_Path, tuple[str, ...]], BeforeValidator(_condition
 
 
 class FieldMapping(BaseModel):
-    """Described in docs/topics.md. All of `only_if` must hold, and any of the other conditions."""
+    """Where a team's records hold each part of an event or a follow. See docs/topics.md.
+
+    A record is read if all of `only_if` hold. For `skip_if` and `retract_if`, any one is enough.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -105,7 +111,7 @@ class FieldMapping(BaseModel):
         return self
 
     def check_for(self, follows: bool) -> None:
-        """Raise InvalidInputError unless it fits a context (if `follows`), or else a graph."""
+        """Raise InvalidInputError unless the mapping fits a context (if `follows`) or a graph."""
         kind, needed = ("context", "influencer") if follows else ("graph", "item")
         for key in ("item", "action", "action_from") if follows else ("influencer", "weight"):
             if getattr(self, key):
@@ -119,7 +125,7 @@ class FieldMapping(BaseModel):
             raise InvalidInputError(f"The mapping of a {kind} needs {needed}, the path to its id.")
 
     def paths(self) -> list[str]:
-        """All that it reads of a record, each alternative by itself."""
+        """Every path that the mapping reads, with each alternative listed separately."""
         parts = self.user, self.item, self.influencer, self.action_from, self.weight, self.time
         retraction = *self.retract_if, self.retract_if_set, self.retract_time
         paths = *parts, self.sequence, *retraction, *self.only_if, *self.skip_if

@@ -1,6 +1,7 @@
-"""From the value that a path leads to, to a part of an event. One that cannot be is a bad record.
+"""Converts the value at a mapping's path to an id, a weight, a sequence number or a time.
 
-Sizes and ranges are left to the parser, so values beyond them are only cut down to just beyond.
+A value of the wrong type raises BadRecordError. Sizes and ranges are checked later, by
+`events/parsing.py`, so a value that is beyond a limit is only clamped to just beyond that limit.
 """
 
 import math
@@ -24,7 +25,7 @@ _KINDS = {
 
 
 class BadRecordError(Exception):
-    """Its message is the reason."""
+    """A record cannot be read. The message is the reason."""
 
 
 def as_text(value: object, path: str) -> bytes:
@@ -51,7 +52,8 @@ def as_sequence(value: object, path: str) -> int:
 
 def as_time_ms(value: object, path: str) -> int:
     if type(value) is int:
-        if 10**11 <= value < 10**14:  # The usual two units, without the general arithmetic.
+        # The fast path, for the two usual units: milliseconds and microseconds.
+        if 10**11 <= value < 10**14:
             return value
         return value // 1000 if 10**14 <= value < 10**17 else _epoch_ms(value)
     if type(value) is str and not _NUMBER.fullmatch(value):
@@ -66,7 +68,7 @@ def as_time_ms(value: object, path: str) -> int:
 
 
 def _epoch_ms(number: int | Decimal) -> int:
-    """The size tells the unit, by the same bounds as in files."""
+    """An epoch number as milliseconds. The number's size tells its unit."""
     size = abs(int(number))
     unit_ns = 10**9 if size < 10**11 else 10**6 if size < 10**14 else 1000 if size < 10**17 else 1
     return min(max(math.floor(number * unit_ns) // 10**6, MIN_TIME_MS - 1), MAX_TIME_MS + 1)

@@ -11,22 +11,24 @@ READ, WRITE, DESCRIBE_CONFIGS = "Read", "Write", "DescribeConfigs"
 
 
 class TopicUse(NamedTuple):
+    """What a server needs of a topic."""
+
     keeping: TopicPolicy
     operations: Collection[str]
-    """As Kafka's ACLs spell them."""
+    """The operations that it performs, by their names in Kafka's ACLs."""
     advice: str = ""
-    """A sentence for where a right is missing."""
+    """A sentence to add to the error if a right is missing."""
 
 
 def check_topic(log: KafkaLog, topic: str, use: TopicUse) -> str:
-    """Says what was found. Raises UnavailableError if a server could not use the topic."""
+    """A report on the topic's rights. Raises UnavailableError if a server could not use it."""
     try:
         allowed = log.lookups.describe(topic, rights=True).allowed
     except MissingTopicError:
         log.create(topic, use.keeping, validate_only=True)
         return f"{topic} will be created, and its rights can be checked only then"
     spelled = {operation.replace("_", "") for operation in allowed}
-    if not spelled:  # Whoever may describe a topic has at least that right.
+    if not spelled:  # A broker that reports rights would list at least Describe.
         return f"{topic} is there, but these brokers do not tell what this client may do"
     if missing := [each for each in use.operations if each.upper() not in spelled]:
         raise UnavailableError(
@@ -38,7 +40,7 @@ def check_topic(log: KafkaLog, topic: str, use: TopicUse) -> str:
 
 
 def check_prefix(log: KafkaLog, prefix: str, use: TopicUse) -> str:
-    """Likewise for the topics whose names begin with the prefix, now and later."""
+    """As `check_topic`, for the present and future topics whose names have the prefix."""
     if topics := sorted(name for name in log.lookups.cluster().topics if name.startswith(prefix)):
         return " ".join(check_topic(log, topic, use) for topic in topics)
     try:

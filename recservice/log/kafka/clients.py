@@ -36,7 +36,8 @@ _CONSUMER_DEFAULTS = {
     "fetch.queue.backoff.ms": 10,
     "fetch.error.backoff.ms": 100,
 }
-# The promises rest on these: nothing acknowledged is lost, and nothing is skipped in silence.
+# Users may not override these settings. They ensure that no acknowledged record is lost, and that
+# no record is skipped silently.
 _PRODUCER_FIXED = {"enable.idempotence": True, "acks": "all", "delivery.report.only.error": False}
 _CONSUMER_FIXED = {
     "auto.offset.reset": "error",
@@ -53,7 +54,7 @@ logger.addFilter(lambda record: not record.getMessage().startswith(("FAIL ", "FA
 
 
 class Clients:
-    """All of them report their connection errors to `faults`. Any thread may call it."""
+    """Makes clients, which report connection errors to `faults`. Any thread may call it."""
 
     def __init__(
         self, servers: str, settings: Mapping[str, Any], token_provider: str | None
@@ -95,7 +96,7 @@ class Clients:
                 kind in self._kinds_made
                 or error.args[0].code() == KafkaError.SASL_AUTHENTICATION_FAILED
             ):
-                # The settings were good, so a file or a token is only away for now.
+                # The settings are valid, so a file or a token is only unavailable for now.
                 raise self.faults.error("", f"A new client cannot start: {reason}.") from None
             raise InvalidInputError(f"kafka_settings: {reason}") from None
         self._kinds_made.add(kind)

@@ -27,7 +27,7 @@ class _Fault(NamedTuple):
 
 
 class Diagnosis:
-    """Any thread may call it."""
+    """The latest connection error of each broker, and any throttling. Any thread may call it."""
 
     def __init__(self, servers: str, protocol: str) -> None:
         self._servers, self._protocol = servers, protocol.upper()
@@ -38,11 +38,11 @@ class Diagnosis:
         """Why the token provider gives no token, for as long as that lasts."""
 
     def note_error(self, error: KafkaError) -> None:
-        if error.code() != KafkaError._ALL_BROKERS_DOWN:  # That one only sums up the others.
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:  # That error only sums up the others.
             self._note(error.str())
 
     def log(self, _level: int, _format: str, facility: str, _client: str, text: str) -> None:
-        """As a client's logger. librdkafka only logs it when a broker closes a connection."""
+        """Acts as a client's logger: when a broker closes a connection, librdkafka only logs it."""
         if facility == "FAIL":
             self._note(re.sub(r"^\[thrd:.*?\]: ", "", text))
 
@@ -59,12 +59,12 @@ class Diagnosis:
             self._throttle = _Fault(time.monotonic(), text)
 
     def forget(self, broker: str) -> None:
-        """The broker at this address has answered."""
+        """Forget the error of the broker at this address, which has answered."""
         self._by_broker.pop(broker, None)
         self._has_had_answers = True
 
     def throttling(self) -> str:
-        """A sentence, if a broker has lately enforced a quota."""
+        """A sentence if a broker has lately enforced a quota, and otherwise empty."""
         fault = self._throttle
         is_recent = fault and time.monotonic() < fault.noted_at + _REMEMBER_THROTTLE_S
         return fault.text if fault and is_recent else ""

@@ -1,4 +1,4 @@
-"""Kafka behind the interface of a log."""
+"""The `Log` interface on Kafka. `base.py` documents the methods."""
 
 import time
 from collections.abc import Mapping
@@ -22,7 +22,8 @@ from recservice.log.kafka.truncation import surviving_positions
 from recservice.log.kafka.writer import Writer
 
 _FRUGAL = {"queued.max.messages.kbytes": 1024}
-# A partition that misses a broker's first fetch waits for that fetch to end.
+# For a reader with an end. A partition that misses a broker's first fetch must wait for that fetch
+# to return, so fetches are kept short.
 _BRIEF = {"fetch.wait.max.ms": 10}
 _UNLIMITED = {"retention.ms": "-1", "retention.bytes": "-1"}
 _TOPIC_SETTINGS = {
@@ -163,7 +164,7 @@ class KafkaLog:
         return KafkaReader(self, new_consumer, self._faults, topic, start, until)
 
     def trim(self, topic: str, positions: Positions) -> None:
-        """Kafka's own retention does that."""
+        """Does nothing, since Kafka's own retention deletes old records."""
 
     def close(self) -> None:
         self._writer.close()

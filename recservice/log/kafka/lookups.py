@@ -59,7 +59,7 @@ class _NoAnswerError(Exception):
 
 
 class Lookups:
-    """Any thread may call it."""
+    """Asks the brokers through the admin client, with retries. Any thread may call it."""
 
     def __init__(self, clients: Clients) -> None:
         self._clients, self._faults = clients, clients.faults
@@ -70,7 +70,8 @@ class Lookups:
 
     def call(self, method: str, timeout_s: float, request: Any, **options: Any) -> dict[Any, Any]:
         """One call of the admin client, with its futures resolved. It may raise KafkaException."""
-        admin = self.admin  # If it were replaced and freed meanwhile, its futures would never end.
+        # Hold a reference: if the client were replaced and freed, its futures would never end.
+        admin = self.admin
         futures = getattr(admin, method)(request, request_timeout=timeout_s, **options)
         # librdkafka keeps to the timeout by itself. This only keeps a lost reply from hanging us.
         if wait(futures.values(), 2 * timeout_s + 1).not_done:
@@ -111,7 +112,7 @@ class Lookups:
         return self._ask_for_offsets(topic, OffsetSpec.earliest()).positions
 
     def end(self, topic: str) -> Bookmark:
-        """Past all that is durable, even behind an open transaction."""
+        """The offsets after all durable records, including those behind an open transaction."""
 
         def ask(left_s: float) -> Bookmark:
             end = self._offsets(topic, OffsetSpec.latest(), left_s)
@@ -126,14 +127,15 @@ class Lookups:
         return self._ask_for_offsets(topic, OffsetSpec.latest(), isolation=isolation).positions
 
     def offsets_at(self, topic: str, time_ms: int) -> Positions:
-        """A partition that has no record as late as that gets NO_RECORD."""
+        """Each partition's first offset at or after the time, or NO_RECORD if it has none."""
         spec = OffsetSpec.for_timestamp(max(time_ms, 0))
         return self._ask_for_offsets(topic, spec, lowest=NO_RECORD).positions
 
     def _ask_for_offsets(self, topic: str, spec: Any, **options: Any) -> Bookmark:
         def ask(left_s: float) -> Bookmark:
             found = self._offsets(topic, spec, left_s, **options)
-            self._refuse_outdated(topic, found._replace(epochs={}))  # These are not the leaders'.
+            # These epochs are not those of the current leaders, so they are not compared.
+            self._refuse_outdated(topic, found._replace(epochs={}))
             return found
 
         return self._retrying(topic, ask)
@@ -188,10 +190,11 @@ class Lookups:
         return found
 
     def _refuse_outdated(self, topic: str, end: Bookmark) -> None:
-        """A broker that was frozen answers for a moment from what it knew before.
+        """Reject an answer that has fewer partitions or lower epochs than a recent one.
 
-        Partitions and epochs only grow, unless the cluster is restored from a backup. So an answer
-        that goes back on them is believed only once there has been no better one for a while.
+        A broker that was frozen answers for a moment from its old state. Partitions and epochs only
+        grow, unless the cluster is restored from a backup. So such an answer is believed only once
+        there has been no better one for a while.
         """
         seen_at, latest = self._latest_ends.get(topic, (0, end))
         is_comparable = latest.topic_id == end.topic_id and time.monotonic() < seen_at + _REMEMBER_S
@@ -225,7 +228,7 @@ class Lookups:
         raise self._faults.error(topic, reason or "No time was left to ask.")
 
     def _refresh_leaders(self, topic: str, timeout_s: float) -> None:
-        """The client goes on asking the brokers that it has cached until it is told to look."""
+        """Refresh the metadata, or the client would go on asking the leaders that it has cached."""
         if topic:
             self.admin.list_topics(topic, timeout=timeout_s)
 

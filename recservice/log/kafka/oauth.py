@@ -10,7 +10,7 @@ _RETRY_S = 3
 
 
 class TokenSource:
-    """librdkafka calls it on a thread of its own, before a client's token expires."""
+    """The callback that librdkafka calls, on a thread of its own, before a token expires."""
 
     def __init__(self, provider: str, faults: Diagnosis) -> None:
         self._name, self._faults, self._token = provider, faults, "none"
@@ -27,7 +27,7 @@ class TokenSource:
             raise InvalidInputError(f"kafka_token_provider: {provider} is not a function.")
 
     def __call__(self, config: str | None) -> tuple[object, ...]:
-        """It never raises, since librdkafka's Python client would not survive that."""
+        """A token and its expiry. Never raises: librdkafka's Python client would not survive it."""
         if time.time() < self._renew_at:  # So a new client need not wait for the provider.
             return self._answer
         try:
@@ -45,6 +45,9 @@ class TokenSource:
         return self._fail("did not return a token and a future expiry, in seconds since 1970")
 
     def _fail(self, what: str) -> tuple[str, float]:
-        """The last token may still be good. A short life makes librdkafka ask again soon."""
+        """Note the failure, and return the last token, which may still be valid.
+
+        The token gets a short lifetime, so that librdkafka asks again soon.
+        """
         self._faults.token_failure = f"The kafka_token_provider {self._name} {what}."
         return self._token, time.time() + _RETRY_S

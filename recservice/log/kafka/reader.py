@@ -16,7 +16,7 @@ from recservice.log.kafka.diagnosis import Diagnosis, not_authorized
 from recservice.log.resuming import lost_since
 
 _RETRY_S = 2
-# So few messages stay in the processor's cache, and are freed before the garbage collector runs.
+# A batch this small stays in the CPU cache, and is freed before the garbage collector runs.
 _MESSAGES_AT_ONCE = 256
 _partition_of: Any = Message.partition
 _offset_of: Any = Message.offset
@@ -24,6 +24,8 @@ _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 
 
 class KafkaReader:
+    """The `Reader` of a Kafka topic. Only one thread may use it."""
+
     def __init__(
         self,
         log: Log,
@@ -39,13 +41,13 @@ class KafkaReader:
         self.reached_end = False
         self._ended: set[int] = set()
         self._errors: dict[int, KafkaError] = {}
-        """By partition, until that partition delivers again."""
+        """The last error of each partition, kept until that partition delivers again."""
         self._connect()
 
     def _connect(self) -> None:
         self._consumer, self._connected_at = self._new_consumer(), time.monotonic()
         self._is_out_of_range = False
-        # With the epoch, librdkafka stops at a cut rather than read past it.
+        # Given the epoch, librdkafka reports a truncation rather than read past it.
         self._places = [
             TopicPartition(self._topic, number, offset, leader_epoch=self.epochs.get(number, -1))
             for number, offset in self.positions.items()
@@ -99,7 +101,7 @@ class KafkaReader:
         return columns, notices
 
     def _note_positions(self) -> None:
-        """The consumer's positions are also past transaction markers, which it never delivers."""
+        """Take the consumer's positions, which also pass the transaction markers that it hides."""
         for place in self._consumer.position(self._places):
             self._advance(place.partition, place.offset)
             epoch = place.leader_epoch or 0
@@ -117,6 +119,7 @@ class KafkaReader:
         self.positions = self.positions | past
 
     def _heed(self, notice: Any) -> None:
+        """Handle a message that is no record: the end of a partition, or an error."""
         error, partition = notice.error(), notice.partition()
         if error.code() == KafkaError._PARTITION_EOF:
             self._advance(partition, notice.offset())
@@ -129,10 +132,10 @@ class KafkaReader:
             self._errors |= dict.fromkeys(affected, error)
 
     def _resume(self, timeout_s: float) -> list[Gap]:
-        """Go on from the oldest record that is left, or from where the log was cut."""
+        """Resume at the oldest record left, or where the log was truncated. Returns the gaps."""
         end, starts = self._log.end(self._topic), self._log.starts(self._topic)
         if end.topic_id != self._topic_id:
-            time.sleep(timeout_s)  # The topic was made anew. The caller has to start over.
+            time.sleep(timeout_s)  # The topic was recreated. The caller has to start over.
             return []
         here = Bookmark(self._topic_id, self.positions, self.epochs)
         gaps = lost_since(self._log, self._topic, here, end) + [
@@ -150,7 +153,11 @@ class KafkaReader:
 
 
 class _Columns:
-    """Messages, packed as they come, so that no Python object is kept for each."""
+    """Messages packed into columns as they arrive, so that no Python object is kept for each.
+
+    The values lie end to end in one buffer. Four int64 arrays hold each message's size, timestamp,
+    partition and offset: 32 bytes a message. Only the reader's thread writes them.
+    """
 
     def __init__(self) -> None:
         self._data = bytearray()
@@ -161,7 +168,7 @@ class _Columns:
         return len(self._offsets)
 
     def add(self, messages: list[Any]) -> None:
-        """With `map`, no Python bytecode runs for each message."""
+        """Append the messages. Using `map` means that no Python bytecode runs for each."""
         values: list[Any] = list(map(Message.value, messages))
         if not all(values):
             values = [value or b"" for value in values]  # A tombstone's value is None.

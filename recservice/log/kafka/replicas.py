@@ -7,7 +7,7 @@ from recservice.log.kafka.lookups import TIMEOUT_S, Description, Lookups
 
 
 def too_few_replicas(description: Description, wanted: int, brokers: int) -> str:
-    """A sentence, or nothing."""
+    """A warning if a partition has fewer replicas than is wanted and possible. Otherwise empty."""
     fewest = min(partition.replicas for partition in description.partitions.values())
     if fewest >= min(wanted, brokers):
         return ""
@@ -21,7 +21,7 @@ def too_few_replicas(description: Description, wanted: int, brokers: int) -> str
 def too_few_in_sync(
     lookups: Lookups, topic: str, description: Description, timeout_s: float = TIMEOUT_S
 ) -> str:
-    """A sentence, or nothing."""
+    """A warning if a partition lacks the leader or in-sync replicas for writes. Otherwise empty."""
     number, worst = min(description.partitions.items(), key=lambda pair: pair[1].in_sync)
     if not all(partition.leader for partition in description.partitions.values()):
         return "A partition has no leader."

@@ -1,8 +1,9 @@
-"""Finding where a partition was cut, after a replica that lacked records became its leader.
+"""Finds where a partition was truncated, after a replica that lacked records became its leader.
 
-A position that was reached under leader epoch E is good as long as E still ends at or after it.
-librdkafka asks the leader that (KIP-320) whenever it seeks to a position with an epoch, and goes to
-the end of E instead if that is earlier. So the first offset that it then delivers tells the cut.
+A position that was reached under leader epoch E is valid as long as E still ends at or after it.
+librdkafka asks the leader where E ends (KIP-320) whenever it seeks to a position with an epoch, and
+goes to the end of E instead if that is earlier. So the first offset that it then delivers shows
+where the partition was truncated.
 """
 
 import time
@@ -27,7 +28,7 @@ _PROBE = {
 
 
 def surviving_positions(clients: Clients, topic: str, saved: Bookmark) -> Positions:
-    """Each saved position, or the cut if that lies before it. All must have epochs."""
+    """Each saved position, or the truncation's offset if lower. Each position needs an epoch."""
     deadline, found = time.monotonic() + TIMEOUT_S, Positions()
     with closing(clients.consumer(_PROBE)) as consumer:
         consumer.assign([TopicPartition(topic, number, OFFSET_END) for number in saved.positions])

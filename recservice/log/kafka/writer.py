@@ -1,4 +1,4 @@
-"""Appending to Kafka: waiting for the delivery reports, and mending what a retry can mend."""
+"""Appends to Kafka: waits for the delivery reports, and retries where a retry can help."""
 
 import itertools
 import math
@@ -40,7 +40,7 @@ class _Producer:
         """The id that each topic had when this producer first wrote to it."""
         self.fatal_error: KafkaError | None = None
         self.retired = threading.Event()
-        """Once this is set, it has a moment to deliver what it has. The rest is reported purged."""
+        """Once set, the producer has `grace_s` to deliver its queue. The rest fails as purged."""
         self.grace_s: float = _SLOW_S
         self.thread = threading.Thread(target=self._serve_reports, name="kafka", daemon=True)
         self.thread.start()
@@ -70,7 +70,7 @@ class _Producer:
 
 
 class _Delivery:
-    """The reports on one attempt to send some records."""
+    """Collects the delivery reports of one attempt to send some records."""
 
     def __init__(self, count: int) -> None:
         self._count, self._reported = count, itertools.count(1)
@@ -90,14 +90,14 @@ class _Delivery:
 
 
 class _Batch:
-    """Values and their keys. It makes no tuple for each until it must, which spares the GC."""
+    """Values and keys in parallel lists. A stored tuple for each would burden the GC."""
 
     def __init__(
         self, values: list[bytes], keys: Sequence[bytes | None], rows: Sequence[int]
     ) -> None:
         self._values, self._keys = values, keys
         self.rows = rows
-        """The position of each record in the call to `append`."""
+        """The index of each record in the call to `append`."""
 
     def __len__(self) -> int:
         return len(self._values)
@@ -115,7 +115,7 @@ class _Batch:
 
 
 class Writer:
-    """Any thread may call it."""
+    """Appends through one shared producer, and replaces it as needed. Any thread may call it."""
 
     def __init__(self, clients: Clients, lookups: Lookups) -> None:
         self._clients, self._lookups, self._faults = clients, lookups, clients.faults
@@ -146,7 +146,7 @@ class Writer:
         self.refused.pop(topic, None)
 
     def _producer_for(self, topic: str, deadline: float) -> _Producer:
-        # Each refusal costs a new producer, so a caller who keeps trying gets the last answer.
+        # Each refusal costs a new producer, so for a few seconds the last refusal is repeated.
         if time.monotonic() < self.refused.get(topic, -math.inf) + _REFUSED_S:
             raise self._faults.error(topic, not_authorized("Write"))
         if topic not in self._lookups.topic_ids:
@@ -160,7 +160,10 @@ class Writer:
             return self._producer
 
     def _retire_if_outdated(self, producer: _Producer, topic: str) -> None:
-        """A producer ignores a new topic's leaders, since their epochs are below the old ones."""
+        """Retire the producer if the topic was recreated.
+
+        It would ignore the new topic's leaders, since their epochs are below the old ones.
+        """
         topic_id = self._lookups.topic_ids[topic]
         if producer.topic_ids.setdefault(topic, topic_id) != topic_id:
             producer.retired.set()
@@ -173,7 +176,8 @@ class Writer:
         produce, report = producer.client.produce, delivery.report
         for number, (value, key) in enumerate(records, 1):
             if not number % _RECORDS_PER_TURN:
-                time.sleep(0)  # A query needs the GIL several times, and would wait for each.
+                # Yield the GIL. A query takes it several times, and would have to wait each time.
+                time.sleep(0)
             while True:
                 try:
                     produce(topic, value, key, on_delivery=report)
@@ -190,7 +194,7 @@ class Writer:
         while not delivery.done.wait(min(deadline - time.monotonic(), _SLOW_S)):
             if time.monotonic() >= deadline:
                 raise self._timed_out(topic)
-            if not producer.thread.is_alive():  # Some were queued after its purge.
+            if not producer.thread.is_alive():  # Some records were queued after the purge.
                 return dict.fromkeys(records, KafkaError(KafkaError._PURGE_QUEUE))
             self._diagnose(producer, topic, deadline)
         return delivery.failed
@@ -239,7 +243,7 @@ class Writer:
             producer.retired.set()  # It would remember the refusal after the right was granted.
             raise self._faults.error(topic, not_authorized("Write"))
         if producer.fatal_error and time.monotonic() < deadline - _SLOW_S:
-            # For one, a log that was cut has forgotten this producer's sequence numbers.
+            # One cause is a truncated log, which has forgotten this producer's sequence numbers.
             logger.warning("Replacing the Kafka producer: %s", producer.fatal_error.str())
             return time.sleep(_PAUSE_S)
         if errors.keys() & set(_TOO_LARGE):
@@ -256,7 +260,10 @@ class Writer:
         return None
 
     def _shrink_batches(self, producer: _Producer, topic: str, sizes: Sequence[int]) -> None:
-        """A topic limits the size of a batch, so only a record that went alone is at fault."""
+        """Halve the batch size after a "too large" error, or raise if one record is too large.
+
+        A topic limits the size of a whole batch, so a record is at fault only if it was sent alone.
+        """
         with self._replacing:
             if producer is not self._producer:
                 return

@@ -1,7 +1,8 @@
-"""Splitting delimited text into cells, a chunk at a time, with no Python per row.
+"""Splits delimited text into cells, a chunk at a time, with no Python per row.
 
-Quoted fields are masked first: their quotes, delimiters and line ends become bytes that UTF-8
-never uses. What is left splits plainly, and a broken quote spoils only its own row.
+Quoted fields are masked first: their quotes, delimiters and line ends are replaced by bytes that
+UTF-8 never uses. The masked text can then be split at every delimiter and line end, and an unclosed
+quote spoils only its own row.
 """
 
 import re
@@ -19,17 +20,22 @@ from recservice.formats.files.text import UNREADABLE, Chunk, split_lines, unread
 
 SPACES = b" "
 
+# The mask bytes. `_SEAM` joins a chunk's quoted fields, so that one call translates them all.
 _QUOTE, _DELIMITER, _LINE_END, _TAB, _SEAM = (bytes([byte]) for byte in range(0xFB, 0x100))
-_COMMENT = rb"^[#%]+( |$)"  # `#tag` is an id.
+_COMMENT = rb"^[#%]+( |$)"  # A space must follow the mark, since `#tag` is an id.
 
 
 @dataclass(frozen=True)
 class Dialect:
     delimiter: bytes  # SPACES stands for any run of spaces and tabs.
-    padded: bool = False  # Spaces around the cells are not part of them.
+    padded: bool = False  # Whether spaces around a cell are padding, to be removed.
 
     def mask(self, data: bytes, *, final: bool) -> tuple[bytes, int]:
-        """The masked text, and how much of it is whole records. Masking keeps the length."""
+        """The masked text, and the length of its complete records. Masking keeps every offset.
+
+        Unless the text is `final`, a quoted field that is open at its end may close in the next
+        chunk.
+        """
         if b'"' not in data:
             return data, len(data)
         edge = rb"[ \t]" if self.delimiter == SPACES else re.escape(self.delimiter)
@@ -49,7 +55,7 @@ class Dialect:
         return cell.translate(table, delete=_QUOTE)
 
     def unpad(self, masked: bytes) -> bytes:
-        """Remove the spaces that only lay the text out."""
+        """Remove the spaces that only align the columns."""
         if self.delimiter == SPACES:
             masked = re.sub(rb"  +", b" ", masked.replace(b"\t", b" "))
             return masked.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
@@ -62,7 +68,7 @@ class Dialect:
 
 @dataclass(frozen=True)
 class Records:
-    """The rows of a chunk, without its empty ones."""
+    """The rows of a chunk, split into cells. Empty rows are left out. Immutable."""
 
     chunk: Chunk
     dialect: Dialect
@@ -73,6 +79,7 @@ class Records:
 
     @property
     def widths(self) -> Lines:
+        """The number of cells in each row."""
         return np.diff(np.asarray(self.cells.offsets))
 
     def keep(self, rows: Mask) -> Self:
@@ -99,7 +106,7 @@ class Records:
 
 
 def split_chunks(chunks: Iterable[Chunk], dialect: Dialect) -> Iterator[Records]:
-    """A record whose quoted field is still open at the end of a chunk waits for the next."""
+    """Split each chunk. A record with an open quote at a chunk's end moves to the next chunk."""
     waiting: Chunk | None = None
     for chunk in chunks:
         if waiting:
@@ -116,7 +123,7 @@ def split_chunks(chunks: Iterable[Chunk], dialect: Dialect) -> Iterator[Records]
 
 
 def split_chunk(chunk: Chunk, dialect: Dialect) -> Records:
-    """Split a chunk that nothing follows."""
+    """Split a chunk as if the file ended with it."""
     masked, _ = dialect.mask(chunk.data, final=True)
     return _split(chunk, masked, dialect)
 
@@ -127,7 +134,10 @@ def _split(chunk: Chunk, masked: bytes, dialect: Dialect) -> Records:
         lines[1:] += np.cumsum(np.asarray(pc.count_substring(rows, _LINE_END)))[:-1]
 
     def matching(pattern: bytes, *telltales: bytes) -> Mask:
-        """Searching the chunk for a byte is far cheaper than matching each of its rows."""
+        """The rows that match the pattern, which none can unless a telltale is in the chunk.
+
+        Searching the chunk for a byte is far cheaper than matching each of its rows.
+        """
         if any(telltale in masked for telltale in telltales):
             return as_mask(pc.match_substring_regex(rows, pattern))
         return np.zeros(len(rows), np.bool_)

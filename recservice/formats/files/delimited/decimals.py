@@ -20,14 +20,18 @@ class NumberColumn:
         self._position = position
 
     def reject_ambiguous(self, records: Records) -> Records:
-        """`1,234` needs a neighbour like `1,5`. Beside such a one, `1.234` is the doubtful form."""
+        """Reject the rows in which a mark could be a decimal mark or a thousands separator.
+
+        `1,234` is ambiguous until the column has shown a clear decimal comma, such as `1,5`. From
+        then on, `1.234` is the ambiguous form.
+        """
         may_hold_comma = b'"' if records.dialect.delimiter == b"," else b","
         if not self.has_decimal_comma and may_hold_comma not in records.chunk.data:
             return records
         cells = records.column(self._position)
         commas = _matching(cells, _DECIMAL_COMMA)
         doubtful = _matching(cells, _THOUSANDS.format(mark=","))
-        # Spreadsheets use semicolons just where the comma is taken.
+        # Spreadsheets separate cells with semicolons in the locales that have a decimal comma.
         by_custom = records.dialect.delimiter == b";" and not _matching(cells, r"\.").any()
         if (commas & ~doubtful).any() or (by_custom and commas.any()):
             self.has_decimal_comma = True
@@ -43,6 +47,7 @@ class NumberColumn:
 
 
 def with_points(cells: pa.Array) -> pa.Array:
+    """The cells with each decimal comma replaced by a point."""
     return pc.replace_substring_regex(cells, _DECIMAL_COMMA, r"\1.\2")
 
 

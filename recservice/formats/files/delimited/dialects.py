@@ -1,4 +1,4 @@
-"""Recognising a file's delimiter from its first rows."""
+"""Detects a file's delimiter, and whether its cells are padded, from its first rows."""
 
 from recservice.errors import InvalidInputError
 from recservice.formats.files.columns import Reading, Row
@@ -27,11 +27,11 @@ def choose_dialect(reading: Reading, chunk: Chunk) -> Dialect:
 
 
 def _is_padded(head: Chunk, dialect: Dialect) -> bool:
-    """Ids are kept exactly, spaces and all, unless every row is laid out with unquoted spaces."""
+    """Whether every row has unquoted spaces around a cell. If not, spaces are part of the ids."""
     records = split_chunk(head, dialect)
     rows = records.keep(~records.is_comment & (records.widths > 1)).cells[:SAMPLE_ROWS].to_pylist()
     spaced = [any(cell != cell.strip(b" ") for cell in row) for row in rows]
-    return any(spaced) and all(spaced[1:])  # The header need not be.
+    return any(spaced) and all(spaced[1:])  # The header need not be padded.
 
 
 def _parse(given: str) -> str:
@@ -49,6 +49,7 @@ def _sample(head: Chunk, dialect: Dialect) -> list[list[str]]:
 
 
 def _recognise(reading: Reading, head: Chunk) -> str:
+    """The delimiter that splits most rows. One that reveals a header of known names wins."""
     samples = {
         delimiter: _sample(head, Dialect(delimiter.encode(), padded=delimiter != " "))
         for delimiter in _DELIMITERS
@@ -62,7 +63,7 @@ def _recognise(reading: Reading, head: Chunk) -> str:
         if any(names_fields(reading.layout, row) for row in split[delimiter][:MAX_TITLE_ROWS]):
             return delimiter
 
-    # Spaces are common inside cells, so they never outvote another delimiter.
+    # Spaces are common inside cells, so the space is chosen only if no other delimiter is left.
     most = max(len(split[delimiter]) for delimiter in _DELIMITERS if delimiter != " ")
     likely = [key for key in likely if key == " " or len(split[key]) >= 0.9 * most]
     clean = [key for key in likely if _ids_lack(split[key], set(likely) - {key})]
@@ -76,7 +77,11 @@ def _recognise(reading: Reading, head: Chunk) -> str:
 
 
 def _ids_lack(rows: list[list[str]], others: set[str]) -> bool:
-    """In `ann;bob;0,5` the semicolon leaves clean ids, and the comma does not."""
+    """Whether the first two cells of most rows contain none of the `others` delimiters.
+
+    In `ann;bob;0,5`, splitting at semicolons gives such clean ids, and splitting at commas does
+    not.
+    """
 
     def is_clean(row: Row) -> bool:
         return not others.intersection(row[0] + row[1])

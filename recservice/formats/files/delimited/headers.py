@@ -1,4 +1,4 @@
-"""Recognising the header of delimited text, and the titles and comments above it."""
+"""Detects the header of delimited text, and the titles and comments above it."""
 
 import re
 from dataclasses import dataclass
@@ -18,16 +18,20 @@ _DASHES = re.compile(r"[-+ ]*")  # SQL shells underline the header.
 
 @dataclass(frozen=True)
 class Top:
-    """How a table starts."""
+    """What the first rows of a file show about its table."""
 
     header: Row | None
-    first_line: int  # Of the data.
+    first_line: int  # The line on which the data starts.
     sample: list[Row]  # The first rows of data.
     width: int
 
 
 def names_fields(layout: Layout, row: Row) -> bool:
-    """One known word could be somebody's id, so it takes two, or company like `other_id`."""
+    """Whether the row looks like a header of known column names.
+
+    One known name could be somebody's id. So the row needs two, or one with only names like
+    `other_id` beside it.
+    """
     spelled = layout.match(row).values()
     if not spelled or any(map(is_number_or_date, row)):
         return False
@@ -36,7 +40,7 @@ def names_fields(layout: Layout, row: Row) -> bool:
 
 
 def find_top(reading: Reading, records: Records) -> Top:
-    """`records` must hold a row that is not a comment."""
+    """Find the header and the start of the data. `records` needs a row that is no comment."""
     body = records.keep(~records.is_comment)
     rows, lines = body.rows(_SAMPLE_ROWS), body.lines[:_SAMPLE_ROWS].tolist()
     width = len(typical_row(rows))
@@ -64,12 +68,14 @@ def find_top(reading: Reading, records: Records) -> Top:
 def _find_header(
     reading: Reading, dialect: Dialect, rows: list[list[str]], lines: list[int]
 ) -> int | None:
+    """The header's index in `rows`, or None if there is no header."""
     if reading.options.header is False:
         return None
     layout = reading.layout
     named = [at for at, row in enumerate(rows[:MAX_TITLE_ROWS]) if names_fields(layout, row)]
     if dialect.delimiter == SPACES:
-        # The best first: a title such as "Follows from March" is then split into names too.
+        # Try the best match first, since a title such as "Follows from March" also splits into
+        # known names.
         named.sort(key=lambda at: (-len(layout.match(rows[at])), len(rows[at])))
     for at in named:
         row, below = rows[at], rows[at + 1 :]
@@ -96,7 +102,7 @@ def _find_header(
 
 
 def _commented_header(reading: Reading, records: Records, line: int, width: int) -> Row | None:
-    """Many tools write their header as the last comment: `# source target`."""
+    """The header, if it is written as the last comment above the data: `# source target`."""
     comments = records.keep(records.is_comment & (records.lines < line)).rows(_SAMPLE_ROWS)
     if not comments or reading.options.header is False:
         return None
@@ -116,7 +122,10 @@ def _is_title(row: Row, header: Row) -> bool:
 
 
 def _question_first_row(reading: Reading, rows: list[list[str]], line: int) -> None:
-    """Above ids that are words, nothing tells a header of unknown names from data."""
+    """Raise an error, or add a note, if the first row might be a header after all.
+
+    Where the ids are words, a header of unknown names cannot be told from a row of data.
+    """
     first = rows[0]
     if not _could_be_header(first, rows[1:]):
         return
@@ -135,7 +144,7 @@ def _could_be_header(first: Row, below: list[list[str]]) -> bool:
 
 
 def _looks_like_header(first: Row, below: list[list[str]]) -> bool:
-    """Names like `fan_id`, or text above a column of numbers."""
+    """Whether a row of unknown names has names like `fan_id`, or text above numbers."""
     if not _could_be_header(first, below):
         return False
     if len(first) > 1 and all(map(_ID_NAME.search, first[:2])):

@@ -1,4 +1,4 @@
-"""CSV, TSV and their relatives."""
+"""Reads CSV, TSV and other delimited text into raw batches."""
 
 import re
 from collections.abc import Iterator
@@ -18,7 +18,8 @@ from recservice.formats.files.fields import Layout
 from recservice.formats.files.text import Chunk
 from recservice.quoting import quote
 
-# Legal, but more often an accident of the export: padding, 12.0, 1,234 and a missing value's mark.
+# Ids that are valid, but more often an accident of the export: padded ids, 12.0, 1,234, and the
+# markers of a missing value.
 _ODD_ID = (
     r"^\s|\s$|^\d+[.,]0+$|^\d{1,3}([,. \x{a0}\x{202f}]\d{3})+$"
     r"|^(-+|\\N|NULL|null|None|NA|#?N/A|n/a|NaN|nan|-?inf)$"
@@ -47,7 +48,7 @@ def read_delimited(reading: Reading, first: Chunk, rest: Iterator[Chunk]) -> Ite
 
 
 def _refuse_split_times(reading: Reading, top: Top, positions: dict[str, int]) -> None:
-    """Or the time of day would be dropped as a column that nobody named."""
+    """Refuse a time that a space splits in two: its time of day would be silently dropped."""
     if "time" in positions and top.sample:
         following = top.sample[0][positions["time"] + 1 :]
         if following and re.match(r"\d\d?:\d\d", following[0]):
@@ -58,6 +59,7 @@ def _refuse_split_times(reading: Reading, top: Top, positions: dict[str, int]) -
 
 
 def _data_rows(reading: Reading, records: Records, top: Top) -> Records:
+    """The records without the header, anything above it, comments, and repeats of the header."""
     records = records.keep(records.lines >= top.first_line)
     if records.is_comment.any():
         reading.report.note('lines that start with "# " or "% " are comments')
@@ -105,7 +107,10 @@ def _to_batch(
 
 
 def _note_odd_ids(reading: Reading, records: Records, field: str, ids: pa.Array) -> None:
-    """Only the first rows and the last: this is a hint, and not worth a pass over every id."""
+    """Add a note if an id looks accidental, or if the last row looks like a total.
+
+    Only the first rows and the last are examined, since a hint is not worth a pass over every id.
+    """
     odd = pc.match_substring_regex(ids[:SAMPLE_ROWS], _ODD_ID)
     if records.chunk.first_line == 1 and pc.any(odd).as_py():
         example = quote(ids[:SAMPLE_ROWS].filter(odd)[0])
@@ -120,7 +125,10 @@ def _note_odd_ids(reading: Reading, records: Records, field: str, ids: pa.Array)
 def _reject_misshapen(
     layout: Layout, records: Records, top: Top, positions: dict[str, int]
 ) -> Records:
-    """A row may stop before an unused column, and may end in empty cells."""
+    """Reject the rows that have too few or too many cells.
+
+    A row may end before a column that is not needed, and may have extra cells that are empty.
+    """
     width = max(top.width, max(positions.values()) + 1)
     needed = max(at for field, at in positions.items() if field not in layout.may_be_cut) + 1
     misshapen = records.widths < needed

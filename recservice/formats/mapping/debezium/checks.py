@@ -1,4 +1,8 @@
-"""Signs in Debezium's records that what a mapping makes of them differs from the table."""
+"""Detects, in Debezium's records, that the mapped events may no longer match the source table.
+
+Examples are a delete without its old row, a TRUNCATE, and a new snapshot by the connector. Each
+gives a `Finding`, which `decoding.py` turns into an `Alarm`.
+"""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -54,7 +58,7 @@ class Finding(NamedTuple):
 
 
 class ChangeChecker:
-    """Any thread may call it."""
+    """Checks the records of one mapping, whole or flattened. Any thread may call it."""
 
     def __init__(self, mapping: FieldMapping, follows: bool) -> None:
         self._follows = follows
@@ -81,7 +85,11 @@ class ChangeChecker:
         return finding
 
     def check_tombstone(self) -> Finding | None:
-        """A tombstone is harmless after a delete that was read, or if nothing is ever retracted."""
+        """A finding if a tombstone means that a delete was missed.
+
+        A tombstone is harmless if the mapping reads the delete before it, or never retracts
+        anything.
+        """
         reads_deletes = self._is_whole or self._retract_if or self._needs_deleted
         if reads_deletes or not (self._follows or self._retract_if_set):
             return None
@@ -92,7 +100,7 @@ class ChangeChecker:
         return Finding(FLATTENING, message, None)
 
     def check_types(self, record: Record) -> Finding | None:
-        """Whether a column is a decimal or a date that came without its schema."""
+        """A finding if a mapped column is a decimal or a date that came without its schema."""
         if TYPED in record or not is_change(record):
             return None
         also = ", or value.converter.schemas.enable to true"
@@ -160,20 +168,25 @@ class ChangeChecker:
         return _without_old_row(record) if self._is_blanked(record, row) else None
 
     def _is_flattened(self, record: Record) -> bool:
-        """For a mapping of whole records: the user's column is at the top, not within a row."""
+        """For a mapping of whole records: whether the user's column is at the top level instead."""
         in_rows = (path for path in self._ids[0] if path.names[0] in ROWS and path.names[1:])
         has_column = any(path.names[1] in record for path in in_rows)
         return has_column and first(record, self._ids[0])[0] is None
 
     def _note_streamed(self, sent_ms: Any) -> None:
+        """Remember the earliest time at which the connector sent a change, not a snapshot row."""
         earliest_ms = self._first_streamed_ms
         if type(sent_ms) is int and (earliest_ms is None or sent_ms < earliest_ms):
             self._first_streamed_ms = sent_ms
 
     def _check_snapshot(self, record: Record, sent_ms: Any) -> Finding | None:
-        """A connector sends its first snapshot before any change, so one sent later is new."""
+        """A finding if a snapshot's row shows that changes may have been missed.
+
+        A connector sends its first snapshot before any change, so a snapshot sent later is a new
+        one.
+        """
         if first(record, _SNAPSHOT_KIND)[0] == "incremental":
-            return None  # Someone asked for it, and the changes go on beside it.
+            return None  # An incremental snapshot is requested, and changes keep streaming.
         streamed_ms, table = self._first_streamed_ms, _table(record)
         if type(sent_ms) is int and streamed_ms is not None and streamed_ms < sent_ms:
             kind = SNAPSHOT
@@ -190,7 +203,8 @@ class ChangeChecker:
             )
         else:
             return None
-        # The changes that are missing came before the snapshot, so a build of its moment has them.
+        # The missing changes came before the connector's snapshot, so a context that is built as of
+        # that moment has them. The finding is dated just before it.
         time_ms = commit_time_ms(record)
         return Finding(kind, message, time_ms and time_ms - 1)
 
@@ -230,7 +244,8 @@ class ChangeChecker:
     def _is_blanked(self, record: Record, row: Record) -> bool:
         """Whether an old row has only its key, and fillers in columns that the mapping needs.
 
-        An id can really be 0, and another column NULL, so one such value is seldom enough.
+        Postgres sends such rows unless the table has REPLICA IDENTITY FULL. This is a heuristic: an
+        id can really be 0, and another column NULL, so one such value is seldom enough.
         """
         ids = [first(record, paths)[0] for paths in self._single_ids]
         blank_ids = sum(map(_is_blank, ids))
@@ -253,7 +268,7 @@ class ChangeChecker:
 
 
 def _is_blank(value: Any) -> bool:
-    """Debezium fills a column that it was not sent with NULL, or else with its type's zero."""
+    """Whether the value may be Debezium's filler for an absent column: NULL, or a type's zero."""
     if type(value) is str:
         return value in ("", "0", "AA==") or value.startswith("1970-01-01")
     return value is None or (type(value) is not bool and value == 0)

@@ -22,6 +22,7 @@ def is_change(record: Record) -> bool:
 
 
 def commit_time_ms(record: Record) -> int | None:
+    """When the database committed the change, or None if the record has no plausible time."""
     time_ms = first(record, _COMMIT_TIME)[0]
     return time_ms if type(time_ms) is int and 0 < time_ms < 10**14 else None
 

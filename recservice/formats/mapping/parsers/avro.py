@@ -16,8 +16,9 @@ from recservice.quoting import shorten
 
 _PRIMITIVES = ("null", "boolean", "int", "long", "float", "double", "bytes", "string")
 
-# fastavro lets a program add logical types. Ours applies the function that a type carries under
-# the same name, so values are converted as they are read, in whichever branch of a union.
+# fastavro lets a program register logical types. Ours calls the function that is stored in the
+# type's schema under this same key. So values are converted as they are read, in whichever branch
+# of a union.
 _CONVERTED = "recservice.converted"
 
 
@@ -30,9 +31,10 @@ for _kind in ("int", "long", "bytes", "fixed", "record"):
 
 
 class AvroReader:
-    """Any thread may call it. Making one raises BadRecordError if the schema is not valid Avro.
+    """Reads the records of one schema. Any thread may call it.
 
-    `references` are the schemas that `text` refers to, each after those that it refers to itself.
+    The constructor raises BadRecordError if the schema is not valid Avro. `references` are the
+    schemas that `text` refers to, directly or not, with dependencies first.
     """
 
     def __init__(self, schema_id: int, text: str, references: Sequence[str]) -> None:
@@ -71,14 +73,15 @@ class AvroReader:
 
 
 def _wrap(schema: Any) -> dict[str, Any]:
-    """A record of one field has the same bytes as the field."""
+    """A record schema with the given schema as its only field. Both have the same encoding."""
     return {"type": "record", "name": "_RecService", "fields": [{"name": "value", "type": schema}]}
 
 
 def _prepare(schema: Any) -> Any:
-    """Only what reading needs, with our conversions in place of the logical types.
+    """The schema reduced to what reading needs, with our conversions for its logical types.
 
-    Defaults play no part in reading. They go too, since fastavro refuses some that Java accepts.
+    Defaults play no part in reading. They are removed, since fastavro refuses some that Java
+    accepts.
     """
     if isinstance(schema, str):
         return schema
@@ -113,7 +116,7 @@ def _prepare(schema: Any) -> Any:
 
 
 def _aliases(fields: Sequence[Any]) -> dict[str, str]:
-    """From each former name to the present one. A name that a field still has is no alias."""
+    """The present name for each former name, except for former names that a field still has."""
     names = {field["name"] for field in fields}
     return {
         alias: field["name"]
@@ -124,7 +127,7 @@ def _aliases(fields: Sequence[Any]) -> dict[str, str]:
 
 
 def _add_aliases(aliases: dict[str, str], record: dict[str, Any]) -> dict[str, Any]:
-    """So that a mapping goes on working after a field that it reads has been renamed."""
+    """Copy fields to their former names, so that a mapping survives the renaming of a field."""
     for alias, name in aliases.items():
         record[alias] = record[name]
     return record

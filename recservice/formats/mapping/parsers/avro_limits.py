@@ -18,7 +18,7 @@ _WIDTHS = {"null": 0, "boolean": 1, "float": 4, "double": 8}
 
 
 class AvroLimits:
-    """For one schema. It and `named`, its named types by name, are as fastavro has parsed them."""
+    """The limits for one schema. `schema` and its `named` types are as fastavro parsed them."""
 
     def __init__(self, schema: Any, named: Mapping[str, Any]) -> None:
         self._schema, self._named = schema, named

@@ -43,7 +43,10 @@ _MAX_DIGITS_IN_TEXT = 30  # On each side of the point. A mapping reads no longer
 
 
 def converter_for(schema: Mapping[str, Any]) -> Convert | None:
-    """None if values stay as they are. Avro requires that for an unknown or misplaced type."""
+    """The conversion for a schema's values, or None if they stay as they are.
+
+    Avro requires that a logical type is ignored if it is unknown, or is on the wrong base type.
+    """
     kind = schema["type"]
     for name in (str(schema.get("logicalType")), str(schema.get("connect.name"))):
         if name in _TIMESTAMP_UNITS_NS and kind == "long":
@@ -63,7 +66,11 @@ def converter_for(schema: Mapping[str, Any]) -> Convert | None:
 
 
 def _timestamp(unit_ns: int, count: int) -> int | str:
-    """The number itself wherever a mapping would tell its unit, since that is the cheapest."""
+    """A value from which a mapping reads the right time.
+
+    That is the number itself wherever its size tells its unit correctly, since that is the
+    cheapest. Otherwise it is nanoseconds for a larger number, and ISO 8601 text for a smaller one.
+    """
     time_ns = count * unit_ns
     if _FIRST_UNAMBIGUOUS_NS <= abs(time_ns) < _FIRST_AMBIGUOUS_NS or count == 0:
         return count
@@ -80,7 +87,10 @@ def _date(days: int) -> int | str:
 
 
 def _decimal(scale: object, unscaled: object) -> object:
-    """A whole number is an integer at any scale, so that widening a column changes no id."""
+    """The decimal as an integer, as text, or as a float if it has too many digits for text.
+
+    A whole number is an integer at any scale, so that widening a column changes no id.
+    """
     if type(scale) is not int or abs(scale) > _MAX_SCALE:
         return unscaled
     if type(unscaled) is not bytes or len(unscaled) > _MAX_DECIMAL_BYTES:

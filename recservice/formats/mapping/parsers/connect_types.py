@@ -12,12 +12,15 @@ from typing import Any
 from recservice.formats.mapping.parsers.avro_logical_types import Convert, converter_for
 
 TYPED = "[typed]"
-"""A key of records whose values were converted by their schema. No path can reach it."""
+"""A key that marks a record whose values were converted by its schema. No path can name it."""
 
 DECIMAL_REMEDY = "Set the connector's decimal.handling.mode to string"
 DATE_REMEDY = "Set the connector's time.precision.mode to isostring"
 MAX_DAYS = 100_000
-"""As days this is the year 2243. As seconds it is the second day of 1970, which no row has."""
+"""A time below this is taken for a number of days.
+
+As days this is the year 2243. As seconds it is the second day of 1970, which no real row has.
+"""
 
 _AVRO_TYPES = {"int32": "int", "int64": "long", "bytes": "bytes", "struct": "record"}
 _CONTAINERS = "struct", "array", "map"
@@ -57,7 +60,7 @@ def converted(value: Any, schema: Any) -> Any:
 
 @lru_cache(maxsize=64)  # Every record repeats its schema.
 def _converter_for(name: str, kind: str, scale: str | None) -> Convert | None:
-    """The conversions are Avro's, so that a column reads the same in both formats."""
+    """The same conversions as for Avro, so that a column reads the same in both formats."""
     if per_second := _TIMES_OF_DAY.get(name):
         # As text it is refused as an event's time, rather than taken for a moment in 1970.
         return lambda count: str(timedelta(seconds=count / per_second))

@@ -9,6 +9,7 @@ from recservice.formats.mapping.values import BadRecordError
 
 
 def parse_json(body: bytes) -> Any:
+    """The record's fields. An envelope is removed, and its schema converts the logical types."""
     try:
         record = from_json(body, cache_strings="keys")
     except ValueError as error:

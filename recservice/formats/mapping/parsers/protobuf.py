@@ -1,4 +1,7 @@
-"""A team's own protobuf, read into what its JSON would be, as far as a mapping looks at it."""
+"""Parses a team's own protobuf into the dicts that its JSON would give.
+
+Only the fields that the mapping reads are converted.
+"""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -19,7 +22,11 @@ _HOW = "Make it with protoc --include_imports --descriptor_set_out."
 
 
 def protobuf_reader(file: Path, name: str, paths: Iterable[str]) -> Callable[[bytes], Any]:
-    """Raises InvalidInputError now if the file lacks the message, or the message a path."""
+    """A function that parses the message `name`, which the descriptor set in `file` defines.
+
+    Raises InvalidInputError now if the file lacks the message, or the message lacks one of the
+    paths.
+    """
     descriptor = _find_message(file, name)
     parse = GetMessageClass(descriptor).FromString
     convert = _message_converter(descriptor, [path.split(".") for path in paths])
@@ -98,7 +105,7 @@ def _field_converter(field: Any, rests: list[list[str]]) -> _Convert:
     if field.is_repeated:
         return lambda values: list(map(one, values))
     if field.type == field.TYPE_STRING and not field.has_presence:
-        return lambda text: text or None  # So that the next path gets its turn.
+        return lambda text: text or None  # Empty counts as unset, so the next path is tried.
     return one
 
 

@@ -1,4 +1,4 @@
-"""From the bytes of a team's own records to the dicts that a mapping's paths lead into."""
+"""Parses the bytes of a team's own records into the dicts that a mapping's paths lead into."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -28,7 +28,10 @@ ParsedRecord = dict[str, Any] | BadRecordError | None
 
 
 class RecordParser:
-    """Any thread may call it. Making one raises InvalidInputError if its descriptors do not fit."""
+    """Chooses the parser for each record: JSON, protobuf or Avro. Any thread may call it.
+
+    The constructor raises InvalidInputError if the mapping does not fit its protobuf descriptors.
+    """
 
     def __init__(self, mapping: FieldMapping, registry: SchemaRegistry | None) -> None:
         self._parse: Callable[[bytes], Any] = parse_json
@@ -38,7 +41,10 @@ class RecordParser:
             self._registry = None
 
     def parse(self, values: Texts) -> Iterator[ParsedRecord]:
-        """Raises UnavailableError, before it gives any record, if a schema cannot be had now."""
+        """A result for each value.
+
+        If a schema cannot be fetched now, this raises UnavailableError before it yields anything.
+        """
         if self._registry:
             return self._parse_with_registry(values, self._registry)
         return self._parse_without_registry(values)

@@ -31,7 +31,7 @@ class FetchedSchema(NamedTuple):
     """AVRO, JSON or PROTOBUF."""
     text: str
     references: list[str]
-    """For Avro, all that it refers to, each after those that it refers to itself."""
+    """For Avro, the schemas that this one refers to, directly or not, with dependencies first."""
 
 
 class _NonsenseError(Exception):
@@ -39,9 +39,10 @@ class _NonsenseError(Exception):
 
 
 class RegistryClient:
-    """Any thread may call it. Making one calls no server, and may raise InvalidInputError.
+    """Fetches schemas. Any thread may call it.
 
-    Each method raises UnavailableError if the registry gives no proper answer in time.
+    The constructor calls no server, and may raise InvalidInputError. Each method raises
+    UnavailableError if the registry gives no proper answer in time.
     """
 
     def __init__(self, urls: str, settings: Mapping[str, Any]) -> None:
@@ -57,13 +58,14 @@ class RegistryClient:
                 "schema_registry_settings: the files named by ssl.*.location must be readable and "
                 f"in PEM, and an encrypted key needs its ssl.key.password: {error.strerror}."
             ) from None
-        except (TypeError, ValueError) as error:  # These name keys, not values.
+        except (TypeError, ValueError) as error:  # These errors quote keys, but never values.
             raise InvalidInputError(f"schema_registry_settings: {error}.") from None
 
     def fetch(self, schema_id: int, keep: Callable[[FetchedSchema], _T]) -> _T:
-        """Returns what `keep` returns. Raises NoSuchSchemaError if the registry says so.
+        """Fetch a schema, and return `keep(schema)`. Raises NoSuchSchemaError if there is none.
 
-        `keep` is also given a schema that arrives too late, as one with many references may.
+        `keep` is called even if the schema arrives after this call has timed out, as one with many
+        references may. So the schema is cached for the next attempt.
         """
         return self._call(schema_id, lambda: keep(self._fetch(schema_id)))
 
@@ -137,12 +139,12 @@ class RegistryClient:
 
 
 def _is_network_error(error: Exception) -> bool:
-    """By name, since the client uses either of two HTTP libraries."""
+    """Compares the class by name, since the client uses either of two HTTP libraries."""
     return any(kind.__name__ == "TransportError" for kind in type(error).__mro__)
 
 
 def _describe(error: Exception) -> str:
-    """Quotes neither a reply nor the HTTP library, since both may repeat the credentials."""
+    """A phrase for the error. It quotes no reply or library, as both may repeat credentials."""
     check_url = "Check that schema_registry is the URL of a Confluent-compatible API"
     if isinstance(error, SchemaRegistryError):
         status = error.http_status_code

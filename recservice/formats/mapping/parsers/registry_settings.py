@@ -11,7 +11,8 @@ from urllib.parse import SplitResult, unquote, urlsplit
 from recservice.errors import InvalidInputError
 
 _LOGIN = "basic.auth.user.info"
-# The client's own defaults wait for ever and then retry. The feeds retry, and show why meanwhile.
+# By default the client waits for ever, and retries. Here the ingesters retry instead, and show the
+# reason meanwhile.
 _DEFAULTS: dict[str, Any] = {"timeout": 3, "max.retries": 0}
 _NUMBERS = (
     "cache.capacity",
@@ -24,7 +25,7 @@ _NUMBERS = (
 
 
 def client_configuration(urls: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Its `url` has no login, so messages and the HTTP library's log may show it."""
+    """The client's configuration. Its `url` has no login, so messages and logs may show it."""
     if "url" in settings:
         raise InvalidInputError("schema_registry_settings: set the URL as schema_registry instead.")
     configuration = _DEFAULTS | {key: _typed(key, value) for key, value in settings.items()}
@@ -46,7 +47,11 @@ def client_configuration(urls: str, settings: Mapping[str, Any]) -> dict[str, An
 
 
 def _typed(key: str, value: Any) -> Any:
-    """A variable is always text, and a password in a file may look like a number."""
+    """The value as the type that the client expects for the key.
+
+    An environment variable is always text, and a password in a settings file may look like a
+    number.
+    """
     if key == "ssl.ca.location" and value is False:  # The client's way to check no certificate.
         return value
     if key not in _NUMBERS:

@@ -18,12 +18,12 @@ if TYPE_CHECKING:
     from recservice.formats.mapping.parsers.registry_client import FetchedSchema
 
 Reader = Callable[[bytes], Any]
-"""From a body without its header to its fields. Raises BadRecordError."""
+"""Parses a record's body, which follows its header, into fields. Raises BadRecordError."""
 
 MAX_CACHED_SCHEMAS = 1000
 
 UNKNOWN_SCHEMA_WAIT_S = 30
-"""How long the registry must deny an id before that is believed. A replica may be behind."""
+"""How long the registry must deny an id before its records count as bad. A replica may lag."""
 EMPTY_REGISTRY_WAIT_S = 300
 """The same for a registry without any schema, which may still be loading them."""
 
@@ -33,9 +33,10 @@ _FORGET_DENIAL_S = 3600
 
 
 class SchemaRegistry:
-    """One client and one cache for a whole process. Any thread may call it.
+    """One client and one cache of readers for a whole process. Any thread may call it.
 
-    Making one calls no server. It raises InvalidInputError for wrong settings or a missing extra.
+    The constructor calls no server. It raises InvalidInputError for wrong settings or a missing
+    extra.
     """
 
     def __init__(
@@ -53,9 +54,9 @@ class SchemaRegistry:
             ) from None
         self._client = RegistryClient(url, settings)
         self.url = self._client.url
-        """Without any login, so it is safe to show."""
+        """The URL without any login, so it is safe to show."""
         self.waits_for_unknown_schemas = True
-        """A command that keeps nothing, and so can lose nothing, may turn this off."""
+        """A command that stores nothing, such as a preview, may turn this off."""
         self._clock = clock
         self._lock = threading.Lock()
         self._readers: LRUCache[int, Reader] = LRUCache(MAX_CACHED_SCHEMAS)
@@ -84,7 +85,7 @@ class SchemaRegistry:
             wait_s = self._wait_s() if denials else 0
         except UnavailableError:
             with self._lock:
-                self._denied_since.clear()  # It may be restarting, so every wait starts anew.
+                self._denied_since.clear()  # The registry may be restarting, so waits start anew.
             raise
         self._raise_while_in_doubt(denials, wait_s)
         for schema_id, denial in denials.items():
@@ -92,7 +93,7 @@ class SchemaRegistry:
         return readers
 
     def _look_up(self, schema_id: int) -> Reader | str:
-        """The reader, or the words for what the registry lacks."""
+        """The schema's reader, or else a phrase that says what the registry lacks."""
         from recservice.formats.mapping.parsers.registry_client import NoSuchSchemaError
 
         if schema_id > _MAX_SCHEMA_ID:
@@ -121,7 +122,7 @@ class SchemaRegistry:
         with self._lock:
             for schema_id, denial in denials.items():
                 since = self._denied_since.get(schema_id, now)
-                self._denied_since[schema_id] = since  # Storing it again puts off forgetting it.
+                self._denied_since[schema_id] = since  # Storing it again renews its time to live.
                 if now - since < wait_s:
                     doubted = denial
         if doubted:
