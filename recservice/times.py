@@ -8,6 +8,13 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from recservice.errors import InvalidInputError
 
+# An epoch number has no unit, so its size tells the unit: seconds below the first bound, and then
+# milliseconds, microseconds and nanoseconds. Each bound is the year 5138 in the unit below it, and
+# the year 1973 in the unit above it. Input files and field mappings both use these bounds.
+MIN_EPOCH_MS = 10**11
+MIN_EPOCH_US = 10**14
+MIN_EPOCH_NS = 10**17
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 _UNITS_MS = {"w": 604_800_000, "d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}

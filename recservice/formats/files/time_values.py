@@ -12,9 +12,10 @@ from recservice.formats.files.options import ReadOptions
 from recservice.formats.files.values import NUMBER, Rule, Value, trimmed
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
 from recservice.quoting import printable, quote
+from recservice.times import MIN_EPOCH_MS, MIN_EPOCH_NS, MIN_EPOCH_US
 
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-_UNIT_BELOW = {"s": 1e11, "ms": 1e14, "us": 1e17}
+_UNIT_BELOW = {"s": MIN_EPOCH_MS, "ms": MIN_EPOCH_US, "us": MIN_EPOCH_NS}
 _PER_MS = {"ms": 1, "us": 1000, "ns": 1_000_000}
 
 # DuckDB's cast also accepts "01-02-03", "epoch" and zones like "CST". So only text that matches

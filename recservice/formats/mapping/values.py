@@ -10,7 +10,7 @@ from datetime import datetime
 from decimal import Decimal
 
 from recservice.limits import MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
-from recservice.times import to_ms
+from recservice.times import MIN_EPOCH_MS, MIN_EPOCH_NS, MIN_EPOCH_US, to_ms
 
 _NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 _INTEGER = re.compile(r"-?[0-9]{1,19}")
@@ -53,9 +53,9 @@ def as_sequence(value: object, path: str) -> int:
 def as_time_ms(value: object, path: str) -> int:
     if type(value) is int:
         # The fast path, for the two usual units: milliseconds and microseconds.
-        if 10**11 <= value < 10**14:
+        if MIN_EPOCH_MS <= value < MIN_EPOCH_US:
             return value
-        return value // 1000 if 10**14 <= value < 10**17 else _epoch_ms(value)
+        return value // 1000 if MIN_EPOCH_US <= value < MIN_EPOCH_NS else _epoch_ms(value)
     if type(value) is str and not _NUMBER.fullmatch(value):
         try:
             return to_ms(datetime.fromisoformat(value))
@@ -70,5 +70,8 @@ def as_time_ms(value: object, path: str) -> int:
 def _epoch_ms(number: int | Decimal) -> int:
     """An epoch number as milliseconds. The number's size tells its unit."""
     size = abs(int(number))
-    unit_ns = 10**9 if size < 10**11 else 10**6 if size < 10**14 else 1000 if size < 10**17 else 1
+    if size < MIN_EPOCH_US:
+        unit_ns = 10**9 if size < MIN_EPOCH_MS else 10**6
+    else:
+        unit_ns = 1000 if size < MIN_EPOCH_NS else 1
     return min(max(math.floor(number * unit_ns) // 10**6, MIN_TIME_MS - 1), MAX_TIME_MS + 1)

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from recservice.formats.mapping.paths import FieldPath, Record, first, paths_of
+from recservice.times import MIN_EPOCH_US
 
 DELETED = "__deleted"
 ROWS = "after", "before"
@@ -24,7 +25,7 @@ def is_change(record: Record) -> bool:
 def commit_time_ms(record: Record) -> int | None:
     """When the database committed the change, or None if the record has no plausible time."""
     time_ms = first(record, _COMMIT_TIME)[0]
-    return time_ms if type(time_ms) is int and 0 < time_ms < 10**14 else None
+    return time_ms if type(time_ms) is int and 0 < time_ms < MIN_EPOCH_US else None
 
 
 def with_old_row(record: Record) -> Record | None:

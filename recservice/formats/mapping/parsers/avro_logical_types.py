@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 from uuid import UUID
 
-from recservice.times import format_time
+from recservice.times import MIN_EPOCH_MS, MIN_EPOCH_US, format_time
 
 Convert = Callable[[Any], Any]
 
@@ -34,8 +34,8 @@ _DATES = ("date", "org.apache.kafka.connect.data.Date", "io.debezium.time.Date")
 
 # A mapping tells the unit of a number by its size. Milliseconds, microseconds and nanoseconds are
 # all told correctly from 1973 to the year 5138, and as far before 1970.
-_FIRST_UNAMBIGUOUS_NS = 10**17
-_FIRST_AMBIGUOUS_NS = 10**20
+_FIRST_UNAMBIGUOUS_NS = MIN_EPOCH_MS * _MILLISECOND_NS
+_FIRST_AMBIGUOUS_NS = MIN_EPOCH_US * _MILLISECOND_NS
 
 _MAX_DECIMAL_BYTES = 256  # Python takes quadratic time to write out the digits of an integer.
 _MAX_SCALE = 1000
