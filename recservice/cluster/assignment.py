@@ -55,7 +55,7 @@ class _Plan:
         for partition, nodes in enumerate(self.holders):
             for node in nodes:
                 self._loads[node].add(partition)
-        self._at_hand = {n: {*load, *serving.get(n, ())} for n, load in self._loads.items()}
+        self._already_fetched = {n: {*load, *serving.get(n, ())} for n, load in self._loads.items()}
 
     def _move(self, partition: int, source: str | None, target: str | None) -> None:
         if source:
@@ -65,7 +65,7 @@ class _Plan:
             self.holders[partition].append(target)
             self._loads[target].add(partition)
 
-    def _clash(self, partition: int, node: str, without: str | None = None) -> int:
+    def _penalty(self, partition: int, node: str, without: str | None = None) -> int:
         """The penalty for the zone and host that this node shares with the partition's holders.
 
         The holder `without` is not counted.
@@ -77,13 +77,15 @@ class _Plan:
             for other in others
         )
 
-    def _harm(self, partition: int, source: str, target: str) -> int:
+    def _penalty_change(self, partition: int, source: str, target: str) -> int:
         """How much the penalty would grow if the replica moved from `source` to `target`."""
-        return self._clash(partition, target, source) - self._clash(partition, source)
+        return self._penalty(partition, target, source) - self._penalty(partition, source)
 
-    def _cost(self, partition: int, source: str, target: str) -> int:
+    def _extra_fetches(self, partition: int, source: str, target: str) -> int:
         """How many more replicas would have to be fetched after this move."""
-        return (partition in self._at_hand[source]) - (partition in self._at_hand[target])
+        return (partition in self._already_fetched[source]) - (
+            partition in self._already_fetched[target]
+        )
 
     def _load(self, node: str) -> int:
         return len(self._loads[node])
@@ -99,8 +101,8 @@ class _Plan:
                 choices = (
                     (
                         self._load(node) >= full,
-                        self._clash(partition, node),
-                        partition not in self._at_hand[node],
+                        self._penalty(partition, node),
+                        partition not in self._already_fetched[node],
                         self._load(node),
                         # Avoid pairing the same two nodes for all their partitions.
                         sum(len(self._loads[node] & self._loads[other]) for other in nodes),
@@ -119,7 +121,12 @@ class _Plan:
             if most - self._load(lightest) <= 1:
                 return
             *_, partition, source = min(
-                (self._harm(p, node, lightest), self._cost(p, node, lightest), p, node)
+                (
+                    self._penalty_change(p, node, lightest),
+                    self._extra_fetches(p, node, lightest),
+                    p,
+                    node,
+                )
                 for node, load in self._loads.items()
                 if len(load) == most
                 for p in load - self._loads[lightest]
@@ -128,23 +135,26 @@ class _Plan:
 
     def spread(self) -> None:
         """Separate replicas that share a zone or a host, until no move or swap improves that."""
-        while any([self._part(p) for p in range(len(self.holders))]):  # noqa: C419
+        while any([self._spread_partition(p) for p in range(len(self.holders))]):  # noqa: C419
             pass
 
-    def _part(self, partition: int) -> bool:
+    def _spread_partition(self, partition: int) -> bool:
         """Make the cheapest move or swap that spreads this partition. False if there is none."""
         holders = self.holders[partition]
-        sources = [node for node in holders if self._clash(partition, node)]
+        sources = [node for node in holders if self._penalty(partition, node)]
         options: list[tuple[int, int, str, str, int]] = []
         for source, target in itertools.product(sources, self._places):
-            if target in holders or (harm := self._harm(partition, source, target)) >= 0:
+            if (
+                target in holders
+                or (change := self._penalty_change(partition, source, target)) >= 0
+            ):
                 continue
-            cost = self._cost(partition, source, target)
+            cost = self._extra_fetches(partition, source, target)
             if self._load(target) < self._load(source):
-                options.append((harm, cost, source, target, -1))
+                options.append((change, cost, source, target, -1))
             for other in self._loads[target] - self._loads[source]:
-                if (both := harm + self._harm(other, target, source)) < 0:
-                    cost_of_both = cost + self._cost(other, target, source)
+                if (both := change + self._penalty_change(other, target, source)) < 0:
+                    cost_of_both = cost + self._extra_fetches(other, target, source)
                     options.append((both, cost_of_both, source, target, other))
         if options:
             _, _, source, target, other = min(options, key=lambda o: (o[1], o))

@@ -103,7 +103,7 @@ class Leases:
         if leaving := {lease.partition: lease for lease in done + lost}:
             self.held = {p: lease for p, lease in self.held.items() if p not in leaving}
             self._save(list(leaving.values()))
-        self._settle(claim)
+        self._reconcile_entries(claim)
 
     def save(self) -> None:
         """Save the progress of each valid lease, if it has changed."""
@@ -132,7 +132,7 @@ class Leases:
                 else:  # A lease that is still ours is taken again later, with the saved progress.
                     lease.ended = True
 
-    def _settle(self, claim: Claim) -> None:
+    def _reconcile_entries(self, claim: Claim) -> None:
         """Take the claimed leases that are free, and deal with our entries that are not `held`.
 
         Such an entry is taken again if it is claimed, and is deleted otherwise.

@@ -156,11 +156,11 @@ class Membership:
 def _objection(me: Member, members: Members) -> str | None:
     """An error message if a serving node reads a different topic or log than this node does."""
     for other in members.values():
-        for feed in me.sources.keys() & other.sources.keys() if other.serving else ():
-            ours, theirs = me.sources[feed], other.sources[feed]
+        for ingester in me.sources.keys() & other.sources.keys() if other.serving else ():
+            ours, theirs = me.sources[ingester], other.sources[ingester]
             if ours and theirs and ours != theirs:
                 return (
-                    f"The reader of {feed} has {ours} here, but {theirs} on {other.address}. "
+                    f"The reader of {ingester} has {ours} here, but {theirs} on {other.address}. "
                     "Give all nodes the same, or stop them all to change it."
                 )
     return None

@@ -37,7 +37,7 @@ Progress = Mapping[str, QueryProgress]
 """The progress of each standing query, by the id of its registration."""
 
 
-def marks_document(marks: LogPositions) -> Document:
+def positions_document(marks: LogPositions) -> Document:
     return {
         graph: mark._asdict() | {"positions": _pairs(mark.positions), "epochs": _pairs(mark.epochs)}
         for graph, mark in marks.items()
@@ -48,7 +48,7 @@ def _pairs(by_partition: Mapping[int, int]) -> list[list[int]]:
     return list(map(list, sorted(by_partition.items())))
 
 
-def marks_of(fields: Document) -> LogPositions:
+def positions_of(fields: Document) -> LogPositions:
     return {
         graph: LogPosition(
             mark["source"], mark["topic_id"], dict(mark["positions"]), dict(mark.get("epochs", ()))
@@ -65,11 +65,11 @@ def progress_document(progress: Progress) -> Document:
         if done.marks not in distinct:
             distinct.append(done.marks)
         queries[id_] = [distinct.index(done.marks), done.events_seen, done.candidates_emitted]
-    return {"marks": list(map(marks_document, distinct)), "queries": queries}
+    return {"marks": list(map(positions_document, distinct)), "queries": queries}
 
 
 def progress_of(fields: Document) -> Progress:
-    distinct = list(map(marks_of, fields["marks"]))
+    distinct = list(map(positions_of, fields["marks"]))
     queries = fields["queries"].items()
     return {
         id_: QueryProgress(distinct[marks], seen, emitted)

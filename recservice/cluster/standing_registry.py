@@ -7,7 +7,7 @@ from typing import NamedTuple
 from google.protobuf.json_format import MessageToDict, ParseDict
 
 from recservice.cluster.coordinator import Change, Coordinator, Document, Entry, Folder
-from recservice.cluster.progress import LogPositions, marks_document, marks_of
+from recservice.cluster.progress import LogPositions, positions_document, positions_of
 from recservice.errors import find
 from recservice.v1.standing_pb2 import StandingQuery
 
@@ -52,7 +52,7 @@ class StandingRegistry:
             "id": uuid.uuid4().hex[:16],
             "query": _document(query),
             "registered_ms": now_ms,
-            "start": marks_document(start),
+            "start": positions_document(start),
         }
         version = old.version if old else None
         return self._coordinator.commit(Change(Folder.QUERIES, query.name, fields, version))
@@ -72,7 +72,7 @@ def _registered(entry: Entry) -> Registered:
         fields["id"],
         query,
         fields["registered_ms"],
-        marks_of(fields["start"]),
+        positions_of(fields["start"]),
         entry.version,
         _document(query) == fields["query"],
     )

@@ -128,7 +128,7 @@ class Decoder:
                 values, index
             ):
                 reasons[index] += _FRAMED
-        return _kept(data, parsed, parsed.faults == 0, logged_ms, reasons | json_reasons)
+        return _select_good(data, parsed, parsed.faults == 0, logged_ms, reasons | json_reasons)
 
     def _with_protobuf(self, values: Texts, in_json: I64) -> tuple[Texts, dict[int, str]]:
         """The values, with those at the indexes `in_json` rewritten from JSON as protobuf.
@@ -161,7 +161,7 @@ class Decoder:
         if refused:
             good &= ~np.isin(part.origins, list(refused))
         sequences = part.sequences[good] if self.mapping and self.mapping.sequence else None
-        decoded = _kept(data, parsed, good, logged_ms, part.reasons | refused)
+        decoded = _select_good(data, parsed, good, logged_ms, part.reasons | refused)
         return decoded._replace(sequences=sequences, alarms=alarms)
 
     def _parse(self, values: Texts, logged_ms: I64) -> tuple[U8, Parsed]:
@@ -181,7 +181,7 @@ def _latest_of_each_kind(alarms: Iterable[Alarm]) -> list[Alarm]:
     return list({alarm.kind: alarm for alarm in in_order}.values())
 
 
-def _kept(
+def _select_good(
     data: U8, parsed: Parsed, good: Flags, logged_ms: I64, reasons: dict[int, str]
 ) -> Decoded:
     """The parsed rows for which `good` is true, as a `Decoded`."""

@@ -8,7 +8,7 @@ byte, so a value that does has a header.
 from recservice.kernels.compiler import I64, U8, kernel, step
 from recservice.kernels.texts import Texts, text_at
 
-_HEADER_BYTES = 5
+HEADER_BYTES = 5  # A zero byte and the schema's id.
 
 
 def unframed(values: Texts) -> Texts:
@@ -21,13 +21,13 @@ def unframed(values: Texts) -> Texts:
 def may_be_avro(values: Texts, index: int) -> bool:
     """Whether the value has a header and is not JSON. No header tells Avro from protobuf."""
     value = text_at(values, index)
-    return len(value) > _HEADER_BYTES and value[0] == 0 and value[_HEADER_BYTES] != ord("{")
+    return len(value) > HEADER_BYTES and value[0] == 0 and value[HEADER_BYTES] != ord("{")
 
 
 @step
 def _body_start(data: U8, start: int, limit: int) -> int:
     """The offset just after the header, or `start` if the message indexes are malformed."""
-    at = start + _HEADER_BYTES
+    at = start + HEADER_BYTES
     if data[at] == ord("{"):  # JSON. As a zigzag count, this byte would be negative.
         return at
     if data[at] & 0x81:  # The count is negative, or deeper than messages are ever nested.
@@ -44,5 +44,5 @@ def _body_start(data: U8, start: int, limit: int) -> int:
 @kernel
 def _skip_headers(values: Texts, starts: I64) -> None:
     for i in range(len(starts)):
-        if values.ends[i] - starts[i] > _HEADER_BYTES and values.data[starts[i]] == 0:
+        if values.ends[i] - starts[i] > HEADER_BYTES and values.data[starts[i]] == 0:
             starts[i] = _body_start(values.data, starts[i], values.ends[i])

@@ -124,7 +124,7 @@ class Log(Protocol):
     is_shared: bool
     """Whether other programs can read the log."""
 
-    def open_topic(self, topic: str, keeping: TopicPolicy = TopicPolicy.RECENT) -> str:
+    def open_topic(self, topic: str, policy: TopicPolicy = TopicPolicy.RECENT) -> str:
         """Create the topic if it is missing. Returns a label that names the topic and its log."""
 
     def discards(self, topic: str) -> Discards: ...

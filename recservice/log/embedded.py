@@ -46,7 +46,7 @@ class EmbeddedLog:
         self._path = path
         self._database = connect(path, FORMAT_VERSION, _SCHEMA)
         self._lock = threading.Lock()
-        self._grown = threading.Condition()
+        self._end_changed = threading.Condition()
         self._ends: dict[str, int] = {}
         self._ids: dict[str, str] = {}
 
@@ -58,14 +58,14 @@ class EmbeddedLog:
         except sqlite3.Error as error:
             raise UnavailableError(f"The log {self._path} failed: {error}.") from error
 
-    def open_topic(self, topic: str, keeping: TopicPolicy = TopicPolicy.RECENT) -> str:
+    def open_topic(self, topic: str, policy: TopicPolicy = TopicPolicy.RECENT) -> str:
         with self._transaction() as database:
             database.execute(
                 "INSERT OR IGNORE INTO topics VALUES (?, ?, 0)", (topic, uuid.uuid4().hex)
             )
             query = "SELECT id, end_offset FROM topics WHERE name = ?"
             self._ids[topic], end = database.execute(query, (topic,)).fetchone()
-        self._announce(topic, end)
+        self._advance_end(topic, end)
         return f"{topic} in the embedded log"
 
     def discards(self, topic: str) -> Discards:
@@ -96,18 +96,18 @@ class EmbeddedLog:
                 "INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?)",
                 [(topic, base + start, base + end, logged_ms, *rest) for start, end, *rest in rows],
             )
-        self._announce(topic, base + count)
+        self._advance_end(topic, base + count)
 
-    def _announce(self, topic: str, end: int) -> None:
+    def _advance_end(self, topic: str, end: int) -> None:
         """Record the topic's new end, and wake the readers that wait for it."""
-        with self._grown:
+        with self._end_changed:
             self._ends[topic] = max(self._ends.get(topic, 0), end)
-            self._grown.notify_all()
+            self._end_changed.notify_all()
 
     def wait_for(self, topic: str, offset: int, timeout_s: float) -> int:
         """Wait while the topic ends at the offset, up to the timeout. Returns the topic's end."""
-        with self._grown:
-            self._grown.wait_for(lambda: self._ends[topic] != offset, timeout_s)
+        with self._end_changed:
+            self._end_changed.wait_for(lambda: self._ends[topic] != offset, timeout_s)
             return self._ends[topic]
 
     def starts(self, topic: str) -> Positions:

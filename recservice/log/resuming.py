@@ -6,7 +6,7 @@ from recservice.errors import UnavailableError
 from recservice.graphs.realtime.segment import Positions
 from recservice.log.base import Bookmark, Gap, Log, Reader, Records, no_records
 
-_NEWS_S = 2
+_METADATA_DELAY_S = 2
 """How long a broker may take to hear that a new leader was elected."""
 
 
@@ -17,20 +17,20 @@ def lost_since(log: Log, topic: str, saved: Bookmark, end: Bookmark) -> list[Gap
     cannot be found, reading resumes at the oldest record: repeats are harmless, but omissions are
     not.
     """
-    is_made_anew = bool(saved.topic_id and end.topic_id) and saved.topic_id != end.topic_id
-    if not is_made_anew and any(end.epochs.get(p, then) < then for p, then in saved.epochs.items()):
+    is_recreated = bool(saved.topic_id and end.topic_id) and saved.topic_id != end.topic_id
+    if not is_recreated and any(end.epochs.get(p, then) < then for p, then in saved.epochs.items()):
         # A leader epoch went backwards. Either the cluster was restored from a backup, or a broker
         # has yet to hear of an election.
-        time.sleep(_NEWS_S)
+        time.sleep(_METADATA_DELAY_S)
         if not log.end(topic).has_same_leaders(end):
             raise UnavailableError(f"The leaders of {topic} are changing.")
     lost, doubtful = Positions(), Positions()
     for number, offset in saved.positions.items():
         then, now = saved.epochs.get(number), end.epochs.get(number)
         epochs_passed = 0 if then is None or now is None else now - then
-        if offset and epochs_passed > 0 and not is_made_anew:
+        if offset and epochs_passed > 0 and not is_recreated:
             doubtful[number] = offset
-        elif offset and (is_made_anew or epochs_passed or offset > end.positions.get(number, 0)):
+        elif offset and (is_recreated or epochs_passed or offset > end.positions.get(number, 0)):
             lost[number] = offset
     starts = log.starts(topic) if lost else {}
     gaps = [Gap(number, offset, starts.get(number, 0)) for number, offset in lost.items()]

@@ -24,7 +24,7 @@ from recservice.errors import DamagedFileError, InvalidInputError
 MAX_COMMIT_BYTES = 1_000_000
 
 _CONFLICTS = (BadVersionError, NodeExistsError, NoNodeError)
-_BYSTANDERS = (RolledBackError, RuntimeInconsistency)  # The other changes of a failed commit.
+_ROLLED_BACK = (RolledBackError, RuntimeInconsistency)  # The other changes of a failed commit.
 
 
 class ZooKeeperCoordinator:
@@ -145,7 +145,7 @@ class ZooKeeperCoordinator:
             outcomes = self._result(transaction.commit_async())
             failures = [each for each in outcomes if isinstance(each, Exception)]
             for change, failure in zip(changes, failures, strict=False):  # All fail, or none.
-                if not isinstance(failure, _CONFLICTS + _BYSTANDERS):
+                if not isinstance(failure, _CONFLICTS + _ROLLED_BACK):
                     with needing(self._session, *self._permission_for(change)):
                         raise failure
         for folder, name, *_ in changes:  # So that `watched` shows it at once.

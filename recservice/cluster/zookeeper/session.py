@@ -19,12 +19,12 @@ from recservice.cluster.zookeeper.diagnosis import Diagnosis
 from recservice.cluster.zookeeper.sockets import SocketHandler
 from recservice.errors import InvalidInputError, UnavailableError
 
-_FIRST_S = 1  # Calls wait this long for the first connection before they fail.
-_LEAVE_S = 2
-_BEATS_PER_TIMEOUT = 8
+_FIRST_CONNECTION_S = 1  # Calls wait this long for the first connection before they fail.
+_CLOSE_TIMEOUT_S = 2
+_HEARTBEATS_PER_TIMEOUT = 8
 # For this share of the timeout after a heartbeat, the session counts as alive. The rest is a margin
 # for candidates that are still being sent.
-_SURE_SHARE = 2 / 3
+_ALIVE_SHARE = 2 / 3
 # A server that is silent for this share of the timeout is left. The rest is for moving the session
 # to another server.
 _SILENT_SHARE = 1 / 3
@@ -61,13 +61,18 @@ class Session:
         )
         self.connection = 0
         """A count of the connections made and lost. Watches do not outlive a connection."""
-        self._sure_until = 0.0
+        self._alive_until = 0.0
         self._unanswered: Any = None
         self._closed = threading.Event()
         self.client.add_listener(self._on_state)
-        self._live, self._first_until = self.client.start_async(), time.monotonic() + _FIRST_S
-        self._heart = threading.Thread(target=self._beat, name="zookeeper", daemon=True)
-        self._heart.start()
+        self._live, self._first_until = (
+            self.client.start_async(),
+            time.monotonic() + _FIRST_CONNECTION_S,
+        )
+        self._heartbeat_thread = threading.Thread(
+            target=self._send_heartbeats, name="zookeeper", daemon=True
+        )
+        self._heartbeat_thread.start()
 
     def _on_state(self, state: str) -> None:
         if state == KazooState.CONNECTED:
@@ -76,8 +81,8 @@ class Session:
         self._unanswered = None
         self._on_change()
 
-    def _beat(self) -> None:
-        while not self._closed.wait(self._timeout_s / _BEATS_PER_TIMEOUT):
+    def _send_heartbeats(self) -> None:
+        while not self._closed.wait(self._timeout_s / _HEARTBEATS_PER_TIMEOUT):
             with suppress(UnavailableError), self.calling():
                 self.sync(leave_if_silent=self._server_count > 1)
             # kazoo's loop ends on a refused login, and on an error that it does not know.
@@ -91,14 +96,16 @@ class Session:
         if leave_if_silent and not pending.wait(self._timeout_s * _SILENT_SHARE):
             self._sockets.hang_up()
         self.result(pending)
-        self._sure_until = asked + self._timeout_s * _SURE_SHARE
+        self._alive_until = asked + self._timeout_s * _ALIVE_SHARE
         self._diagnosis.note_success()
 
     def tenure(self) -> int | None:
         # A process that was frozen sees from the clock that its session may have expired, before
         # kazoo finds out.
         connection = self.connection
-        return connection if self.client.connected and time.monotonic() < self._sure_until else None
+        return (
+            connection if self.client.connected and time.monotonic() < self._alive_until else None
+        )
 
     def wait_until_connected(self) -> None:
         """Block until there is a connection, for at most the session's timeout."""
@@ -122,7 +129,7 @@ class Session:
         """Wait for a request's result. After a timeout, new calls fail until it is answered."""
         connection = self.connection
         try:
-            return pending.get(timeout=self._timeout_s * _SURE_SHARE)
+            return pending.get(timeout=self._timeout_s * _ALIVE_SHARE)
         except self._sockets.timeout_exception:
             if connection == self.connection:  # A new connection is not to blame.
                 self._unanswered = pending
@@ -137,7 +144,7 @@ class Session:
         self._closed.set()
 
         def leave() -> None:
-            self._heart.join()
+            self._heartbeat_thread.join()
             with suppress(KazooException, OSError):
                 self.client.stop()
                 self.client.close()
@@ -145,7 +152,7 @@ class Session:
         # A server that is silent would hold up the stop. Its timeout ends the session just as well.
         leaving = threading.Thread(target=leave, name="zookeeper", daemon=True)
         leaving.start()
-        leaving.join(_LEAVE_S)
+        leaving.join(_CLOSE_TIMEOUT_S)
 
 
 def _login_options(login: str, sasl_mechanism: str | None) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from recservice.errors import InvalidInputError
 from recservice.formats.files.batches import BadRow, RawBatch, as_mask
-from recservice.formats.files.columns import Reading
+from recservice.formats.files.columns import ReadJob
 from recservice.formats.files.database import Database
 from recservice.formats.files.options import MAX_SHOWN, ReadReport
 from recservice.formats.files.sources import input_name
@@ -17,12 +17,10 @@ from recservice.graphs.snapshot.url import Url
 from recservice.quoting import quote
 
 
-def check(
-    reading: Reading, database: Database, batch: RawBatch, values: Sequence[Value]
-) -> pa.Table:
+def check(job: ReadJob, database: Database, batch: RawBatch, values: Sequence[Value]) -> pa.Table:
     """The batch's good rows, with a column for each of `values`."""
     if not batch.cells.num_rows:
-        _reject(reading, batch, batch.bad_rows)
+        _reject(job, batch, batch.bad_rows)
         return pa.table({})
 
     rules = [(value.field, rule) for value in values for rule in value.rules]
@@ -41,8 +39,8 @@ def check(
             field, rule = rules[number]
             problem = rule.problem.format(quote(cells.get(field)))
             bad_rows.append(BadRow(line, rule.cause, problem, rule.advice, rule.can_skip))
-    _reject(reading, batch, bad_rows)
-    reading.report.rows += table.num_rows
+    _reject(job, batch, bad_rows)
+    job.report.rows += table.num_rows
     return table
 
 
@@ -76,13 +74,13 @@ def _to_sql(values: Sequence[Value], present: Sequence[str]) -> str:
     """
 
 
-def _reject(reading: Reading, batch: RawBatch, bad_rows: list[BadRow]) -> None:
+def _reject(job: ReadJob, batch: RawBatch, bad_rows: list[BadRow]) -> None:
     """Raise for the first bad row that may not be skipped, or else add them all to the report."""
 
     def describe(row: BadRow) -> str:
-        return f"{reading.source.name}, {batch.position} {row.line}: {row.problem}."
+        return f"{job.source.name}, {batch.position} {row.line}: {row.problem}."
 
-    report, skipping = reading.report, reading.options.skip_bad_rows
+    report, skipping = job.report, job.options.skip_bad_rows
     if fatal := min((row for row in bad_rows if not (skipping and row.can_skip)), default=None):
         otherwise = ", or pass --skip-bad-rows" if fatal.can_skip else ""
         raise InvalidInputError(f"{describe(fatal)} {fatal.advice}{otherwise}.")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from recservice.errors import InvalidInputError
-from recservice.formats.files.fields import EVENTS, Layout, plain
+from recservice.formats.files.fields import EVENTS, Layout, normalized_name
 from recservice.formats.files.options import ReadOptions, ReadReport
 from recservice.formats.files.sources import Source
 from recservice.formats.files.values import FALSE_WORDS, NUMBER, TRUE_WORDS
@@ -20,7 +20,7 @@ _EPOCH_TIMES_FROM = 1e8  # The year 1973, in seconds. Few weights are so large.
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadJob:
     """One file that is being read, with all that the reader of a format needs to know."""
 
     source: Source
@@ -47,49 +47,49 @@ def given_columns(layout: Layout, columns: Sequence[str]) -> dict[str, int]:
     return positions
 
 
-def choose_columns(reading: Reading, header: Row | None, sample: Sequence[Row]) -> dict[str, int]:
+def choose_columns(job: ReadJob, header: Row | None, sample: Sequence[Row]) -> dict[str, int]:
     """The position of each field that the file has. `sample` is the first rows of data."""
-    layout, first = reading.layout, header or typical_row(sample)
-    if reading.options.columns is not None:
-        positions = given_columns(layout, reading.options.columns)
+    layout, first = job.layout, header or typical_row(sample)
+    if job.options.columns is not None:
+        positions = given_columns(layout, job.options.columns)
         if (needed := max(positions.values()) + 1) > max(map(len, [first, *sample])):
-            raise reading.source.error(
+            raise job.source.error(
                 f"--columns names {needed} columns, but the file has {len(first)}: "
                 f"{quote_all(first)}. Check --columns and --delimiter."
             )
         left_out = [name for at, name in enumerate(header or []) if at not in positions.values()]
         for name in layout.names_for("retract", left_out):
-            reading.report.note(f"--columns leaves out {quote(name)}, so it retracts nothing")
+            job.report.note(f"--columns leaves out {quote(name)}, so it retracts nothing")
         return positions
 
     # When events are read, a header of follows may have been taken for a row of data.
     names = header or sample[0]
-    is_followed = (re.fullmatch(_FOLLOWED, plain(name)) for name in names)
+    is_followed = (re.fullmatch(_FOLLOWED, normalized_name(name)) for name in names)
     if layout is EVENTS and "item" not in layout.match(names) and any(is_followed):
-        raise reading.source.error(
+        raise job.source.error(
             f"{quote_all(names)} looks like follows. Pass --context NAME to publish follows, or "
             "--columns user,item to publish them as events."
         )
-    positions = _by_name(reading, header or []) or _by_place(layout, first, sample)
+    positions = _by_name(job, header or []) or _by_position(layout, first, sample)
     if not all(field in positions for field in layout.ids):
         example = ",".join(layout.fields[: min(max(len(first), 2), 4)])
-        raise reading.source.error(
+        raise job.source.error(
             f"cannot tell which column is which in {quote_all(first)}. Name them from the left, "
             f"like --columns {example} (_ skips one)."
         )
-    _note_columns(reading, layout.to_read(positions), header or [])
+    _note_columns(job, layout.to_read(positions), header or [])
     return positions
 
 
-def _note_columns(reading: Reading, positions: dict[str, int], header: Row) -> None:
+def _note_columns(job: ReadJob, positions: dict[str, int], header: Row) -> None:
     def describe(field: str) -> str:
         name = header[positions[field]] if header else field
-        return field if plain(name) == field else f"{field} ({quote(name)})"
+        return field if normalized_name(name) == field else f"{field} ({quote(name)})"
 
     used = sorted(positions, key=positions.__getitem__)
-    reading.report.note(f"columns: {', '.join(map(describe, used))}")
+    job.report.note(f"columns: {', '.join(map(describe, used))}")
     if ignored := [name for at, name in enumerate(header) if name and at not in positions.values()]:
-        reading.report.note(f"ignored columns: {quote_all(ignored)}")
+        job.report.note(f"ignored columns: {quote_all(ignored)}")
 
 
 def typical_row(rows: Sequence[Row]) -> Row:
@@ -106,17 +106,17 @@ def is_number_or_date(cell: str) -> bool:
     return is_number(cell) or re.match(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?!\d)", cell) is not None
 
 
-def _by_name(reading: Reading, header: Row) -> dict[str, int]:
+def _by_name(job: ReadJob, header: Row) -> dict[str, int]:
     """The positions of the fields that the header names."""
-    positions = reading.layout.match(header)
-    plain_names = [plain(name) for name in header]
-    for position in reading.layout.to_read(positions).values():
-        if plain_names.count(plain_names[position]) > 1:
-            raise reading.source.error(
+    positions = job.layout.match(header)
+    normalized_names = [normalized_name(name) for name in header]
+    for position in job.layout.to_read(positions).values():
+        if normalized_names.count(normalized_names[position]) > 1:
+            raise job.source.error(
                 f"two columns are called {quote(header[position])}. Choose one with --columns."
             )
-    if len(retracts := reading.layout.names_for("retract", header)) > 1:
-        raise reading.source.error(
+    if len(retracts := job.layout.names_for("retract", header)) > 1:
+        raise job.source.error(
             f"either {quote(retracts[0])} or {quote(retracts[1])} could mark the retractions. "
             "Choose one with --columns."
         )
@@ -124,11 +124,11 @@ def _by_name(reading: Reading, header: Row) -> dict[str, int]:
     # is taken for that id.
     unknown = [at for at in range(len(header)) if at not in positions.values()]
     if positions and unknown in ([0], [1]) and header[unknown[0]].strip():
-        positions.setdefault(reading.layout.ids[unknown[0]], unknown[0])
+        positions.setdefault(job.layout.ids[unknown[0]], unknown[0])
     return positions
 
 
-def _by_place(layout: Layout, first: Row, sample: Sequence[Row]) -> dict[str, int]:
+def _by_position(layout: Layout, first: Row, sample: Sequence[Row]) -> dict[str, int]:
     """The fields in their default order, if the sample's values fit that order. Otherwise empty."""
     columns = [
         [row[at].strip() for row in sample if at < len(row) and row[at].strip()]

@@ -11,7 +11,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from recservice.formats.files.batches import RawBatch
-from recservice.formats.files.columns import Reading
+from recservice.formats.files.columns import ReadJob
 from recservice.formats.files.database import Database
 from recservice.formats.files.delimited.reader import read_delimited
 from recservice.formats.files.json_lines import read_json_lines
@@ -34,17 +34,17 @@ _UNSUPPORTED = {
 }
 
 
-def read_raw(reading: Reading, database: Database) -> Iterator[RawBatch]:
-    groups = reading.source.row_groups
+def read_raw(job: ReadJob, database: Database) -> Iterator[RawBatch]:
+    groups = job.source.row_groups
     # A file that is read in pieces counts once.
-    reading.report.files += groups is None or groups.start == 0
-    with open_source(reading.source) as stream:
-        for batch in _read_format(reading, database, stream):
-            yield _with_folder_values(reading, batch)
+    job.report.files += groups is None or groups.start == 0
+    with open_source(job.source) as stream:
+        for batch in _read_format(job, database, stream):
+            yield _with_folder_values(job, batch)
 
 
-def _read_format(reading: Reading, database: Database, stream: Stream) -> Iterator[RawBatch]:
-    source, head = reading.source, stream.head(512)
+def _read_format(job: ReadJob, database: Database, stream: Stream) -> Iterator[RawBatch]:
+    source, head = job.source, stream.head(512)
     for magic, problem in _UNSUPPORTED.items():
         if re.match(magic, head):
             raise source.error(f"the file is {problem}.")
@@ -55,10 +55,10 @@ def _read_format(reading: Reading, database: Database, stream: Stream) -> Iterat
             path = database.scratch / "gunzipped.parquet"
             with path.open("wb") as copy:
                 shutil.copyfileobj(stream.content, copy)
-        yield from read_parquet(reading, path)
+        yield from read_parquet(job, path)
         return
 
-    chunks = read_chunks(source, stream, reading.options.encoding)
+    chunks = read_chunks(source, stream, job.options.encoding)
     first = next((chunk for chunk in chunks if not chunk.data.isspace()), None)
     if first is None:
         return
@@ -68,17 +68,17 @@ def _read_format(reading: Reading, database: Database, stream: Stream) -> Iterat
             "jq -c '.[]' does that for an array."
         )
     if _JSON_LINES.match(first.data) or {".jsonl", ".ndjson"} & set(source.path.suffixes[-2:]):
-        yield from read_json_lines(reading, database, first, chunks)
+        yield from read_json_lines(job, database, first, chunks)
     else:
-        yield from read_delimited(reading, first, chunks)
+        yield from read_delimited(job, first, chunks)
 
 
-def _with_folder_values(reading: Reading, batch: RawBatch) -> RawBatch:
+def _with_folder_values(job: ReadJob, batch: RawBatch) -> RawBatch:
     """Add the optional fields that the file lacks, but a folder such as `action=like` gives."""
-    values, cells = reading.source.folder_values, batch.cells
-    for field in reading.layout.optional:
-        names = reading.layout.names_for(field, list(values))
+    values, cells = job.source.folder_values, batch.cells
+    for field in job.layout.optional:
+        names = job.layout.names_for(field, list(values))
         if names and cells.num_rows and field not in cells.column_names:
-            reading.report.note(f"the {field} comes from the folders' names")
+            job.report.note(f"the {field} comes from the folders' names")
             cells = cells.append_column(field, pa.repeat(values[names[0]], cells.num_rows))
     return replace(batch, cells=cells)

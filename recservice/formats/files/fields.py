@@ -13,16 +13,16 @@ class Layout:
 
     noun: str
     """What messages call such rows."""
-    spellings: dict[str, list[str]]
+    aliases: dict[str, list[str]]
     """The column names of each field, the likeliest first. Fields are in their default order."""
-    may_be_cut: tuple[str, ...]
+    may_be_omitted: tuple[str, ...]
     """The fields that a short row may leave out."""
     unread: tuple[str, ...] = ()
     """The fields whose columns are recognized, but whose cells are ignored."""
 
     @property
     def fields(self) -> list[str]:
-        return list(self.spellings)
+        return list(self.aliases)
 
     @property
     def ids(self) -> list[str]:
@@ -40,21 +40,24 @@ class Layout:
 
     def names_for(self, field: str, names: Sequence[str]) -> list[str]:
         """Those of a file's column names that are recognized for the field, the likeliest first."""
-        rank = {spelling: index for index, spelling in enumerate(self.spellings.get(field, []))}
-        return sorted((name for name in names if plain(name) in rank), key=lambda n: rank[plain(n)])
+        rank = {alias: index for index, alias in enumerate(self.aliases.get(field, []))}
+        return sorted(
+            (name for name in names if normalized_name(name) in rank),
+            key=lambda n: rank[normalized_name(n)],
+        )
 
     def match(self, names: Sequence[str]) -> dict[str, int]:
         """The position of each field that is recognized among a file's column names."""
         positions: dict[str, int] = {}
         for field in self.fields:
-            spelled = (names.index(name) for name in self.names_for(field, names))
-            position = next((at for at in spelled if at not in positions.values()), None)
+            matched = (names.index(name) for name in self.names_for(field, names))
+            position = next((at for at in matched if at not in positions.values()), None)
             if position is not None:
                 positions[field] = position
         return positions
 
 
-def plain(name: str) -> str:
+def normalized_name(name: str) -> str:
     """The name in lower case and without punctuation: `User ID` and `user_id` give `userid`."""
     return re.sub(r"[\W_]", "", name.lower())
 
@@ -66,8 +69,8 @@ def _ids(stems: str) -> list[str]:
 
 def _times(stems: str) -> list[str]:
     endings = ("", "utc", "iso", "unix", "epoch", "s", "sec", "seconds", "ms", "millis", "us", "ns")
-    spellings = [stem + ending for stem in stems.split() for ending in endings]
-    return [spelling for spelling in spellings if spelling != "times"]  # "times" is a count.
+    aliases = [stem + ending for stem in stems.split() for ending in endings]
+    return [alias for alias in aliases if alias != "times"]  # "times" is a count.
 
 
 def _words(words: str) -> list[str]:
@@ -100,7 +103,7 @@ LIVE_FOLLOWS = Layout(
             "unfollowedat removedat deletedat action"
         ),
     },
-    may_be_cut=("time", "retract"),
+    may_be_omitted=("time", "retract"),
 )
 
 # A snapshot keeps no times. Its files have the same columns as those of live follows, so that one
@@ -121,17 +124,17 @@ EVENTS = Layout(
         "time": _times(f"time {_TIMES}"),
         "retract": _RETRACTS,
     },
-    may_be_cut=("retract",),
+    may_be_omitted=("retract",),
 )
 
 # An interaction is an event whose item is an account.
-_TARGETS = LIVE_FOLLOWS.spellings["influencer"][: -len(_ids("user"))] + _ids(
+_TARGETS = LIVE_FOLLOWS.aliases["influencer"][: -len(_ids("user"))] + _ids(
     "account author recipient"
 )
 INTERACTIONS = replace(
     EVENTS,
     noun="interactions",
-    spellings=EVENTS.spellings
+    aliases=EVENTS.aliases
     | {"user": _ids("user actor follower uid source src from"), "item": _TARGETS + _ids("item")},
 )
 
@@ -139,12 +142,12 @@ INTERACTIONS = replace(
 OUTCOMES = replace(
     INTERACTIONS,
     noun="outcomes",
-    spellings=INTERACTIONS.spellings | {"item": EVENTS.spellings["item"] + _TARGETS},
+    aliases=INTERACTIONS.aliases | {"item": EVENTS.aliases["item"] + _TARGETS},
 )
 
 IMPRESSIONS = Layout(
     "impressions",
-    {field: OUTCOMES.spellings[field] for field in ("user", "item")}
-    | {"variant": _ids("variant algorithm"), "time": EVENTS.spellings["time"]},
-    may_be_cut=(),
+    {field: OUTCOMES.aliases[field] for field in ("user", "item")}
+    | {"variant": _ids("variant algorithm"), "time": EVENTS.aliases["time"]},
+    may_be_omitted=(),
 )

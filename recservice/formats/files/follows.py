@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from recservice.formats.files.batches import RawBatch
 from recservice.formats.files.checks import check, has_type, no_rows_error
-from recservice.formats.files.columns import Reading
+from recservice.formats.files.columns import ReadJob
 from recservice.formats.files.database import Database, open_database
 from recservice.formats.files.detection import read_raw
 from recservice.formats.files.fields import FOLLOWS
@@ -46,13 +46,13 @@ def read_source(
     progress: Progress = no_progress,
 ) -> Iterator[pa.RecordBatch]:
     """As `read_follows`, for one file or a piece of one."""
-    reading = Reading(source, FOLLOWS, options, report)
-    for batch in read_raw(reading, database):
+    job = ReadJob(source, FOLLOWS, options, report)
+    for batch in read_raw(job, database):
         ids = [id_value(f, as_integer=has_type(batch, f, pa.int64())) for f in FOLLOWS.ids]
         # The rule against unfollows comes first. Otherwise an unfollow that has another fault too
         # could be skipped as a bad row.
         guard = [refused_retract_value()] if "retract" in batch.cells.column_names else []
-        follows = check(reading, database, batch, [*guard, *ids, weight_of(batch)])
+        follows = check(job, database, batch, [*guard, *ids, weight_of(batch)])
         progress(source.input_done(batch.done))
         if follows.num_rows:
             yield from follows.select([*FOLLOWS.ids, "weight"]).combine_chunks().to_batches()

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recservice.formats.files.batches import BadRow, Lines, RawBatch, as_mask
-from recservice.formats.files.columns import Reading, choose_columns, given_columns
+from recservice.formats.files.columns import ReadJob, choose_columns, given_columns
 from recservice.formats.files.database import Database, literal
 from recservice.formats.files.text import Chunk, split_lines, unreadable_row
 from recservice.formats.files.values import NUMBER
@@ -25,7 +25,7 @@ _ALLOWED = {
 
 
 def read_json_lines(
-    reading: Reading, database: Database, first: Chunk, rest: Iterator[Chunk]
+    job: ReadJob, database: Database, first: Chunk, rest: Iterator[Chunk]
 ) -> Iterator[RawBatch]:
     keys: dict[str, list[str]] = {}
     for chunk in chain([first], rest):
@@ -33,7 +33,7 @@ def read_json_lines(
         if not objects.num_rows:
             yield RawBatch(pa.table({}), lines, chunk.done, bad_rows)
             continue
-        keys = _choose_keys(reading, objects["keys"], keys)
+        keys = _choose_keys(job, objects["keys"], keys)
         cells = _extract(database, objects, keys)
         good = np.ones(len(lines), np.bool_)
         for field in keys:
@@ -80,18 +80,16 @@ def _find_objects(database: Database, chunk: Chunk) -> tuple[pa.Table, Lines, li
 
 
 def _choose_keys(
-    reading: Reading, key_lists: pa.Array, earlier: dict[str, list[str]]
+    job: ReadJob, key_lists: pa.Array, earlier: dict[str, list[str]]
 ) -> dict[str, list[str]]:
     """The JSON keys to try for each field, given the result for the `earlier` chunks.
 
     The keys of the ids are chosen once. An optional field's key may first appear in a later chunk.
     """
-    layout = reading.layout
+    layout = job.layout
     names: list[str] = pc.unique(pc.list_flatten(key_lists)).to_pylist()
-    if reading.options.columns is not None:
-        given = earlier or _given_keys(
-            reading, given_columns(layout, reading.options.columns), names
-        )
+    if job.options.columns is not None:
+        given = earlier or _given_keys(job, given_columns(layout, job.options.columns), names)
         taken = {key for keys in given.values() for key in keys}
         free = [name for name in names if name not in taken]
         return {
@@ -103,28 +101,26 @@ def _choose_keys(
     if earlier:
         keys = {field: earlier[field] for field in layout.ids}
     else:
-        positions = choose_columns(reading, names or [""], [["?"] * len(names)])
+        positions = choose_columns(job, names or [""], [["?"] * len(names)])
         keys = {field: [names[positions[field]]] for field in layout.ids}
     return keys | {field: layout.names_for(field, names) for field in layout.optional}
 
 
-def _given_keys(
-    reading: Reading, positions: dict[str, int], names: list[str]
-) -> dict[str, list[str]]:
+def _given_keys(job: ReadJob, positions: dict[str, int], names: list[str]) -> dict[str, list[str]]:
     """The key of each field that --columns names.
 
     The keys of an object have no reliable order, so a key with a field's own name is that field,
     whatever its position. Optional keys are often left out, which shifts the others. So a key with
     any recognized name of an optional field is never given to another field by its position.
     """
-    layout, keys = reading.layout, {}
+    layout, keys = job.layout, {}
     optional = [field for field in positions if field not in layout.ids]
     claimed = {*positions, *(key for field in optional for key in layout.names_for(field, names))}
     for field, at in positions.items():
-        by_place = field not in names and at < len(names) and names[at] not in claimed
-        keys[field] = [names[at] if by_place else field]
+        by_position = field not in names and at < len(names) and names[at] not in claimed
+        keys[field] = [names[at] if by_position else field]
         if field in layout.ids and keys[field][0] not in names:
-            raise reading.source.error(
+            raise job.source.error(
                 f"--columns finds no {field} among the keys {quote_all(names)}. Check its order."
             )
     return keys
@@ -132,15 +128,15 @@ def _given_keys(
 
 def _extract(database: Database, objects: pa.Table, keys: dict[str, list[str]]) -> pa.Table:
     """Each field as text, and a column `refused_<field>` with any JSON of the wrong type."""
-    wanted = [key for spellings in keys.values() for key in spellings]
+    wanted = [key for aliases in keys.values() for key in aliases]
     pointers = [literal("/" + key.replace("~", "~0").replace("/", "~1")) for key in wanted]
     found, columns = [], []
-    for field, spellings in keys.items():
-        tries = [f"nullif(found[{wanted.index(key) + 1}]::VARCHAR, 'null')" for key in spellings]
+    for field, aliases in keys.items():
+        tries = [f"nullif(found[{wanted.index(key) + 1}]::VARCHAR, 'null')" for key in aliases]
         found.append(f"coalesce({', '.join([*tries, 'NULL::VARCHAR'])}) AS json_{field}")
         json, allowed = f"json_{field}", literal(_ALLOWED.get(field, _ID)[0])
         is_string = f"starts_with({json}, '\"')"
-        other = _exact_number(json, spellings) if field == "time" else json
+        other = _exact_number(json, aliases) if field == "time" else json
         columns += [
             f"CASE WHEN {is_string} THEN {json} ->> '$' ELSE {other} END AS \"{field}\"",
             f"CASE WHEN NOT {is_string} AND NOT regexp_full_match({json}, {allowed}) "

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from recservice.formats.files.batches import BadRow, Lines, RawBatch
-from recservice.formats.files.columns import Reading, choose_columns
+from recservice.formats.files.columns import ReadJob, choose_columns
 from recservice.formats.files.fields import ID_FIELDS
 from recservice.graphs.snapshot.url import Url
 from recservice.quoting import printable, quote
@@ -21,7 +21,7 @@ _TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.null())
 _BINARY_TYPES = (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
-def read_parquet(reading: Reading, path: Path | Url) -> Iterator[RawBatch]:
+def read_parquet(job: ReadJob, path: Path | Url) -> Iterator[RawBatch]:
     try:
         # Spark's INT96 times overflow as nanoseconds outside the years 1677 to 2262.
         with (
@@ -35,31 +35,31 @@ def read_parquet(reading: Reading, path: Path | Url) -> Iterator[RawBatch]:
             ) as file,
         ):
             if file.metadata.num_rows:
-                yield from _read_batches(reading, file)
+                yield from _read_batches(job, file)
     except (pa.ArrowException, OSError) as error:
-        raise reading.source.error(
+        raise job.source.error(
             f"the Parquet file is truncated or damaged ({printable(str(error).strip())}). "
             "Copy or export it again."
         ) from None
 
 
-def _read_batches(reading: Reading, file: pq.ParquetFile) -> Iterator[RawBatch]:
+def _read_batches(job: ReadJob, file: pq.ParquetFile) -> Iterator[RawBatch]:
     schema = file.schema_arrow
     head = next(file.iter_batches(_SAMPLE_ROWS))
     sample = list(zip(*map(_sample_text, head.columns), strict=True))
-    positions = reading.layout.to_read(choose_columns(reading, schema.names, sample))
+    positions = job.layout.to_read(choose_columns(job, schema.names, sample))
     names = {field: schema.names[at] for field, at in positions.items()}
     for field, name in names.items():
         if schema.names.count(name) > 1:
-            raise reading.source.error(f"two columns are called {quote(name)}. Rename one.")
+            raise job.source.error(f"two columns are called {quote(name)}. Rename one.")
         if not _can_hold(kind := schema.field(name).type, field):
             hint = "strings or integers" if field in ID_FIELDS else "another type"
-            raise reading.source.error(
+            raise job.source.error(
                 f"column {quote(name)} is of type {printable(str(kind))}, which cannot be the "
                 f"{field}. Export it as {hint}, or choose another with --columns."
             )
 
-    groups = reading.source.row_groups or range(file.num_row_groups)
+    groups = job.source.row_groups or range(file.num_row_groups)
     read = sum(file.metadata.row_group(group).num_rows for group in range(groups.start))
     for batch in file.iter_batches(BATCH_ROWS, list(groups), list(names.values())):
         rows = np.arange(read + 1, read + 1 + len(batch))

@@ -15,14 +15,14 @@ import pyarrow as pa
 
 from recservice.formats.files.batches import RawBatch
 from recservice.formats.files.checks import check, has_type, no_rows_error
-from recservice.formats.files.columns import Reading
+from recservice.formats.files.columns import ReadJob
 from recservice.formats.files.database import Database, open_database
 from recservice.formats.files.detection import read_raw
 from recservice.formats.files.fields import EVENTS, LIVE_FOLLOWS, Layout
 from recservice.formats.files.follows import weight_of
 from recservice.formats.files.options import Progress, ReadOptions, ReadReport, no_progress
 from recservice.formats.files.sources import Source, find_sources
-from recservice.formats.files.time_values import EpochCensus, check_time_options, time_value
+from recservice.formats.files.time_values import EpochUnitDetector, check_time_options, time_value
 from recservice.formats.files.values import Value, action_value, id_value, retract_value
 from recservice.graphs.snapshot.url import Url
 
@@ -131,16 +131,16 @@ def read_timed(
     """Tables of the good rows, with times. A bad row raises an error when it is reached."""
     check_time_options(options, database)
     for source in sources:
-        reading = Reading(source, layout, options, report)
-        for batch in _with_time_unit(reading, database, progress):
-            rows = check(reading, database, batch, _values(reading, batch, latest_ms))
+        job = ReadJob(source, layout, options, report)
+        for batch in _with_time_unit(job, database, progress):
+            rows = check(job, database, batch, _values(job, batch, latest_ms))
             if rows.num_rows:
                 yield rows
             progress(source.input_done(batch.done))
 
 
-def _values(reading: Reading, batch: RawBatch, latest_ms: int | None) -> list[Value]:
-    layout, date_format = reading.layout, reading.options.date_format
+def _values(job: ReadJob, batch: RawBatch, latest_ms: int | None) -> list[Value]:
+    layout, date_format = job.layout, job.options.date_format
     # With --date-format, an integer such as 20260131 is read as text, unless the file declares a
     # unit.
     is_integer = has_type(batch, "time", pa.int64()) and batch.time_unit is not None
@@ -153,13 +153,13 @@ def _values(reading: Reading, batch: RawBatch, latest_ms: int | None) -> list[Va
     ]
 
 
-def _with_time_unit(reading: Reading, database: Database, progress: Progress) -> Iterator[RawBatch]:
+def _with_time_unit(job: ReadJob, database: Database, progress: Progress) -> Iterator[RawBatch]:
     """A file's batches, with the unit of their epoch numbers set.
 
     Inferring the unit takes the whole file, so the batches are then spilled to disk and read back.
     """
-    options = reading.options
-    batches = read_raw(reading, database)
+    options = job.options
+    batches = read_raw(job, database)
     first = next(batches, None)
     if first is None:
         return
@@ -168,14 +168,14 @@ def _with_time_unit(reading: Reading, database: Database, progress: Progress) ->
             yield replace(batch, time_unit=batch.time_unit or options.time_unit)
         return
 
-    census, count = EpochCensus(database), 0
+    detector, count = EpochUnitDetector(database), 0
     with tempfile.TemporaryFile(dir=database.scratch) as waiting:
         for batch in chain([first], batches):
-            census.add(batch)
+            detector.add(batch)
             pickle.dump(batch, waiting, pickle.HIGHEST_PROTOCOL)
             count += 1
-            progress(reading.source.input_done(batch.done / 2))
-        unit = census.unit(reading)
+            progress(job.source.input_done(batch.done / 2))
+        unit = detector.unit(job)
         waiting.seek(0)
         for _ in range(count):
             batch = pickle.load(waiting)

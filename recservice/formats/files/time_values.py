@@ -6,7 +6,7 @@ import duckdb
 
 from recservice.errors import InvalidInputError
 from recservice.formats.files.batches import RawBatch
-from recservice.formats.files.columns import Reading
+from recservice.formats.files.columns import ReadJob
 from recservice.formats.files.database import Database, literal
 from recservice.formats.files.options import ReadOptions
 from recservice.formats.files.values import NUMBER, Rule, Value, trimmed
@@ -35,7 +35,7 @@ _TO_ISO = {
     r" ?(UTC|GMT|Z)$": "Z",
     r" (?:UTC|GMT)?([+-]\d\d(:?\d\d)?)Z?$": r"\1",
 }
-_SPELLED_FORMATS = [
+_NAMED_MONTH_FORMATS = [
     "%a, %d %b %Y %H:%M:%S %z",
     "%a, %d %b %Y %H:%M:%S GMT",
     "%a %b %d %H:%M:%S %z %Y",
@@ -62,7 +62,7 @@ def check_time_options(options: ReadOptions, database: Database) -> None:
             ) from None
 
 
-class EpochCensus:
+class EpochUnitDetector:
     """Infers the unit of a file's epoch numbers from the size of their median.
 
     It only counts the numbers below each unit's bound, so it takes constant memory.
@@ -88,23 +88,23 @@ class EpochCensus:
         )
         self._counts.update({key: int(n or 0) for key, n in counts.to_pylist()[0].items()})
 
-    def unit(self, reading: Reading) -> str:
+    def unit(self, job: ReadJob) -> str:
         """The unit of the numbers added so far. Raises InvalidInputError if they may be dates."""
         numbers = self._counts["numbers"]
         if not numbers:
             return "s"
         if self._counts["compact_dates"] == numbers:
-            raise reading.source.error(
+            raise job.source.error(
                 "the times could be dates like 20260131, or epoch numbers. Pass --date-format "
                 "%Y%m%d (or %Y%m%d%H%M%S) for dates, or --time-unit for numbers."
             )
         if self._counts["spreadsheet_days"] == numbers:
-            raise reading.source.error(
+            raise job.source.error(
                 "the times could be a spreadsheet's day numbers. Export them as ISO 8601 dates, "
                 "or pass --time-unit if they are epoch numbers."
             )
         unit = next((unit for unit in _UNIT_BELOW if 2 * self._counts[unit] > numbers), "ns")
-        reading.report.note(f"times are epoch {_UNIT_NAMES[unit]}")
+        job.report.note(f"times are epoch {_UNIT_NAMES[unit]}")
         return unit
 
 
@@ -154,13 +154,13 @@ def _from_text(cell: str, unit: str, date_format: str | None) -> str:
     tidied = f"upper({cell})"
     for pattern, replacement in _TO_ISO.items():
         tidied = f"regexp_replace({tidied}, '{pattern}', '{replacement}')"
-    spelled = _from_format(cell, str(_SPELLED_FORMATS))
+    with_names = _from_format(cell, str(_NAMED_MONTH_FORMATS))
     return rf"""CASE
         WHEN raw_time IS NULL THEN NULL
         WHEN regexp_full_match(raw_time::VARCHAR, '-?\d{{1,18}}')
             THEN {_from_integer("try_cast(raw_time AS BIGINT)", unit)}
         WHEN regexp_full_match({cell}, '{NUMBER}') THEN {_from_decimal(cell, unit)}
-        ELSE coalesce({_from_iso("raw_time::VARCHAR")}, {_from_iso(tidied)}, {spelled})
+        ELSE coalesce({_from_iso("raw_time::VARCHAR")}, {_from_iso(tidied)}, {with_names})
     END"""
 
 

@@ -13,7 +13,7 @@ READ, WRITE, DESCRIBE_CONFIGS = "Read", "Write", "DescribeConfigs"
 class TopicUse(NamedTuple):
     """What a server needs of a topic."""
 
-    keeping: TopicPolicy
+    policy: TopicPolicy
     operations: Collection[str]
     """The operations that it performs, by their names in Kafka's ACLs."""
     advice: str = ""
@@ -25,7 +25,7 @@ def check_topic(log: KafkaLog, topic: str, use: TopicUse) -> str:
     try:
         allowed = log.lookups.describe(topic, rights=True).allowed
     except MissingTopicError:
-        log.create(topic, use.keeping, validate_only=True)
+        log.create(topic, use.policy, validate_only=True)
         return f"{topic} will be created, and its rights can be checked only then"
     spelled = {operation.replace("_", "") for operation in allowed}
     if not spelled:  # A broker that reports rights would list at least Describe.
@@ -35,7 +35,7 @@ def check_topic(log: KafkaLog, topic: str, use: TopicUse) -> str:
             f"This client is not authorized for {topic}. "
             f"Grant its principal {' and '.join(missing)} on that topic. {use.advice}".strip()
         )
-    troubles = log.troubles(topic, check_replicas=use.keeping is not TopicPolicy.THEIRS)
+    troubles = log.troubles(topic, check_replicas=use.policy is not TopicPolicy.THEIRS)
     return f"{topic} allows {', '.join(use.operations)}. {troubles}".strip()
 
 

@@ -24,7 +24,7 @@ from recservice.log.kafka.writer import Writer
 _FRUGAL = {"queued.max.messages.kbytes": 1024}
 # For a reader with an end. A partition that misses a broker's first fetch must wait for that fetch
 # to return, so fetches are kept short.
-_BRIEF = {"fetch.wait.max.ms": 10}
+_SHORT_FETCH = {"fetch.wait.max.ms": 10}
 _UNLIMITED = {"retention.ms": "-1", "retention.bytes": "-1"}
 _TOPIC_SETTINGS = {
     TopicPolicy.RECENT: {},
@@ -50,16 +50,16 @@ class KafkaLog:
         self._faults, self.lookups = self._clients.faults, Lookups(self._clients)
         self._writer = Writer(self._clients, self.lookups)
 
-    def open_topic(self, topic: str, keeping: TopicPolicy = TopicPolicy.RECENT) -> str:
+    def open_topic(self, topic: str, policy: TopicPolicy = TopicPolicy.RECENT) -> str:
         try:
             self.lookups.describe(topic)
         except MissingTopicError:
-            self.create(topic, keeping)
+            self.create(topic, policy)
             self._wait_for_leaders(topic)
         return f"{topic} in the Kafka cluster {self.lookups.cluster(topic).cluster_id}"
 
-    def create(self, topic: str, keeping: TopicPolicy, *, validate_only: bool = False) -> None:
-        if keeping is TopicPolicy.THEIRS:
+    def create(self, topic: str, policy: TopicPolicy, *, validate_only: bool = False) -> None:
+        if policy is TopicPolicy.THEIRS:
             raise self._faults.error(
                 topic,
                 "There is no such topic. One that is read through a mapping is never created here.",
@@ -67,7 +67,7 @@ class KafkaLog:
             )
         replicas = min(self._replicas, len(self.lookups.cluster(topic).brokers))
         # With three replicas, two must have a record before it counts as durable.
-        config = _TOPIC_SETTINGS[keeping] | ({"min.insync.replicas": "2"} if replicas > 2 else {})
+        config = _TOPIC_SETTINGS[policy] | ({"min.insync.replicas": "2"} if replicas > 2 else {})
         wanted = [NewTopic(topic, self._partitions, replicas, config=config)]
         try:
             self.lookups.call("create_topics", TIMEOUT_S, wanted, validate_only=validate_only)
@@ -159,7 +159,7 @@ class KafkaLog:
         # The broker that has just answered may not know of a new partition yet.
         numbers = partitions.keys() | (epochs or {}).keys() if until is None else until.keys()
         start = Bookmark(topic_id, {p: positions.get(p, 0) for p in sorted(numbers)}, epochs or {})
-        overrides = (_FRUGAL if frugal else {}) | ({} if until is None else _BRIEF)
+        overrides = (_FRUGAL if frugal else {}) | ({} if until is None else _SHORT_FETCH)
         new_consumer = partial(self._clients.consumer, overrides)
         return KafkaReader(self, new_consumer, self._faults, topic, start, until)
 

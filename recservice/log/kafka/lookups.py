@@ -36,7 +36,7 @@ NO_RECORD = -1
 _ATTEMPT_S = 2  # After this long a broker may be frozen, and another one may know better.
 _RETRY_S = 0.05
 _SHORTEST_RETRY_S = 0.25
-_NEWS_S = 0.5  # A broker may take a moment to hear of a new topic.
+_METADATA_DELAY_S = 0.5  # A broker may take a moment to hear of a new topic.
 _REMEMBER_S = 15
 
 
@@ -223,7 +223,9 @@ class Lookups:
                 reason = str(error)
             except KafkaException as error:
                 self.admin.poll(0)
-                reason = self._judge(topic, error.args[0], time.monotonic() - started, needs)
+                reason = self._explain_or_raise(
+                    topic, error.args[0], time.monotonic() - started, needs
+                )
             time.sleep(_RETRY_S)
         raise self._faults.error(topic, reason or "No time was left to ask.")
 
@@ -232,11 +234,11 @@ class Lookups:
         if topic:
             self.admin.list_topics(topic, timeout=timeout_s)
 
-    def _judge(self, topic: str, error: KafkaError, waited_s: float, needs: str) -> str:
+    def _explain_or_raise(self, topic: str, error: KafkaError, waited_s: float, needs: str) -> str:
         """Raise if another attempt cannot help. Otherwise, say what went wrong."""
         if error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
             raise self._faults.error(topic, not_authorized(needs)) from None
-        if error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART and waited_s >= _NEWS_S * (
+        if error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART and waited_s >= _METADATA_DELAY_S * (
             topic in self.topic_ids
         ):
             missing: UnavailableError = self._faults.error(topic, "There is no such topic.")

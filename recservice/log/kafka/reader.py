@@ -75,11 +75,11 @@ class KafkaReader:
         columns, notices = self._consume(limit, timeout_s)
         self._note_positions()
         for notice in notices:
-            self._heed(notice)
+            self._handle_notice(notice)
         if not len(columns):
             self.reached_end = self._ended >= self.positions.keys()
         if (until := self._until) is not None:
-            self._halt_at(until)
+            self._pause_at(until)
         return columns.as_records()
 
     def _consume(self, limit: int, timeout_s: float) -> tuple["_Columns", list[Any]]:
@@ -113,12 +113,12 @@ class KafkaReader:
             self.positions = self.positions | {partition: offset}  # Callers keep the old dict.
             self._errors.pop(partition, None)
 
-    def _halt_at(self, until: Positions) -> None:
+    def _pause_at(self, until: Positions) -> None:
         past = {p: until[p] for p, offset in self.positions.items() if offset > until[p]}
         self._consumer.pause([TopicPartition(self._topic, partition) for partition in past])
         self.positions = self.positions | past
 
-    def _heed(self, notice: Any) -> None:
+    def _handle_notice(self, notice: Any) -> None:
         """Handle a message that is no record: the end of a partition, or an error."""
         error, partition = notice.error(), notice.partition()
         if error.code() == KafkaError._PARTITION_EOF:

@@ -20,7 +20,7 @@ from recservice.log.kafka.replicas import too_few_in_sync
 _Record = tuple[bytes, bytes | None]
 """A value and its key."""
 
-_RECORDS_PER_TURN = 64
+_RECORDS_PER_GIL_YIELD = 64
 _SLOW_S = 1
 _PAUSE_S = 0.5
 _REFUSED_S = 3
@@ -175,7 +175,7 @@ class Writer:
         delivery = _Delivery(len(records))
         produce, report = producer.client.produce, delivery.report
         for number, (value, key) in enumerate(records, 1):
-            if not number % _RECORDS_PER_TURN:
+            if not number % _RECORDS_PER_GIL_YIELD:
                 # Yield the GIL. A query takes it several times, and would have to wait each time.
                 time.sleep(0)
             while True:

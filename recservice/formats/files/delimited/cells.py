@@ -20,8 +20,10 @@ from recservice.formats.files.text import UNREADABLE, Chunk, split_lines, unread
 
 SPACES = b" "
 
-# The mask bytes. `_SEAM` joins a chunk's quoted fields, so that one call translates them all.
-_QUOTE, _DELIMITER, _LINE_END, _TAB, _SEAM = (bytes([byte]) for byte in range(0xFB, 0x100))
+# The mask bytes. The last one joins a chunk's quoted fields, so that one call translates them all.
+_QUOTE, _DELIMITER, _LINE_END, _TAB, _FIELD_SEPARATOR = (
+    bytes([byte]) for byte in range(0xFB, 0x100)
+)
 _COMMENT = rb"^[#%]+( |$)"  # A space must follow the mark, since `#tag` is an id.
 
 
@@ -44,9 +46,11 @@ class Dialect:
         quoted = rb'(?m)(?:^|(?<=%b))(%b)"([^"]*+(?:""[^"]*+)*+)(?:%b)' % (edge, padding, closing)
         parts = re.split(quoted, data)
         if len(parts) > 1:
-            inside = _QUOTE + (_QUOTE + _SEAM + _QUOTE).join(parts[2::3]) + _QUOTE
+            inside = _QUOTE + (_QUOTE + _FIELD_SEPARATOR + _QUOTE).join(parts[2::3]) + _QUOTE
             table = bytes.maketrans(b"\t\n" + self.delimiter[:1], _TAB + _LINE_END + _DELIMITER)
-            parts[2::3] = inside.replace(b'""', _QUOTE + b'"').translate(table).split(_SEAM)
+            parts[2::3] = (
+                inside.replace(b'""', _QUOTE + b'"').translate(table).split(_FIELD_SEPARATOR)
+            )
         masked = b"".join(parts)
         return masked, masked.rfind(b"\n") + 1
 

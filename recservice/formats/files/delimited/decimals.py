@@ -32,8 +32,8 @@ class NumberColumn:
         commas = _matching(cells, _DECIMAL_COMMA)
         doubtful = _matching(cells, _THOUSANDS.format(mark=","))
         # Spreadsheets separate cells with semicolons in the locales that have a decimal comma.
-        by_custom = records.dialect.delimiter == b";" and not _matching(cells, r"\.").any()
-        if (commas & ~doubtful).any() or (by_custom and commas.any()):
+        is_comma_locale = records.dialect.delimiter == b";" and not _matching(cells, r"\.").any()
+        if (commas & ~doubtful).any() or (is_comma_locale and commas.any()):
             self.has_decimal_comma = True
         if self.has_decimal_comma:
             doubtful = _matching(cells, _THOUSANDS.format(mark="."))

@@ -1,9 +1,9 @@
 """Detects a file's delimiter, and whether its cells are padded, from its first rows."""
 
 from recservice.errors import InvalidInputError
-from recservice.formats.files.columns import Reading, Row
+from recservice.formats.files.columns import ReadJob, Row
 from recservice.formats.files.delimited.cells import SPACES, Dialect, split_chunk
-from recservice.formats.files.delimited.headers import MAX_TITLE_ROWS, names_fields
+from recservice.formats.files.delimited.headers import MAX_TITLE_ROWS, has_known_names
 from recservice.formats.files.text import Chunk
 from recservice.quoting import quote
 
@@ -14,15 +14,15 @@ _DELIMITERS = ("\t", ",", ";", "|", " ")
 _NAMED = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 
 
-def choose_dialect(reading: Reading, chunk: Chunk) -> Dialect:
+def choose_dialect(job: ReadJob, chunk: Chunk) -> Dialect:
     head = Chunk(chunk.data[: chunk.data.find(b"\n", _SAMPLE_BYTES) + 1 or None], 1, 0)
-    given = reading.options.delimiter
-    delimiter = (_recognise(reading, head) if given is None else _parse(given)).encode()
+    given = job.options.delimiter
+    delimiter = (_detect_delimiter(job, head) if given is None else _parse(given)).encode()
     if delimiter == SPACES:
         return Dialect(SPACES)
     padded = _is_padded(head, Dialect(delimiter))
     if padded:
-        reading.report.note("spaces around the cells are ignored")
+        job.report.note("spaces around the cells are ignored")
     return Dialect(delimiter, padded)
 
 
@@ -48,7 +48,7 @@ def _sample(head: Chunk, dialect: Dialect) -> list[list[str]]:
     return records.keep(~records.is_comment).rows(SAMPLE_ROWS)
 
 
-def _recognise(reading: Reading, head: Chunk) -> str:
+def _detect_delimiter(job: ReadJob, head: Chunk) -> str:
     """The delimiter that splits most rows. One that reveals a header of known names wins."""
     samples = {
         delimiter: _sample(head, Dialect(delimiter.encode(), padded=delimiter != " "))
@@ -60,20 +60,20 @@ def _recognise(reading: Reading, head: Chunk) -> str:
         return ","
     likely = [delimiter for delimiter in _DELIMITERS if 2 * len(split[delimiter]) >= most]
     for delimiter in likely:
-        if any(names_fields(reading.layout, row) for row in split[delimiter][:MAX_TITLE_ROWS]):
+        if any(has_known_names(job.layout, row) for row in split[delimiter][:MAX_TITLE_ROWS]):
             return delimiter
 
     # Spaces are common inside cells, so the space is chosen only if no other delimiter is left.
     most = max(len(split[delimiter]) for delimiter in _DELIMITERS if delimiter != " ")
     likely = [key for key in likely if key == " " or len(split[key]) >= 0.9 * most]
     clean = [key for key in likely if _ids_lack(split[key], set(likely) - {key})]
-    rivals = [key for key in clean or likely if key != " "] or [" "]
-    if len(rivals) > 1 and rivals[0] != "\t":
-        raise reading.source.error(
-            f"either {quote(rivals[0])} or {quote(rivals[1])} could separate the cells. "
+    candidates = [key for key in clean or likely if key != " "] or [" "]
+    if len(candidates) > 1 and candidates[0] != "\t":
+        raise job.source.error(
+            f"either {quote(candidates[0])} or {quote(candidates[1])} could separate the cells. "
             "Say which with --delimiter."
         )
-    return rivals[0]
+    return candidates[0]
 
 
 def _ids_lack(rows: list[list[str]], others: set[str]) -> bool:

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from recservice.formats.files.columns import Reading, Row, is_number_or_date, typical_row
+from recservice.formats.files.columns import ReadJob, Row, is_number_or_date, typical_row
 from recservice.formats.files.delimited.cells import SPACES, Dialect, Records
 from recservice.formats.files.fields import Layout
 from recservice.quoting import quote_all
@@ -17,7 +17,7 @@ _DASHES = re.compile(r"[-+ ]*")  # SQL shells underline the header.
 
 
 @dataclass(frozen=True)
-class Top:
+class TableStart:
     """What the first rows of a file show about its table."""
 
     header: Row | None
@@ -26,20 +26,20 @@ class Top:
     width: int
 
 
-def names_fields(layout: Layout, row: Row) -> bool:
+def has_known_names(layout: Layout, row: Row) -> bool:
     """Whether the row looks like a header of known column names.
 
     One known name could be somebody's id. So the row needs two, or one with only names like
     `other_id` beside it.
     """
-    spelled = layout.match(row).values()
-    if not spelled or any(map(is_number_or_date, row)):
+    matched = layout.match(row).values()
+    if not matched or any(map(is_number_or_date, row)):
         return False
-    others = [cell for at, cell in enumerate(row) if at not in spelled]
-    return len(spelled) > 1 or (bool(others) and all(map(_ID_NAME.search, others)))
+    others = [cell for at, cell in enumerate(row) if at not in matched]
+    return len(matched) > 1 or (bool(others) and all(map(_ID_NAME.search, others)))
 
 
-def find_top(reading: Reading, records: Records) -> Top:
+def find_table_start(job: ReadJob, records: Records) -> TableStart:
     """Find the header and the start of the data. `records` needs a row that is no comment."""
     body = records.keep(~records.is_comment)
     rows, lines = body.rows(_SAMPLE_ROWS), body.lines[:_SAMPLE_ROWS].tolist()
@@ -47,32 +47,32 @@ def find_top(reading: Reading, records: Records) -> Top:
 
     # Above the table, `#text` is a comment too, unless it has the shape of a row.
     while len(rows) > 1 and rows[0][0].startswith(_COMMENT_MARKS) and len(rows[0]) != width:
-        reading.report.note(f"{quote_all(rows[0])} is taken for a comment")
+        job.report.note(f"{quote_all(rows[0])} is taken for a comment")
         del rows[0], lines[0]
 
-    at = _find_header(reading, records.dialect, rows, lines)
+    at = _find_header(job, records.dialect, rows, lines)
     if at is None:
-        header = _commented_header(reading, records, lines[0], width)
-        if header is None and reading.options.header is None:
-            _question_first_row(reading, rows, lines[0])
-        return Top(header, lines[0], list(rows), width)
+        header = _commented_header(job, records, lines[0], width)
+        if header is None and job.options.header is None:
+            _warn_if_possible_header(job, rows, lines[0])
+        return TableStart(header, lines[0], list(rows), width)
     if at:
-        reading.report.note(f"the title above the header on line {lines[at]} is ignored")
+        job.report.note(f"the title above the header on line {lines[at]} is ignored")
     header = rows[at]
     if rows[at + 1 :] and all(map(_DASHES.fullmatch, rows[at + 1])):
         at += 1
-        reading.report.note(f"the dashes under the header, on line {lines[at]}, are ignored")
-    return Top(header, lines[at] + 1, list(rows[at + 1 :]), len(header))
+        job.report.note(f"the dashes under the header, on line {lines[at]}, are ignored")
+    return TableStart(header, lines[at] + 1, list(rows[at + 1 :]), len(header))
 
 
 def _find_header(
-    reading: Reading, dialect: Dialect, rows: list[list[str]], lines: list[int]
+    job: ReadJob, dialect: Dialect, rows: list[list[str]], lines: list[int]
 ) -> int | None:
     """The header's index in `rows`, or None if there is no header."""
-    if reading.options.header is False:
+    if job.options.header is False:
         return None
-    layout = reading.layout
-    named = [at for at, row in enumerate(rows[:MAX_TITLE_ROWS]) if names_fields(layout, row)]
+    layout = job.layout
+    named = [at for at, row in enumerate(rows[:MAX_TITLE_ROWS]) if has_known_names(layout, row)]
     if dialect.delimiter == SPACES:
         # Try the best match first, since a title such as "Follows from March" also splits into
         # known names.
@@ -82,34 +82,34 @@ def _find_header(
         if all(_is_title(above, row) or _looks_like_header(above, below) for above in rows[:at]):
             return at
         if set(layout.ids) <= layout.match(row).keys():
-            if reading.options.header:
+            if job.options.header:
                 return at
-            raise reading.source.error(
+            raise job.source.error(
                 "this looks like a header, but there are rows above it. "
                 "Pass --header if they are a title, or --no-header if all are data.",
                 lines[at],
             )
 
     at = next((at for at, row in enumerate(rows[:MAX_TITLE_ROWS]) if _filled(row) > 1), 0)
-    if reading.options.header:
+    if job.options.header:
         return at
     if _looks_like_header(rows[at], rows[at + 1 :]):
-        reading.report.note(
+        job.report.note(
             f"{quote_all(rows[at])} is taken for a header; if it is data, pass --no-header"
         )
         return at
     return None
 
 
-def _commented_header(reading: Reading, records: Records, line: int, width: int) -> Row | None:
+def _commented_header(job: ReadJob, records: Records, line: int, width: int) -> Row | None:
     """The header, if it is written as the last comment above the data: `# source target`."""
     comments = records.keep(records.is_comment & (records.lines < line)).rows(_SAMPLE_ROWS)
-    if not comments or reading.options.header is False:
+    if not comments or job.options.header is False:
         return None
     first, *rest = comments[-1]
     row = [name, *rest] if (name := first.lstrip("#% ")) else rest
-    spelled = reading.layout.match(row)
-    return row if len(row) == width and all(id_ in spelled for id_ in reading.layout.ids) else None
+    matched = job.layout.match(row)
+    return row if len(row) == width and all(id_ in matched for id_ in job.layout.ids) else None
 
 
 def _filled(row: Row) -> int:
@@ -121,7 +121,7 @@ def _is_title(row: Row, header: Row) -> bool:
     return is_prose or _filled(row) < 2 or len(row) != len(header)
 
 
-def _question_first_row(reading: Reading, rows: list[list[str]], line: int) -> None:
+def _warn_if_possible_header(job: ReadJob, rows: list[list[str]], line: int) -> None:
     """Raise an error, or add a note, if the first row might be a header after all.
 
     Where the ids are words, a header of unknown names cannot be told from a row of data.
@@ -129,13 +129,13 @@ def _question_first_row(reading: Reading, rows: list[list[str]], line: int) -> N
     first = rows[0]
     if not _could_be_header(first, rows[1:]):
         return
-    if len(first) > 1 and reading.layout.names_for("user", first[:1]):
-        raise reading.source.error(
+    if len(first) > 1 and job.layout.names_for("user", first[:1]):
+        raise job.source.error(
             f"{quote_all(first)} could be a header or a row of data. "
             "Say which with --header or --no-header.",
             line,
         )
-    reading.report.note("the first row is taken for data; if it is a header, pass --header")
+    job.report.note("the first row is taken for data; if it is a header, pass --header")
 
 
 def _could_be_header(first: Row, below: list[list[str]]) -> bool:

@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recservice.formats.files.batches import BadRow, RawBatch, as_mask
-from recservice.formats.files.columns import Reading, choose_columns
+from recservice.formats.files.columns import ReadJob, choose_columns
 from recservice.formats.files.delimited.cells import SPACES, Records, split_chunks
 from recservice.formats.files.delimited.decimals import NumberColumn, with_points
 from recservice.formats.files.delimited.dialects import SAMPLE_ROWS, choose_dialect
-from recservice.formats.files.delimited.headers import Top, find_top
+from recservice.formats.files.delimited.headers import TableStart, find_table_start
 from recservice.formats.files.fields import Layout
 from recservice.formats.files.text import Chunk
 from recservice.quoting import quote
@@ -28,85 +28,84 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _ROUNDED_ID = r"^\d([.,]\d+)?[eE]\+\d\d$"
 
 
-def read_delimited(reading: Reading, first: Chunk, rest: Iterator[Chunk]) -> Iterator[RawBatch]:
-    dialect = choose_dialect(reading, first)
-    top: Top | None = None
+def read_delimited(job: ReadJob, first: Chunk, rest: Iterator[Chunk]) -> Iterator[RawBatch]:
+    dialect = choose_dialect(job, first)
+    start: TableStart | None = None
     positions: dict[str, int] = {}
     numbers: list[NumberColumn] = []
     for records in split_chunks(chain([first], rest), dialect):
-        if top is None:
+        if start is None:
             if records.is_comment.all():
                 yield RawBatch(pa.table({}), records.lines[:0], 0, records.bad_rows)
                 continue
-            top = find_top(reading, records)
-            positions = choose_columns(reading, top.header, top.sample)
-            read = reading.layout.to_read(positions)
+            start = find_table_start(job, records)
+            positions = choose_columns(job, start.header, start.sample)
+            read = job.layout.to_read(positions)
             numbers = [NumberColumn(f, read[f]) for f in ("weight", "time") if f in read]
             if dialect.delimiter == SPACES:
-                _refuse_split_times(reading, top, read)
-        yield _to_batch(reading, _data_rows(reading, records, top), top, positions, numbers)
+                _refuse_split_times(job, start, read)
+        yield _to_batch(job, _data_rows(job, records, start), start, positions, numbers)
 
 
-def _refuse_split_times(reading: Reading, top: Top, positions: dict[str, int]) -> None:
+def _refuse_split_times(job: ReadJob, start: TableStart, positions: dict[str, int]) -> None:
     """Refuse a time that a space splits in two: its time of day would be silently dropped."""
-    if "time" in positions and top.sample:
-        following = top.sample[0][positions["time"] + 1 :]
+    if "time" in positions and start.sample:
+        following = start.sample[0][positions["time"] + 1 :]
         if following and re.match(r"\d\d?:\d\d", following[0]):
-            raise reading.source.error(
+            raise job.source.error(
                 "a space separates the cells, and also the date from its time of day. "
                 "Quote the times, or write them like 2026-01-31T09:30:00."
             )
 
 
-def _data_rows(reading: Reading, records: Records, top: Top) -> Records:
+def _data_rows(job: ReadJob, records: Records, start: TableStart) -> Records:
     """The records without the header, anything above it, comments, and repeats of the header."""
-    records = records.keep(records.lines >= top.first_line)
+    records = records.keep(records.lines >= start.first_line)
     if records.is_comment.any():
-        reading.report.note('lines that start with "# " or "% " are comments')
+        job.report.note('lines that start with "# " or "% " are comments')
         records = records.keep(~records.is_comment)
     if (alone := records.widths == 1).any():
         marked = alone & as_mask(pc.match_substring_regex(records.column(0), "^[#%]"))
         if marked.any():
-            reading.report.note('lines that start with "#" or "%" and have one cell are comments')
+            job.report.note('lines that start with "#" or "%" and have one cell are comments')
             records = records.keep(~marked)
-    if top.header and len(top.header) > 1 and top.header[1].encode() in records.chunk.data:
+    if start.header and len(start.header) > 1 and start.header[1].encode() in records.chunk.data:
         is_header = np.ones(len(records.lines), np.bool_)
-        for position, name in enumerate(top.header):
+        for position, name in enumerate(start.header):
             is_header &= as_mask(pc.equal(records.column(position), name))
             if not is_header.any():
                 return records
-        reading.report.note("repeats of the header are ignored")
+        job.report.note("repeats of the header are ignored")
         records = records.keep(~is_header)
     return records
 
 
 def _to_batch(
-    reading: Reading,
+    job: ReadJob,
     records: Records,
-    top: Top,
+    start: TableStart,
     positions: dict[str, int],
     numbers: list[NumberColumn],
 ) -> RawBatch:
-    records = _reject_misshapen(reading.layout, records, top, positions)
-    for field in reading.layout.ids:
+    records = _reject_misshapen(job.layout, records, start, positions)
+    for field in job.layout.ids:
         records = _reject_rounded_ids(records, field, positions[field])
     for number in numbers:
         records = number.reject_ambiguous(records)
     cells = {
-        field: records.column(position)
-        for field, position in reading.layout.to_read(positions).items()
+        field: records.column(position) for field, position in job.layout.to_read(positions).items()
     }
 
-    for field in reading.layout.ids:
-        _note_odd_ids(reading, records, field, cells[field])
+    for field in job.layout.ids:
+        _note_odd_ids(job, records, field, cells[field])
     for number in numbers:
         if number.has_decimal_comma:
-            reading.report.note(f"a comma in a {number.field} is its decimal point")
+            job.report.note(f"a comma in a {number.field} is its decimal point")
             cells[number.field] = with_points(cells[number.field])
     return RawBatch(pa.table(cells), records.lines, records.chunk.done, records.bad_rows)
 
 
-def _note_odd_ids(reading: Reading, records: Records, field: str, ids: pa.Array) -> None:
+def _note_odd_ids(job: ReadJob, records: Records, field: str, ids: pa.Array) -> None:
     """Add a note if an id looks accidental, or if the last row looks like a total.
 
     Only the first rows and the last are examined, since a hint is not worth a pass over every id.
@@ -114,23 +113,23 @@ def _note_odd_ids(reading: Reading, records: Records, field: str, ids: pa.Array)
     odd = pc.match_substring_regex(ids[:SAMPLE_ROWS], _ODD_ID)
     if records.chunk.first_line == 1 and pc.any(odd).as_py():
         example = quote(ids[:SAMPLE_ROWS].filter(odd)[0])
-        reading.report.note(f"ids are kept exactly as written, such as the {field} {example}")
+        job.report.note(f"ids are kept exactly as written, such as the {field} {example}")
     if len(ids) and _TOTAL.fullmatch(last := ids[-1].as_py()):
-        reading.report.note(
+        job.report.note(
             f"{quote(last)} on line {records.lines[-1]} is taken for an id; "
             "if the row is a sum, remove it"
         )
 
 
 def _reject_misshapen(
-    layout: Layout, records: Records, top: Top, positions: dict[str, int]
+    layout: Layout, records: Records, start: TableStart, positions: dict[str, int]
 ) -> Records:
     """Reject the rows that have too few or too many cells.
 
     A row may end before a column that is not needed, and may have extra cells that are empty.
     """
-    width = max(top.width, max(positions.values()) + 1)
-    needed = max(at for field, at in positions.items() if field not in layout.may_be_cut) + 1
+    width = max(start.width, max(positions.values()) + 1)
+    needed = max(at for field, at in positions.items() if field not in layout.may_be_omitted) + 1
     misshapen = records.widths < needed
     if (records.widths > width).any():
         extras = pc.list_slice(records.cells, width)
@@ -138,7 +137,7 @@ def _reject_misshapen(
         misshapen[np.asarray(pc.list_parent_indices(extras))[filled]] = True
 
     def explain(line: int, count: int) -> BadRow:
-        model = "the header has" if top.header else "the other rows have"
+        model = "the header has" if start.header else "the other rows have"
         problem = f"the row has {count} field{'s' * (count != 1)}, but {model} {width}"
         return BadRow(line, "too many fields" if count > width else "too few fields", problem)
 

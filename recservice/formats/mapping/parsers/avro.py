@@ -59,16 +59,16 @@ class AvroReader:
                 self._limits.check(body)
             record: Any = schemaless_reader(stream, self._schema)
         except (EOFError, LookupError, OverflowError, TypeError, ValueError):
-            raise self._misfit("it is cut short or damaged") from None
+            raise self._schema_mismatch("it is cut short or damaged") from None
         if stream.tell() < len(body):
-            raise self._misfit("bytes are left over")
+            raise self._schema_mismatch("bytes are left over")
         if self._is_wrapped:
             record = record["value"]
         if record is None or type(record) is dict:
             return record
         raise BadRecordError(f"by its schema {self._schema_id}, it is not an Avro record")
 
-    def _misfit(self, why: str) -> BadRecordError:
+    def _schema_mismatch(self, why: str) -> BadRecordError:
         return BadRecordError(f"it does not fit its Avro schema {self._schema_id}: {why}")
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from recservice.formats.framing import may_be_avro, unframed
+from recservice.formats.framing import HEADER_BYTES, may_be_avro, unframed
 from recservice.formats.mapping.parsers.json import parse_json
 from recservice.formats.mapping.parsers.protobuf import protobuf_reader
 from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
@@ -15,7 +15,6 @@ from recservice.kernels.texts import Texts, texts_to_list
 
 MAX_RECORD_BYTES = 4 * 2**20
 
-_HEADER_BYTES = 5  # A zero byte and the schema's id.
 _NO_SCHEMA = -1
 _MAY_BE_AVRO = (
     ". It is framed for a schema registry, so it may be Avro, which needs the setting "
@@ -83,10 +82,10 @@ def _record(parse: Callable[[bytes], Any], body: bytes) -> dict[str, Any] | None
 
 def _split_headers(values: Texts) -> tuple[list[int], Texts]:
     """Each value's schema id, and what follows the id. A value without a header stays whole."""
-    framed = np.flatnonzero(values.ends - values.starts >= _HEADER_BYTES)
+    framed = np.flatnonzero(values.ends - values.starts >= HEADER_BYTES)
     framed = framed[values.data[values.starts[framed]] == 0]
-    id_bytes = values.data[values.starts[framed, None] + np.arange(1, _HEADER_BYTES)]
+    id_bytes = values.data[values.starts[framed, None] + np.arange(1, HEADER_BYTES)]
     ids, starts = np.full(len(values.starts), _NO_SCHEMA), values.starts.copy()
     ids[framed] = id_bytes.view(">u4").ravel()
-    starts[framed] += _HEADER_BYTES
+    starts[framed] += HEADER_BYTES
     return ids.tolist(), Texts(values.data, starts, values.ends)

@@ -34,7 +34,7 @@ class FetchedSchema(NamedTuple):
     """For Avro, the schemas that this one refers to, directly or not, with dependencies first."""
 
 
-class _NonsenseError(Exception):
+class _MalformedReplyError(Exception):
     """A reply has the wrong shape."""
 
 
@@ -104,7 +104,7 @@ class RegistryClient:
     def _has_schemas(self) -> bool:
         subjects = self._client.get_subjects(limit=1)
         if not isinstance(subjects, list):
-            raise _NonsenseError
+            raise _MalformedReplyError
         return bool(subjects)
 
     def _fetch(self, schema_id: int) -> FetchedSchema:
@@ -113,7 +113,7 @@ class RegistryClient:
             schema = self._client.get_schema(schema_id)
             kind, texts = schema.schema_type or "AVRO", list[str]()
             if not (isinstance(kind, str) and isinstance(schema.schema_str, str)):
-                raise _NonsenseError
+                raise _MalformedReplyError
             if kind == "AVRO":
                 wanted = f"schema for a reference in schema {schema_id}"
                 self._add_with_references(schema, texts, set())
@@ -131,7 +131,7 @@ class RegistryClient:
             if (place := (reference.subject, reference.version)) not in seen:
                 seen.add(place)
                 if len(seen) > _MAX_REFERENCES:
-                    raise _NonsenseError
+                    raise _MalformedReplyError
                 # Records outlive the deletion of their schemas' subjects.
                 found = self._client.get_version(*place, deleted=True)
                 self._add_with_references(found.schema, texts, seen)
