@@ -11,12 +11,12 @@ from recservice.kernels.compiler import I64, ZERO, kernel, step
 from recservice.kernels.grouping import number_distinct
 from recservice.kernels.hash_table import contains, find, prefetch_probe, slot_for
 from recservice.kernels.memory import Bytes
-from recservice.standing.item_history import LONG_AGO, NEVER, History
+from recservice.standing.item_history import LONG_AGO, NEVER, ItemHistory
 from recservice.standing.pattern import SEEN, TRIGGER, Pattern
 
 # Rough costs, in steps along a list of followers.
 _LOOK_UP_COST = 30
-_JUDGING_COST = 600
+_EVALUATION_COST = 600
 _PIECE, _START, _END = range(3)
 
 
@@ -32,7 +32,7 @@ class Actors(NamedTuple):
     """Those whose trigger events could share a window with what is new."""
 
 
-class Live(NamedTuple):
+class LiveFollowerRuns(NamedTuple):
     """Where the transposed changes list the live followers of the fresh actors, and of the near."""
 
     pieces: Bytes
@@ -41,7 +41,7 @@ class Live(NamedTuple):
     near: I64
 
 
-class Followers(NamedTuple):
+class FollowerScratch(NamedTuple):
     """Working memory."""
 
     counts: Any
@@ -51,10 +51,10 @@ class Followers(NamedTuple):
 
 
 @kernel
-def actors_of(pattern: Pattern, history: History) -> Actors:
+def actors_of(pattern: Pattern, history: ItemHistory) -> Actors:
     rows, fresh_roles, earliest_ms, latest_ms = history.rows, 0, NEVER // 2, LONG_AGO // 2
     for number in range(1, len(rows)):
-        if rows[number].born != LONG_AGO:
+        if rows[number].live_from != LONG_AGO:
             fresh_roles |= rows[number].roles
             earliest_ms = min(earliest_ms, rows[number].time_ms - pattern.window_ms)
             latest_ms = max(latest_ms, rows[number].time_ms + pattern.window_ms)
@@ -66,8 +66,8 @@ def actors_of(pattern: Pattern, history: History) -> Actors:
     listed = np.zeros((3, len(rows)), np.bool_)
     for number in range(1, len(rows)):
         row = rows[number]
-        is_fresh = row.born != LONG_AGO
-        unseen = row.roles & SEEN != 0 and row.died != NEVER
+        is_fresh = row.live_from != LONG_AGO
+        unseen = row.roles & SEEN != 0 and row.live_until != NEVER
         belongs = (
             unseen or (row.roles & own_required != 0 and (is_fresh or anyone_fired)),
             is_fresh and row.roles & pattern.by_influencer != 0,
@@ -93,19 +93,23 @@ def _live_runs(pieces: Bytes, actors: I64) -> I64:
 
 
 @step
-def _is_sifted(pattern: Pattern) -> bool:
+def _can_prefilter(pattern: Pattern) -> bool:
     return pattern.min_influencers > 1 and pattern.by_influencer & TRIGGER != 0
 
 
 @kernel
-def live_followers(pattern: Pattern, pieces: Bytes, partitions: int, actors: Actors) -> Live:
-    near = actors.near[: len(actors.near) * (_is_sifted(pattern) and len(actors.fresh) > 0)]
-    return Live(pieces, partitions, _live_runs(pieces, actors.fresh), _live_runs(pieces, near))
+def live_followers(
+    pattern: Pattern, pieces: Bytes, partitions: int, actors: Actors
+) -> LiveFollowerRuns:
+    near = actors.near[: len(actors.near) * (_can_prefilter(pattern) and len(actors.fresh) > 0)]
+    return LiveFollowerRuns(
+        pieces, partitions, _live_runs(pieces, actors.fresh), _live_runs(pieces, near)
+    )
 
 
 @step
 def _count_near(
-    context: ContextLayout, home: int, near: I64, live: Live, counts: Any, budget: int
+    context: ContextLayout, home: int, near: I64, live: LiveFollowerRuns, counts: Any, budget: int
 ) -> bool:
     """Add to each user who has a count the near actors that they follow, if that is affordable."""
     cost = len(near) * _LOOK_UP_COST
@@ -137,14 +141,19 @@ def _count_near(
 
 @kernel
 def list_followers(
-    pattern: Pattern, context: ContextLayout, home: int, actors: Actors, live: Live, to: Followers
+    pattern: Pattern,
+    context: ContextLayout,
+    home: int,
+    actors: Actors,
+    live: LiveFollowerRuns,
+    scratch: FollowerScratch,
 ) -> tuple[int, int]:
     """List the fresh actors' followers in one partition: slots, and then the hashes of newcomers.
 
     Returns where each of the two ends. It leaves out those who follow too few near actors, where
     finding that out costs less than judging them all.
     """
-    (counts, listed), size, newcomers = to, 0, len(to.listed)
+    (counts, listed), size, newcomers = scratch, 0, len(scratch.listed)
     for actor in actors.fresh:
         followers = find(context.influencers, actor)
         for edge in range(followers.start, followers.end):
@@ -164,10 +173,10 @@ def list_followers(
             else:
                 newcomers -= 1
                 listed[newcomers] = user
-    least, budget = 0, size * _JUDGING_COST
+    least, budget = 0, size * _EVALUATION_COST
     if (
         size
-        and _is_sifted(pattern)
+        and _can_prefilter(pattern)
         and _count_near(context, home, actors.near, live, counts, budget)
     ):
         least = pattern.min_influencers

@@ -46,7 +46,7 @@ def backtest_share(
     """For the users of some partitions. `graphs` are as `graphs_of` lists them."""
     first_ms, period_ms, periods = _periods(graphs[0])
     over_time, per_user = np.zeros(periods, np.int64), _UserCounts()
-    examples = _Sample(limit, seed=min(partitions, default=0))
+    examples = _ExampleSample(limit, seed=min(partitions, default=0))
     task = Task(pattern_of(query), scope, partitions)
     for chunk in Matcher().of_all(task, ItemSides().view(graphs)):
         check_deadline()
@@ -142,7 +142,7 @@ class _UserCounts:
         return grouped.aggregate([("count", "sum")]).rename_columns({"count_sum": "count"})
 
 
-class _Sample:
+class _ExampleSample:
     """An even draw: each candidate gets a random number, and the lowest are kept."""
 
     def __init__(self, size: int, seed: int) -> None:

@@ -19,7 +19,7 @@ _NAMES = np.array(
     ],
     np.uint8,
 )
-_HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
+HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
 _BEFORE_TIME_PARTS = np.frombuffer(b'"--T::.', np.uint8)
 _TIME_PART_DIGITS = (4, 2, 2, 2, 2, 2, 3)
 _MAX_GROWTH = 16  # Reached by an empty Timestamp, whose 2 bytes become 30.
@@ -51,7 +51,7 @@ def _put_string(out: U8, at: int, text: U8) -> int:
     for byte in text:
         if byte < 32:
             out[at], out[at + 1], out[at + 2], out[at + 3] = ord("\\"), ord("u"), ord("0"), ord("0")
-            out[at + 4], out[at + 5], at = _HEX[byte >> 4], _HEX[byte & 15], at + 6
+            out[at + 4], out[at + 5], at = HEX_DIGITS[byte >> 4], HEX_DIGITS[byte & 15], at + 6
         elif byte == ord('"') or byte == ord("\\"):
             out[at], out[at + 1], at = ord("\\"), byte, at + 2
         else:

@@ -12,7 +12,7 @@ from recservice.kernels.names import Id, sorts_before
 from recservice.kernels.top_k import top_by
 from recservice.limits import MAX_ID_BYTES
 from recservice.queries.items.results import MAX_PROOF_BYTES, put_proof
-from recservice.standing.item_history import History, Work, name_in
+from recservice.standing.item_history import ItemHistory, Workload, name_in
 from recservice.standing.pair_matching import ROW, TIME, WEIGHT_BITS, is_trigger
 from recservice.standing.pattern import Pattern
 from recservice.v1.standing_pb2 import Candidate
@@ -21,12 +21,12 @@ ID, QUERY, USER, ITEM, INFLUENCERS, WHEN, COUNT = (f.number for f in Candidate.D
 
 _NAMED_INFLUENCERS = 10
 _ID_DIGITS = 32
-_HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
+HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
 
 
 class Match(NamedTuple):
-    work: Work
-    history: History
+    work: Workload
+    history: ItemHistory
     events: I64
     moment: int
     last: int
@@ -98,7 +98,7 @@ def _put_candidate_id(out: U8, at: int, start: int, end: int) -> None:
     for half in range(2):
         bits = siphash13(out, start + half, end)
         for i in range(16):
-            out[at + 2 + 16 * half + i] = _HEX[(bits >> (60 - 4 * i)) & 15]
+            out[at + 2 + 16 * half + i] = HEX_DIGITS[(bits >> (60 - 4 * i)) & 15]
 
 
 @kernel

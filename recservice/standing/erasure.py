@@ -21,11 +21,11 @@ def strip_erased(candidates: Sequence[Candidate], erased: Erased, of_accounts: b
     is_gone = erased.users.has(_texts([each.user for each in candidates]))
     is_gone |= erased.among_items(of_accounts).has(_texts([each.item for each in candidates]))
     named = [proof.user for candidate in candidates for proof in candidate.influencers]
-    verdicts = iter(erased.users.has(_texts(named)).tolist())
+    erased_flags = iter(erased.users.has(_texts(named)).tolist())
     for candidate in candidates:
-        places = range(len(candidate.influencers))
-        for place in reversed(list(compress(places, list(islice(verdicts, len(places)))))):
-            del candidate.influencers[place]
+        indexes = range(len(candidate.influencers))
+        for index in reversed(list(compress(indexes, list(islice(erased_flags, len(indexes)))))):
+            del candidate.influencers[index]
             candidate.count = max(candidate.count - 1, 0)
     return [i for i, each in enumerate(candidates) if each.influencers and not is_gone[i]]
 

@@ -1,6 +1,6 @@
 """All that bears on one item: its retained events, and a batch's, with when each was live.
 
-An event is live from the moment `born` until just before `died`. A moment is a place in the batch,
+An event is live from the moment `live_from` until just before `live_until`. A moment is a place in the batch,
 so each event is judged as if it had come alone, however events were batched. In a backtest there
 is no batch, and each retained event is born at its own time. Missed events are in the graphs
 already, and are all born at one moment.
@@ -29,12 +29,23 @@ LONG_AGO, NEVER = INT64_MIN, INT64_MAX
 BATCH, MISSED, BACKTEST = range(3)
 
 _IN_BATCH = -1
-_FIELDS = ("actor", "action", "time_ms", "born", "died", "roles", "graph", "source", "next", "head")
+_FIELDS = (
+    "actor",
+    "action",
+    "time_ms",
+    "live_from",
+    "live_until",
+    "roles",
+    "graph",
+    "source",
+    "next",
+    "head",
+)
 ROW = np.dtype([(field, np.int64) for field in _FIELDS])
 """`actor` is a hash. `head` is the actor's first row, from which `next` chains the others."""
 
 
-class Work(NamedTuple):
+class Workload(NamedTuple):
     """The graphs, and the events to evaluate, grouped by item."""
 
     graphs: Bytes
@@ -50,7 +61,7 @@ class Work(NamedTuple):
     names: NamesLayout
 
 
-class History(NamedTuple):
+class ItemHistory(NamedTuple):
     """Rows are numbered from 1, and 0 means none."""
 
     item: int  # A key.
@@ -59,7 +70,7 @@ class History(NamedTuple):
 
 
 @step
-def _head_slot(history: History, actor: int) -> np.uint64:
+def _head_slot(history: ItemHistory, actor: int) -> np.uint64:
     mask = np.uint64(len(history.heads) - 1)
     slot = np.uint64(actor) & mask
     while history.heads[slot] and history.rows[history.heads[slot]].actor != actor:
@@ -68,17 +79,17 @@ def _head_slot(history: History, actor: int) -> np.uint64:
 
 
 @step
-def first_row(history: History, actor: int) -> int:
+def first_row(history: ItemHistory, actor: int) -> int:
     return int(np.int64(history.heads[_head_slot(history, actor)]))
 
 
 @step
-def is_live(history: History, row: int, moment: int) -> bool:
-    return bool(history.rows[row].born <= moment < history.rows[row].died)
+def is_live(history: ItemHistory, row: int, moment: int) -> bool:
+    return bool(history.rows[row].live_from <= moment < history.rows[row].live_until)
 
 
 @step
-def is_by_one_actor(history: History) -> bool:
+def is_by_one_actor(history: ItemHistory) -> bool:
     others = 0
     for row in range(1, len(history.rows)):
         others += history.rows[row].head != 1
@@ -86,7 +97,7 @@ def is_by_one_actor(history: History) -> bool:
 
 
 @step
-def name_in(work: Work, history: History, row: int, key: int) -> Id:
+def name_in(work: Workload, history: ItemHistory, row: int, key: int) -> Id:
     """The id of a row's actor, action or item."""
     source = history.rows[row].source
     return id_of(
@@ -95,7 +106,7 @@ def name_in(work: Work, history: History, row: int, key: int) -> Id:
 
 
 @step
-def _link(history: History, number: int) -> None:
+def _link(history: ItemHistory, number: int) -> None:
     row = history.rows[number]
     slot = _head_slot(history, row.actor)
     if history.heads[slot]:
@@ -107,7 +118,7 @@ def _link(history: History, number: int) -> None:
 
 
 @step
-def _add_retained(pattern: Pattern, work: Work, history: History, count: int) -> int:
+def _add_retained(pattern: Pattern, work: Workload, history: ItemHistory, count: int) -> int:
     for source in range(two_sided_count(work.graphs)):
         segment, _, items, graph = two_sided_at(work.graphs, source)
         entries = find(items.table, hash_of(history.item))
@@ -119,14 +130,17 @@ def _add_retained(pattern: Pattern, work: Work, history: History, count: int) ->
             row.roles = roles_of(pattern, graph, row.action)
             if row.roles and not is_marked(segment.cancelled, edge):
                 row.actor, row.graph, row.source = actor_at(items, entry), graph, source
-                row.born, row.died = row.time_ms if work.kind == BACKTEST else LONG_AGO, NEVER
+                row.live_from, row.live_until = (
+                    row.time_ms if work.kind == BACKTEST else LONG_AGO,
+                    NEVER,
+                )
                 count += 1
                 _link(history, count)
     return count
 
 
 @step
-def _was_retracted(work: Work, item: int, event: int) -> bool:
+def _was_retracted(work: Workload, item: int, event: int) -> bool:
     """Whether a retained retraction cancels an event of the batch."""
     action, own_graph = work.actions[event], work.graph_of[event]
     for source in range(two_sided_count(work.graphs)):
@@ -141,17 +155,19 @@ def _was_retracted(work: Work, item: int, event: int) -> bool:
 
 
 @step
-def _add_event(work: Work, event: int, roles: int, history: History, count: int) -> int:
+def _add_event(work: Workload, event: int, roles: int, history: ItemHistory, count: int) -> int:
     row = history.rows[count + 1]
     row.actor, row.action = hash_of(work.users[event]), work.actions[event]
-    row.time_ms, row.born, row.died = work.times_ms[event], event, NEVER
+    row.time_ms, row.live_from, row.live_until = work.times_ms[event], event, NEVER
     row.roles, row.graph, row.source = roles, work.graph_of[event], _IN_BATCH
     _link(history, count + 1)
     return count + 1
 
 
 @step
-def _add_batch(pattern: Pattern, work: Work, events: I64, history: History, count: int) -> int:
+def _add_batch(
+    pattern: Pattern, work: Workload, events: I64, history: ItemHistory, count: int
+) -> int:
     for event in events:
         roles = roles_of(pattern, work.graph_of[event], work.actions[event])
         if roles and not work.retracts[event] and not _was_retracted(work, history.item, event):
@@ -162,13 +178,15 @@ def _add_batch(pattern: Pattern, work: Work, events: I64, history: History, coun
             row = history.rows[number]
             same = row.graph == work.graph_of[event] and row.action == work.actions[event]
             if same and row.time_ms <= work.times_ms[event]:
-                row.died = min(row.died, event)
+                row.live_until = min(row.live_until, event)
             number = row.next
     return count
 
 
 @step
-def _mark_missed(pattern: Pattern, work: Work, events: I64, history: History, count: int) -> int:
+def _mark_missed(
+    pattern: Pattern, work: Workload, events: I64, history: ItemHistory, count: int
+) -> int:
     """Where it is unknown how things stood before, assume that the pair did not match."""
     for event in events:
         graph, action = work.graph_of[event], work.actions[event]
@@ -178,41 +196,41 @@ def _mark_missed(pattern: Pattern, work: Work, events: I64, history: History, co
                 row = history.rows[number]
                 same = (row.graph, row.action, row.time_ms) == (graph, action, work.times_ms[event])
                 if same and row.source != _IN_BATCH:
-                    row.born = 0
+                    row.live_from = 0
                 number = row.next
         elif roles_of(pattern, graph, action) & SEEN:  # What it cancelled may have hidden the item.
             count = _add_event(work, event, SEEN + ZERO, history, count)
-            history.rows[count].born, history.rows[count].died = LONG_AGO, 0
+            history.rows[count].live_from, history.rows[count].live_until = LONG_AGO, 0
     return count
 
 
 @step
-def prefetch_item(work: Work, index: int) -> None:
+def prefetch_item(work: Workload, index: int) -> None:
     for source in range(two_sided_count(work.graphs)):
         prefetch_probe(two_sided_at(work.graphs, source).items.table, work.items[index])
 
 
 @kernel
-def history_of(pattern: Pattern, work: Work, index: int) -> History:
+def history_of(pattern: Pattern, work: Workload, index: int) -> ItemHistory:
     """Of the events that play a role. Empty if the batch has none on this item."""
     events = work.order[work.bounds[index] : work.bounds[index + 1]]
-    concerned, size = work.kind == BACKTEST, len(events)
+    is_relevant, size = work.kind == BACKTEST, len(events)
     for event in events:
-        concerned |= roles_of(pattern, work.graph_of[event], work.actions[event]) != 0
-    for source in range(two_sided_count(work.graphs) * concerned):
+        is_relevant |= roles_of(pattern, work.graph_of[event], work.actions[event]) != 0
+    for source in range(two_sided_count(work.graphs) * is_relevant):
         entries = find(two_sided_at(work.graphs, source).items.table, work.items[index])
         size += entries.end - entries.start
     slots = 64
     while slots < 4 * size:
         slots *= 2
-    history = History(
+    history = ItemHistory(
         key_of(work.items[index]), np.empty(size + 1, ROW), np.zeros(slots, np.uint32)
     )
     count = 0
-    if concerned:
+    if is_relevant:
         count = _add_retained(pattern, work, history, count)
         if work.kind == MISSED:
             count = _mark_missed(pattern, work, events, history, count)
         else:
             count = _add_batch(pattern, work, events, history, count)
-    return History(history.item, history.rows[: count + 1], history.heads)
+    return ItemHistory(history.item, history.rows[: count + 1], history.heads)

@@ -26,7 +26,7 @@ from recservice.kernels.hash_table import (
 from recservice.kernels.memory import Bytes
 from recservice.kernels.names import Id
 from recservice.kernels.texts import Texts, spans_of, take
-from recservice.standing.audience import Followers, actors_of, list_followers, live_followers
+from recservice.standing.audience import FollowerScratch, actors_of, list_followers, live_followers
 from recservice.standing.candidates import (
     Match,
     max_candidate_bytes,
@@ -37,7 +37,7 @@ from recservice.standing.item_history import (
     BACKTEST,
     BATCH,
     MISSED,
-    Work,
+    Workload,
     first_row,
     history_of,
     is_by_one_actor,
@@ -46,9 +46,9 @@ from recservice.standing.item_history import (
 )
 from recservice.standing.pair_matching import (
     TIME,
-    Judged,
+    Recipient,
     Scratch,
-    events_to_judge,
+    events_for_user,
     firing_moments,
     last_trigger,
     scratch_for,
@@ -88,7 +88,7 @@ class _Cursor(NamedTuple):
 
 class _Chunk(NamedTuple):
     data: U8
-    places: I64  # A column for each candidate.
+    metadata: I64  # A column for each candidate.
     filled: I64  # How many candidates, and how many bytes.
 
 
@@ -104,14 +104,14 @@ class Matcher:
     """For one thread. It keeps only working memory."""
 
     def __init__(self) -> None:
-        self._followers = Followers(np.zeros(0, np.int32), np.empty(0, np.int64))
+        self._followers = FollowerScratch(np.zeros(0, np.int32), np.empty(0, np.int64))
 
     def of_batch(
         self, task: Task, before: TwoSidedView, graph: int, events: Events
     ) -> Iterator[Candidates]:
         """What a batch of one of the pattern's graphs fires, a bounded chunk at a time."""
         graph_of = np.full(len(events.users), graph)
-        return self._chunks(task, _work(before, BATCH, graph_of, events), (before, events))
+        return self._chunks(task, _workload_of(before, BATCH, graph_of, events), (before, events))
 
     def of_missed(
         self, task: Task, now: TwoSidedView, missed: Sequence[Events]
@@ -122,90 +122,90 @@ class Matcher:
         """
         graph_of = np.repeat(np.arange(len(missed)), [len(each.users) for each in missed])
         events = joined(missed)
-        return self._chunks(task, _work(now, MISSED, graph_of, events), (now, events))
+        return self._chunks(task, _workload_of(now, MISSED, graph_of, events), (now, events))
 
     def of_all(self, task: Task, graphs: TwoSidedView) -> Iterator[Candidates]:
         """What the live events would have fired, had they come in order of time."""
         none, events = np.zeros(0, np.int64), no_events()
         tables = (index.layout.table for index in graphs.indexes)
         items = np.unique(np.concatenate([none, *(table_entries(t, 0, 1)[0] for t in tables)]))
-        work = _work(graphs, BACKTEST, none, events)
+        work = _workload_of(graphs, BACKTEST, none, events)
         work = work._replace(items=items, bounds=np.zeros(len(items) + 1, np.int64))
         return self._chunks(task, work, (graphs, events))
 
-    def _chunks(self, task: Task, work: Work, held: object) -> Iterator[Candidates]:
-        """Chunks may be empty. `held` keeps alive what `work` has only the addresses of."""
+    def _chunks(self, task: Task, work: Workload, keep_alive: object) -> Iterator[Candidates]:
+        """Chunks may be empty. `keep_alive` keeps alive what `work` has only the addresses of."""
         pattern, scope, partitions = task
         wanted, cursor = np.zeros(scope.context.built.count, np.bool_), _Cursor()
         wanted[list(partitions)] = True
         followers, transposed = self._memory_for(scope.context), scope.context.changes.transposed
         while cursor.item < len(work.items):
-            cursor, chunk = _match(
+            cursor, chunk = _match_chunk(
                 pattern, scope.layout, transposed.layout, wanted, work, followers, cursor
             )
-            places, data = chunk.places[:, : chunk.filled[0]], chunk.data[: chunk.filled[1]]
+            metadata, data = chunk.metadata[:, : chunk.filled[0]], chunk.data[: chunk.filled[1]]
             yield Candidates(
-                spans_of(data, places[_START], places[_END]),
-                spans_of(data, places[_USER_START], places[_USER_END]),
-                places[_TIME],
-                places[_PARTITION],
+                spans_of(data, metadata[_START], metadata[_END]),
+                spans_of(data, metadata[_USER_START], metadata[_USER_END]),
+                metadata[_TIME],
+                metadata[_PARTITION],
             )
 
-    def _memory_for(self, context: LiveContext) -> Followers:
+    def _memory_for(self, context: LiveContext) -> FollowerScratch:
         (counts, listed), slots = self._followers, context.built.max_user_slots + 1
         if len(counts) < slots or len(listed) < slots + context.changes.count:
             slots, changes = max(slots, len(counts)), 2 * context.changes.count
-            self._followers = Followers(
+            self._followers = FollowerScratch(
                 np.zeros(slots, np.int32), np.empty(slots + changes, np.int64)
             )
         return self._followers
 
 
-def _work(graphs: TwoSidedView, kind: int, graph_of: I64, events: Events) -> Work:
+def _workload_of(graphs: TwoSidedView, kind: int, graph_of: I64, events: Events) -> Workload:
     users, items, actions, times_ms, retracts, names = events
     order = np.argsort(items, kind="stable")
     items = items[order]
     starts = np.flatnonzero(np.append(True, items[1:] != items[:-1])[: len(items)])
     hashes, bounds = hashes_of(items[starts]), np.append(starts, len(items))
     columns = graph_of, users, actions, times_ms, retracts
-    return Work(graphs.layout, kind, hashes, bounds, order, *columns, names.layout)
+    return Workload(graphs.layout, kind, hashes, bounds, order, *columns, names.layout)
 
 
 @kernel
-def _fire(
+def _write_candidate(
     pattern: Pattern, match: Match, user: Id, scratch: Scratch, top: I64, chunk: _Chunk
 ) -> None:
     count, start = chunk.filled[0], chunk.filled[1]
     user_start, user_end, end = put_candidate(
         chunk.data, start, pattern, match, user, scratch.by_actor, top
     )
-    places = chunk.places
-    places[_START, count], places[_END, count] = start, end
-    places[_USER_START, count], places[_USER_END, count] = user_start, user_end
-    places[_TIME, count] = match.events[match.last, TIME]
+    metadata = chunk.metadata
+    metadata[_START, count], metadata[_END, count] = start, end
+    metadata[_USER_START, count], metadata[_USER_END, count] = user_start, user_end
+    metadata[_TIME, count] = match.events[match.last, TIME]
     chunk.filled[0], chunk.filled[1] = count + 1, end
 
 
 @kernel
-def _match(
+def _match_chunk(
     pattern: Pattern,
     scope: Bytes,
     transposed: Bytes,
     wanted: Flags,
-    work: Work,
-    followers: Followers,
+    work: Workload,
+    followers: FollowerScratch,
     cursor: _Cursor,
 ) -> tuple[_Cursor, _Chunk]:
     data = np.empty(_CHUNK_BYTES + max_candidate_bytes(pattern), np.uint8)
     chunk = _Chunk(data, np.empty((6, CHUNK_CANDIDATES), np.int64), np.zeros(2, np.int64))
-    top, spelling = (
+    top, id_buffer = (
         np.empty(named_influencers(pattern), np.int64),
         np.empty(SPELLING_BYTES, np.uint8),
     )
     context = scope_at(scope, 0).context.partitions
     partitions, stop = len(wanted), min(cursor.item + _CHUNK_ITEMS, len(work.items))
     _, first_part, first_user, first_firing = cursor
-    judged = 0
+    users_evaluated = 0
     for item in range(cursor.item, stop):
         prefetch_item(work, min(item + 1, stop - 1))
         history = history_of(pattern, work, item)
@@ -221,36 +221,36 @@ def _match(
                 continue
             if part:
                 slots, size = list_followers(pattern, partition, home, actors, live, followers)
-            for place in range(first_user, size):
-                judged += 1
-                if judged > _CHUNK_USERS:
-                    return _Cursor(item, part, place, first_firing), chunk
+            for position in range(first_user, size):
+                users_evaluated += 1
+                if users_evaluated > _CHUNK_USERS:
+                    return _Cursor(item, part, position, first_firing), chunk
                 if part:
-                    user = followers.listed[place]
-                    user = hash_at(partition.users, user) if place < slots else user
+                    user = followers.listed[position]
+                    user = hash_at(partition.users, user) if position < slots else user
                     if actors.is_direct[first_row(history, user)]:
                         continue
                 else:
-                    user = actors.direct[place]
+                    user = actors.direct[position]
                     name = name_in(work, history, first_row(history, user), key_of(user))
-                    home = partition_of_id(name, partitions, spelling)
+                    home = partition_of_id(name, partitions, id_buffer)
                     if not wanted[home]:
                         continue
                 visibility = visibility_of(scope, user, home)
-                whom = Judged(visibility, part > 0 and has_sole_actor)
-                events = events_to_judge(pattern, whom, history, scratch)
+                recipient = Recipient(visibility, part > 0 and has_sole_actor)
+                events = events_for_user(pattern, recipient, history, scratch)
                 for firing in range(
                     first_firing, firing_moments(pattern, history, events, scratch)
                 ):
                     if chunk.filled[0] == CHUNK_CANDIDATES or chunk.filled[1] >= _CHUNK_BYTES:
-                        return _Cursor(item, part, place, firing), chunk
+                        return _Cursor(item, part, position, firing), chunk
                     moment = scratch.moments[firing]
                     last = last_trigger(pattern, history, events, moment, scratch.by_actor)
                     if part:
                         name = id_among(own_user_follows(visibility), key_of(user))
-                    chunk.places[_PARTITION, chunk.filled[0]] = home
+                    chunk.metadata[_PARTITION, chunk.filled[0]] = home
                     match = Match(work, history, events, moment, last)
-                    _fire(pattern, match, name, scratch, top, chunk)
+                    _write_candidate(pattern, match, name, scratch, top, chunk)
                 first_firing = 0
             first_user = 0
         first_part = 0

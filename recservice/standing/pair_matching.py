@@ -18,17 +18,17 @@ from recservice.graphs.visibility import Visibility, may_offer, may_see_account,
 from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import find, hash_at, prefetch_slot
 from recservice.kernels.memory import load_i64
-from recservice.standing.item_history import LONG_AGO, NEVER, History, first_row, is_live
+from recservice.standing.item_history import LONG_AGO, NEVER, ItemHistory, first_row, is_live
 from recservice.standing.pattern import SEEN, TRIGGER, Pattern
 
 # The columns of an event as one user sees it. A weight's bits sort as the weight does.
 TIME, ROW, ROLES, WEIGHT_BITS = range(4)
-_MOMENT, _HELPS = range(2)
+_MOMENT, _CAN_START_MATCH = range(2)
 
 _INFLUENCERS_AHEAD = 16
 
 
-class Judged(NamedTuple):
+class Recipient(NamedTuple):
     visibility: Visibility
     followed_sole_actor: bool  # Unless that has changed, their other influencers do not matter.
 
@@ -40,50 +40,60 @@ class Scratch(NamedTuple):
     changes: I64
     moments: I64
     by_actor: Any  # Zeros between uses; by an actor's first row.
-    anyones: I64  # Where the trigger is anyone's: its events, by time.
-    settled: I64  # The newest few of those that were there before the batch, and stay.
+    anyone_triggers: I64  # Where the trigger is anyone's: its events, by time.
+    stable_triggers: I64  # The newest few of those that were there before the batch, and stay.
 
 
 @kernel
-def scratch_for(pattern: Pattern, history: History) -> Scratch:
+def scratch_for(pattern: Pattern, history: ItemHistory) -> Scratch:
     size = 2 * len(history.rows)  # A row may be listed as anyone's and as an influencer's.
     events, changes = np.empty((size, 4), np.int64), np.empty((2 * size, 4), np.int64)
-    anyones, count = np.empty((size // 2, 4), np.int64), ZERO
+    anyone_triggers, count = np.empty((size // 2, 4), np.int64), ZERO
     for row in range(1, len(history.rows)):
-        count = _note(history, row, TRIGGER & ~pattern.by_influencer, ZERO, anyones, count)
-    shell_sort(anyones, ZERO, count)
-    settled, kept = np.empty((min(count, 4 * pattern.min_influencers), 4), np.int64), 0
+        count = _append_event(
+            history, row, TRIGGER & ~pattern.by_influencer, ZERO, anyone_triggers, count
+        )
+    shell_sort(anyone_triggers, ZERO, count)
+    stable_triggers, kept = np.empty((min(count, 4 * pattern.min_influencers), 4), np.int64), 0
     for i in range(count - 1, -1, -1):
-        found = history.rows[anyones[i, ROW]]
-        if kept < len(settled) and found.born == LONG_AGO and found.died == NEVER:
-            settled[kept, ROW], kept = anyones[i, ROW], kept + 1
+        found = history.rows[anyone_triggers[i, ROW]]
+        if (
+            kept < len(stable_triggers)
+            and found.live_from == LONG_AGO
+            and found.live_until == NEVER
+        ):
+            stable_triggers[kept, ROW], kept = anyone_triggers[i, ROW], kept + 1
     moments, by_actor = np.empty(2 * size, np.int64), np.zeros(size, np.int64)
-    return Scratch(events, changes, moments, by_actor, anyones[:count], settled[:kept])
+    return Scratch(
+        events, changes, moments, by_actor, anyone_triggers[:count], stable_triggers[:kept]
+    )
 
 
 @step
-def _note(history: History, row: int, roles: int, weight: int, events: I64, count: int) -> int:
+def _append_event(
+    history: ItemHistory, row: int, roles: int, weight: int, events: I64, count: int
+) -> int:
     events[count, TIME], events[count, ROW] = history.rows[row].time_ms, row
     events[count, ROLES], events[count, WEIGHT_BITS] = history.rows[row].roles & roles, weight
     return count + bool(history.rows[row].roles & roles)
 
 
 @step
-def _note_actor(
-    history: History, actor: int, roles: int, weight: int, events: I64, count: int
+def _append_events_of(
+    history: ItemHistory, actor: int, roles: int, weight: int, events: I64, count: int
 ) -> int:
     row = first_row(history, actor)
     while row:
-        count = _note(history, row, roles, weight, events, count)
+        count = _append_event(history, row, roles, weight, events, count)
         row = history.rows[row].next
     return count
 
 
 @step
-def _note_built(
+def _append_by_snapshot_follows(
     visibility: Visibility,
     user_follows: UserFollows,
-    history: History,
+    history: ItemHistory,
     roles: int,
     events: I64,
     count: int,
@@ -101,15 +111,15 @@ def _note_built(
                 and may_see_account(visibility, actor)
             ):
                 weight = load_i64(context.weights, 8 * weight_number_at(context, edge)) & INT64_MAX
-                count = _note_actor(history, actor, roles, weight, events, count)
+                count = _append_events_of(history, actor, roles, weight, events, count)
     return count
 
 
 @step
-def _note_live(
+def _append_by_live_follows(
     visibility: Visibility,
     user_follows: UserFollows,
-    history: History,
+    history: ItemHistory,
     roles: int,
     events: I64,
     count: int,
@@ -124,52 +134,60 @@ def _note_live(
                 and is_followed_by(user_follows, actor, piece)
                 and may_see_account(visibility, actor)
             ):
-                count = _note_actor(history, actor, roles, action_at(edges, edge), events, count)
+                count = _append_events_of(
+                    history, actor, roles, action_at(edges, edge), events, count
+                )
     return count
 
 
 @kernel
-def _collect(pattern: Pattern, judged: Judged, history: History, anyones: I64, events: I64) -> int:
+def _collect_events(
+    pattern: Pattern, recipient: Recipient, history: ItemHistory, anyone_triggers: I64, events: I64
+) -> int:
     """Fill `events` with those that play a role for this user, by time. Returns how many."""
-    visibility, roles = judged.visibility, pattern.by_influencer
-    count = _note_actor(history, visibility.user, pattern.by_user, ZERO, events, ZERO)
+    visibility, roles = recipient.visibility, pattern.by_influencer
+    count = _append_events_of(history, visibility.user, pattern.by_user, ZERO, events, ZERO)
     if pattern.by_user & pattern.required and not count:
         return 0
     user_follows = own_user_follows(visibility)
-    if judged.followed_sole_actor and not has_changes(user_follows):
+    if recipient.followed_sole_actor and not has_changes(user_follows):
         if may_see_account(visibility, history.rows[1].actor):
-            count = _note_actor(history, history.rows[1].actor, roles, ZERO, events, count)
+            count = _append_events_of(history, history.rows[1].actor, roles, ZERO, events, count)
     elif roles:
-        count = _note_built(visibility, user_follows, history, roles, events, count)
-        count = _note_live(visibility, user_follows, history, roles, events, count)
+        count = _append_by_snapshot_follows(visibility, user_follows, history, roles, events, count)
+        count = _append_by_live_follows(visibility, user_follows, history, roles, events, count)
     missing = pattern.required
     for i in range(count):
         missing &= ~events[i, ROLES]
     if missing or not may_offer(visibility, history.item):
         return 0
-    for i in range(len(anyones)):
-        if may_see_account(visibility, history.rows[anyones[i, ROW]].actor):
-            count = _note(history, anyones[i, ROW], TRIGGER + ZERO, ZERO, events, count)
+    for i in range(len(anyone_triggers)):
+        if may_see_account(visibility, history.rows[anyone_triggers[i, ROW]].actor):
+            count = _append_event(
+                history, anyone_triggers[i, ROW], TRIGGER + ZERO, ZERO, events, count
+            )
     shell_sort(events, ZERO, count)
     return count
 
 
 @step
-def is_trigger(history: History, events: I64, i: int, moment: int) -> bool:
+def is_trigger(history: ItemHistory, events: I64, i: int, moment: int) -> bool:
     return events[i, ROLES] & TRIGGER != 0 and is_live(history, events[i, ROW], moment)
 
 
 @step
-def _met_from(pattern: Pattern, history: History, events: I64, moment: int, other_than: int) -> int:
+def _requirements_met_from(
+    pattern: Pattern, history: ItemHistory, events: I64, moment: int, other_than: int
+) -> int:
     """The time from which all requirements are met, by events other than that of a given row."""
     missing, met_ms = pattern.required, LONG_AGO
     for i in range(len(events)):
         if events[i, ROLES] & missing and is_live(history, events[i, ROW], moment):
             one, other = history.rows[events[i, ROW]], history.rows[other_than]
-            same_deed = one.actor == other.actor and one.action == other.action
+            same_actor_and_action = one.actor == other.actor and one.action == other.action
             if not (
                 other_than
-                and same_deed
+                and same_actor_and_action
                 and (one.time_ms, one.graph) == (other.time_ms, other.graph)
             ):
                 missing, met_ms = missing & ~events[i, ROLES], events[i, TIME]
@@ -178,7 +196,7 @@ def _met_from(pattern: Pattern, history: History, events: I64, moment: int, othe
 
 @kernel
 def last_trigger(
-    pattern: Pattern, history: History, events: I64, moment: int, by_actor: Any
+    pattern: Pattern, history: ItemHistory, events: I64, moment: int, by_actor: Any
 ) -> int:
     """The newest of the events that ends a match at this moment, or -1 if the pair does not match.
 
@@ -187,7 +205,7 @@ def last_trigger(
     for i in range(len(events) * (pattern.by_user & SEEN != 0)):
         if events[i, ROLES] & SEEN and is_live(history, events[i, ROW], moment):
             return -1
-    met_ms = _met_from(pattern, history, events, moment, ZERO)
+    met_ms = _requirements_met_from(pattern, history, events, moment, ZERO)
     low, high, actors, found = len(events), len(events), 0, -1
     for last in range(len(events) - 1, -1, -1):
         time_ms, row = events[last, TIME], history.rows[events[last, ROW]]
@@ -207,7 +225,8 @@ def last_trigger(
                 actors -= by_actor[history.rows[events[high, ROW]].head] == 0
         if actors >= pattern.min_influencers and (
             not row.roles & pattern.required
-            or _met_from(pattern, history, events, moment, events[last, ROW]) <= time_ms
+            or _requirements_met_from(pattern, history, events, moment, events[last, ROW])
+            <= time_ms
         ):
             found = last
             break
@@ -217,20 +236,20 @@ def last_trigger(
 
 
 @kernel
-def firing_moments(pattern: Pattern, history: History, events: I64, scratch: Scratch) -> int:
+def firing_moments(pattern: Pattern, history: ItemHistory, events: I64, scratch: Scratch) -> int:
     """Fill `scratch.moments` with those at which the pair comes to match. Returns how many."""
     changes, count = scratch.changes, 0
     for i in range(len(events)):
         row, hides = history.rows[events[i, ROW]], events[i, ROLES] == SEEN
-        changes[count, _MOMENT], changes[count, _HELPS] = row.born, not hides
-        count += row.born != LONG_AGO
-        changes[count, _MOMENT], changes[count, _HELPS] = row.died, hides
-        count += row.died != NEVER
+        changes[count, _MOMENT], changes[count, _CAN_START_MATCH] = row.live_from, not hides
+        count += row.live_from != LONG_AGO
+        changes[count, _MOMENT], changes[count, _CAN_START_MATCH] = row.live_until, hides
+        count += row.live_until != NEVER
     shell_sort(changes, ZERO, count)
     fired = 0
     matching = last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
     for i in range(count):
-        if matching != changes[i, _HELPS]:  # Help cannot end a match, nor harm begin one.
+        if matching != changes[i, _CAN_START_MATCH]:  # Help cannot end a match, nor harm begin one.
             moment = scratch.moments[fired] = changes[i, _MOMENT]
             now = last_trigger(pattern, history, events, moment, scratch.by_actor) >= 0
             fired += now and not matching
@@ -239,23 +258,27 @@ def firing_moments(pattern: Pattern, history: History, events: I64, scratch: Scr
 
 
 @kernel
-def events_to_judge(pattern: Pattern, judged: Judged, history: History, scratch: Scratch) -> I64:
+def events_for_user(
+    pattern: Pattern, recipient: Recipient, history: ItemHistory, scratch: Scratch
+) -> I64:
     """The events that play a role for this user, by time; or none, if nothing can fire.
 
     On a post with thousands of likes and replies, nearly everyone matches already, and a few
     settled replies show it.
     """
-    if len(scratch.settled):
+    if len(scratch.stable_triggers):
         events = scratch.events[
-            : _collect(pattern, judged, history, scratch.settled, scratch.events)
+            : _collect_events(pattern, recipient, history, scratch.stable_triggers, scratch.events)
         ]
         at_risk = False
         for i in range(len(events)):
             row = history.rows[events[i, ROW]]
-            at_risk |= row.died != NEVER or events[i, ROLES] == SEEN
+            at_risk |= row.live_until != NEVER or events[i, ROLES] == SEEN
         if (
             not at_risk
             and last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
         ):
             return events[:0]
-    return scratch.events[: _collect(pattern, judged, history, scratch.anyones, scratch.events)]
+    return scratch.events[
+        : _collect_events(pattern, recipient, history, scratch.anyone_triggers, scratch.events)
+    ]

@@ -42,82 +42,82 @@ def graphs_of(query: StandingQuery) -> list[str]:
     return list(dict.fromkeys([query.trigger.graph, *(each.graph for each in query.require)]))
 
 
-def normalized(given: StandingQuery, around: Surroundings) -> StandingQuery:
+def normalized(given: StandingQuery, allowed: Surroundings) -> StandingQuery:
     """Raises InvalidInputError with the field and the reason."""
     query = StandingQuery()
     query.CopyFrom(given)
     query.DiscardUnknownFields()
     with about("name"):
         check_name("standing query", query.name)
-    query.context = _known("context", query.context or DEFAULT_CONTEXT, around.contexts)
-    _normalize_trigger(query, around)
-    _normalize_requirements(query, around)
-    _normalize_output(query, around.topic_prefix)
+    query.context = _check_known("context", query.context or DEFAULT_CONTEXT, allowed.contexts)
+    _normalize_trigger(query, allowed)
+    _normalize_requirements(query, allowed)
+    _normalize_output(query, allowed.topic_prefix)
     return query
 
 
-def _normalize_trigger(query: StandingQuery, around: Surroundings) -> None:
-    _need(query.HasField("trigger"), "trigger", "it is missing. Say which events to hear of.")
+def _normalize_trigger(query: StandingQuery, allowed: Surroundings) -> None:
+    _check(query.HasField("trigger"), "trigger", "it is missing. Say which events to hear of.")
     query.trigger.who = query.trigger.who or WHO_INFLUENCER
-    _need(
+    _check(
         query.trigger.who in (WHO_INFLUENCER, WHO_ANYONE),
         "trigger.who",
         'it must be "influencer" or "anyone".',
     )
-    _normalize_events("trigger", query.trigger, around)
+    _normalize_events("trigger", query.trigger, allowed)
     if not query.HasField("min_influencers"):
         query.min_influencers = 1
     in_range = 1 <= query.min_influencers <= MAX_MIN_INFLUENCERS
-    _need(in_range, "min_influencers", f"it must be from 1 to {MAX_MIN_INFLUENCERS:,}.")
+    _check(in_range, "min_influencers", f"it must be from 1 to {MAX_MIN_INFLUENCERS:,}.")
     if query.HasField("window"):
         seconds = query.window.seconds + query.window.nanos / 1e9
-        _need(0 <= seconds <= _MAX_WINDOW_S, "window", "it must be from zero to 10,000 years.")
+        _check(0 <= seconds <= _MAX_WINDOW_S, "window", "it must be from zero to 10,000 years.")
         query.window.FromMilliseconds(query.window.ToMilliseconds())
 
 
-def _normalize_requirements(query: StandingQuery, around: Surroundings) -> None:
-    _need(len(query.require) <= MAX_REQUIREMENTS, "require", f"at most {MAX_REQUIREMENTS} fit.")
+def _normalize_requirements(query: StandingQuery, allowed: Surroundings) -> None:
+    _check(len(query.require) <= MAX_REQUIREMENTS, "require", f"at most {MAX_REQUIREMENTS} fit.")
     for number, requirement in enumerate(query.require):
         field = f"require[{number}]"
-        _need(
+        _check(
             requirement.who in (WHO_USER, WHO_INFLUENCER),
             f"{field}.who",
             'it must be "user" or "influencer".',
         )
-        _normalize_events(field, requirement, around)
+        _normalize_events(field, requirement, allowed)
     on_user = [each.graph for each in query.require if each.who == WHO_USER]
-    _need(
+    _check(
         query.trigger.who != WHO_ANYONE or bool(on_user),
         "trigger.who",
         '"anyone" would notify every user. Add a requirement with who = "user".',
     )
-    _need(
+    _check(
         not (query.skip_seen and query.trigger.graph in on_user),
         "skip_seen",
         "nothing could match, since a requirement asks for an event by the user in the same graph.",
     )
 
 
-def _normalize_events(field: str, clause: Trigger | Requirement, around: Surroundings) -> None:
-    clause.graph = _known(f"{field}.graph", clause.graph or DEFAULT_GRAPH, around.graphs)
+def _normalize_events(field: str, clause: Trigger | Requirement, allowed: Surroundings) -> None:
+    clause.graph = _check_known(f"{field}.graph", clause.graph or DEFAULT_GRAPH, allowed.graphs)
     clause.actions[:] = sorted(set(clause.actions))
     is_few = len(clause.actions) <= MAX_LISTED_ACTIONS
-    _need(is_few, f"{field}.actions", f"the limit is {MAX_LISTED_ACTIONS} actions.")
+    _check(is_few, f"{field}.actions", f"the limit is {MAX_LISTED_ACTIONS} actions.")
     fitting = all(0 < len(action.encode()) <= MAX_ACTION_BYTES for action in clause.actions)
-    _need(fitting, f"{field}.actions", f"an action has 1 to {MAX_ACTION_BYTES} bytes.")
+    _check(fitting, f"{field}.actions", f"an action has 1 to {MAX_ACTION_BYTES} bytes.")
 
 
 def _normalize_output(query: StandingQuery, prefix: str) -> None:
     output = query.output
     output.format, output.topic = output.format or FORMAT_JSON, output.topic or prefix + query.name
-    _need(output.format in Format.values(), "output.format", 'it must be "json" or "protobuf".')
-    _need(output.topic.startswith(prefix), "output.topic", f"it must begin with {prefix!r}.")
+    _check(output.format in Format.values(), "output.format", 'it must be "json" or "protobuf".')
+    _check(output.topic.startswith(prefix), "output.topic", f"it must begin with {prefix!r}.")
     legal = bool(re.fullmatch(r"[A-Za-z0-9._-]{1,249}", output.topic))
-    _need(legal, "output.topic", "it may have up to 249 letters, digits, '.', '_' and '-'.")
+    _check(legal, "output.topic", "it may have up to 249 letters, digits, '.', '_' and '-'.")
 
 
-def _known(field: str, name: str, known: Collection[str]) -> str:
-    _need(
+def _check_known(field: str, name: str, known: Collection[str]) -> str:
+    _check(
         name in known,
         field,
         f"there is no {name[:80]!r}. The server has: {', '.join(sorted(known))}.",
@@ -125,6 +125,6 @@ def _known(field: str, name: str, known: Collection[str]) -> str:
     return name
 
 
-def _need(holds: bool, field: str, reason: str) -> None:
+def _check(holds: bool, field: str, reason: str) -> None:
     if not holds:
         raise InvalidInputError(f"{field}: {reason}")

@@ -23,9 +23,9 @@ _NONE = -1
 _SPARE_CANDIDATES = 2
 _BATCHES = 64
 _VERTICES_IN_A_TASK = 256
-_HOPELESS = 30  # A set that is worth this much less than another is never drawn.
-_SMALLEST = 2
-_SEED_BARS = 0.1, 0.3, 0.5, 0.75
+_NEGLIGIBLE_SCORE_GAP = 30  # A set that is worth this much less than another is never drawn.
+_MIN_COMMUNITY_SIZE = 2
+_SEED_THRESHOLDS = 0.1, 0.3, 0.5, 0.75
 
 Mapper = Callable[[Callable[[I64], Any], Iterable[I64]], Iterable[Any]]
 
@@ -49,48 +49,48 @@ class _State(NamedTuple):
 
 
 def discover(
-    graph: Sparse, sampling: Sampling, earlier: Sparse | None = None, map_: Mapper = map
+    graph: Sparse, settings: Sampling, earlier: Sparse | None = None, map_: Mapper = map
 ) -> Sparse:
     """Each vertex's communities, with the value 1. It goes on from the `earlier` ones."""
-    count, rng = len(graph.bounds) - 1, np.random.default_rng(sampling.seed)
-    chosen = np.full((count, sampling.memberships), _NONE, np.int32)
-    for place in range(sampling.memberships if earlier else 0):
+    count, rng = len(graph.bounds) - 1, np.random.default_rng(settings.seed)
+    chosen = np.full((count, settings.memberships), _NONE, np.int32)
+    for position in range(settings.memberships if earlier else 0):
         assert earlier
-        rows = np.flatnonzero(np.diff(earlier.bounds) > place)
-        chosen[rows, place] = earlier.columns[earlier.bounds[rows] + place]
-    gain = sampling.alpha / graph.values.mean(dtype=np.float64) if len(graph.values) else 0.0
-    state = _State(graph, chosen, np.zeros(sampling.communities, np.int64), float(gain))
-    _tally(state, chosen, 1)
-    for _ in range(sampling.epochs):
-        _disband_small(state)
-        _seed(state, rng.permutation(count), np.flatnonzero(state.sizes == 0))
-        decide = partial(_decide, state, int(rng.integers(2**63)))
+        rows = np.flatnonzero(np.diff(earlier.bounds) > position)
+        chosen[rows, position] = earlier.columns[earlier.bounds[rows] + position]
+    gain = settings.alpha / graph.values.mean(dtype=np.float64) if len(graph.values) else 0.0
+    state = _State(graph, chosen, np.zeros(settings.communities, np.int64), float(gain))
+    _update_sizes(state, chosen, 1)
+    for _ in range(settings.epochs):
+        _drop_small_communities(state)
+        _seed_empty_communities(state, rng.permutation(count), np.flatnonzero(state.sizes == 0))
+        decide = partial(_sample_memberships, state, int(rng.integers(2**63)))
         for batch in np.array_split(rng.permutation(count), _BATCHES):
             tasks = np.array_split(batch, len(batch) // _VERTICES_IN_A_TASK + 1)
             decided = np.concatenate(list(map_(decide, tasks)))
-            _tally(state, chosen[batch], -1)
-            _tally(state, decided, 1)
+            _update_sizes(state, chosen[batch], -1)
+            _update_sizes(state, decided, 1)
             chosen[batch] = decided
-    _disband_small(state)
+    _drop_small_communities(state)
     columns = chosen[chosen != _NONE]
     return sparse(bounds_of((chosen != _NONE).sum(axis=1)), columns, np.ones(len(columns)))
 
 
-def _tally(state: _State, rows: Any, sign: int) -> None:
+def _update_sizes(state: _State, rows: Any, sign: int) -> None:
     state.sizes[:] += sign * np.bincount(rows[rows != _NONE], minlength=len(state.sizes))
 
 
-def _disband_small(state: _State) -> None:
-    chosen, are_small = state.chosen, state.sizes < _SMALLEST
+def _drop_small_communities(state: _State) -> None:
+    chosen, are_small = state.chosen, state.sizes < _MIN_COMMUNITY_SIZE
     chosen[are_small[chosen]], state.sizes[are_small] = _NONE, 0
     chosen[:] = np.take_along_axis(chosen, np.argsort(chosen == _NONE, 1, kind="stable"), 1)
 
 
 @kernel
-def _seed(state: _State, order: I64, empty: I64) -> None:
+def _seed_empty_communities(state: _State, order: I64, empty: I64) -> None:
     """Fill each empty community with a vertex's neighbourhood, the least taken ones first."""
     (bounds, neighbours, weights), chosen, filled = state.graph, state.chosen, 0
-    for bar in _SEED_BARS:
+    for threshold in _SEED_THRESHOLDS:
         for vertex in order:
             if filled == len(empty):
                 return
@@ -98,7 +98,7 @@ def _seed(state: _State, order: I64, empty: I64) -> None:
             for edge in range(bounds[vertex], bounds[vertex + 1]):
                 total += weights[edge]
                 taken += weights[edge] * (chosen[neighbours[edge], 0] != _NONE)
-            if chosen[vertex, 0] == _NONE and taken < bar * total:
+            if chosen[vertex, 0] == _NONE and taken < threshold * total:
                 community, filled = empty[filled], filled + 1
                 chosen[vertex, 0], state.sizes[community] = community, 1
                 for other in neighbours[bounds[vertex] : bounds[vertex + 1]]:
@@ -109,43 +109,43 @@ def _seed(state: _State, order: I64, empty: I64) -> None:
 
 class _Scratch(NamedTuple):
     sums: Sums
-    strangers: I64  # By community.
+    non_neighbours: I64  # By community.
     bits: I64  # By community: a bit for each candidate.
     covered: F64  # By set of candidates.
-    worths: F64
+    scores: F64
 
 
 @step
-def _survey(state: _State, vertex: int, scratch: _Scratch) -> tuple[int, float]:
+def _choose_candidates(state: _State, vertex: int, scratch: _Scratch) -> tuple[int, float]:
     """Choose the candidates: the neighbours' communities that are worth most by themselves.
 
     Returns how many, and the number of strangers in the vertex's own communities.
     """
     (bounds, neighbours, weights), chosen, count = state.graph, state.chosen, ZERO
-    sums, strangers = scratch.sums, scratch.strangers
+    sums, non_neighbours = scratch.sums, scratch.non_neighbours
     for edge in range(bounds[vertex], bounds[vertex + 1]):
-        for place in range(chosen.shape[1]):
-            community = chosen[neighbours[edge], place]
+        for position in range(chosen.shape[1]):
+            community = chosen[neighbours[edge], position]
             if community == _NONE:
                 break
             count = add(sums, count, community, state.gain * weights[edge])
-            strangers[community] -= 1
+            non_neighbours[community] -= 1
     own = 0.0
-    for place in range(chosen.shape[1]):
-        community = chosen[vertex, place]
+    for position in range(chosen.shape[1]):
+        community = chosen[vertex, position]
         if community != _NONE:
-            own += state.sizes[community] + strangers[community] - 1
-            strangers[community] -= sums.totals[community] > 0
+            own += state.sizes[community] + non_neighbours[community] - 1
+            non_neighbours[community] -= sums.totals[community] > 0
     for i in range(count):
         community = sums.touched[i]
-        strangers[community] += state.sizes[community]
-        sums.totals[community] -= strangers[community]
-    finish_row(sums, count, ZERO, -_HOPELESS * 1.0)
+        non_neighbours[community] += state.sizes[community]
+        sums.totals[community] -= non_neighbours[community]
+    finish_row(sums, count, ZERO, -_NEGLIGIBLE_SCORE_GAP * 1.0)
     return count, own
 
 
 @step
-def _cover(state: _State, vertex: int, scratch: _Scratch, candidates: int) -> float:
+def _sum_gains_by_subset(state: _State, vertex: int, scratch: _Scratch, candidates: int) -> float:
     """For each set of candidates, the gain from the neighbours who have no candidate outside it.
 
     Returns the gain from those who share a community with the vertex now.
@@ -154,23 +154,23 @@ def _cover(state: _State, vertex: int, scratch: _Scratch, candidates: int) -> fl
     bits, covered, own_bit, gain = scratch.bits, scratch.covered, 1 << candidates, 0.0
     for i in range(candidates):
         bits[scratch.sums.done.columns[i]] = 1 << i
-    for place in range(chosen.shape[1]):
-        bits[chosen[vertex, place]] |= own_bit
+    for position in range(chosen.shape[1]):
+        bits[chosen[vertex, position]] |= own_bit
     bits[_NONE] = 0
     for subset in range(own_bit):
         covered[subset] = 0
     for edge in range(bounds[vertex], bounds[vertex + 1]):
         mask = 0
-        for place in range(chosen.shape[1]):
-            mask |= bits[chosen[neighbours[edge], place]]
+        for position in range(chosen.shape[1]):
+            mask |= bits[chosen[neighbours[edge], position]]
         covered[mask & own_bit - 1] += state.gain * weights[edge]
         gain += state.gain * weights[edge] * (mask >= own_bit)
     for i in range(candidates):
         bits[scratch.sums.done.columns[i]] = 0
         for subset in range(own_bit):
             covered[subset] += covered[subset ^ 1 << i] if subset >> i & 1 else 0.0
-    for place in range(chosen.shape[1]):
-        bits[chosen[vertex, place]] = 0
+    for position in range(chosen.shape[1]):
+        bits[chosen[vertex, position]] = 0
     return gain
 
 
@@ -179,42 +179,42 @@ def _propose(scratch: _Scratch, candidates: int, most: int, seed: int) -> int:
     """Draw a set by the softmax of their worths, which is the best after Gumbel noise."""
     everything, best, drawn = (1 << candidates) - 1, -math.inf, 0
     for subset in range(everything + 1):
-        worth, size = scratch.covered[everything] - scratch.covered[everything ^ subset], 0
+        score, size = scratch.covered[everything] - scratch.covered[everything ^ subset], 0
         for i in range(candidates):
-            worth -= scratch.strangers[scratch.sums.done.columns[i]] * (subset >> i & 1)
+            score -= scratch.non_neighbours[scratch.sums.done.columns[i]] * (subset >> i & 1)
             size += subset >> i & 1
-        scratch.worths[subset] = worth
-        if size <= most and worth > best - _HOPELESS:
-            noisy = worth - math.log(-math.log(uniform(seed, subset)))
+        scratch.scores[subset] = score
+        if size <= most and score > best - _NEGLIGIBLE_SCORE_GAP:
+            noisy = score - math.log(-math.log(uniform(seed, subset)))
             best, drawn = (noisy, subset) if noisy > best else (best, drawn)
     return drawn
 
 
 @kernel
-def _decide(state: _State, seed: int, vertices: I64) -> Any:
+def _sample_memberships(state: _State, seed: int, vertices: I64) -> Any:
     """The new rows of `chosen`."""
     width, most = len(state.sizes), state.chosen.shape[1]
-    room = most + _SPARE_CANDIDATES
+    max_candidates = most + _SPARE_CANDIDATES
     scratch = _Scratch(
-        new_sums(1 + ZERO, width, room, room),
+        new_sums(1 + ZERO, width, max_candidates, max_candidates),
         np.zeros(width, np.int64),
         np.zeros(width + 1, np.int64),
-        np.empty(1 << room),
-        np.empty(1 << room),
+        np.empty(1 << max_candidates),
+        np.empty(1 << max_candidates),
     )
     decided = np.empty((len(vertices), most), np.int32)
     for row in range(len(vertices)):
         vertex, own_seed = vertices[row], draw(seed, vertices[row])
-        touched, strangers = _survey(state, vertex, scratch)
+        touched, non_neighbours = _choose_candidates(state, vertex, scratch)
         candidates = scratch.sums.done.bounds[1]
-        worth = _cover(state, vertex, scratch, candidates) - strangers
+        score = _sum_gains_by_subset(state, vertex, scratch, candidates) - non_neighbours
         subset, size = _propose(scratch, candidates, most, own_seed), 0
-        is_taken = math.log(uniform(own_seed, ZERO - 2)) < scratch.worths[subset] - worth
-        for place in range(most):
-            decided[row, place] = _NONE if is_taken else state.chosen[vertex, place]
-        for i in range(candidates * is_taken):
+        is_accepted = math.log(uniform(own_seed, ZERO - 2)) < scratch.scores[subset] - score
+        for position in range(most):
+            decided[row, position] = _NONE if is_accepted else state.chosen[vertex, position]
+        for i in range(candidates * is_accepted):
             if subset >> i & 1:
                 decided[row, size], size = scratch.sums.done.columns[i], size + 1
         for i in range(touched):
-            scratch.strangers[scratch.sums.touched[i]] = 0
+            scratch.non_neighbours[scratch.sums.touched[i]] = 0
     return decided

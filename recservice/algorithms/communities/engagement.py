@@ -13,8 +13,8 @@ from recservice.algorithms.walks.adjacency import (
     END,
     SEGMENT,
     START,
-    Located,
-    locate,
+    LocatedRuns,
+    locate_entries,
     prefetch_runs,
 )
 from recservice.graphs.network.erased import IdSet
@@ -63,7 +63,7 @@ def vectors_of(recipe: Recipe, activity: Activity, items: I64) -> Vectors:
     """Of these hashes, in order. Exponents count half-lives from 1970."""
     newest_ms = activity.graph.newest_ms or 0  # An event that is dated far ahead counts as new.
     parts = (
-        _summed(recipe, some, owners, users, np.minimum(times_ms, newest_ms))
+        _sum_interests(recipe, some, owners, users, np.minimum(times_ms, newest_ms))
         for some, owners, users, times_ms in _events_of(activity, items)
     )
     return Vectors.joined(list(parts))
@@ -74,22 +74,22 @@ def _events_of(activity: Activity, items: I64) -> Iterator[tuple[I64, I64, I64, 
     erased = activity.erased_users.layout, activity.erased_items.layout
     for first in range(0, len(items), _ITEMS_AT_ONCE):
         block = items[first : first + _ITEMS_AT_ONCE].copy()
-        located = locate(activity.sides.layout, True, block)
+        located = locate_entries(activity.sides.layout, True, block)
         ends = np.flatnonzero(np.diff(np.cumsum(located.entry_counts) // _EVENTS_AT_ONCE)) + 1
         for part in map(slice, [0, *ends], [*ends, None]):
-            some = Located(*(each[part] for each in located))
+            some = LocatedRuns(*(each[part] for each in located))
             yield block[part], *_live_events(activity.sides.layout, *erased, block[part], some)
 
 
 @kernel
 def _live_events(
-    graph: Bytes, erased_users: Bytes, erased_items: Bytes, hashes: I64, located: Located
+    graph: Bytes, erased_users: Bytes, erased_items: Bytes, hashes: I64, located: LocatedRuns
 ) -> tuple[I64, I64, I64]:
-    room = count = 0
+    capacity = count = 0
     for entries in located.entry_counts:
-        room += entries
-    owners, users = np.empty(room, np.int64), np.empty(room, np.int64)
-    places = np.empty(room, np.int64)
+        capacity += entries
+    owners, users = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
+    locations = np.empty(capacity, np.int64)
     for owner in range(len(hashes)):
         prefetch_runs(graph, True, located, min(owner + _AHEAD, len(hashes) - 1))
         for run in range(located.run_counts[owner] * (not contains(erased_items, hashes[owner]))):
@@ -97,18 +97,18 @@ def _live_events(
             segment, _, items, _ = two_sided_at(graph, number)
             for entry in range(located.runs[owner, run, START], located.runs[owner, run, END]):
                 user, edge = actor_at(items, entry), edge_at(items, entry)
-                owners[count], users[count], places[count] = owner, user, number << 32 | edge
+                owners[count], users[count], locations[count] = owner, user, number << 32 | edge
                 count += not (is_marked(segment.cancelled, edge) or contains(erased_users, user))
     for i in range(count):  # Each place makes way for its time.
-        later = places[min(i + 2 * _AHEAD, count - 1)]
+        later = locations[min(i + 2 * _AHEAD, count - 1)]
         events = two_sided_at(graph, later >> 32).segment.events
         prefetch(events.rows, (later & 2**32 - 1) * events.shape.row_bytes + 8)
-        events = two_sided_at(graph, places[i] >> 32).segment.events
-        places[i] = time_at(events, places[i] & 2**32 - 1)
-    return owners[:count], users[:count], places[:count]
+        events = two_sided_at(graph, locations[i] >> 32).segment.events
+        locations[i] = time_at(events, locations[i] & 2**32 - 1)
+    return owners[:count], users[:count], locations[:count]
 
 
-def _summed(recipe: Recipe, items: I64, owners: I64, users: I64, times_ms: I64) -> Vectors:
+def _sum_interests(recipe: Recipe, items: I64, owners: I64, users: I64, times_ms: I64) -> Vectors:
     rows = recipe.interests.rows_of(users)
     owners, rows, times_ms = owners[rows >= 0], rows[rows >= 0], times_ms[rows >= 0]
     firsts, pairs = number_distinct(owners << 32 | rows)

@@ -46,7 +46,7 @@ def slots_of(table: Bytes) -> tuple[I64, I64]:
 
 
 @kernel
-def _follows(partition: ContextLayout, bounds: I64) -> Sparse:
+def _follow_matrix(partition: ContextLayout, bounds: I64) -> Sparse:
     columns, values = np.empty(bounds[-1], np.int32), np.empty(bounds[-1], np.float32)
     for slot in range(len(bounds) - 1):
         highest = 0.0
@@ -61,7 +61,7 @@ def _follows(partition: ContextLayout, bounds: I64) -> Sparse:
 def follows_in(partition: ContextLayout) -> Vectors:
     """From slots of users to slots of influencers. A user's strongest weight is 1."""
     hashes, bounds = slots_of(partition.users)
-    return Vectors.of(hashes, sparse(*_follows(partition, bounds)))
+    return Vectors.of(hashes, sparse(*_follow_matrix(partition, bounds)))
 
 
 def most_followed(context: Context, max_follows: int = INT64_MAX) -> Accounts:
@@ -71,8 +71,8 @@ def most_followed(context: Context, max_follows: int = INT64_MAX) -> Accounts:
         follows, slots = follows_in(partition.layout), slots_of(partition.layout.influencers)[0]
         counted = only(follows.matrix, np.repeat(follows.sizes <= max_follows, follows.sizes))
         counts = np.bincount(counted.columns, minlength=len(slots))
-        hashes, places = np.unique(np.append(hashes, slots[counts > 0]), return_inverse=True)
-        followers = np.bincount(places, np.append(followers, counts[counts > 0])).astype(np.int64)
+        hashes, indexes = np.unique(np.append(hashes, slots[counts > 0]), return_inverse=True)
+        followers = np.bincount(indexes, np.append(followers, counts[counts > 0])).astype(np.int64)
     order = np.argsort(-followers, kind="stable")
     return Accounts(hashes[order], followers[order])
 

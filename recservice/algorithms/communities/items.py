@@ -36,44 +36,48 @@ class ItemVectors:
 
     @classmethod
     def of(cls, recipe: Recipe, activity: Activity) -> Self:
-        nobody = InvertedIndex.of(Vectors.joined([]), recipe.communities, _KEPT)
-        return cls(recipe, activity, nobody)._with(_items_in(activity.sides.indexes))
+        no_leaders = InvertedIndex.of(Vectors.joined([]), recipe.communities, _KEPT)
+        return cls(recipe, activity, no_leaders)._with_items(_items_in(activity.sides.indexes))
 
     def updated(self, activity: Activity, keys: I64) -> Self:
         """`keys` has the item of every event and retraction since, and may have others."""
         if not len(keys) and activity.is_same(self.activity):
             return self
-        dropped = _dropped(self.activity, activity)
+        dropped = _dropped_indexes(self.activity, activity)
         if dropped is None:
             return self.of(self.recipe, activity)
-        changes = hashes_of(keys), _items_in(dropped), _by_erasure(self.activity, activity)
-        stale = _distinct(np.concatenate(changes))
+        changes = (
+            hashes_of(keys),
+            _items_in(dropped),
+            _items_changed_by_erasure(self.activity, activity),
+        )
+        stale = _sorted_distinct(np.concatenate(changes))
         leaders = self.leaders.without(stale) if len(stale) else self.leaders
-        new = replace(self, activity=activity, leaders=leaders)._with(stale)
+        new = replace(self, activity=activity, leaders=leaders)._with_items(stale)
         is_short = new.leaders.are_cut & (np.diff(new.leaders.bounds) < LEADERS)
         return self.of(self.recipe, activity) if is_short.any() else new
 
-    def _with(self, hashes: I64) -> Self:
+    def _with_items(self, hashes: I64) -> Self:
         """Distinct ones, which are not among the leaders."""
         leaders, layers, shares = self.leaders, self.layers, -(-len(hashes) // _ITEMS_AT_ONCE)
         for share in range(shares):  # Not a range of hashes each: a table needs them spread out.
             vectors = vectors_of(self.recipe, self.activity, hashes[share::shares])
             leaders = leaders.with_vectors(vectors, _KEPT)
-            layers = _stacked(vectors, layers, leaders)
+            layers = _push_layer(vectors, layers, leaders)
         return replace(self, leaders=leaders, layers=layers)
 
     def get(self, hashes: I64) -> Vectors:
         """In order, as they stand at the graph's newest event. An unknown item's is empty."""
-        parts, places, missing = [], [_NOTHING], np.arange(len(hashes))
+        parts, positions, missing = [], [_NOTHING], np.arange(len(hashes))
         for layer in self.layers:
             rows = layer.rows_of(hashes[missing])
             parts.append(layer.vectors.take(rows[rows >= 0]))
-            places.append(missing[rows >= 0])
+            positions.append(missing[rows >= 0])
             missing = missing[rows < 0]
         if len(missing):
             distinct, rows = np.unique(hashes[missing], return_inverse=True)
             parts.append(vectors_of(self.recipe, self.activity, distinct).take(rows))
-        found = Vectors.joined(parts).take(np.argsort(np.concatenate([*places, missing])))
+        found = Vectors.joined(parts).take(np.argsort(np.concatenate([*positions, missing])))
         return found._replace(exponents=found.exponents - self.now)
 
     @property
@@ -87,7 +91,7 @@ class ItemVectors:
         return sum(each.size_bytes for each in self.layers) + sum(a.nbytes for a in self.leaders)
 
 
-def _stacked(
+def _push_layer(
     vectors: Vectors, layers: tuple[VectorIndex, ...], leaders: InvertedIndex
 ) -> tuple[VectorIndex, ...]:
     """Layers of like size merge. Only the last can forget an item, as it hides nothing."""
@@ -100,17 +104,17 @@ def _stacked(
     return VectorIndex.of(merged), *layers
 
 
-def _distinct(hashes: I64) -> I64:
+def _sorted_distinct(hashes: I64) -> I64:
     hashes = np.sort(hashes)
     return np.append(hashes[:1], hashes[1:][hashes[1:] != hashes[:-1]])
 
 
 def _items_in(indexes: list[ItemIndex]) -> I64:
     hashes = (table_entries(index.layout.table, 0, 1)[0] for index in indexes)
-    return _distinct(np.concatenate([_NOTHING, *hashes]))
+    return _sorted_distinct(np.concatenate([_NOTHING, *hashes]))
 
 
-def _dropped(old: Activity, new: Activity) -> list[ItemIndex] | None:
+def _dropped_indexes(old: Activity, new: Activity) -> list[ItemIndex] | None:
     """None if the window has moved on by all the sealed segments that it had."""
     count = new.graph.dropped - old.graph.dropped
     firsts = [[each.events for each in graph.segments] for graph in (old.graph, new.graph)]
@@ -119,7 +123,7 @@ def _dropped(old: Activity, new: Activity) -> list[ItemIndex] | None:
     return old.sides.indexes[:count]
 
 
-def _by_erasure(old: Activity, new: Activity) -> I64:
+def _items_changed_by_erasure(old: Activity, new: Activity) -> I64:
     users = unhashed(new.erased_users.unlike(old.erased_users))
     theirs = with_items_of(_NOTHING, new.graph.layout, users, _NOTHING)
     return np.append(hashes_of(theirs), new.erased_items.unlike(old.erased_items))

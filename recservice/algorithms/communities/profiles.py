@@ -8,8 +8,8 @@ from recservice.kernels.compiler import I64
 from recservice.kernels.sparse import Truncation, only, product, sparse, unit_rows
 from recservice.kernels.vectors import VectorIndex, Vectors
 
-INTEREST = Truncation(32, 0.1)
-INFLUENCE = Truncation(64, 0.02)
+INTEREST_TRUNCATION = Truncation(32, 0.1)
+INFLUENCE_TRUNCATION = Truncation(64, 0.02)
 
 
 def interests_in(context: Context, members: VectorIndex, count: int, number: int) -> Vectors:
@@ -17,7 +17,9 @@ def interests_in(context: Context, members: VectorIndex, count: int, number: int
     partition = context.partitions[number].layout
     hashes, follows, _ = follows_in(partition)
     memberships = members.get(slots_of(partition.influencers)[0]).matrix
-    return Vectors.of(hashes, unit_rows(product(follows, memberships, count, INTEREST))).filled()
+    return Vectors.of(
+        hashes, unit_rows(product(follows, memberships, count, INTEREST_TRUNCATION))
+    ).filled()
 
 
 def influences_of(context: Context, interests: VectorIndex, count: int, accounts: I64) -> Vectors:
@@ -25,5 +27,5 @@ def influences_of(context: Context, interests: VectorIndex, count: int, accounts
     bounds, users = followers_of(context, accounts)
     rows = interests.rows_of(users)
     followers = only(sparse(bounds, rows, np.ones(len(rows), np.float32)), rows >= 0)
-    sums = product(followers, interests.vectors.matrix, count, INFLUENCE)
+    sums = product(followers, interests.vectors.matrix, count, INFLUENCE_TRUNCATION)
     return Vectors.of(accounts, sums).filled()

@@ -47,32 +47,37 @@ class Likeness(NamedTuple):
     """A user who follows more says little about any two of them, at a quadratic cost."""
 
 
-class _Numbers(NamedTuple):
+class _AccountNumbers(NamedTuple):
     """Of each partition's influencers, by slot. All who are not compared share the last."""
 
     bounds: I64
     numbers: Any
 
 
-class Comparison:
+class AccountSimilarity:
     """Any thread may call it."""
 
-    def __init__(self, context: Context, accounts: Accounts, likeness: Likeness) -> None:
-        self._context, self._accounts, self._likeness = context, accounts, likeness
+    def __init__(self, context: Context, accounts: Accounts, settings: Likeness) -> None:
+        self._context, self._accounts, self._settings = context, accounts, settings
         parts = [each.astype(np.int32) for each in numbers_by_slot(context, accounts.hashes)]
         numbers = np.concatenate(parts) % (len(accounts.hashes) + 1)
-        self._numbers = _Numbers(bounds_of(list(map(len, parts))), numbers.astype(np.uint32))
+        self._numbers = _AccountNumbers(bounds_of(list(map(len, parts))), numbers.astype(np.uint32))
         self._scales = np.append(1 / np.sqrt(accounts.followers), 0)
 
     def neighbours_of(self, rows: I64) -> Sparse:
         """For the accounts with these numbers, those that are most alike."""
-        facts = self._accounts, self._numbers, self._scales, self._likeness
-        return sparse(*_neighbours(self._context.layout, *facts, rows))
+        arguments = self._accounts, self._numbers, self._scales, self._settings
+        return sparse(*_neighbours(self._context.layout, *arguments, rows))
 
 
 @step
 def _add_follows(
-    sums: Sums, count: int, partition: ContextLayout, numbers: _Numbers, first: int, user: int
+    sums: Sums,
+    count: int,
+    partition: ContextLayout,
+    numbers: _AccountNumbers,
+    first: int,
+    user: int,
 ) -> int:
     edges = range_at(partition.users, user)
     for edge in range(edges.start, edges.end):
@@ -84,22 +89,22 @@ def _add_follows(
 def _neighbours(
     context: Bytes,
     accounts: Accounts,
-    numbers: _Numbers,
+    numbers: _AccountNumbers,
     scales: F64,
-    likeness: Likeness,
+    settings: Likeness,
     rows: I64,
 ) -> Sparse:
-    sums = new_sums(len(rows), len(scales), likeness.neighbours, len(rows) * likeness.neighbours)
+    sums = new_sums(len(rows), len(scales), settings.neighbours, len(rows) * settings.neighbours)
     for row in range(len(rows)):
         own, count = rows[row], ZERO
-        account, share = accounts.hashes[own], likeness.max_followers / accounts.followers[own]
+        account, share = accounts.hashes[own], settings.max_followers / accounts.followers[own]
         for number in range(partition_count(context)):
             partition = partition_at(context, number)
             followers = find(partition.influencers, account)
             for edge in range(followers.start, followers.end):
                 user = follower_at(partition, edge)
                 follows = range_at(partition.users, user)
-                if follows.end - follows.start <= likeness.max_follows and (
+                if follows.end - follows.start <= settings.max_follows and (
                     share >= 1 or uniform(account, hash_at(partition.users, user)) < share
                 ):
                     count = _add_follows(
@@ -108,7 +113,7 @@ def _neighbours(
         sums.totals[own], scale = 0, scales[own] / min(share, 1.0)
         for other in sums.touched[:count]:
             sums.totals[other] = min(sums.totals[other] * scale * scales[other], 1.0)
-        finish_row(sums, count, row, max(likeness.threshold, _ABOVE_ZERO))
+        finish_row(sums, count, row, max(settings.threshold, _ABOVE_ZERO))
     return result_of(sums)
 
 

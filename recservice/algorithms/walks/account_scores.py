@@ -8,7 +8,7 @@ import numpy as np
 from recservice.algorithms.walks.circle import Circle, WalkSettings, circle_of
 from recservice.algorithms.walks.followers import follow_the_user, sample_followers
 from recservice.algorithms.walks.follows import Follows, follows_of
-from recservice.algorithms.walks.vertices import distinct
+from recservice.algorithms.walks.vertices import distinct_vertices
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import F64, I64
@@ -41,16 +41,18 @@ def own_follows(search: AccountSearch) -> Follows:
     return follows_of(search.visibility, search.user, np.arange(1), search.walking.max_follows, 1)
 
 
-def around(search: AccountSearch, own: Follows, hubs: I64, others: I64) -> tuple[Follows, I64, I64]:
+def subgraph_around(
+    search: AccountSearch, own: Follows, hubs: I64, others: I64
+) -> tuple[Follows, I64, I64]:
     """The follows of the user, their influencers and the hubs; and the two lists' places in it."""
     search.check()
     first, last = len(own.vertices), len(own.vertices) + len(hubs)
-    known, places = distinct(np.concatenate([own.vertices, hubs, others]))
+    known, indexes = distinct_vertices(np.concatenate([own.vertices, hubs, others]))
     # The hubs give the scores, so they come before influencers who give only reasons.
-    listed = np.concatenate([places[:1], places[first:last], places[1:first]])
+    listed = np.concatenate([indexes[:1], indexes[first:last], indexes[1:first]])
     rows = listed[np.sort(np.unique(listed, return_index=True)[1])]
     follows = follows_of(search.visibility, known, rows, search.walking.max_follows, uncapped=1)
-    return follows, places[first:last], places[last:]
+    return follows, indexes[first:last], indexes[last:]
 
 
 def own_circle(search: AccountSearch, own: Follows) -> Circle:
@@ -60,7 +62,7 @@ def own_circle(search: AccountSearch, own: Follows) -> Circle:
 def _salsa(search: AccountSearch) -> tuple[ScoredAccounts, F64]:
     own = own_follows(search)
     members, visits = own_circle(search, own)
-    follows, hubs, _ = around(search, own, members[: search.hubs], members[:0])
+    follows, hubs, _ = subgraph_around(search, own, members[: search.hubs], members[:0])
     scores, hub_scores = salsa_scores(follows, hubs, visits[: search.hubs])
     return ScoredAccounts(follows, len(own.targets), scores), hub_scores
 
@@ -70,18 +72,18 @@ def salsa_scores(follows: Follows, hubs: I64, visits: F64) -> tuple[F64, F64]:
 
     Home is partly the circle, or a user who shares no influencer with it would get nothing.
     """
-    home = np.zeros(len(follows.vertices))
-    home[hubs] = CIRCLE_SHARE * visits / visits.sum()
-    home[0] += 1 - CIRCLE_SHARE
-    rows = np.flatnonzero(home[follows.sources])
+    reset_scores = np.zeros(len(follows.vertices))
+    reset_scores[hubs] = CIRCLE_SHARE * visits / visits.sum()
+    reset_scores[0] += 1 - CIRCLE_SHARE
+    rows = np.flatnonzero(reset_scores[follows.sources])
     sources, targets, weights = follows.sources[rows], follows.targets[rows], follows.weights[rows]
-    forth, back = follows.shares(sources, weights), follows.shares(targets, weights)
-    hub_scores = home
+    forward, backward = follows.shares(sources, weights), follows.shares(targets, weights)
+    hub_scores = reset_scores
     for _ in range(SALSA_ROUNDS):
-        scores = follows.spread(hub_scores, sources, forth, targets)
-        hub_scores = (1 - SALSA_RESET) * follows.spread(scores, targets, back, sources)
-        hub_scores += SALSA_RESET * home
-    return follows.spread(hub_scores, sources, forth, targets), hub_scores
+        scores = follows.spread(hub_scores, sources, forward, targets)
+        hub_scores = (1 - SALSA_RESET) * follows.spread(scores, targets, backward, sources)
+        hub_scores += SALSA_RESET * reset_scores
+    return follows.spread(hub_scores, sources, forward, targets), hub_scores
 
 
 def salsa(search: AccountSearch) -> ScoredAccounts:
@@ -101,9 +103,11 @@ def salsa_hubs(search: AccountSearch) -> ScoredAccounts:
 def pagerank(search: AccountSearch) -> ScoredAccounts:
     own = own_follows(search)
     circle = own_circle(search, own)
-    follows, _, places = around(search, own, circle.vertices[: search.hubs], circle.vertices)
+    follows, _, indexes = subgraph_around(
+        search, own, circle.vertices[: search.hubs], circle.vertices
+    )
     scores = np.zeros(len(follows.vertices))
-    scores[places] = circle.scores
+    scores[indexes] = circle.scores
     return ScoredAccounts(follows, len(own.targets), scores)
 
 
@@ -112,12 +116,14 @@ def similar_to_followings(search: AccountSearch) -> ScoredAccounts:
     own = own_follows(search)
     influencers = own.vertices[1 : 1 + search.hubs]
     each = search.hubs // max(len(influencers), 1)
-    sample, whose = sample_followers(
+    sample, followed_rows = sample_followers(
         search.scope, search.visibility, influencers, each, search.walking.seed
     )
-    follows, hubs, _ = around(search, own, sample, sample[:0])
+    follows, hubs, _ = subgraph_around(search, own, sample, sample[:0])
     hub_scores = np.zeros(len(follows.vertices))
-    np.add.at(hub_scores, hubs, own.weights[whose] / np.bincount(whose)[whose])
+    np.add.at(
+        hub_scores, hubs, own.weights[followed_rows] / np.bincount(followed_rows)[followed_rows]
+    )
     shares = follows.shares(follows.sources, follows.weights)
     return ScoredAccounts(
         follows,
@@ -129,7 +135,7 @@ def similar_to_followings(search: AccountSearch) -> ScoredAccounts:
 def common_neighbours(search: AccountSearch) -> ScoredAccounts:
     """Each influencer adds their weight to everyone whom they follow."""
     own = own_follows(search)
-    follows, _, _ = around(search, own, own.vertices[:0], own.vertices[:0])
+    follows, _, _ = subgraph_around(search, own, own.vertices[:0], own.vertices[:0])
     weights = np.zeros(len(follows.vertices))
     weights[own.targets] = own.weights
     scores = follows.spread(weights, follows.sources, np.ones(1), follows.targets)

@@ -19,7 +19,7 @@ _AHEAD = 16
 _PREFETCHED_BYTES = 1024
 
 
-class Side(NamedTuple):
+class Adjacency(NamedTuple):
     """One segment's index from users or from items."""
 
     table: Bytes
@@ -27,7 +27,7 @@ class Side(NamedTuple):
     stride: int
 
 
-class Located(NamedTuple):
+class LocatedRuns(NamedTuple):
     """For each vertex, its runs of entries, and how many runs and entries those are."""
 
     runs: I64
@@ -36,27 +36,27 @@ class Located(NamedTuple):
 
 
 @step
-def side_at(graph: Bytes, number: int, of_items: bool) -> Side:
+def adjacency_at(graph: Bytes, number: int, from_items: bool) -> Adjacency:
     segment, _, items, _ = two_sided_at(graph, number)
-    if of_items:
-        return Side(items.table, items.actors, 8 + ZERO)
-    return Side(segment.events.table, segment.events.rows, segment.events.shape.row_bytes)
+    if from_items:
+        return Adjacency(items.table, items.actors, 8 + ZERO)
+    return Adjacency(segment.events.table, segment.events.rows, segment.events.shape.row_bytes)
 
 
 @kernel
-def locate(graph: Bytes, of_items: bool, vertices: I64) -> Located:
+def locate_entries(graph: Bytes, from_items: bool, vertices: I64) -> LocatedRuns:
     runs = np.empty((len(vertices), two_sided_count(graph) + 1, 3), np.int64)
     run_counts, entry_counts = np.zeros(len(vertices), np.int64), np.zeros(len(vertices), np.int64)
     likely = np.empty(len(vertices), np.int64)
     for number in range(two_sided_count(graph)):
         table, sieve = (
-            side_at(graph, number, of_items).table,
+            adjacency_at(graph, number, from_items).table,
             two_sided_at(graph, number).items.sieve,
         )
         size = 0
         for v in range(len(vertices)):
             likely[size] = v
-            size += not of_items or may_have(sieve, vertices[v])
+            size += not from_items or may_have(sieve, vertices[v])
         for i in range(min(_AHEAD, size)):
             prefetch_probe(table, vertices[likely[i]])
         for i in range(size):
@@ -66,14 +66,14 @@ def locate(graph: Bytes, of_items: bool, vertices: I64) -> Located:
             runs[v, at, SEGMENT], runs[v, at, START], runs[v, at, END] = number, start, end
             run_counts[v] += start < end
             entry_counts[v] += end - start
-    return Located(runs, run_counts, entry_counts)
+    return LocatedRuns(runs, run_counts, entry_counts)
 
 
 @step
-def prefetch_runs(graph: Bytes, of_items: bool, located: Located, v: int) -> None:
+def prefetch_runs(graph: Bytes, from_items: bool, located: LocatedRuns, v: int) -> None:
     runs = located.runs[v, : located.run_counts[v]]
     for run in range(len(runs)):
-        _, ids, stride = side_at(graph, runs[run, SEGMENT], of_items)
+        _, ids, stride = adjacency_at(graph, runs[run, SEGMENT], from_items)
         first, last = runs[run, START] * stride, runs[run, END] * stride - 1
         prefetch(ids, first)
         prefetch(ids, min(first + 64, last))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.walks.follows import Follows, is_surely_over
+from recservice.algorithms.walks.follows import Follows, surely_follows_more_than
 from recservice.algorithms.walks.vertices import (
     KEY,
-    distinct,
+    distinct_vertices,
     follows_of_account,
     id_at,
     put_vertex,
@@ -24,7 +24,7 @@ from recservice.kernels.memory import load_f64
 from recservice.kernels.random import by_weight, uniform
 
 # Between two looks at the deadline, counted in follows that are listed.
-_WORK_AT_ONCE, _STEP_WORK = 500_000, 25
+_WORK_PER_CALL, _STEP_WORK = 500_000, 25
 
 
 class WalkSettings(NamedTuple):
@@ -44,22 +44,28 @@ class Circle(NamedTuple):
 
 def circle_of(
     visibility: Visibility,
-    first: Follows,
+    start_follows: Follows,
     weights: F64,
     walking: WalkSettings,
-    check: Callable[[], None],
+    check_deadline: Callable[[], None],
 ) -> Circle:
-    """The walk begins at the sources of `first`, by their `weights`."""
-    chances = np.cumsum(weights[first.sources] * first.shares(first.sources, first.weights))
-    if not len(chances) or not chances[-1] > 0:
-        return Circle(first.vertices[:0], np.zeros(0))
-    openings, path = first.vertices[first.targets], np.empty((walking.steps, 3), np.int64)
+    """The walk begins at the sources of `start_follows`, by their `weights`."""
+    running_sums = np.cumsum(
+        weights[start_follows.sources]
+        * start_follows.shares(start_follows.sources, start_follows.weights)
+    )
+    if not len(running_sums) or not running_sums[-1] > 0:
+        return Circle(start_follows.vertices[:0], np.zeros(0))
+    first_steps, path = (
+        start_follows.vertices[start_follows.targets],
+        np.empty((walking.steps, 3), np.int64),
+    )
     done = 0
     while done < walking.steps:
-        check()
-        done = _walk(visibility, openings, chances, walking, path, done)
-    vertices, places = distinct(path)
-    visits = np.bincount(places)
+        check_deadline()
+        done = _walk(visibility, first_steps, running_sums, walking, path, done)
+    vertices, indexes = distinct_vertices(path)
+    visits = np.bincount(indexes)
     order = np.lexsort((vertices[:, KEY], -visits))[
         : np.count_nonzero(visits >= walking.min_visits)
     ]
@@ -72,7 +78,7 @@ def _next_account(
 ) -> tuple[bool, int, int]:
     """Whether there is an influencer to go on to, one drawn by weight, and how many were listed."""
     context, (start, end) = user_follows.built, find(user_follows.built.users, user_follows.user)
-    if is_surely_over(user_follows, max_follows) or (
+    if surely_follows_more_than(user_follows, max_follows) or (
         start == end and not has_changes(user_follows)
     ):
         return False, 0, 0
@@ -94,25 +100,30 @@ def _next_account(
 
 @kernel
 def _walk(
-    visibility: Visibility, openings: I64, chances: F64, walking: WalkSettings, path: I64, done: int
+    visibility: Visibility,
+    first_steps: I64,
+    running_sums: F64,
+    walking: WalkSettings,
+    path: I64,
+    done: int,
 ) -> int:
     """Go on filling `path` with the vertex that each step reaches. Returns how far it has got.
 
-    `chances` are the running sum of the openings' own.
+    `running_sums` are the running sum of the openings' own.
     """
-    spelling, work = np.empty(SPELLING_BYTES, np.uint8), 0
+    id_buffer, work = np.empty(SPELLING_BYTES, np.uint8), 0
     for i in range(done, len(path)):
-        if work > _WORK_AT_ONCE:
+        if work > _WORK_PER_CALL:
             return i
         work += _STEP_WORK
         if i and uniform(walking.seed, 3 * i) >= walking.reset_probability:
-            user_follows = follows_of_account(visibility.scope, id_at(path, i - 1), spelling)
+            user_follows = follows_of_account(visibility.scope, id_at(path, i - 1), id_buffer)
             share = uniform(walking.seed, 3 * i + 1)
             is_found, key, listed = _next_account(user_follows, walking.max_follows, share)
             work += listed
             if is_found and may_visit(visibility, key):
                 put_vertex(path, i, id_among(user_follows, key))
                 continue
-        opening = by_weight(chances, uniform(walking.seed, 3 * i + 2))
-        put_vertex(path, i, id_at(openings, opening))
+        first_step = by_weight(running_sums, uniform(walking.seed, 3 * i + 2))
+        put_vertex(path, i, id_at(first_steps, first_step))
     return len(path)

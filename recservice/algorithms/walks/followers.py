@@ -20,19 +20,19 @@ from recservice.kernels.names import Id, id_of
 from recservice.kernels.random import draw
 
 _AHEAD = 8
-_MAX_PASSED = 8  # For each follower wanted, so many may turn out not to count.
+_MAX_TRIES_PER_FOLLOWER = 8  # For each follower wanted, so many may turn out not to count.
 
 
 def sample_followers(
-    scope: Scope, visibility: Visibility, accounts: I64, each: int, seed: int
+    scope: Scope, visibility: Visibility, accounts: I64, per_account: int, seed: int
 ) -> tuple[I64, I64]:
-    """Up to `each` for each account, but not the user; and whose follower each one is."""
+    """Up to `per_account` for each account, but not the user; and whose follower each one is."""
     transposed = scope.context.changes.transposed
-    return _sample(visibility, transposed.layout, accounts, each, seed)
+    return _sample(visibility, transposed.layout, accounts, per_account, seed)
 
 
 @step
-def _run_in(partitions: Bytes, pieces: Bytes, number: int, account: int) -> Range:
+def _follower_range(partitions: Bytes, pieces: Bytes, number: int, account: int) -> Range:
     """The lists are numbered: the partitions', and then the pieces'."""
     if number < partition_count(partitions):
         return find(partition_at(partitions, number).influencers, account)
@@ -40,7 +40,7 @@ def _run_in(partitions: Bytes, pieces: Bytes, number: int, account: int) -> Rang
 
 
 @kernel
-def _hash_in(partitions: Bytes, pieces: Bytes, number: int, edge: int) -> int:
+def _follower_hash(partitions: Bytes, pieces: Bytes, number: int, edge: int) -> int:
     if number < partition_count(partitions):
         partition = partition_at(partitions, number)
         return hash_at(partition.users, follower_at(partition, edge))
@@ -48,77 +48,81 @@ def _hash_in(partitions: Bytes, pieces: Bytes, number: int, edge: int) -> int:
 
 
 @step
-def _id_in(partitions: Bytes, pieces: Bytes, number: int, follower: int) -> Id:
+def _follower_id(partitions: Bytes, pieces: Bytes, number: int, follower: int) -> Id:
     if number < partition_count(partitions):
         return id_of(partition_at(partitions, number).names, key_of(follower))
     return id_of(piece_at(pieces, number - partition_count(partitions)).names, key_of(follower))
 
 
-_START, _END, _EDGE, _LEFT, _HEAD = range(5)
+_START, _END, _EDGE, _REMAINING, _HEAD = range(5)
 
 
 @step
-def _open(partitions: Bytes, pieces: Bytes, account: int, point: int, lists: I64) -> None:
-    """Put each list at its first follower from `point` on. After its last comes its first."""
-    for number in range(len(lists)):
-        start, end = low, high = _run_in(partitions, pieces, number, account)
+def _seek_cursors(
+    partitions: Bytes, pieces: Bytes, account: int, start_hash: int, cursors: I64
+) -> None:
+    """Put each list at its first follower from `start_hash` on. After its last comes its first."""
+    for number in range(len(cursors)):
+        start, end = low, high = _follower_range(partitions, pieces, number, account)
         while low < high:
             middle = (low + high) >> 1
-            is_before = _hash_in(partitions, pieces, number, middle) < point
+            is_before = _follower_hash(partitions, pieces, number, middle) < start_hash
             low, high = (middle + 1, high) if is_before else (low, middle)
-        lists[number, _START], lists[number, _END] = start, end
-        lists[number, _EDGE], lists[number, _LEFT] = low - 1, end - start + 1
-        _advance(partitions, pieces, lists, number)
+        cursors[number, _START], cursors[number, _END] = start, end
+        cursors[number, _EDGE], cursors[number, _REMAINING] = low - 1, end - start + 1
+        _advance(partitions, pieces, cursors, number)
 
 
 @step
-def _advance(partitions: Bytes, pieces: Bytes, lists: I64, number: int) -> None:
-    edge = lists[number, _EDGE] + 1
-    lists[number, _EDGE] = edge if edge < lists[number, _END] else lists[number, _START]
-    lists[number, _LEFT] -= 1
-    if lists[number, _LEFT]:
-        lists[number, _HEAD] = _hash_in(partitions, pieces, number, lists[number, _EDGE])
+def _advance(partitions: Bytes, pieces: Bytes, cursors: I64, number: int) -> None:
+    edge = cursors[number, _EDGE] + 1
+    cursors[number, _EDGE] = edge if edge < cursors[number, _END] else cursors[number, _START]
+    cursors[number, _REMAINING] -= 1
+    if cursors[number, _REMAINING]:
+        cursors[number, _HEAD] = _follower_hash(partitions, pieces, number, cursors[number, _EDGE])
 
 
 @step
-def _nearest(lists: I64, point: int) -> int:
-    """The list whose head comes first after `point`, or -1 if all are used up."""
+def _next_list(cursors: I64, start_hash: int) -> int:
+    """The list whose head comes first after `start_hash`, or -1 if all are used up."""
     best = -1
-    for number in range(len(lists)):
-        distance = np.uint64(lists[number, _HEAD] - point)
-        if lists[number, _LEFT] and (best < 0 or distance < np.uint64(lists[best, _HEAD] - point)):
+    for number in range(len(cursors)):
+        distance = np.uint64(cursors[number, _HEAD] - start_hash)
+        if cursors[number, _REMAINING] and (
+            best < 0 or distance < np.uint64(cursors[best, _HEAD] - start_hash)
+        ):
             best = number
     return best
 
 
 @kernel
 def _sample(
-    visibility: Visibility, pieces: Bytes, accounts: I64, each: int, seed: int
+    visibility: Visibility, pieces: Bytes, accounts: I64, per_account: int, seed: int
 ) -> tuple[I64, I64]:
     partitions = scope_at(visibility.scope, 0).context.partitions
-    lists = np.empty((partition_count(partitions) + piece_count(pieces), 5), np.int64)
-    found, whose = (
-        np.empty((len(accounts) * each, 3), np.int64),
-        np.empty(len(accounts) * each, np.int64),
+    cursors = np.empty((partition_count(partitions) + piece_count(pieces), 5), np.int64)
+    found, followed_rows = (
+        np.empty((len(accounts) * per_account, 3), np.int64),
+        np.empty(len(accounts) * per_account, np.int64),
     )
-    spelling, count = np.empty(SPELLING_BYTES, np.uint8), 0
+    id_buffer, count = np.empty(SPELLING_BYTES, np.uint8), 0
     for row in range(len(accounts)):
-        account, full = hash_of(accounts[row, KEY]), count + each
-        point, previous = draw(seed, account), account  # No one follows themselves.
-        _open(partitions, pieces, account, point, lists)
-        for _ in range(each * _MAX_PASSED):
-            number = _nearest(lists, point)
+        account, full = hash_of(accounts[row, KEY]), count + per_account
+        start_hash, previous = draw(seed, account), account  # No one follows themselves.
+        _seek_cursors(partitions, pieces, account, start_hash, cursors)
+        for _ in range(per_account * _MAX_TRIES_PER_FOLLOWER):
+            number = _next_list(cursors, start_hash)
             if number < 0 or count == full:
                 break
-            follower = lists[number, _HEAD]
-            name = _id_in(partitions, pieces, number, follower)
+            follower = cursors[number, _HEAD]
+            name = _follower_id(partitions, pieces, number, follower)
             if follower != previous and may_see_account(visibility, follower):
                 put_vertex(found, count, name)
-                whose[count] = row
-                count += is_among(follows_of_account(visibility.scope, name, spelling), account)
+                followed_rows[count] = row
+                count += is_among(follows_of_account(visibility.scope, name, id_buffer), account)
             previous = follower
-            _advance(partitions, pieces, lists, number)
-    return found[:count], whose[:count]
+            _advance(partitions, pieces, cursors, number)
+    return found[:count], followed_rows[:count]
 
 
 @kernel
@@ -141,8 +145,8 @@ def built_degrees(scope: Bytes, keys: I64) -> tuple[F64, F64]:
 
 @kernel
 def follow_the_user(visibility: Visibility, accounts: I64) -> Flags:
-    verdicts, spelling = np.empty(len(accounts), np.bool_), np.empty(SPELLING_BYTES, np.uint8)
+    flags, id_buffer = np.empty(len(accounts), np.bool_), np.empty(SPELLING_BYTES, np.uint8)
     for row in range(len(accounts)):
-        user_follows = follows_of_account(visibility.scope, id_at(accounts, row), spelling)
-        verdicts[row] = is_among(user_follows, visibility.user)
-    return verdicts
+        user_follows = follows_of_account(visibility.scope, id_at(accounts, row), id_buffer)
+        flags[row] = is_among(user_follows, visibility.user)
+    return flags

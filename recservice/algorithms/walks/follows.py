@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.walks.vertices import distinct, follows_of_account, id_at, put_vertex
+from recservice.algorithms.walks.vertices import (
+    distinct_vertices,
+    follows_of_account,
+    id_at,
+    put_vertex,
+)
 from recservice.graphs.influencers import change_count, current_influencers
 from recservice.graphs.network.live_follows import SPELLING_BYTES
 from recservice.graphs.network.user_follows import UserFollows, id_among
@@ -31,16 +36,16 @@ class Follows(NamedTuple):
         totals = np.bincount(ends, weights, len(self.vertices))[ends]
         return np.divide(weights, totals, out=np.zeros(len(ends)), where=totals > 0)
 
-    def spread(self, scores: F64, begins: I64, shares: F64, ends: I64) -> F64:
-        return np.bincount(ends, scores[begins] * shares, len(self.vertices)).astype(np.float64)
+    def spread(self, scores: F64, origins: I64, shares: F64, ends: I64) -> F64:
+        return np.bincount(ends, scores[origins] * shares, len(self.vertices)).astype(np.float64)
 
 
 @kernel
-def passed_on(values: F64, begins: I64, ends: I64) -> F64:
+def passed_on(values: F64, origins: I64, ends: I64) -> F64:
     """Each vertex's value goes whole along each of its edges."""
     sums = np.zeros(len(values))
-    for edge in range(len(begins)):
-        sums[ends[edge]] += values[begins[edge]]
+    for edge in range(len(origins)):
+        sums[ends[edge]] += values[origins[edge]]
     return sums
 
 
@@ -51,31 +56,31 @@ def follows_of(
 
     One that follows more than `max_follows` has no edges, unless it is among the first `uncapped`.
     """
-    found, sources, weights, is_cut = _list(visibility, known[rows], max_follows, uncapped)
-    vertices, places = distinct(np.concatenate([known, found]))
-    return Follows(vertices, rows[sources], places[len(known) :], weights, is_cut)
+    found, sources, weights, is_cut = _list_follows(visibility, known[rows], max_follows, uncapped)
+    vertices, indexes = distinct_vertices(np.concatenate([known, found]))
+    return Follows(vertices, rows[sources], indexes[len(known) :], weights, is_cut)
 
 
 @step
-def is_surely_over(user_follows: UserFollows, max_follows: int) -> bool:
+def surely_follows_more_than(user_follows: UserFollows, max_follows: int) -> bool:
     """Told without listing them, which bounds the work of doing so."""
     built, changes = find(user_follows.built.users, user_follows.user), change_count(user_follows)
     return built.end - built.start - changes > max_follows or changes > max_follows + _SPARE_CHANGES
 
 
 @kernel
-def _list(
+def _list_follows(
     visibility: Visibility, accounts: I64, max_follows: int, uncapped: int
 ) -> tuple[I64, I64, F64, bool]:
     found, sources = np.empty((MAX_EDGES, 3), np.int64), np.empty(MAX_EDGES, np.int64)
-    weights, spelling = np.empty(MAX_EDGES, np.float64), np.empty(SPELLING_BYTES, np.uint8)
+    weights, id_buffer = np.empty(MAX_EDGES, np.float64), np.empty(SPELLING_BYTES, np.uint8)
     count, is_cut = 0, False
     for source in range(len(accounts)):
         account, is_capped = id_at(accounts, source), source >= uncapped
-        user_follows = follows_of_account(visibility.scope, account, spelling)
+        user_follows = follows_of_account(visibility.scope, account, id_buffer)
         if is_cut or not may_visit(visibility, account.key):
             continue
-        if is_capped and is_surely_over(user_follows, max_follows):
+        if is_capped and surely_follows_more_than(user_follows, max_follows):
             continue
         keys, own_weights = current_influencers(user_follows, MAX_EDGES - count + 1)
         for i in range(0 if is_capped and len(keys) > max_follows else len(keys)):

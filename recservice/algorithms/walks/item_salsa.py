@@ -49,44 +49,48 @@ class Starts(NamedTuple):
     weights: F64
 
 
-class Walked(NamedTuple):
+class WalkResult(NamedTuple):
     visits: Any
     work: int
     forgone: float
     """How many of the planned visits were not made, for want of work."""
 
 
-class _Crowd(NamedTuple):
+class _Frontier(NamedTuple):
     """Where the legs are, by hash, and how many are at each place."""
 
     vertices: I64
     legs: I64
 
 
-class _Step(NamedTuple):
+class _StepResult(NamedTuple):
     visits: Any  # Of no use from an item to a user.
     onward: I64  # For each leg that goes on, the hash of where it is.
     work: int
 
 
 def walk(
-    walk_graph: WalkGraph, starts: Starts, plan: Plan, max_work: int, check: Callable[[], None]
-) -> Walked:
+    walk_graph: WalkGraph,
+    starts: Starts,
+    plan: Plan,
+    max_work: int,
+    check_deadline: Callable[[], None],
+) -> WalkResult:
     """All the steps of the plan, unless the work runs out first."""
-    crowd, visits, work, number = _begin(starts, plan), [], 0, 0
-    while len(crowd.legs) and (not number or work < max_work):
-        depth, of_items = divmod(number, 2)
-        share = 1.0 if of_items else plan.legs_at(depth + 1) / plan.legs_at(depth)
+    frontier, visits, work, number = _initial_frontier(starts, plan), [], 0, 0
+    while len(frontier.legs) and (not number or work < max_work):
+        depth, from_items = divmod(number, 2)
+        share = 1.0 if from_items else plan.legs_at(depth + 1) / plan.legs_at(depth)
         number += 1
         seed, onward = _seed_of(plan.seed, number), []
-        for part in _step(walk_graph, bool(of_items), crowd, share, seed):
-            check()
-            visits += [part.visits] * (not of_items)
+        for part in _step(walk_graph, bool(from_items), frontier, share, seed):
+            check_deadline()
+            visits += [part.visits] * (not from_items)
             onward.append(part.onward)
             work += part.work
-        crowd = _gathered(np.sort(np.concatenate(onward)))
-    made = sum(map(plan.legs_at, range((number + 1) // 2))) if len(crowd.legs) else None
-    return Walked(joined_visits(visits), work, plan.walks * plan.rounds - made if made else 0)
+        frontier = _count_legs(np.sort(np.concatenate(onward)))
+    made = sum(map(plan.legs_at, range((number + 1) // 2))) if len(frontier.legs) else None
+    return WalkResult(joined_visits(visits), work, plan.walks * plan.rounds - made if made else 0)
 
 
 def joined_visits(parts: list[Any]) -> Any:
@@ -97,13 +101,15 @@ def joined_visits(parts: list[Any]) -> Any:
 
 
 def _step(
-    walk_graph: WalkGraph, of_items: bool, crowd: _Crowd, share: float, seed: int
-) -> Iterator[_Step]:
-    (vertices, counts), owed = crowd, _offset(seed)
-    for drawn in neighbours_in_parts(walk_graph, of_items, vertices, counts, seed):
+    walk_graph: WalkGraph, from_items: bool, frontier: _Frontier, share: float, seed: int
+) -> Iterator[_StepResult]:
+    (vertices, counts), carry = frontier, _rounding_offset(seed)
+    for drawn in neighbours_in_parts(walk_graph, from_items, vertices, counts, seed):
         done = len(drawn.coverage)
-        visits, onward, owed = _deal(vertices[:done], counts[:done], drawn, share, owed)
-        yield _Step(visits, onward, drawn.work + done * _VERTEX_WORK + _STEP_WORK)
+        visits, onward, carry = _distribute_legs(
+            vertices[:done], counts[:done], drawn, share, carry
+        )
+        yield _StepResult(visits, onward, drawn.work + done * _VERTEX_WORK + _STEP_WORK)
         vertices, counts = vertices[done:], counts[done:]
 
 
@@ -112,33 +118,36 @@ def _seed_of(seed: int, number: int) -> int:
     return draw(seed, number)
 
 
-def _offset(seed: int) -> float:
+def _rounding_offset(seed: int) -> float:
     """To add before rounding down, so that the result is right on average."""
     return seed % 2**32 / 2**32
 
 
-def _begin(starts: Starts, plan: Plan) -> _Crowd:
-    sums, offset = np.cumsum(starts.weights), _offset(_seed_of(plan.seed, 0))
+def _initial_frontier(starts: Starts, plan: Plan) -> _Frontier:
+    sums, offset = np.cumsum(starts.weights), _rounding_offset(_seed_of(plan.seed, 0))
     legs = np.diff((sums / sums[-1] * plan.legs_at(0) + offset).astype(np.int64), prepend=0)
-    return _Crowd(starts.users[legs > 0], legs[legs > 0])
+    return _Frontier(starts.users[legs > 0], legs[legs > 0])
 
 
 @kernel
-def _gathered(places: I64) -> _Crowd:
+def _count_legs(leg_vertices: I64) -> _Frontier:
     """From the place of each leg, ascending."""
-    crowd, size = _Crowd(np.empty(len(places), np.int64), np.zeros(len(places), np.int64)), 0
-    for i in range(len(places)):
-        size += i == 0 or places[i] != places[i - 1]
-        crowd.vertices[size - 1] = places[i]
-        crowd.legs[size - 1] += 1
-    return _Crowd(crowd.vertices[:size], crowd.legs[:size])
+    frontier, size = (
+        _Frontier(np.empty(len(leg_vertices), np.int64), np.zeros(len(leg_vertices), np.int64)),
+        0,
+    )
+    for i in range(len(leg_vertices)):
+        size += i == 0 or leg_vertices[i] != leg_vertices[i - 1]
+        frontier.vertices[size - 1] = leg_vertices[i]
+        frontier.legs[size - 1] += 1
+    return _Frontier(frontier.vertices[:size], frontier.legs[:size])
 
 
 @kernel
-def _deal(
-    vertices: I64, counts: I64, drawn: Neighbours, share: float, owed: float
+def _distribute_legs(
+    vertices: I64, counts: I64, drawn: Neighbours, share: float, carry: float
 ) -> tuple[Any, I64, float]:
-    """Where the legs at each vertex go. A `share` of them goes on; a part of a leg stays `owed`."""
+    """Where the legs at each vertex go. A `share` of them goes on; a part of a leg stays `carry`."""
     total = 0
     for count in counts:
         total += count
@@ -150,7 +159,7 @@ def _deal(
             found, visit, legs = drawn.rows[row], visits[row], each + (row - first < more)
             visit.user, visit.item, visit.weight = vertices[v], found.hash, legs * found.worth
             visit.segment, visit.edge = found.segment, found.edge
-            owed += legs * share
-            while owed >= 1:
-                onward[size], size, owed = found.hash, size + 1, owed - 1
-    return visits, onward[:size], owed
+            carry += legs * share
+            while carry >= 1:
+                onward[size], size, carry = found.hash, size + 1, carry - 1
+    return visits, onward[:size], carry

@@ -16,9 +16,9 @@ from recservice.algorithms.walks.adjacency import (
     END,
     SEGMENT,
     START,
-    locate,
+    adjacency_at,
+    locate_entries,
     prefetch_runs,
-    side_at,
 )
 from recservice.graphs.realtime.edges import action_at, is_marked, time_at
 from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter, is_plain, worth_of
@@ -42,12 +42,12 @@ NEIGHBOUR = np.dtype(
 )
 """An item comes with the user's newest matching event on it, and the best worth among those."""
 
-_PRIORITY, _ID, _PLACE = 1, 2, 3  # The columns of a contender.
-_PRIORITIES, _SPREAD, _ODD, _ENTRY_MASK = 2**62, 1.8e19, 0x2545F4914F6CDD1D, 2**32 - 1
+_PRIORITY, _ID, _LOCATION = 1, 2, 3  # The columns of a contender.
+_PRIORITY_RANGE, _SORT_KEY_RANGE, _ODD, _ENTRY_MASK = 2**62, 1.8e19, 0x2545F4914F6CDD1D, 2**32 - 1
 _BLOCK, _AHEAD = 512, 3
-_FEW_CONTENDERS, _FEW_ENTRIES = 16, 100
-_ROOM = 2**16
-_CONTENDER_WORK = 20
+_FEW_CANDIDATES, _FEW_ENTRIES = 16, 100
+_MAX_INITIAL_CAPACITY = 2**16
+_CANDIDATE_WORK = 20
 
 
 class WalkGraph(NamedTuple):
@@ -79,7 +79,7 @@ class _Draw(NamedTuple):
 
 
 @step
-def _left_out(graph: Bytes, item: int, runs: I64) -> int:
+def _lowest_dropped_ticket(graph: Bytes, item: int, runs: I64) -> int:
     ticket = INT64_MAX
     for run in range(len(runs)):
         items = two_sided_at(graph, runs[run, SEGMENT]).items
@@ -91,57 +91,67 @@ def _left_out(graph: Bytes, item: int, runs: I64) -> int:
 
 @step
 def _priority(id_: int, salt: int, is_hash: bool) -> int:
-    return ((id_ ^ salt) * _ODD if is_hash else hash_of(id_ ^ salt)) >> 2 & _PRIORITIES - 1
+    return ((id_ ^ salt) * _ODD if is_hash else hash_of(id_ ^ salt)) >> 2 & _PRIORITY_RANGE - 1
 
 
 @step
-def _contend(walk_graph: WalkGraph, of_items: bool, draw: _Draw, scale: int, rows: I64) -> int:
+def _list_low_priorities(
+    walk_graph: WalkGraph, from_items: bool, draw: _Draw, scale: int, rows: I64
+) -> int:
     """List the matching entries in the lowest `1 / scale` of priorities. Returns how many."""
-    graph, count, bar, runs = walk_graph.graph, 0, int(_PRIORITIES / scale), draw.runs
+    graph, count, threshold, runs = walk_graph.graph, 0, int(_PRIORITY_RANGE / scale), draw.runs
     is_filtered = not is_plain(walk_graph.event_filter)
     for run in range(len(runs)):
-        number, (_, ids, stride) = runs[run, SEGMENT], side_at(graph, runs[run, SEGMENT], of_items)
+        number, (_, ids, stride) = (
+            runs[run, SEGMENT],
+            adjacency_at(graph, runs[run, SEGMENT], from_items),
+        )
         for entry in range(runs[run, START], runs[run, END]):
             id_ = load_i64(ids, entry * stride)
-            priority = _priority(id_, draw.salt, of_items)
-            if priority < bar and not (
-                is_filtered and worth_at(walk_graph, of_items, number, entry) == NO_MATCH
+            priority = _priority(id_, draw.salt, from_items)
+            if priority < threshold and not (
+                is_filtered and worth_at(walk_graph, from_items, number, entry) == NO_MATCH
             ):
-                rows[count, 0] = int(priority * (_SPREAD / bar) - _SPREAD / 2)  # For `sort_rows`.
+                rows[count, 0] = int(
+                    priority * (_SORT_KEY_RANGE / threshold) - _SORT_KEY_RANGE / 2
+                )  # For `sort_rows`.
                 rows[count, _PRIORITY], rows[count, _ID] = priority, id_
-                rows[count, _PLACE] = number << 32 | entry
+                rows[count, _LOCATION] = number << 32 | entry
                 count += 1
     return count
 
 
 @step
-def _lowest(graph: Bytes, of_items: bool, draw: _Draw, rows: I64) -> int:
+def _list_lowest_priority(graph: Bytes, from_items: bool, draw: _Draw, rows: I64) -> int:
     """List the entry of the lowest priority, unless its id has others. Returns how many."""
-    lowest, place, repeated, runs = _PRIORITIES, 0, -1, draw.runs
+    lowest, location, repeated, runs = _PRIORITY_RANGE, 0, -1, draw.runs
     for run in range(len(runs)):
-        number, (_, ids, stride) = runs[run, SEGMENT], side_at(graph, runs[run, SEGMENT], of_items)
+        number, (_, ids, stride) = (
+            runs[run, SEGMENT],
+            adjacency_at(graph, runs[run, SEGMENT], from_items),
+        )
         for entry in range(runs[run, START], runs[run, END]):
-            priority = _priority(load_i64(ids, entry * stride), draw.salt, of_items)
+            priority = _priority(load_i64(ids, entry * stride), draw.salt, from_items)
             repeated = priority if priority == lowest else repeated
-            place = number << 32 | entry if priority < lowest else place
+            location = number << 32 | entry if priority < lowest else location
             lowest = min(lowest, priority)
-    _, ids, stride = side_at(graph, place >> 32, of_items)
-    rows[0, _ID], rows[0, _PLACE] = load_i64(ids, (place & _ENTRY_MASK) * stride), place
+    _, ids, stride = adjacency_at(graph, location >> 32, from_items)
+    rows[0, _ID], rows[0, _LOCATION] = load_i64(ids, (location & _ENTRY_MASK) * stride), location
     return int(repeated != lowest)
 
 
 @step
-def _contender_at(rows: I64, i: int) -> tuple[int, int, int]:
+def _candidate_at(rows: I64, i: int) -> tuple[int, int, int]:
     """The id, the segment and the entry."""
-    return rows[i, _ID], rows[i, _PLACE] >> 32, rows[i, _PLACE] & _ENTRY_MASK
+    return rows[i, _ID], rows[i, _LOCATION] >> 32, rows[i, _LOCATION] & _ENTRY_MASK
 
 
 @step
-def worth_at(walk_graph: WalkGraph, of_items: bool, number: int, entry: int) -> float:
+def worth_at(walk_graph: WalkGraph, from_items: bool, number: int, entry: int) -> float:
     segment, _, items, _ = two_sided_at(walk_graph.graph, number)
     if is_plain(walk_graph.event_filter) and not segment.cancelled.size:
         return 1.0
-    edge = edge_at(items, entry) if of_items else entry
+    edge = edge_at(items, entry) if from_items else entry
     if edge == LEFT_OUT or is_marked(segment.cancelled, edge):
         return NO_MATCH
     return (
@@ -152,21 +162,21 @@ def worth_at(walk_graph: WalkGraph, of_items: bool, number: int, entry: int) -> 
 
 
 @step
-def _deed(walk_graph: WalkGraph, number: int, edge: int) -> tuple[int, Id]:
+def _time_and_action(walk_graph: WalkGraph, number: int, edge: int) -> tuple[int, Id]:
     events, _, names = two_sided_at(walk_graph.graph, number).segment
     return time_at(events, edge), id_of(names, action_at(events, edge))
 
 
 @step
-def _speaks_first(one: tuple[int, Id], other: tuple[int, Id]) -> bool:
+def _is_preferred_event(one: tuple[int, Id], other: tuple[int, Id]) -> bool:
     return one[0] > other[0] or (one[0] == other[0] and sorts_before(one[1], other[1]))
 
 
 @step
-def _choose_items(walk_graph: WalkGraph, contenders: I64, chosen: Any) -> int:
+def _choose_items(walk_graph: WalkGraph, candidates: I64, chosen: Any) -> int:
     count = 0
-    for i in range(len(contenders)):
-        item, number, edge = _contender_at(contenders, i)
+    for i in range(len(candidates)):
+        item, number, edge = _candidate_at(candidates, i)
         is_repeat = count > 0 and chosen[count - 1].hash == hash_of(item)
         if count == len(chosen) and not is_repeat:
             break
@@ -177,8 +187,9 @@ def _choose_items(walk_graph: WalkGraph, contenders: I64, chosen: Any) -> int:
         if not is_repeat:
             row.hash, row.segment, row.edge, row.worth = hash_of(item), number, edge, worth
             count += 1
-        elif _speaks_first(
-            _deed(walk_graph, number, edge), _deed(walk_graph, row.segment, row.edge)
+        elif _is_preferred_event(
+            _time_and_action(walk_graph, number, edge),
+            _time_and_action(walk_graph, row.segment, row.edge),
         ):
             row.segment, row.edge = number, edge
         row.worth = max(row.worth, worth)
@@ -186,10 +197,10 @@ def _choose_items(walk_graph: WalkGraph, contenders: I64, chosen: Any) -> int:
 
 
 @step
-def _choose_users(walk_graph: WalkGraph, draw: _Draw, contenders: I64, chosen: Any) -> int:
+def _choose_users(walk_graph: WalkGraph, draw: _Draw, candidates: I64, chosen: Any) -> int:
     count = 0
-    for i in range(len(contenders)):
-        user, number, entry = _contender_at(contenders, i)
+    for i in range(len(candidates)):
+        user, number, entry = _candidate_at(candidates, i)
         if count == len(chosen):
             break
         if (
@@ -205,31 +216,33 @@ def _choose_users(walk_graph: WalkGraph, draw: _Draw, contenders: I64, chosen: A
 
 @step
 def _choose(
-    walk_graph: WalkGraph, of_items: bool, draw: _Draw, lists: I64, chosen: Any
+    walk_graph: WalkGraph, from_items: bool, draw: _Draw, scratch: I64, chosen: Any
 ) -> tuple[int, int]:
     """Fill `chosen` as far as there are neighbours. Returns how far, and the work.
 
-    `lists` is working memory.
+    `scratch` is working memory.
     """
     most, count, work = len(chosen), 0, 0
     scale = max(int(draw.entries / (most + 1 + math.sqrt(most))), 1)
-    is_quick = most == 1 and draw.entries < _FEW_ENTRIES
+    try_lowest = most == 1 and draw.entries < _FEW_ENTRIES
     while count < most and scale:
-        work += draw.entries + _CONTENDER_WORK * draw.entries // scale
-        if is_quick:
-            listed, is_quick = (
-                lists[0, : _lowest(walk_graph.graph, of_items, draw, lists[0])],
+        work += draw.entries + _CANDIDATE_WORK * draw.entries // scale
+        if try_lowest:
+            listed, try_lowest = (
+                scratch[0, : _list_lowest_priority(walk_graph.graph, from_items, draw, scratch[0])],
                 False,
             )
         else:
-            listed = lists[0, : _contend(walk_graph, of_items, draw, scale, lists[0])]
+            listed = scratch[
+                0, : _list_low_priorities(walk_graph, from_items, draw, scale, scratch[0])
+            ]
             scale = max(scale // 4, 1) * (scale > 1)  # If too few count, more will contend.
-            if len(listed) > _FEW_CONTENDERS:
-                sort_rows(listed, lists[1], ZERO)
-                listed = lists[1, : len(listed)]
+            if len(listed) > _FEW_CANDIDATES:
+                sort_rows(listed, scratch[1], ZERO)
+                listed = scratch[1, : len(listed)]
             else:
                 shell_sort(listed, ZERO, len(listed))
-        if of_items:
+        if from_items:
             count = _choose_users(walk_graph, draw, listed, chosen)
         else:
             count = _choose_items(walk_graph, listed, chosen)
@@ -238,39 +251,43 @@ def _choose(
 
 @kernel
 def draw_neighbours(
-    walk_graph: WalkGraph, of_items: bool, vertices: I64, wanted: I64, seed: int, room: int
+    walk_graph: WalkGraph, from_items: bool, vertices: I64, wanted: I64, seed: int, capacity: int
 ) -> Neighbours:
-    """Up to so many for each of these hashes. It stops before one that might not fit in `room`."""
-    bounds, rows = np.zeros(len(vertices) + 1, np.int64), np.empty(room, NEIGHBOUR)
+    """Up to so many for each of these hashes. It stops before one that might not fit in `capacity`."""
+    bounds, rows = np.zeros(len(vertices) + 1, np.int64), np.empty(capacity, NEIGHBOUR)
     graph, coverage, work = walk_graph.graph, np.empty(len(vertices), np.float64), 0
     for first in range(0, len(vertices), _BLOCK):
-        located, longest = locate(graph, of_items, vertices[first : first + _BLOCK]), 0
+        located, longest = locate_entries(graph, from_items, vertices[first : first + _BLOCK]), 0
         for entries in located.entry_counts:
             longest = max(longest, entries)
-        lists, size = np.empty((2, longest, 4), np.int64), len(located.runs)
+        scratch, size = np.empty((2, longest, 4), np.int64), len(located.runs)
         for at in range(size):
             for later in range(at + _AHEAD * (at > 0), min(at + _AHEAD + 1, size)):
-                prefetch_runs(graph, of_items, located, later)
+                prefetch_runs(graph, from_items, located, later)
             v, entries = first + at, located.entry_counts[at]
             runs = located.runs[at, : located.run_counts[at]]
             end = bounds[v] + min(wanted[v], entries)
-            if end > room:
+            if end > capacity:
                 return Neighbours(bounds[: v + 1], rows[: bounds[v]], coverage[:v], work)
-            left_out = _left_out(graph, vertices[v], runs) if of_items else INT64_MAX
+            left_out = _lowest_dropped_ticket(graph, vertices[v], runs) if from_items else INT64_MAX
             draw = _Draw(vertices[v], runs, entries, random_bits(seed, vertices[v]), left_out)
-            count, more = _choose(walk_graph, of_items, draw, lists, rows[bounds[v] : end])
+            count, more = _choose(walk_graph, from_items, draw, scratch, rows[bounds[v] : end])
             bounds[v + 1], coverage[v], work = bounds[v] + count, left_out / INT64_MAX, work + more
     return Neighbours(bounds, rows[: bounds[-1]], coverage, work)
 
 
 def neighbours_in_parts(
-    walk_graph: WalkGraph, of_items: bool, vertices: I64, wanted: I64, seed: int
+    walk_graph: WalkGraph, from_items: bool, vertices: I64, wanted: I64, seed: int
 ) -> Iterator[Neighbours]:
     """`draw_neighbours` where their number is unknown: for some vertices at a time, in order."""
-    room = min(int(np.minimum(wanted, _ROOM).sum()), _ROOM)
+    capacity = min(int(np.minimum(wanted, _MAX_INITIAL_CAPACITY).sum()), _MAX_INITIAL_CAPACITY)
     while len(vertices):
-        part = draw_neighbours(walk_graph, of_items, vertices, wanted, seed, room)
+        part = draw_neighbours(walk_graph, from_items, vertices, wanted, seed, capacity)
         done = len(part.coverage)
-        vertices, wanted, room = vertices[done:], wanted[done:], room if done else 4 * room
+        vertices, wanted, capacity = (
+            vertices[done:],
+            wanted[done:],
+            capacity if done else 4 * capacity,
+        )
         if done:
             yield part

@@ -28,24 +28,24 @@ def best_of(visibility: Visibility, scored: ScoredAccounts, left_out: I64, limit
     wanted = limit + scored.influencers + 1
     while True:  # Sorting only the likely ones. Few others are ruled out.
         floor = np.partition(scores[rows], -wanted)[-wanted] if wanted < len(rows) else 0
-        likely = rows[scores[rows] >= floor]
-        likely = likely[np.lexsort((keys[likely], -scores[likely]))]
-        chosen = likely[first_offerable(visibility, keys[likely], limit)]
-        if len(chosen) == limit or len(likely) == len(rows):
+        shortlist = rows[scores[rows] >= floor]
+        shortlist = shortlist[np.lexsort((keys[shortlist], -scores[shortlist]))]
+        chosen = shortlist[first_offerable(visibility, keys[shortlist], limit)]
+        if len(chosen) == limit or len(shortlist) == len(rows):
             return np.asarray(chosen)
         wanted *= 4
 
 
 def with_reasons(
-    scored: ScoredAccounts, chosen: I64, own: I64, other: I64, proof_limit: int
+    scored: ScoredAccounts, chosen: I64, result_ends: I64, reason_ends: I64, proof_limit: int
 ) -> Suggestions:
-    """Some edges are the reasons: each has an `own` end at an account, and names its `other`."""
+    """Some edges are the reasons: each has an `result_ends` end at an account, and names its `reason_ends`."""
     vertices = scored.follows.vertices
     ranks = np.full(len(vertices), -1)
     ranks[chosen] = np.arange(len(chosen))
-    edges = np.flatnonzero((ranks[own] >= 0) & (other > 0))
-    edges = edges[np.lexsort((other[edges], ranks[own[edges]]))]
-    named_for, named = ranks[own[edges]], other[edges]
+    edges = np.flatnonzero((ranks[result_ends] >= 0) & (reason_ends > 0))
+    edges = edges[np.lexsort((reason_ends[edges], ranks[result_ends[edges]]))]
+    named_for, named = ranks[result_ends[edges]], reason_ends[edges]
     counts = np.bincount(named_for[named <= scored.influencers], minlength=len(chosen))
     shown = ranks_within(named_for) < proof_limit
     return Suggestions(

@@ -56,14 +56,14 @@ def vertices_in(names: NamesLayout, keys: I64) -> I64:
 
 
 @kernel
-def follows_of_account(scope: Bytes, account: Id, spelling: U8) -> UserFollows:
-    """Of any account, in the query's context. `spelling` is working memory."""
+def follows_of_account(scope: Bytes, account: Id, id_buffer: U8) -> UserFollows:
+    """Of any account, in the query's context. `id_buffer` is working memory."""
     context = scope_at(scope, 0).context
-    home = partition_of_id(account, partition_count(context.partitions), spelling)
-    return user_follows_of(context, home, hash_of(account.key))
+    partition = partition_of_id(account, partition_count(context.partitions), id_buffer)
+    return user_follows_of(context, partition, hash_of(account.key))
 
 
-def distinct(vertices: I64) -> tuple[I64, I64]:
+def distinct_vertices(vertices: I64) -> tuple[I64, I64]:
     """In order of first appearance; and each row's place among them."""
-    firsts, places = number_distinct(vertices[:, KEY].copy())
-    return vertices.take(firsts, axis=0), places
+    firsts, indexes = number_distinct(vertices[:, KEY].copy())
+    return vertices.take(firsts, axis=0), indexes

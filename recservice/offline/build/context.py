@@ -25,7 +25,7 @@ from recservice.kernels.names import distinct_rows
 from recservice.kernels.texts import Texts, concatenate
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_KEPT_VERSIONS, DEFAULT_PARTITIONS, check_name
 from recservice.offline.build.partition import Counts, index_partition
-from recservice.offline.build.spill import Spill, joined, with_uniform_ids
+from recservice.offline.build.spill import Spill, concatenate_rows, with_uniform_ids
 from recservice.times import now_ms
 
 _SPILL_BYTES_AT_ONCE = 400 * 2**20  # Indexing takes about six times a spill file's size.
@@ -60,7 +60,7 @@ class BuildReport(NamedTuple):
     pruned: list[int]
 
 
-class Written(NamedTuple):
+class WrittenFile(NamedTuple):
     """A partition's file."""
 
     checksum: str
@@ -76,23 +76,23 @@ def build_context(
 ) -> BuildReport:
     """`follows` is as `inputs.read_follows` gives it. `progress` follows the indexing."""
 
-    def fill(new: NewComponent, partitions: int) -> list[Written]:
+    def fill(new: NewComponent, partitions: int) -> list[WrittenFile]:
         with new.scratch() as scratch:
             spill = Spill(scratch / "spill", partitions)
-            for batch in both_ways(follows) if options.undirected else follows:
+            for batch in with_reverse_edges(follows) if options.undirected else follows:
                 spill.add(with_uniform_ids(batch))
-            return write_spilled(new, spill, as_dealt, progress)
+            return write_spilled(new, spill, rows_as_edges, progress)
 
     return add_context(store, options, fill)
 
 
-def as_dealt(partition: int, tables: list[pa.Table]) -> pa.Table:
-    return joined(tables)
+def rows_as_edges(partition: int, tables: list[pa.Table]) -> pa.Table:
+    return concatenate_rows(tables)
 
 
 def write_spilled(
     new: NewComponent, spill: Spill, edges_of: EdgesOf, progress: Callable[[float], None]
-) -> list[Written]:
+) -> list[WrittenFile]:
     files = [spill.folder / partition_name(number) for number in range(spill.partitions)]
     written = _write_partitions(spill, edges_of, files, progress)
     _check_files(files, written)
@@ -102,7 +102,9 @@ def write_spilled(
 
 
 def add_context(
-    store: SnapshotStore, options: BuildOptions, fill: Callable[[NewComponent, int], list[Written]]
+    store: SnapshotStore,
+    options: BuildOptions,
+    fill: Callable[[NewComponent, int], list[WrittenFile]],
 ) -> BuildReport:
     """Make a version of the files that `fill` writes, given the number of partitions."""
     name, latest = check_name("context", options.context), store.latest()
@@ -138,7 +140,7 @@ def add_component(
     return BuildReport(manifest, component, store.prune(keep))
 
 
-def both_ways(follows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def with_reverse_edges(follows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in map(with_uniform_ids, follows):
         yield batch
         batch = batch.filter(pc.not_equal(batch["user"], batch["influencer"]))  # Counted once.
@@ -153,10 +155,10 @@ def check_collisions(entries: Iterable[tuple[I64, Texts]]) -> None:
 
 def _write_partitions(
     spill: Spill, edges_of: EdgesOf, files: Sequence[Path], progress: Callable[[float], None]
-) -> list[Written]:
-    def write(number: int) -> Written:
+) -> list[WrittenFile]:
+    def write(number: int) -> WrittenFile:
         partition, counts = index_partition(edges_of(number, spill.take(number)))
-        return Written(partition.write(files[number]), files[number].stat().st_size, counts)
+        return WrittenFile(partition.write(files[number]), files[number].stat().st_size, counts)
 
     threads = min(os.cpu_count() or 1, max(_SPILL_BYTES_AT_ONCE // (spill.largest_bytes() + 1), 1))
     written = []
@@ -167,7 +169,7 @@ def _write_partitions(
     return written
 
 
-def _check_files(files: Sequence[Path], written: Sequence[Written]) -> None:
+def _check_files(files: Sequence[Path], written: Sequence[WrittenFile]) -> None:
     partitions = list(map(ContextPartition.read, files, (file.checksum for file in written)))
     if any(partition.layout.names.text.size for partition in partitions):
         for share in range(len(partitions)):

@@ -60,7 +60,7 @@ def index_partition(edges: pa.Table) -> tuple[ContextPartition, Counts]:
         ),
         "followers": _pack((followers, widths.user_bits)),
         "weights": weights.view(np.uint8),
-        **_joined(user_names, names).to_arrays(),
+        **_merged_names(user_names, names).to_arrays(),
     }
     counts = Counts(len(users.hashes), len(pairs), len(edges) - len(pairs), rows - len(edges))
     return ContextPartition(arrays, widths), counts
@@ -74,7 +74,7 @@ def _keys(ids: pa.Array) -> tuple[I64, Names]:
     return keys, Names.of(keys, texts, strict=True)
 
 
-def _joined(*parts: Names) -> Names:
+def _merged_names(*parts: Names) -> Names:
     if sum(part.layout.text.size for part in parts) > MAX_RANGE_END:
         raise InvalidInputError("One partition has over 4 GiB of ids. Raise --partitions.")
     return Names.union(parts, strict=True)
@@ -107,17 +107,17 @@ def _strongest_first(pairs: I64, weights: F64) -> tuple[I64, I64, F64]:
     """
     if not len(pairs) or weights.min() == weights.max():
         pairs = np.sort(pairs)
-        pairs = pairs[_starts(pairs)]
+        pairs = pairs[_run_starts(pairs)]
         return pairs, np.zeros(len(pairs), np.int64), weights[:1].copy()
     order = np.argsort(pairs)
-    starts = _starts(pairs[order])
+    starts = _run_starts(pairs[order])
     pairs, highest = pairs[order[starts]], np.maximum.reduceat(weights[order], starts)
     negated, numbers = np.unique(-highest, return_inverse=True)
     order = np.argsort(pairs >> 32 << 32 | numbers, kind="stable")
     return pairs[order], numbers[order], -negated
 
 
-def _starts(ascending: I64) -> I64:
+def _run_starts(ascending: I64) -> I64:
     return np.flatnonzero(np.diff(ascending, prepend=-1))
 
 

@@ -24,7 +24,9 @@ def with_uniform_ids(batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch if plain else batch.cast(_TEXTS)
 
 
-def deal(batch: pa.RecordBatch, partitions: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+def split_by_partition(
+    batch: pa.RecordBatch, partitions: int
+) -> Iterator[tuple[int, pa.RecordBatch]]:
     """The rows of each partition that has any."""
     numbers = partitions_of(texts_from_arrow(batch["user"]), partitions)
     batch = batch.take(np.argsort(numbers.astype(np.uint16), kind="stable"))
@@ -35,9 +37,9 @@ def deal(batch: pa.RecordBatch, partitions: int) -> Iterator[tuple[int, pa.Recor
         start += count
 
 
-def joined(dealt: Iterable[pa.Table]) -> pa.Table:
+def concatenate_rows(row_tables: Iterable[pa.Table]) -> pa.Table:
     """A partition's rows, as `index_partition` takes them."""
-    parts = [_NUMBERS.empty_table(), *dealt]
+    parts = [_NUMBERS.empty_table(), *row_tables]
     if any(part.schema == _TEXTS for part in parts):
         parts = [part.cast(_TEXTS) for part in parts]
     return pa.concat_tables(parts)
@@ -54,7 +56,7 @@ class Spill:
         return self.folder / f"{number}.arrows"
 
     def add(self, batch: pa.RecordBatch) -> None:
-        for number, rows in deal(batch, self.partitions):
+        for number, rows in split_by_partition(batch, self.partitions):
             # A stream for each batch: id types may differ, and no file has to stay open.
             with (
                 pa.OSFile(str(self._path(number)), "ab") as file,

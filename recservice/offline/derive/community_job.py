@@ -16,9 +16,13 @@ import numpy as np
 
 from recservice.algorithms.communities.discovery import Sampling, discover
 from recservice.algorithms.communities.follows import Accounts, most_followed, names_in
-from recservice.algorithms.communities.profiles import INTEREST, influences_of, interests_in
+from recservice.algorithms.communities.profiles import (
+    INTEREST_TRUNCATION,
+    influences_of,
+    interests_in,
+)
 from recservice.algorithms.communities.quality import Quality, quality_of
-from recservice.algorithms.communities.similarity import Comparison, Likeness, undirected
+from recservice.algorithms.communities.similarity import AccountSimilarity, Likeness, undirected
 from recservice.errors import DamagedFileError, InvalidInputError
 from recservice.graphs.snapshot.community_model import KIND, LEADERS, Model
 from recservice.kernels.compiler import I64
@@ -27,7 +31,7 @@ from recservice.kernels.sparse import Sparse, only
 from recservice.kernels.vectors import VectorIndex, Vectors
 from recservice.limits import check_name
 from recservice.offline.build.context import BuildReport
-from recservice.offline.derive.component import DeriveOptions, Source, add_shared, source_for
+from recservice.offline.derive.component import DeriveOptions, SourceContext, add_shared, source_for
 from recservice.offline.derive.runners import Runner
 
 _ALWAYS_COMPARED = 100_000
@@ -66,13 +70,13 @@ def derive_communities(
 ) -> tuple[BuildReport, Found]:
     """`progress` is told of comparing, of interests and of influence."""
     source, name = source_for(options), check_name("model", options.name)
-    earlier = None if job.afresh else _earlier(source, name)
+    earlier = None if job.afresh else _earlier_model(source, name)
     everyone = most_followed(source.context, job.likeness.max_follows)
     wanted = job.accounts or max(_ALWAYS_COMPARED, len(everyone.hashes) // 10)
     accounts = Accounts(everyone.hashes[:wanted], everyone.followers[:wanted])
-    count = job.communities or _count_for(len(accounts.hashes), earlier)
+    count = job.communities or _default_community_count(len(accounts.hashes), earlier)
 
-    graph = _similarity_graph(_Comparing(source, accounts, job.likeness), run, progress[0])
+    graph = _similarity_graph(_SimilarityTask(source, accounts, job.likeness), run, progress[0])
     before = earlier.members.get(accounts.hashes).matrix if earlier else None
     before = only(before, before.columns < count) if before else None
     with ThreadPoolExecutor(cores or os.cpu_count()) as pool:
@@ -83,7 +87,7 @@ def derive_communities(
             "common. A lower --threshold may find some."
         )
     members = VectorIndex.of(Vectors.of(accounts.hashes, chosen).filled())
-    model = _model(source, members, count, run, progress[1:])
+    model = _build_model(source, members, count, run, progress[1:])
     if not len(model.interests):
         raise InvalidInputError("No user has an interest: all follows of members have weight 0.")
     counts = {"communities": count, "accounts": len(members), "users": len(model.interests)}
@@ -92,12 +96,12 @@ def derive_communities(
     return report, Found(model, *sizes, quality_of(graph, chosen, count), earlier is not None)
 
 
-def _count_for(accounts: int, earlier: Model | None) -> int:
+def _default_community_count(accounts: int, earlier: Model | None) -> int:
     """Communities of about 100, and smaller ones in a small graph."""
     return max(accounts // _COMMUNITY_SIZE, math.isqrt(accounts), earlier.count if earlier else 1)
 
 
-def _earlier(source: Source, name: str) -> Model | None:
+def _earlier_model(source: SourceContext, name: str) -> Model | None:
     found = source.manifest.component(KIND, name)
     if found is None or source.component.name not in found.made_from:
         return None
@@ -108,45 +112,55 @@ def _earlier(source: Source, name: str) -> Model | None:
     return model
 
 
-def _told(results: Iterable[Any], count: int, progress: Progress) -> Iterator[Any]:
+def _with_progress(results: Iterable[Any], count: int, progress: Progress) -> Iterator[Any]:
     for done, result in enumerate(results, 1):
         progress(done / count)
         yield result
 
 
 @dataclass
-class _Comparing:
-    source: Source
+class _SimilarityTask:
+    source: SourceContext
     accounts: Accounts
     likeness: Likeness
 
     @cached_property
-    def _comparison(self) -> Comparison:
-        return Comparison(self.source.context, self.accounts, self.likeness)
+    def _comparison(self) -> AccountSimilarity:
+        return AccountSimilarity(self.source.context, self.accounts, self.likeness)
 
     def __call__(self, task: int) -> tuple[I64, Sparse]:
         rows = np.arange(task, len(self.accounts.hashes), _TASKS)  # Each gets some large ones.
         return rows, self._comparison.neighbours_of(rows)
 
 
-def _similarity_graph(comparing: _Comparing, run: Runner, progress: Progress) -> Sparse:
-    parts = list(_told(run(comparing, range(_TASKS)), _TASKS, progress))
-    return undirected(parts, len(comparing.accounts.hashes))
+def _similarity_graph(task: _SimilarityTask, run: Runner, progress: Progress) -> Sparse:
+    parts = list(_with_progress(run(task, range(_TASKS)), _TASKS, progress))
+    return undirected(parts, len(task.accounts.hashes))
 
 
-def _interests(source: Source, members: VectorIndex, count: int, partition: int) -> Vectors:
+def _interests(source: SourceContext, members: VectorIndex, count: int, partition: int) -> Vectors:
     return interests_in(source.context, members, count, partition)
 
 
-def _influences(source: Source, interests: VectorIndex, count: int, accounts: I64) -> Vectors:
+def _influences(
+    source: SourceContext, interests: VectorIndex, count: int, accounts: I64
+) -> Vectors:
     return influences_of(source.context, interests, count, accounts)
 
 
-def _model(
-    source: Source, members: VectorIndex, count: int, run: Runner, progress: Sequence[Progress]
+def _build_model(
+    source: SourceContext,
+    members: VectorIndex,
+    count: int,
+    run: Runner,
+    progress: Sequence[Progress],
 ) -> Model:
-    def index(task: Callable[[Any], Vectors], parts: Sequence[Any], tell: Progress) -> VectorIndex:
-        return VectorIndex.of(Vectors.joined(list(_told(run(task, parts), len(parts), tell))))
+    def index(
+        task: Callable[[Any], Vectors], parts: Sequence[Any], on_progress: Progress
+    ) -> VectorIndex:
+        return VectorIndex.of(
+            Vectors.joined(list(_with_progress(run(task, parts), len(parts), on_progress)))
+        )
 
     partitions = range(source.manifest.partitions)
     interests = index(partial(_interests, source, members, count), partitions, progress[0])
@@ -155,4 +169,6 @@ def _model(
     influences = index(partial(_influences, source, interests, count), shares, progress[1])
     leaders = InvertedIndex.of(influences.vectors, count, LEADERS)
     indexes = {"members": members, "interests": interests, "influences": influences}
-    return Model.of(indexes, leaders, names_in(source.context, leaders.entries["hash"]), INTEREST)
+    return Model.of(
+        indexes, leaders, names_in(source.context, leaders.entries["hash"]), INTEREST_TRUNCATION
+    )

@@ -25,7 +25,7 @@ from recservice.offline.build.context import BuildReport, add_component, as_of_f
 from recservice.offline.derive.runners import Runner
 
 
-class Derived(NamedTuple):
+class DerivedFile(NamedTuple):
     """A partition's file."""
 
     checksum: str
@@ -39,7 +39,7 @@ class Job(Protocol):
     @property
     def kind(self) -> str: ...
 
-    def write(self, source: "Source", partition: int, file: Path) -> Derived: ...
+    def write(self, source: "SourceContext", partition: int, file: Path) -> DerivedFile: ...
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class DeriveOptions:
 
 
 @dataclass(frozen=True)
-class Source:
+class SourceContext:
     """The context that something is derived from. It may be pickled, and opened anywhere."""
 
     location: str
@@ -86,7 +86,7 @@ def _open(location: str, folder: str) -> Context:
     return SnapshotStore(location).open_context(folder)
 
 
-def source_for(options: DeriveOptions) -> Source:
+def source_for(options: DeriveOptions) -> SourceContext:
     store = SnapshotStore(options.snapshots)
     if (latest := store.latest()) is None:
         raise NotFoundError(f"{store} holds no snapshot. Say where it is with --snapshots.")
@@ -96,7 +96,7 @@ def source_for(options: DeriveOptions) -> Source:
         raise NotFoundError(f"{store} has no context {options.context!r} to use. It has: {known}.")
     # A task may have another working directory.
     location = options.snapshots if store.is_remote else str(Path(str(store)).absolute())
-    return Source(location, latest, usable[options.context])
+    return SourceContext(location, latest, usable[options.context])
 
 
 def derive(
@@ -105,7 +105,7 @@ def derive(
     run: Runner,
     progress: Callable[[float], None] = lambda _: None,
 ) -> BuildReport:
-    def fill(source: Source, new: NewComponent) -> list[tuple[Derived, int]]:
+    def fill(source: SourceContext, new: NewComponent) -> list[tuple[DerivedFile, int]]:
         partitions, files = source.manifest.partitions, []
         for file in run(partial(_task, job, source, new), range(partitions)):
             files.append(file)
@@ -118,7 +118,7 @@ def derive(
 def add_derived(
     kind: str,
     options: DeriveOptions,
-    fill: Callable[[Source, NewComponent], list[tuple[Derived, int]]],
+    fill: Callable[[SourceContext, NewComponent], list[tuple[DerivedFile, int]]],
 ) -> BuildReport:
     """A component with a file for each partition. `fill` gives each one's size too."""
     source, name = source_for(options), check_name("context", options.name)
@@ -141,18 +141,20 @@ def add_derived(
     )
 
 
-def _task(job: Job, source: Source, new: NewComponent, number: int) -> tuple[Derived, int]:
+def _task(
+    job: Job, source: SourceContext, new: NewComponent, number: int
+) -> tuple[DerivedFile, int]:
     return new.write(number, partial(job.write, source, number))
 
 
-def plain_scope(built: Context) -> Scope:
+def snapshot_only_scope(built: Context) -> Scope:
     """A server applies the blocks and erasures of the moment, so none are applied here."""
     context = LiveContext(built, LiveFollows())
     return Scope(context, Erased.nothing(), accounts=context)
 
 
 def add_shared(
-    source: Source,
+    source: SourceContext,
     options: DeriveOptions,
     kind: str,
     write: Callable[[Path], str],

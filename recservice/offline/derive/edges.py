@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from recservice.algorithms.communities.follows import slots_of
-from recservice.algorithms.walks.vertices import distinct, names_of, vertices_in
+from recservice.algorithms.walks.vertices import distinct_vertices, names_of, vertices_in
 from recservice.graphs.snapshot.context import (
     ContextLayout,
     ContextPartition,
@@ -32,8 +32,8 @@ def keys_in(partition: ContextPartition) -> tuple[I64, I64, F64]:
 
 
 def id_column(vertices: I64) -> pa.Array:
-    unique, places = distinct(vertices)
-    return pa.array(names_of(unique), pa.large_string()).take(places)
+    unique, indexes = distinct_vertices(vertices)
+    return pa.array(names_of(unique), pa.large_string()).take(indexes)
 
 
 def edges_in(partition: ContextPartition) -> pa.Table:

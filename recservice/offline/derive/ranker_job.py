@@ -33,9 +33,9 @@ from recservice.offline.build.context import BuildOptions, BuildReport, build_co
 from recservice.offline.derive.community_job import CommunityJob, derive_communities
 from recservice.offline.derive.component import (
     DeriveOptions,
-    Source,
+    SourceContext,
     add_shared,
-    plain_scope,
+    snapshot_only_scope,
     source_for,
 )
 from recservice.offline.derive.edges import keys_in, with_ids
@@ -44,7 +44,7 @@ from recservice.queries.common.data import no_deadline
 from recservice.queries.common.walk_fields import DEFAULT_HUBS
 
 _HIDDEN_SHARE = 0.1
-_KEPT_MISSES = 0.15
+_NEGATIVE_SAMPLE_RATE = 0.15
 _SCALE_SHARE = 0.3  # Above this share of a feature's typical value, it counts by its logarithm.
 _PENALTY = 10
 
@@ -63,7 +63,7 @@ class Examples(NamedTuple):
     weights: F64
 
 
-class Learned(NamedTuple):
+class RankerReport(NamedTuple):
     ranker: Ranker
     users: int
     hidden: int
@@ -77,31 +77,33 @@ def derive_ranker(
     run: Runner,
     cores: int | None = None,
     progress: Callable[[float], None] = lambda _: None,
-) -> tuple[BuildReport, Learned]:
+) -> tuple[BuildReport, RankerReport]:
     source = source_for(options)
     model = _model_name(source, job.model)
-    hidden, is_undirected = _hidden(source.context, job)
+    hidden, is_undirected = _choose_hidden_follows(source.context, job)
     pairs = np.concatenate(hidden)
     with tempfile.TemporaryDirectory(prefix="recservice-ranker-") as folder:
         building = BuildOptions(options.context, source.manifest.partitions)
-        rest = _without(source.context, pairs, is_undirected)
+        rest = _edges_without(source.context, pairs, is_undirected)
         build_context(rest, SnapshotStore(folder), building)
         scratch = DeriveOptions(folder, options.context, model or DEFAULT_MODEL)
         if model:
-            alike = CommunityJob(communities=source.shared(community_model.KIND, model).count)
-            derive_communities(alike, scratch, on_threads(cores), cores)
+            community_job = CommunityJob(
+                communities=source.shared(community_model.KIND, model).count
+            )
+            derive_communities(community_job, scratch, on_threads(cores), cores)
         task, parts = partial(_examples, source_for(scratch), model, job.seed), []
         for done, part in enumerate(run(task, list(enumerate(hidden))), 1):
             parts += part
             progress(done / len(hidden))
     ranker = _fit(parts, model)
     found = sum(int(part.are_followed.sum()) for part in parts)
-    learned = Learned(ranker, len(np.unique(pairs[:, 0])), len(pairs), found)
+    learned = RankerReport(ranker, len(np.unique(pairs[:, 0])), len(pairs), found)
     counts = {"users": learned.users, "hidden": learned.hidden, "found": found}
     return add_shared(source, options, KIND, ranker.write, counts), learned
 
 
-def _model_name(source: Source, asked: str | None) -> str | None:
+def _model_name(source: SourceContext, asked: str | None) -> str | None:
     models = [c for c in source.manifest.components if c.kind == community_model.KIND]
     usable = [each.name for each in models if source.component.name in each.made_from]
     if asked and asked not in usable:
@@ -112,7 +114,7 @@ def _model_name(source: Source, asked: str | None) -> str | None:
     return asked or (DEFAULT_MODEL if DEFAULT_MODEL in usable else None)
 
 
-def _hidden(context: Context, job: RankerJob) -> tuple[list[I64], bool]:
+def _choose_hidden_follows(context: Context, job: RankerJob) -> tuple[list[I64], bool]:
     """For each partition, pairs of keys: a tenth of the follows of some random users.
 
     Each of those loses at least one, and never all. Also whether every follow has its reverse.
@@ -131,7 +133,9 @@ def _hidden(context: Context, job: RankerJob) -> tuple[list[I64], bool]:
             is_hidden[start + rng.choice(size, count, replace=False)] = True
         users, influencers, _ = keys_in(partition)
         hidden.append(np.column_stack([users[is_hidden], influencers[is_hidden]]))
-        imbalance += int((_marks(users, influencers) - _marks(influencers, users)).sum())
+        imbalance += int(
+            (_edge_hashes(users, influencers) - _edge_hashes(influencers, users)).sum()
+        )
     return hidden, imbalance % 2**64 == 0
 
 
@@ -139,26 +143,26 @@ def _partitions_of(context: Context) -> list[ContextPartition]:
     return [context.partitions[number] for number in range(context.count)]
 
 
-def _marks(users: I64, influencers: I64) -> I64:
+def _edge_hashes(users: I64, influencers: I64) -> I64:
     """A hash of each edge, which differs from that of its reverse."""
     return hashes_of(hashes_of(users.copy()) + influencers)
 
 
-def _without(context: Context, pairs: I64, is_undirected: bool) -> Iterator[pa.RecordBatch]:
+def _edges_without(context: Context, pairs: I64, is_undirected: bool) -> Iterator[pa.RecordBatch]:
     """In an undirected graph, the reverse of a hidden follow would give it away."""
-    hidden = _marks(*pairs.T)
+    hidden = _edge_hashes(*pairs.T)
     if is_undirected:
-        hidden = np.append(hidden, _marks(*pairs.T[::-1]))
+        hidden = np.append(hidden, _edge_hashes(*pairs.T[::-1]))
     for partition in _partitions_of(context):
         edges = keys_in(partition)
-        is_hidden = pc.is_in(pa.array(_marks(*edges[:2])), pa.array(hidden))
+        is_hidden = pc.is_in(pa.array(_edge_hashes(*edges[:2])), pa.array(hidden))
         yield from with_ids(partition, edges).filter(pc.invert(is_hidden)).to_batches()
 
 
 def _examples(
-    source: Source, model: str | None, seed: int, part: tuple[int, I64]
+    source: SourceContext, model: str | None, seed: int, part: tuple[int, I64]
 ) -> list[Examples]:
-    (partition, pairs), scope, found = part, plain_scope(source.context), []
+    (partition, pairs), scope, found = part, snapshot_only_scope(source.context), []
     communities = source.shared(community_model.KIND, model) if model else None
     rng, keys = np.random.default_rng([seed, partition]), np.unique(pairs[:, 0])
     users = vertices_in(source.context.partitions[partition].layout.names, keys)
@@ -173,15 +177,17 @@ def _examples(
         around, places, features = candidates_for(search, communities)
         are_followed = np.isin(around.follows.vertices[places, KEY], hidden)
         # Nearly all are misses, of which a sample will do. A busy user's rows count for less.
-        rows = np.flatnonzero(are_followed | (rng.random(len(places)) < _kept_share(len(places))))
+        rows = np.flatnonzero(
+            are_followed | (rng.random(len(places)) < _negative_sample_rate(len(places)))
+        )
         table = np.column_stack([values[rows] for values in features.values()]).astype(np.float32)
         weights = np.full(len(rows), len(hidden) ** -0.5)
         found.append(Examples(list(features), table, are_followed[rows], weights))
     return found
 
 
-def _kept_share(candidates: int) -> float:
-    return 1 if candidates * _KEPT_MISSES < 3 else _KEPT_MISSES
+def _negative_sample_rate(candidates: int) -> float:
+    return 1 if candidates * _NEGATIVE_SAMPLE_RATE < 3 else _NEGATIVE_SAMPLE_RATE
 
 
 def _fit(parts: list[Examples], model: str | None) -> Ranker:

@@ -23,11 +23,22 @@ from recservice.formats.files.splits import find_pieces
 from recservice.formats.files.staging import read_timed, stage
 from recservice.graphs.snapshot.folders import NewComponent
 from recservice.graphs.snapshot.url import Url
-from recservice.offline.build.context import BuildReport, Written, write_spilled
-from recservice.offline.build.spill import Spill, deal
-from recservice.offline.derive.component import Derived, DeriveOptions, Source, add_derived
+from recservice.offline.build.context import BuildReport, WrittenFile, write_spilled
+from recservice.offline.build.spill import Spill, split_by_partition
+from recservice.offline.derive.component import (
+    DerivedFile,
+    DeriveOptions,
+    SourceContext,
+    add_derived,
+)
 from recservice.offline.derive.edges import edges_in
-from recservice.offline.spark.steps import SUMMARY, Sent, indexed, run_step, serialized
+from recservice.offline.spark.steps import (
+    SUMMARY,
+    Message,
+    run_step,
+    serialized,
+    write_partitions_on_spark,
+)
 from recservice.times import now_ms
 
 if TYPE_CHECKING:
@@ -89,30 +100,30 @@ class Logs:
 
 def derive_real_graph(
     logs: Logs,
-    weighing: Weighing,
+    settings: Weighing,
     options: DeriveOptions,
     spark: "SparkContext | None" = None,
     progress: Callable[[float], None] = lambda _: None,
 ) -> BuildReport:
-    def fill(source: Source, new: NewComponent) -> list[tuple[Derived, int]]:
+    def fill(source: SourceContext, new: NewComponent) -> list[tuple[DerivedFile, int]]:
         if spark:
-            written = _on_spark(spark, logs, weighing, source, new)
+            written = _run_on_spark(spark, logs, settings, source, new)
         else:
-            written = _here(logs, weighing, source, new, progress)
+            written = _run_locally(logs, settings, source, new, progress)
         if not any(file.counts.edges for file in written):
             raise InvalidInputError("Every tie was pruned. Lower --min-weight.")
-        return [(Derived(each.checksum, *each.counts[:2]), each.size_bytes) for each in written]
+        return [(DerivedFile(each.checksum, *each.counts[:2]), each.size_bytes) for each in written]
 
     return add_derived("context", options, fill)
 
 
-def _here(
+def _run_locally(
     logs: Logs,
-    weighing: Weighing,
-    source: Source,
+    settings: Weighing,
+    source: SourceContext,
     new: NewComponent,
     progress: Callable[[float], None],
-) -> list[Written]:
+) -> list[WrittenFile]:
     with new.scratch() as scratch:
         spill, newest = Spill(scratch / "spill", source.manifest.partitions), []
         for path in logs.paths:
@@ -122,31 +133,35 @@ def _here(
                 newest.append(rows.newest_ms)
                 for batch in rows.batches(_ROWS_AT_ONCE):
                     spill.add(batch)
-                    logs.weighed.update(_weighed_in(batch, weighing))
-        return write_spilled(new, spill, partial(_ties, source, _dated(weighing, newest)), progress)
+                    logs.weighed.update(_weighted_actions_in(batch, settings))
+        return write_spilled(
+            new, spill, partial(_weigh_ties, source, _with_newest_time(settings, newest)), progress
+        )
 
 
-def _on_spark(
-    spark: "SparkContext", logs: Logs, weighing: Weighing, source: Source, new: NewComponent
-) -> list[Written]:
+def _run_on_spark(
+    spark: "SparkContext", logs: Logs, settings: Weighing, source: SourceContext, new: NewComponent
+) -> list[WrittenFile]:
     partitions = source.manifest.partitions
     pieces = [piece for path in logs.paths for piece in find_pieces(path)]
     inputs = spark.parallelize(pieces, max(len(pieces), 1))
     summaries, rows = run_step(
-        inputs, partial(_read, logs.reading, weighing, partitions), partitions
+        inputs, partial(_read, logs.reading, settings, partitions), partitions
     )
     for report, _, weighed in summaries:
         logs.report.add(report)
         logs.weighed.update(weighed)
     if logs.paths and not logs.report.rows:
         raise no_rows_error(logs.paths[0], INTERACTIONS.noun, logs.report)
-    weighing = _dated(weighing, [time_ms for _, newest, _ in summaries for time_ms in newest])
-    return indexed(rows, new, partitions, partial(_ties, source, weighing))
+    settings = _with_newest_time(
+        settings, [time_ms for _, newest, _ in summaries for time_ms in newest]
+    )
+    return write_partitions_on_spark(rows, new, partitions, partial(_weigh_ties, source, settings))
 
 
 def _read(
-    options: ReadOptions, weighing: Weighing, partitions: int, _: int, pieces: Iterable[Piece]
-) -> Iterator[Sent]:
+    options: ReadOptions, settings: Weighing, partitions: int, _: int, pieces: Iterable[Piece]
+) -> Iterator[Message]:
     report, newest, weighed = ReadReport(), list[Any](), set[str]()
     with open_database() as database:
         for table in read_timed(
@@ -154,14 +169,14 @@ def _read(
         ):
             newest.append(pc.max(table["time_ms"]).as_py())
             for batch in table.combine_chunks().to_batches():
-                weighed |= _weighed_in(batch, weighing)
-                for number, rows in deal(batch, partitions):
+                weighed |= _weighted_actions_in(batch, settings)
+                for number, rows in split_by_partition(batch, partitions):
                     yield number, serialized(rows)
     yield SUMMARY, (report, newest, weighed)
 
 
-def _weighed_in(batch: pa.RecordBatch, weighing: Weighing) -> set[str]:
-    return set(weighing.action_weights).intersection(pc.unique(batch["action"]).to_pylist())
+def _weighted_actions_in(batch: pa.RecordBatch, settings: Weighing) -> set[str]:
+    return set(settings.action_weights).intersection(pc.unique(batch["action"]).to_pylist())
 
 
 def _latest_ms() -> int:
@@ -169,15 +184,17 @@ def _latest_ms() -> int:
     return now_ms() + _SKEW_MS
 
 
-def _dated(weighing: Weighing, newest: list[int | None]) -> Weighing:
-    return replace(weighing, newest_ms=max((t for t in newest if t is not None), default=0))
+def _with_newest_time(settings: Weighing, newest: list[int | None]) -> Weighing:
+    return replace(settings, newest_ms=max((t for t in newest if t is not None), default=0))
 
 
-def _ties(source: Source, weighing: Weighing, partition: int, dealt: list[pa.Table]) -> pa.Table:
-    weights = weighing.action_weights
+def _weigh_ties(
+    source: SourceContext, settings: Weighing, partition: int, row_tables: list[pa.Table]
+) -> pa.Table:
+    weights = settings.action_weights
     tables = {
         "interactions": pa.concat_tables(
-            [_SCHEMA.empty_table(), *(t.cast(_SCHEMA) for t in dealt)]
+            [_SCHEMA.empty_table(), *(t.cast(_SCHEMA) for t in row_tables)]
         ),
         "follows": edges_in(source.context.partitions[partition]),
         "worths": pa.table(
@@ -188,13 +205,13 @@ def _ties(source: Source, weighing: Weighing, partition: int, dealt: list[pa.Tab
         ),
     }
     values = {
-        "newest": weighing.newest_ms,
-        "half_life": float(weighing.half_life_ms),
-        "other": float(weighing.other_weight),
-        "follow": float(weighing.follow_weight),
-        "followed": weighing.only_followed,
-        "least": float(weighing.min_weight),
-        "most": weighing.limit,
+        "newest": settings.newest_ms,
+        "half_life": float(settings.half_life_ms),
+        "other": float(settings.other_weight),
+        "follow": float(settings.follow_weight),
+        "followed": settings.only_followed,
+        "least": float(settings.min_weight),
+        "most": settings.limit,
     }
     with open_database() as database:
         for name, table in tables.items():

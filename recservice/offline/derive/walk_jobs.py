@@ -23,7 +23,7 @@ from recservice.kernels.hash_table import build_table, table_entries, unhashed
 from recservice.kernels.names import Names
 from recservice.kernels.texts import texts_from_list
 from recservice.offline.build.partition import index_partition
-from recservice.offline.derive.component import Derived, Source, plain_scope
+from recservice.offline.derive.component import DerivedFile, SourceContext, snapshot_only_scope
 from recservice.offline.derive.edges import id_column
 from recservice.queries.accounts.circle_of_trust import circle_around
 from recservice.queries.accounts.who_to_follow import chosen_algorithm, suggest
@@ -49,8 +49,8 @@ class CircleJob:
     limit: int
     kind = "context"
 
-    def write(self, source: Source, partition: int, file: Path) -> Derived:
-        scope = plain_scope(source.context)
+    def write(self, source: SourceContext, partition: int, file: Path) -> DerivedFile:
+        scope = snapshot_only_scope(source.context)
         users, members, weights = [_NO_VERTICES], [_NO_VERTICES], [np.zeros(0)]
         for visibility, user in _users(scope, partition):
             circle, _ = circle_around(visibility, user, np.ones(1), self.walking, no_deadline)
@@ -62,7 +62,7 @@ class CircleJob:
         ids = {"user": users, "influencer": members}
         columns = {name: id_column(np.concatenate(parts)) for name, parts in ids.items()}
         context, counts = index_partition(pa.table(columns | {"weight": np.concatenate(weights)}))
-        return Derived(context.write(file), counts.users, counts.edges)
+        return DerivedFile(context.write(file), counts.users, counts.edges)
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,8 @@ class SuggestionJob:
     """The end of its results' `variant`."""
     kind = suggestions.KIND
 
-    def write(self, source: Source, partition: int, file: Path) -> Derived:
-        scope = plain_scope(source.context)
+    def write(self, source: SourceContext, partition: int, file: Path) -> DerivedFile:
+        scope = snapshot_only_scope(source.context)
         ranking = ranking_for(source.component.name, source.shared)
         algorithm = chosen_algorithm(self.algorithm, ranking)
         scorer = ACCOUNT_SCORERS.get(self.algorithm)
@@ -93,7 +93,7 @@ class SuggestionJob:
         rows = np.concatenate(parts)
         names = Names.of(np.array(list(texts), np.int64), texts_from_list(list(texts.values())))
         arrays = {"users": table, "rows": rows.view(np.uint8), **names.to_arrays()}
-        return Derived(
+        return DerivedFile(
             SuggestionPartition(arrays, algorithm, self.parameters).write(file),
             len(hashes),
             len(rows),

@@ -19,13 +19,19 @@ from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.offline.build.context import (
     BuildOptions,
     BuildReport,
-    Written,
+    WrittenFile,
     add_context,
-    as_dealt,
-    both_ways,
+    rows_as_edges,
+    with_reverse_edges,
 )
-from recservice.offline.build.spill import deal, with_uniform_ids
-from recservice.offline.spark.steps import SUMMARY, Sent, indexed, run_step, serialized
+from recservice.offline.build.spill import split_by_partition, with_uniform_ids
+from recservice.offline.spark.steps import (
+    SUMMARY,
+    Message,
+    run_step,
+    serialized,
+    write_partitions_on_spark,
+)
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -45,7 +51,7 @@ def build_on_spark(
 ) -> BuildReport:
     """With the files, the report and the errors of `build_context(read_follows(...))`."""
 
-    def fill(new: NewComponent, partitions: int) -> list[Written]:
+    def fill(new: NewComponent, partitions: int) -> list[WrittenFile]:
         pieces = find_pieces(path)
         reports, rows = run_step(
             spark.parallelize(pieces, max(len(pieces), 1)),
@@ -56,19 +62,19 @@ def build_on_spark(
             report.add(part)
         if not report.rows:
             raise no_rows_error(path, FOLLOWS.noun, report)
-        return indexed(rows, new, partitions, as_dealt)
+        return write_partitions_on_spark(rows, new, partitions, rows_as_edges)
 
     return add_context(store, options, fill)
 
 
 def _read(
     options: ReadOptions, undirected: bool, partitions: int, _: int, pieces: Iterable[Source]
-) -> Iterator[Sent]:
+) -> Iterator[Message]:
     report = ReadReport()
     with open_database() as database:
         for piece in pieces:
             follows = read_source(piece, options, report, database)
-            for batch in both_ways(follows) if undirected else follows:
-                for number, rows in deal(with_uniform_ids(batch), partitions):
+            for batch in with_reverse_edges(follows) if undirected else follows:
+                for number, rows in split_by_partition(with_uniform_ids(batch), partitions):
                     yield number, serialized(rows)
     yield SUMMARY, report

@@ -15,7 +15,7 @@ from recservice.errors import InvalidInputError
 from recservice.graphs.snapshot.folders import NewComponent, partition_name
 from recservice.offline.build.context import (
     EdgesOf,
-    Written,
+    WrittenFile,
     check_collisions,
 )
 from recservice.offline.build.partition import index_partition
@@ -26,12 +26,12 @@ if TYPE_CHECKING:
 
 SUMMARY = -1
 
-Sent = tuple[int, Any]
+Message = tuple[int, Any]
 """A value for the task of that number in the next step, or one `SUMMARY` for the driver."""
 
 
 def run_step(
-    inputs: "RDD[Any]", task: Callable[[int, Iterable[Any]], Iterator[Sent]], receivers: int
+    inputs: "RDD[Any]", task: Callable[[int, Iterable[Any]], Iterator[Message]], receivers: int
 ) -> tuple[list[Any], "RDD[Any]"]:
     """Run `task` on each part of `inputs`. Returns the summaries in order, and the next inputs.
 
@@ -39,7 +39,7 @@ def run_step(
     a shuffle's files, so the next step does not run this one again.
     """
 
-    def run(number: int, values: Iterable[Any]) -> Iterator[Sent]:
+    def run(number: int, values: Iterable[Any]) -> Iterator[Message]:
         try:
             for receiver, value in task(number, values):
                 yield (receivers, (number, value)) if receiver == SUMMARY else (receiver, value)
@@ -52,7 +52,7 @@ def run_step(
     for summary in in_order:
         if isinstance(summary, InvalidInputError):
             raise summary
-    return in_order, shuffled.filter(lambda sent: sent[0] != receivers).values()
+    return in_order, shuffled.filter(lambda message: message[0] != receivers).values()
 
 
 def serialized(batch: pa.RecordBatch) -> bytes:
@@ -63,18 +63,18 @@ def serialized(batch: pa.RecordBatch) -> bytes:
     return bytes(sink.getvalue())
 
 
-def indexed(
+def write_partitions_on_spark(
     rows: "RDD[Any]", new: NewComponent, partitions: int, edges_of: EdgesOf
-) -> list[Written]:
+) -> list[WrittenFile]:
     """The last two steps: write each partition's file, and compare shares of the text ids."""
     written, names = run_step(rows, partial(_index, new, partitions, edges_of), partitions)
-    run_step(names, _compare, 0)
+    run_step(names, _check_share, 0)
     return written
 
 
 def _index(
     new: NewComponent, partitions: int, edges_of: EdgesOf, number: int, batches: Iterable[bytes]
-) -> Iterator[Sent]:
+) -> Iterator[Message]:
     # Even if there are none: Spark replaces a Python worker that leaves its input unread.
     tables = [pa.ipc.open_stream(batch).read_all() for batch in batches]
     if number == partitions:
@@ -82,7 +82,7 @@ def _index(
     partition, counts = index_partition(edges_of(number, tables))
     with new.scratch() as scratch:
         file = scratch / partition_name(number)
-        written = Written(partition.write(file), file.stat().st_size, counts)
+        written = WrittenFile(partition.write(file), file.stat().st_size, counts)
         new.move_in(file)
     if partition.layout.names.text.size:
         for share in range(partitions):
@@ -90,7 +90,7 @@ def _index(
     yield SUMMARY, written
 
 
-def _compare(_: int, shares: Iterable[tuple[int, Any]]) -> Iterator[Sent]:
+def _check_share(_: int, shares: Iterable[tuple[int, Any]]) -> Iterator[Message]:
     if by_partition := dict(shares):
         check_collisions(by_partition[number] for number in sorted(by_partition))
     yield SUMMARY, None

@@ -7,9 +7,9 @@ import pytest
 
 from recservice.algorithms.communities.discovery import Sampling, discover
 from recservice.algorithms.communities.follows import most_followed
-from recservice.algorithms.communities.profiles import INFLUENCE, INTEREST
+from recservice.algorithms.communities.profiles import INFLUENCE_TRUNCATION, INTEREST_TRUNCATION
 from recservice.algorithms.communities.quality import quality_of
-from recservice.algorithms.communities.similarity import Comparison, Likeness, undirected
+from recservice.algorithms.communities.similarity import AccountSimilarity, Likeness, undirected
 from recservice.errors import InvalidInputError
 from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.sparse import Truncation, product
@@ -81,7 +81,7 @@ def test_the_similarity_graph_has_the_cosines(seed):
     cosines = edges.T @ edges / np.sqrt(np.outer(accounts.followers, accounts.followers))
     cosines[(cosines < 0.21) | np.eye(len(cosines), dtype=bool)] = 0
     rows = np.arange(len(cosines))
-    part = Comparison(context, accounts, likeness).neighbours_of(rows)
+    part = AccountSimilarity(context, accounts, likeness).neighbours_of(rows)
     own, best = dense(part, len(rows)), truncated(cosines, Truncation(likeness.neighbours, 0))
     assert np.sort(own) == pytest.approx(np.sort(best))
     both = dense(undirected([(rows, part)], len(rows)), len(rows))
@@ -92,7 +92,10 @@ def test_a_sample_of_followers_keeps_within_the_stated_error():
     edges = np.random.default_rng(0).random((4000, 12)) < np.linspace(0.3, 0.9, 12)
     context = context_of([(f"u{u}", str(a)) for u, a in zip(*edges.nonzero(), strict=True)])
     exact, sampled = (
-        dense(Comparison(context, most_followed(context), like).neighbours_of(np.arange(12)), 12)
+        dense(
+            AccountSimilarity(context, most_followed(context), like).neighbours_of(np.arange(12)),
+            12,
+        )
         for like in (Likeness(), Likeness(max_followers=200))
     )
     assert 0.001 < np.sqrt(np.mean((exact - sampled) ** 2)) < 1 / np.sqrt(200)
@@ -138,10 +141,12 @@ def test_interests_and_influence_are_the_papers_products(seed, tmp_path):
         dense(index.get(hashes(ids)).matrix, 5)
         for index in (model.members, model.interests, model.influences)
     )
-    expected = truncated(np.nan_to_num(weights) @ members, INTEREST)
+    expected = truncated(np.nan_to_num(weights) @ members, INTEREST_TRUNCATION)
     lengths = np.linalg.norm(expected, axis=1, keepdims=True)
     assert interests == pytest.approx(expected / np.maximum(lengths, 1e-9), rel=1e-5)
-    assert influences == pytest.approx(truncated(~np.isnan(weights.T) @ interests, INFLUENCE), 1e-5)
+    assert influences == pytest.approx(
+        truncated(~np.isnan(weights.T) @ interests, INFLUENCE_TRUNCATION), 1e-5
+    )
     assert interests.any()
 
 
