@@ -1,4 +1,8 @@
-"""The users for whom an item's new events could make a match. Too many is only slower."""
+"""Listing the users for whom an item's new events could make a match.
+
+The list must have every such user. Extra users only cost time, since each is evaluated afterwards.
+An actor is a user who has an event on the item.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,50 +18,54 @@ from recservice.kernels.memory import Bytes
 from recservice.standing.item_history import LONG_AGO, NEVER, ItemHistory
 from recservice.standing.pattern import SEEN, TRIGGER, Pattern
 
-# Rough costs, in steps along a list of followers.
+# Rough costs of a look-up in a hash table and of evaluating one user. The unit is the time to read
+# one entry in a list of followers.
 _LOOK_UP_COST = 30
 _EVALUATION_COST = 600
+# The columns of a run: a range of edges in one piece of the live follows.
 _PIECE, _START, _END = range(3)
 
 
 class Actors(NamedTuple):
-    """Hashes of some of an item's actors."""
+    """Three lists of the hashes of an item's actors. An actor may be in several."""
 
     direct: I64
-    """Those who may now match themselves. `is_direct` marks their first rows."""
-    is_direct: Any
+    """The actors who may now match themselves, because of their own events."""
+    is_direct: Any  # A flag for each row of the history, set at the first row of each direct actor.
     fresh: I64
-    """Those whose followers may now match."""
+    """The actors with a new event that may make their followers match."""
     near: I64
-    """Those whose trigger events could share a window with what is new."""
+    """The actors whose trigger events could be part of a match with a new event."""
 
 
 class LiveFollowerRuns(NamedTuple):
-    """Where the transposed changes list the live followers of the fresh actors, and of the near."""
+    """Where the transposed live follows list the followers of the fresh and of the near actors."""
 
-    pieces: Bytes
-    partitions: int
-    fresh: I64
+    pieces: Bytes  # The layout of `LiveFollows.transposed`.
+    partitions: int  # How many partitions the context has.
+    fresh: I64  # Rows of _PIECE, _START and _END, as is `near`.
     near: I64
 
 
 class FollowerScratch(NamedTuple):
-    """Working memory."""
+    """One thread's working memory for `list_followers`: 12 bytes a slot, and 16 a live change."""
 
     counts: Any
-    """A zero for each slot of the largest partition, between uses."""
+    """An int32 for each user slot of the largest partition. All are zero between uses."""
     listed: I64
-    """A place for each such slot, and for each change."""
+    """The output, with room for each such slot and for each live change."""
 
 
 @kernel
 def actors_of(pattern: Pattern, history: ItemHistory) -> Actors:
+    """Sort an item's actors into the three lists. With too few near actors, `fresh` is empty."""
     rows, fresh_roles, earliest_ms, latest_ms = history.rows, 0, NEVER // 2, LONG_AGO // 2
     for number in range(1, len(rows)):
         if rows[number].live_from != LONG_AGO:
             fresh_roles |= rows[number].roles
             earliest_ms = min(earliest_ms, rows[number].time_ms - pattern.window_ms)
             latest_ms = max(latest_ms, rows[number].time_ms + pattern.window_ms)
+    # A new event that meets a requirement can complete a match with triggers of any time.
     any_time = fresh_roles & pattern.by_influencer & pattern.required != 0
     anyone_fired = fresh_roles & TRIGGER & ~pattern.by_influencer != 0
     own_required = pattern.by_user & pattern.required
@@ -94,6 +102,7 @@ def _live_runs(pieces: Bytes, actors: I64) -> I64:
 
 @step
 def _can_prefilter(pattern: Pattern) -> bool:
+    """Whether a user must follow several near actors to match, so that counting them can help."""
     return pattern.min_influencers > 1 and pattern.by_influencer & TRIGGER != 0
 
 
@@ -101,6 +110,7 @@ def _can_prefilter(pattern: Pattern) -> bool:
 def live_followers(
     pattern: Pattern, pieces: Bytes, partitions: int, actors: Actors
 ) -> LiveFollowerRuns:
+    """Find the actors' live followers once, for all partitions."""
     near = actors.near[: len(actors.near) * (_can_prefilter(pattern) and len(actors.fresh) > 0)]
     return LiveFollowerRuns(
         pieces, partitions, _live_runs(pieces, actors.fresh), _live_runs(pieces, near)
@@ -111,7 +121,11 @@ def live_followers(
 def _count_near(
     context: ContextLayout, home: int, near: I64, live: LiveFollowerRuns, counts: Any, budget: int
 ) -> bool:
-    """Add to each user who has a count the near actors that they follow, if that is affordable."""
+    """For each user whose count is not zero, add the number of near actors that they follow.
+
+    Returns False, and changes nothing, if that would cost more than `budget`. Unfollows are
+    ignored, so a count may be too high but never too low.
+    """
     cost = len(near) * _LOOK_UP_COST
     for run in range(len(live.near)):
         cost += live.near[run, _END] - live.near[run, _START]
@@ -148,10 +162,13 @@ def list_followers(
     live: LiveFollowerRuns,
     scratch: FollowerScratch,
 ) -> tuple[int, int]:
-    """List the fresh actors' followers in one partition: slots, and then the hashes of newcomers.
+    """List the fresh actors' followers who are in partition `home`, in `scratch.listed`.
 
-    Returns where each of the two ends. It leaves out those who follow too few near actors, where
-    finding that out costs less than judging them all.
+    First come the slots of the followers that the snapshot has. Then come the hashes of the
+    newcomers, who have only live follows. Returns the offsets at which the two parts end.
+
+    Followers in the snapshot who follow too few near actors are left out, if counting those costs
+    less than evaluating them all. The slots are listed by branchless append.
     """
     (counts, listed), size, newcomers = scratch, 0, len(scratch.listed)
     for actor in actors.fresh:
@@ -164,6 +181,7 @@ def list_followers(
         edges = piece_at(live.pieces, live.fresh[run, _PIECE]).edges
         for edge in range(live.fresh[run, _START], live.fresh[run, _END]):
             user = target_at(edges, edge)
+            # In the transposed live follows, an edge's time encodes the follower's partition.
             if time_at(edges, edge) % live.partitions != home:
                 continue
             if contains(context.users, user):

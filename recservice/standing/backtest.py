@@ -29,7 +29,8 @@ from recservice.v1.standing_pb2 import (
 _MAX_PERIODS = 25
 _DEFAULT_EXAMPLES = 5
 _MAX_EXAMPLES = 1000
-# Each divides the next, so that nodes whose windows differ a little can be added up.
+# The lengths that a period of the histogram may have. Each divides the next, so the histograms of
+# nodes whose windows differ a little can be added up.
 _ROUND_SPANS = "1s 5s 15s 1m 5m 15m 30m 1h 3h 6h 12h 1d 2d 10d 30d 90d 360d 1800d 18000d 180000d"
 _PERIODS_MS = [parse_span(span) // timedelta(milliseconds=1) for span in _ROUND_SPANS.split()]
 _UNSUMMED_ROWS = 1_000_000
@@ -43,7 +44,10 @@ def backtest_share(
     limit: int,
     check_deadline: Callable[[], None],
 ) -> BacktestShareResponse:
-    """For the users of some partitions. `graphs` are as `graphs_of` lists them."""
+    """One node's share of a backtest: the results for the users of some partitions.
+
+    `graphs` are in the order in which `graphs_of` lists them.
+    """
     first_ms, period_ms, periods = _periods(graphs[0])
     over_time, per_user = np.zeros(periods, np.int64), _UserCounts()
     examples = _ExampleSample(limit, seed=min(partitions, default=0))
@@ -68,7 +72,7 @@ def backtest_share(
 
 
 def backtest_of(shares: Sequence[BacktestShareResponse], limit: int) -> BacktestResponse:
-    """The whole, from shares that have no partition in common."""
+    """Merge shares that have no partition in common into the whole backtest."""
     period_ms = max(share.period_ms for share in shares)
     by_period, by_count = Counter[int](), Counter[int]()
     for share in shares:
@@ -97,12 +101,14 @@ def backtest_of(shares: Sequence[BacktestShareResponse], limit: int) -> Backtest
 
 
 def example_limit(request: BacktestRequest) -> int:
+    """How many examples, and how many of the busiest users, the request asks for."""
     if request.limit > _MAX_EXAMPLES:
         raise InvalidInputError(f"limit may be at most {_MAX_EXAMPLES:,}.")
     return request.limit if request.HasField("limit") else _DEFAULT_EXAMPLES
 
 
 def _percentile(users_by_count: Counter[int], percent: int) -> int:
+    """A percentile of the candidates per user, from how many users have each count."""
     below, total = 0, users_by_count.total()
     for count, users in sorted(users_by_count.items()):
         below += users
@@ -112,7 +118,7 @@ def _percentile(users_by_count: Counter[int], percent: int) -> int:
 
 
 def _periods(graph: GraphView) -> tuple[int, int, int]:
-    """The start of the first, their length and their number."""
+    """The periods of the histogram: the first one's start, their length and their number."""
     segments = [segment for segment in graph.segments if segment.events.count]
     if not segments:
         return 0, _PERIODS_MS[0], 0
@@ -124,7 +130,11 @@ def _periods(graph: GraphView) -> tuple[int, int, int]:
 
 
 class _UserCounts:
-    """Its memory follows the number of users, not of candidates."""
+    """Counts the candidates of each user.
+
+    Rows are summed whenever enough have gathered, so the memory grows with the number of users and
+    not with the number of candidates.
+    """
 
     def __init__(self) -> None:
         self._tables = [pa.schema({"user": pa.large_string(), "count": pa.int64()}).empty_table()]
@@ -143,7 +153,11 @@ class _UserCounts:
 
 
 class _ExampleSample:
-    """An even draw: each candidate gets a random number, and the lowest are kept."""
+    """A uniform sample of candidates, by bottom-k sampling.
+
+    Each candidate gets a random number, and those with the lowest are kept. The numbers are
+    returned too, so that the samples of several nodes can be merged.
+    """
 
     def __init__(self, size: int, seed: int) -> None:
         self._size, self._random = size, np.random.default_rng(seed)

@@ -1,4 +1,8 @@
-"""Serialized candidates as JSON, in protobuf's mapping, fast enough for a large fan-out."""
+"""Converting serialized candidates to protobuf's JSON mapping, fast enough for a large fan-out.
+
+Each `_put_` function writes to `out` at the offset `at`, and returns the offset after what it
+wrote.
+"""
 
 import numpy as np
 
@@ -6,12 +10,14 @@ from recservice.kernels import wire
 from recservice.kernels.calendar import days_before
 from recservice.kernels.compiler import I64, U8, kernel, step
 from recservice.kernels.texts import Texts, adjacent
-from recservice.standing.candidates import COUNT, INFLUENCERS, WHEN
+from recservice.standing.candidates import COUNT, HEX_DIGITS, INFLUENCERS, WHEN
 from recservice.v1.answers_pb2 import Proof
 from recservice.v1.standing_pb2 import Candidate
 
 _PROOF_TIME = Proof.TIME_FIELD_NUMBER
-_PROOF_NAMES = len(Candidate.DESCRIPTOR.fields)  # Where they start among the names.
+# The row of `_NAMES` at which the fields of Proof start.
+_PROOF_NAMES = len(Candidate.DESCRIPTOR.fields)
+# The JSON key of each field, with its quotes and colon, padded with zeros.
 _NAMES = np.array(
     [
         list(f'"{field.name}":'.encode().ljust(16, b"\0"))
@@ -19,14 +25,15 @@ _NAMES = np.array(
     ],
     np.uint8,
 )
-HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
 _BEFORE_TIME_PARTS = np.frombuffer(b'"--T::.', np.uint8)
 _TIME_PART_DIGITS = (4, 2, 2, 2, 2, 2, 3)
-_MAX_GROWTH = 16  # Reached by an empty Timestamp, whose 2 bytes become 30.
+# The most bytes of JSON for a byte of protobuf. An empty Timestamp comes closest: its 2 bytes
+# become 30.
+_MAX_GROWTH = 16
 
 
 def as_json(candidates: Texts) -> Texts:
-    """For candidates as `put_candidate` writes them: the fields in order, none left out."""
+    """Each candidate as JSON. It must have all its fields in order, as from `put_candidate`."""
     return adjacent(*_as_json(candidates))
 
 
@@ -62,8 +69,9 @@ def _put_string(out: U8, at: int, text: U8) -> int:
 
 @step
 def _put_time(out: U8, at: int, time_ms: int) -> int:
+    """Write a quoted RFC 3339 time in UTC, with milliseconds unless they are zero."""
     days, millis = divmod(time_ms, 86_400_000)
-    year = 1970 + days * 400 // 146_097 + 1  # At most two too high.
+    year = 1970 + days * 400 // 146_097 + 1  # This estimate is at most two years too high.
     while days_before(year, 1) > days:
         year -= 1
     month = 12
@@ -88,6 +96,7 @@ def _put_time(out: U8, at: int, time_ms: int) -> int:
 
 @step
 def _put_member(out: U8, at: int, name: int, is_time: bool, data: U8, field: wire.Field) -> int:
+    """Write the key, the value and a comma for a field that is a string or a Timestamp."""
     at = _put_name(out, at, name)
     if is_time:
         at = _put_time(out, at, wire.read_timestamp(data, field.value, field.end))

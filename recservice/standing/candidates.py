@@ -25,15 +25,18 @@ HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
 
 
 class Match(NamedTuple):
+    """One user's match on one item."""
+
     work: Workload
     history: ItemHistory
-    events: I64
-    moment: int
-    last: int
+    events: I64  # The events that play a role for the user, from `events_for_user`.
+    moment: int  # The moment at which the pair came to match.
+    last: int  # The index in `events` of the trigger event that ends the match.
 
 
 @step
 def named_influencers(pattern: Pattern) -> int:
+    """The most influencers that a candidate of this pattern names."""
     return max(pattern.min_influencers, _NAMED_INFLUENCERS)
 
 
@@ -56,7 +59,7 @@ def _action_of(match: Match, i: int) -> Id:
 
 @step
 def _is_named_first(match: Match, one: int, other: int) -> bool:
-    """As in point queries: highest weight, then newest, then by id."""
+    """Order two events as point queries order proofs: highest weight, then newest, then by id."""
     events = match.events
     if events[one, WEIGHT_BITS] != events[other, WEIGHT_BITS]:
         return bool(events[one, WEIGHT_BITS] > events[other, WEIGHT_BITS])
@@ -70,7 +73,11 @@ _offer_event, _sort_events = top_by(_is_named_first)
 
 @kernel
 def _choose_events(match: Match, window_ms: int, by_actor: Any, top: I64) -> int:
-    """Fill `top` with the strongest actors' newest triggers. Returns how many actors there are."""
+    """Fill `top` with the indexes of the events to name, and return how many actors triggered.
+
+    Each actor is represented by their newest trigger event in the window. A heap keeps the best of
+    those events. `by_actor` is working memory, which is all zeros before and after.
+    """
     history, events, until_ms = match.history, match.events, match.events[match.last, TIME]
     for i in range(len(events)):
         head = history.rows[events[i, ROW]].head
@@ -93,7 +100,11 @@ def _choose_events(match: Match, window_ms: int, by_actor: Any, top: I64) -> int
 
 @step
 def _put_candidate_id(out: U8, at: int, start: int, end: int) -> None:
-    """At `at`, 128 bits of hash of the bytes `start:end`, and of the same after a tag."""
+    """Write the candidate's id field at offset `at`, as 32 hexadecimal digits.
+
+    `out[start:end]` has the serialized query name, user and item. The id is the SipHash of those
+    bytes, followed by the SipHash of the same without the first byte, which is a tag.
+    """
     out[at], out[at + 1] = wire.tag_of(ID, wire.LENGTH), _ID_DIGITS
     for half in range(2):
         bits = siphash13(out, start + half, end)
@@ -105,7 +116,11 @@ def _put_candidate_id(out: U8, at: int, start: int, end: int) -> None:
 def put_candidate(
     out: U8, start: int, pattern: Pattern, match: Match, user: Id, by_actor: Any, top: I64
 ) -> tuple[int, int, int]:
-    """Returns where the user's id starts and ends within the candidate, and where that ends."""
+    """Write a serialized Candidate at offset `start`.
+
+    Returns three offsets in `out`: the start and the end of the user's id, and the end of the
+    candidate. `by_actor` and `top` are working memory.
+    """
     row, names_start = match.events[match.last, ROW], start + 2 + _ID_DIGITS
     at = wire.put_text(out, names_start, QUERY, pattern.name, 0)
     user_end = wire.put_id(out, at, USER, user)

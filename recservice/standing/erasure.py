@@ -1,4 +1,4 @@
-"""Taking what has been erased since out of candidates that were made before."""
+"""Removing users and items from candidates that were made before those were erased."""
 
 from collections.abc import Sequence
 from itertools import compress, islice
@@ -12,9 +12,10 @@ from recservice.v1.standing_pb2 import Candidate
 
 
 def strip_erased(candidates: Sequence[Candidate], erased: Erased, of_accounts: bool) -> list[int]:
-    """Remove erased influencers in place. Returns the places of the candidates that are left.
+    """Remove erased influencers in place, and return the indexes of the candidates to keep.
 
-    One goes if its user or its item is erased, or all whom it names.
+    A candidate is dropped if its user or its item is erased, or if all influencers that it names
+    are. `of_accounts` says that the items are accounts.
     """
     if not any(erased):
         return list(range(len(candidates)))
@@ -31,6 +32,7 @@ def strip_erased(candidates: Sequence[Candidate], erased: Erased, of_accounts: b
 
 
 def without_erased(chunk: Candidates, erased: Erased, of_accounts: bool) -> Candidates:
+    """Apply `strip_erased` to a chunk of serialized candidates."""
     candidates = list(map(Candidate.FromString, texts_to_list(chunk.values)))
     rows = np.array(strip_erased(candidates, erased, of_accounts), np.int64)
     values = texts_from_list([candidates[row].SerializeToString() for row in rows])

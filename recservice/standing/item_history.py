@@ -1,9 +1,12 @@
-"""All that bears on one item: its retained events, and a batch's, with when each was live.
+"""The history of one item: its retained events and a batch's new ones, with when each was live.
 
-An event is live from the moment `live_from` until just before `live_until`. A moment is a place in the batch,
-so each event is judged as if it had come alone, however events were batched. In a backtest there
-is no batch, and each retained event is born at its own time. Missed events are in the graphs
-already, and are all born at one moment.
+An event is live from the moment `live_from` until just before the moment `live_until`. What a
+moment is depends on the kind of workload:
+
+- BATCH: a moment is an index in the batch. So each event is evaluated as if it had come alone,
+  however the events were batched.
+- MISSED: the graphs already have the events, and all of them become live at moment 0.
+- BACKTEST: there is no batch, and each retained event becomes live at its own time.
 """
 
 from typing import Any, NamedTuple
@@ -25,10 +28,10 @@ from recservice.kernels.memory import Bytes
 from recservice.kernels.names import Id, NamesLayout, id_of
 from recservice.standing.pattern import SEEN, Pattern, roles_of
 
-LONG_AGO, NEVER = INT64_MIN, INT64_MAX
+LONG_AGO, NEVER = INT64_MIN, INT64_MAX  # The moments before and after all others.
 BATCH, MISSED, BACKTEST = range(3)
 
-_IN_BATCH = -1
+_IN_BATCH = -1  # The `source` of a row that comes from the batch.
 _FIELDS = (
     "actor",
     "action",
@@ -42,18 +45,27 @@ _FIELDS = (
     "head",
 )
 ROW = np.dtype([(field, np.int64) for field in _FIELDS])
-"""`actor` is a hash. `head` is the actor's first row, from which `next` chains the others."""
+"""One event of a history.
+
+`actor` is a hash, `action` is a key, and `roles` is from `roles_of`. `source` is the number of the
+event's segment. An actor's rows form a linked list: `head` is the first row, and `next` leads to
+the others.
+"""
 
 
 class Workload(NamedTuple):
-    """The graphs, and the events to evaluate, grouped by item."""
+    """The graphs, and a batch of events to evaluate, grouped by item.
 
-    graphs: Bytes
+    The arrays from `graph_of` on are the batch's columns. `graphs` and `names` are only addresses,
+    so keep their owners alive.
+    """
+
+    graphs: Bytes  # The layout of a `TwoSidedView`.
     kind: int  # BATCH, MISSED or BACKTEST.
-    items: I64  # Hashes.
-    bounds: I64  # Of each item's part of `order`.
-    order: I64  # Places in the batch.
-    graph_of: I64
+    items: I64  # The hashes of the distinct items.
+    bounds: I64  # Item `i` has the events `order[bounds[i]:bounds[i + 1]]`.
+    order: I64  # Indexes in the batch.
+    graph_of: I64  # Each event's graph, numbered as in `graphs_of`.
     users: I64
     actions: I64
     times_ms: I64
@@ -62,15 +74,20 @@ class Workload(NamedTuple):
 
 
 class ItemHistory(NamedTuple):
-    """Rows are numbered from 1, and 0 means none."""
+    """An item's events, indexed by actor. Only `history_of` writes it.
 
-    item: int  # A key.
-    rows: Any
-    heads: Any  # A hash table from an actor to their first row.
+    An event takes 80 bytes in `rows`, and 16 to 32 in `heads`. Rows are numbered from 1, so that 0
+    can mean no row.
+    """
+
+    item: int  # The item's key.
+    rows: Any  # An array of `ROW`.
+    heads: Any  # A hash table with linear probing, from an actor to their first row.
 
 
 @step
 def _head_slot(history: ItemHistory, actor: int) -> np.uint64:
+    """The actor's slot in `heads`, or the empty slot where the actor would go."""
     mask = np.uint64(len(history.heads) - 1)
     slot = np.uint64(actor) & mask
     while history.heads[slot] and history.rows[history.heads[slot]].actor != actor:
@@ -80,6 +97,7 @@ def _head_slot(history: ItemHistory, actor: int) -> np.uint64:
 
 @step
 def first_row(history: ItemHistory, actor: int) -> int:
+    """The first row of the actor with this hash, or 0 if they have no event on the item."""
     return int(np.int64(history.heads[_head_slot(history, actor)]))
 
 
@@ -98,7 +116,7 @@ def is_by_one_actor(history: ItemHistory) -> bool:
 
 @step
 def name_in(work: Workload, history: ItemHistory, row: int, key: int) -> Id:
-    """The id of a row's actor, action or item."""
+    """The id for `key`, which is the key of the row's actor, action or item."""
     source = history.rows[row].source
     return id_of(
         work.names if source == _IN_BATCH else two_sided_at(work.graphs, source).segment.names, key
@@ -107,6 +125,7 @@ def name_in(work: Workload, history: ItemHistory, row: int, key: int) -> Id:
 
 @step
 def _link(history: ItemHistory, number: int) -> None:
+    """Add the row with this number to its actor's linked list."""
     row = history.rows[number]
     slot = _head_slot(history, row.actor)
     if history.heads[slot]:
@@ -119,6 +138,7 @@ def _link(history: ItemHistory, number: int) -> None:
 
 @step
 def _add_retained(pattern: Pattern, work: Workload, history: ItemHistory, count: int) -> int:
+    """Append the item's live events in the graphs that play a role. Returns the new row count."""
     for source in range(two_sided_count(work.graphs)):
         segment, _, items, graph = two_sided_at(work.graphs, source)
         entries = find(items.table, hash_of(history.item))
@@ -130,10 +150,8 @@ def _add_retained(pattern: Pattern, work: Workload, history: ItemHistory, count:
             row.roles = roles_of(pattern, graph, row.action)
             if row.roles and not is_marked(segment.cancelled, edge):
                 row.actor, row.graph, row.source = actor_at(items, entry), graph, source
-                row.live_from, row.live_until = (
-                    row.time_ms if work.kind == BACKTEST else LONG_AGO,
-                    NEVER,
-                )
+                row.live_from = row.time_ms if work.kind == BACKTEST else LONG_AGO
+                row.live_until = NEVER
                 count += 1
                 _link(history, count)
     return count
@@ -156,6 +174,7 @@ def _was_retracted(work: Workload, item: int, event: int) -> bool:
 
 @step
 def _add_event(work: Workload, event: int, roles: int, history: ItemHistory, count: int) -> int:
+    """Append one event of the batch. Returns the new row count."""
     row = history.rows[count + 1]
     row.actor, row.action = hash_of(work.users[event]), work.actions[event]
     row.time_ms, row.live_from, row.live_until = work.times_ms[event], event, NEVER
@@ -168,6 +187,7 @@ def _add_event(work: Workload, event: int, roles: int, history: ItemHistory, cou
 def _add_batch(
     pattern: Pattern, work: Workload, events: I64, history: ItemHistory, count: int
 ) -> int:
+    """Append the batch's events, then end the rows that it retracts. Returns the new row count."""
     for event in events:
         roles = roles_of(pattern, work.graph_of[event], work.actions[event])
         if roles and not work.retracts[event] and not _was_retracted(work, history.item, event):
@@ -187,7 +207,10 @@ def _add_batch(
 def _mark_missed(
     pattern: Pattern, work: Workload, events: I64, history: ItemHistory, count: int
 ) -> int:
-    """Where it is unknown how things stood before, assume that the pair did not match."""
+    """Make the rows of missed events live from moment 0. Returns the new row count.
+
+    Where the state before the missed events is unknown, assume that the pair did not match then.
+    """
     for event in events:
         graph, action = work.graph_of[event], work.actions[event]
         if not work.retracts[event]:
@@ -198,7 +221,8 @@ def _mark_missed(
                 if same and row.source != _IN_BATCH:
                     row.live_from = 0
                 number = row.next
-        elif roles_of(pattern, graph, action) & SEEN:  # What it cancelled may have hidden the item.
+        # The event that this retraction cancelled may have marked the item as seen.
+        elif roles_of(pattern, graph, action) & SEEN:
             count = _add_event(work, event, SEEN + ZERO, history, count)
             history.rows[count].live_from, history.rows[count].live_until = LONG_AGO, 0
     return count
@@ -212,7 +236,10 @@ def prefetch_item(work: Workload, index: int) -> None:
 
 @kernel
 def history_of(pattern: Pattern, work: Workload, index: int) -> ItemHistory:
-    """Of the events that play a role. Empty if the batch has none on this item."""
+    """The history of `work.items[index]`, with only the events that play a role in the pattern.
+
+    Outside a backtest, it is empty if none of the batch's events on the item plays a role.
+    """
     events = work.order[work.bounds[index] : work.bounds[index + 1]]
     is_relevant, size = work.kind == BACKTEST, len(events)
     for event in events:

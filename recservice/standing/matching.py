@@ -1,7 +1,8 @@
-"""From a batch of events to its candidates. Plain functions: no sockets, threads or clock.
+"""From a batch of events to its candidates.
 
-Nothing is remembered between batches. For each item, a pair fires where it did not match just
-before an event and does just after, which the graphs alone can tell.
+A pair of a user and an item fires, which means that it makes a candidate, if it did not match just
+before an event and does match just after it. The graphs alone can tell that, so nothing is
+remembered between batches.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -58,13 +59,17 @@ from recservice.standing.pattern import Pattern
 CHUNK_CANDIDATES = 4096
 
 _CHUNK_BYTES = 2**20
-# So that a caller can heed a deadline even while nothing matches.
+# A chunk also ends after this many items or users, so that the caller can check a deadline even
+# while nothing matches.
 _CHUNK_ITEMS = 2000
 _CHUNK_USERS = 200_000
+# The rows of `_Chunk.metadata`. The first four are offsets in `_Chunk.data`.
 _START, _END, _USER_START, _USER_END, _TIME, _PARTITION = range(6)
 
 
 class Candidates(NamedTuple):
+    """A chunk of candidates, as columns."""
+
     values: Texts
     """Serialized Candidate messages."""
     users: Texts
@@ -78,7 +83,10 @@ class Candidates(NamedTuple):
 
 
 class _Cursor(NamedTuple):
-    """Where matching goes on. Part 0 of an item is its direct users; the partitions follow."""
+    """Where the next chunk resumes: an index for each of the four loops of `_match_chunk`.
+
+    Part 0 of an item is its direct actors. Part `p + 1` is the followers in partition `p`.
+    """
 
     item: int = 0
     part: int = 0
@@ -87,13 +95,15 @@ class _Cursor(NamedTuple):
 
 
 class _Chunk(NamedTuple):
-    data: U8
+    """The output buffers of `_match_chunk`."""
+
+    data: U8  # The serialized candidates.
     metadata: I64  # A column for each candidate.
-    filled: I64  # How many candidates, and how many bytes.
+    filled: I64  # Two numbers: how many candidates are written, and how many bytes.
 
 
 class Task(NamedTuple):
-    """A pattern, for the users of some partitions."""
+    """What to match: a pattern, for the users of some partitions."""
 
     pattern: Pattern
     scope: Scope
@@ -101,7 +111,10 @@ class Task(NamedTuple):
 
 
 class Matcher:
-    """For one thread. It keeps only working memory."""
+    """Finds candidates, a bounded chunk at a time. A chunk may be empty.
+
+    It keeps only working memory between calls, and only one thread may use it.
+    """
 
     def __init__(self) -> None:
         self._followers = FollowerScratch(np.zeros(0, np.int32), np.empty(0, np.int64))
@@ -109,23 +122,28 @@ class Matcher:
     def of_batch(
         self, task: Task, before: TwoSidedView, graph: int, events: Events
     ) -> Iterator[Candidates]:
-        """What a batch of one of the pattern's graphs fires, a bounded chunk at a time."""
+        """The candidates that a batch of events fires.
+
+        `before` has the pattern's graphs as they were before the batch, and `graph` is the number
+        of the one that the batch belongs to.
+        """
         graph_of = np.full(len(events.users), graph)
         return self._chunks(task, _workload_of(before, BATCH, graph_of, events), (before, events))
 
     def of_missed(
         self, task: Task, now: TwoSidedView, missed: Sequence[Events]
     ) -> Iterator[Candidates]:
-        """The pairs that match now, and would not without these events, given for each graph.
+        """The candidates of the pairs that match now, and would not without the missed events.
 
-        The graphs have them already. The order in which they came makes no difference.
+        `missed` has the events of each graph. The graphs in `now` already contain them, and the
+        order in which they came makes no difference.
         """
         graph_of = np.repeat(np.arange(len(missed)), [len(each.users) for each in missed])
         events = joined(missed)
         return self._chunks(task, _workload_of(now, MISSED, graph_of, events), (now, events))
 
     def of_all(self, task: Task, graphs: TwoSidedView) -> Iterator[Candidates]:
-        """What the live events would have fired, had they come in order of time."""
+        """The candidates that all live events would have fired, had they come in order of time."""
         none, events = np.zeros(0, np.int64), no_events()
         tables = (index.layout.table for index in graphs.indexes)
         items = np.unique(np.concatenate([none, *(table_entries(t, 0, 1)[0] for t in tables)]))
@@ -134,7 +152,7 @@ class Matcher:
         return self._chunks(task, work, (graphs, events))
 
     def _chunks(self, task: Task, work: Workload, keep_alive: object) -> Iterator[Candidates]:
-        """Chunks may be empty. `keep_alive` keeps alive what `work` has only the addresses of."""
+        """`work` has only addresses, so this generator holds their owners in `keep_alive`."""
         pattern, scope, partitions = task
         wanted, cursor = np.zeros(scope.context.built.count, np.bool_), _Cursor()
         wanted[list(partitions)] = True
@@ -152,6 +170,7 @@ class Matcher:
             )
 
     def _memory_for(self, context: LiveContext) -> FollowerScratch:
+        """The working memory, grown if this context needs more."""
         (counts, listed), slots = self._followers, context.built.max_user_slots + 1
         if len(counts) < slots or len(listed) < slots + context.changes.count:
             slots, changes = max(slots, len(counts)), 2 * context.changes.count
@@ -162,6 +181,7 @@ class Matcher:
 
 
 def _workload_of(graphs: TwoSidedView, kind: int, graph_of: I64, events: Events) -> Workload:
+    """Group the events by item. An item's events keep their order in the batch."""
     users, items, actions, times_ms, retracts, names = events
     order = np.argsort(items, kind="stable")
     items = items[order]
@@ -175,6 +195,7 @@ def _workload_of(graphs: TwoSidedView, kind: int, graph_of: I64, events: Events)
 def _write_candidate(
     pattern: Pattern, match: Match, user: Id, scratch: Scratch, top: I64, chunk: _Chunk
 ) -> None:
+    """Append a candidate to the chunk. The caller fills in its partition."""
     count, start = chunk.filled[0], chunk.filled[1]
     user_start, user_end, end = put_candidate(
         chunk.data, start, pattern, match, user, scratch.by_actor, top
@@ -196,12 +217,15 @@ def _match_chunk(
     followers: FollowerScratch,
     cursor: _Cursor,
 ) -> tuple[_Cursor, _Chunk]:
+    """Match from `cursor` on until the chunk ends. Returns the next cursor, and the chunk.
+
+    `transposed` is the layout of the transposed live follows, and `wanted` flags the partitions
+    whose users are matched.
+    """
     data = np.empty(_CHUNK_BYTES + max_candidate_bytes(pattern), np.uint8)
     chunk = _Chunk(data, np.empty((6, CHUNK_CANDIDATES), np.int64), np.zeros(2, np.int64))
-    top, id_buffer = (
-        np.empty(named_influencers(pattern), np.int64),
-        np.empty(SPELLING_BYTES, np.uint8),
-    )
+    top = np.empty(named_influencers(pattern), np.int64)
+    id_buffer = np.empty(SPELLING_BYTES, np.uint8)
     context = scope_at(scope, 0).context.partitions
     partitions, stop = len(wanted), min(cursor.item + _CHUNK_ITEMS, len(work.items))
     _, first_part, first_user, first_firing = cursor
@@ -228,6 +252,7 @@ def _match_chunk(
                 if part:
                     user = followers.listed[position]
                     user = hash_at(partition.users, user) if position < slots else user
+                    # A direct actor has been evaluated in part 0.
                     if actors.is_direct[first_row(history, user)]:
                         continue
                 else:

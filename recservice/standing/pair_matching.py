@@ -1,4 +1,9 @@
-"""Whether one user and one item match, and at which moments they come to."""
+"""Whether one user and one item match, and at which moments they start to match.
+
+`events_for_user` picks from the item's history the events that play a role for the user.
+`last_trigger` tells whether those make a match at one moment, and `firing_moments` asks it at each
+moment at which the answer could change.
+"""
 
 from typing import Any, NamedTuple
 
@@ -21,32 +26,43 @@ from recservice.kernels.memory import load_i64
 from recservice.standing.item_history import LONG_AGO, NEVER, ItemHistory, first_row, is_live
 from recservice.standing.pattern import SEEN, TRIGGER, Pattern
 
-# The columns of an event as one user sees it. A weight's bits sort as the weight does.
+# The columns of an event as one user sees it. ROW is its row in the history. WEIGHT_BITS is the
+# user's weight for the actor, as the bits of a float64, which sort as the weights do.
 TIME, ROW, ROLES, WEIGHT_BITS = range(4)
+# The columns of a change, which is an event starting or ceasing to be live.
 _MOMENT, _CAN_START_MATCH = range(2)
 
-_INFLUENCERS_AHEAD = 16
+_INFLUENCERS_AHEAD = 16  # How far ahead to prefetch.
 
 
 class Recipient(NamedTuple):
+    """The user who is being evaluated."""
+
     visibility: Visibility
-    followed_sole_actor: bool  # Unless that has changed, their other influencers do not matter.
+    followed_sole_actor: bool
+    """Whether the item has only one actor, and the user was listed as a follower of that actor.
+
+    If so, the user's other influencers need not be read, unless the user has live changes.
+    """
 
 
 class Scratch(NamedTuple):
-    """Working memory for one item."""
+    """Working memory for one item, which is used again for each user."""
 
-    events: I64
-    changes: I64
-    moments: I64
-    by_actor: Any  # Zeros between uses; by an actor's first row.
-    anyone_triggers: I64  # Where the trigger is anyone's: its events, by time.
-    stable_triggers: I64  # The newest few of those that were there before the batch, and stay.
+    events: I64  # The output of `events_for_user`.
+    changes: I64  # Used by `firing_moments`.
+    moments: I64  # The output of `firing_moments`.
+    by_actor: Any
+    """A counter for each actor, indexed by their first row. All are zero between uses."""
+    anyone_triggers: I64  # If anyone's events can trigger: all trigger events, sorted by time.
+    stable_triggers: I64
+    """The newest few of `anyone_triggers` that were live before the batch, and stay live."""
 
 
 @kernel
 def scratch_for(pattern: Pattern, history: ItemHistory) -> Scratch:
-    size = 2 * len(history.rows)  # A row may be listed as anyone's and as an influencer's.
+    # A row may be listed twice: as anyone's trigger, and as an influencer's event.
+    size = 2 * len(history.rows)
     events, changes = np.empty((size, 4), np.int64), np.empty((2 * size, 4), np.int64)
     anyone_triggers, count = np.empty((size // 2, 4), np.int64), ZERO
     for row in range(1, len(history.rows)):
@@ -73,6 +89,11 @@ def scratch_for(pattern: Pattern, history: ItemHistory) -> Scratch:
 def _append_event(
     history: ItemHistory, row: int, roles: int, weight: int, events: I64, count: int
 ) -> int:
+    """Append the row to `events` if it plays one of the `roles`, by branchless append.
+
+    Like the other `_append_` functions, it takes the number of events so far and returns the new
+    number.
+    """
     events[count, TIME], events[count, ROW] = history.rows[row].time_ms, row
     events[count, ROLES], events[count, WEIGHT_BITS] = history.rows[row].roles & roles, weight
     return count + bool(history.rows[row].roles & roles)
@@ -98,6 +119,7 @@ def _append_by_snapshot_follows(
     events: I64,
     count: int,
 ) -> int:
+    """Append the events of the user's snapshot influencers whose follow has no live change."""
     context = user_follows.built
     follows = find(context.users, user_follows.user)
     for edge in range(follows.start - _INFLUENCERS_AHEAD, follows.end):
@@ -124,6 +146,7 @@ def _append_by_live_follows(
     events: I64,
     count: int,
 ) -> int:
+    """Append the events of the influencers that the user has through live follows."""
     for piece in range(user_follows.changed_in.start, user_follows.changed_in.end):
         edges = piece_at(user_follows.pieces, piece).edges
         run = find(edges.table, user_follows.user)
@@ -144,7 +167,11 @@ def _append_by_live_follows(
 def _collect_events(
     pattern: Pattern, recipient: Recipient, history: ItemHistory, anyone_triggers: I64, events: I64
 ) -> int:
-    """Fill `events` with those that play a role for this user, by time. Returns how many."""
+    """Fill `events` with the events that play a role for this user, sorted by time.
+
+    Returns how many there are. Returns 0 if a requirement has no event, or if the item may not be
+    offered to the user.
+    """
     visibility, roles = recipient.visibility, pattern.by_influencer
     count = _append_events_of(history, visibility.user, pattern.by_user, ZERO, events, ZERO)
     if pattern.by_user & pattern.required and not count:
@@ -172,6 +199,7 @@ def _collect_events(
 
 @step
 def is_trigger(history: ItemHistory, events: I64, i: int, moment: int) -> bool:
+    """Whether `events[i]` is a trigger event, and is live at this moment."""
     return events[i, ROLES] & TRIGGER != 0 and is_live(history, events[i, ROW], moment)
 
 
@@ -179,7 +207,10 @@ def is_trigger(history: ItemHistory, events: I64, i: int, moment: int) -> bool:
 def _requirements_met_from(
     pattern: Pattern, history: ItemHistory, events: I64, moment: int, other_than: int
 ) -> int:
-    """The time from which all requirements are met, by events other than that of a given row."""
+    """The earliest time by which live events meet all requirements, or NEVER.
+
+    The event in the row `other_than` does not count, and nor do repeats of it. Pass 0 to count all.
+    """
     missing, met_ms = pattern.required, LONG_AGO
     for i in range(len(events)):
         if events[i, ROLES] & missing and is_live(history, events[i, ROW], moment):
@@ -198,9 +229,10 @@ def _requirements_met_from(
 def last_trigger(
     pattern: Pattern, history: ItemHistory, events: I64, moment: int, by_actor: Any
 ) -> int:
-    """The newest of the events that ends a match at this moment, or -1 if the pair does not match.
+    """The index of the newest trigger event that ends a match at this moment, or -1 if none does.
 
-    A window slides from the newest trigger back, and counts the distinct actors inside.
+    A sliding window moves back from the newest trigger, and counts the distinct actors inside it.
+    `by_actor` is working memory, which is all zeros before and after.
     """
     for i in range(len(events) * (pattern.by_user & SEEN != 0)):
         if events[i, ROLES] & SEEN and is_live(history, events[i, ROW], moment):
@@ -237,7 +269,7 @@ def last_trigger(
 
 @kernel
 def firing_moments(pattern: Pattern, history: ItemHistory, events: I64, scratch: Scratch) -> int:
-    """Fill `scratch.moments` with those at which the pair comes to match. Returns how many."""
+    """Fill `scratch.moments` with the moments when the pair starts to match. Returns how many."""
     changes, count = scratch.changes, 0
     for i in range(len(events)):
         row, hides = history.rows[events[i, ROW]], events[i, ROLES] == SEEN
@@ -249,7 +281,9 @@ def firing_moments(pattern: Pattern, history: ItemHistory, events: I64, scratch:
     fired = 0
     matching = last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
     for i in range(count):
-        if matching != changes[i, _CAN_START_MATCH]:  # Help cannot end a match, nor harm begin one.
+        # A change can either only start a match or only end one, so skip those that can have no
+        # effect.
+        if matching != changes[i, _CAN_START_MATCH]:
             moment = scratch.moments[fired] = changes[i, _MOMENT]
             now = last_trigger(pattern, history, events, moment, scratch.by_actor) >= 0
             fired += now and not matching
@@ -261,10 +295,11 @@ def firing_moments(pattern: Pattern, history: ItemHistory, events: I64, scratch:
 def events_for_user(
     pattern: Pattern, recipient: Recipient, history: ItemHistory, scratch: Scratch
 ) -> I64:
-    """The events that play a role for this user, by time; or none, if nothing can fire.
+    """The events that play a role for this user, sorted by time, or none if nothing can fire.
 
-    On a post with thousands of likes and replies, nearly everyone matches already, and a few
-    settled replies show it.
+    There is a shortcut for patterns that anyone can trigger. On a post with thousands of likes and
+    replies, nearly every user matches already. A few stable triggers are enough to show that,
+    without listing all the others.
     """
     if len(scratch.stable_triggers):
         events = scratch.events[

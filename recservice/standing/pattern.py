@@ -1,4 +1,8 @@
-"""A standing query as kernels read it: a few clauses, and which of them an event serves."""
+"""A standing query in the form that kernels read.
+
+A query has a few clauses: its trigger, `skip_seen` and each requirement. Each clause has a bit,
+called a role. An event plays a role if it has the graph and the action that the clause asks for.
+"""
 
 from typing import NamedTuple
 
@@ -10,27 +14,27 @@ from recservice.kernels.texts import Texts, texts_from_list
 from recservice.standing.validation import graphs_of
 from recservice.v1.standing_pb2 import WHO_INFLUENCER, WHO_USER, StandingQuery
 
-# A set of clauses is a bit mask, called roles. Requirements have the bits after these.
+# The roles of the trigger and of `skip_seen`. Requirements have the bits after these.
 TRIGGER, SEEN = 1, 2
 
 _UNBOUNDED_MS = 2**60
 
 
 class Pattern(NamedTuple):
-    name: Texts
+    name: Texts  # The query's name, as a list of one text.
     min_influencers: int
     window_ms: int
     by_user: int
     """The roles that the user's own events play."""
     by_influencer: int
-    """The roles that influencers' events play. Without TRIGGER here, anyone's events play that."""
-    required: int
+    """The roles that influencers' events play. If TRIGGER is not one, anyone's events play it."""
+    required: int  # The roles of the requirements.
     clauses: I64
-    """Rows of a role, a graph, an action's key, and whether any other action will do too."""
+    """Rows of a role, a graph, an action's key, and a flag that says that any action will do."""
 
 
 def pattern_of(query: StandingQuery) -> Pattern:
-    """From a normalized query. Graphs are numbered as in `graphs_of`."""
+    """The pattern of a normalized query. Graphs are numbered as in `graphs_of`."""
     graphs, trigger = graphs_of(query), query.trigger
     clauses = [(TRIGGER, trigger.who, trigger.graph, list(trigger.actions))]
     if query.skip_seen:
@@ -55,6 +59,7 @@ def pattern_of(query: StandingQuery) -> Pattern:
 
 @step
 def roles_of(pattern: Pattern, graph: int, action: int) -> int:
+    """The bit mask of the roles that an event with this graph and action key can play."""
     roles, clauses = 0, pattern.clauses
     for i in range(len(clauses)):
         if clauses[i, 1] == graph and (clauses[i, 2] == action or clauses[i, 3]):

@@ -30,7 +30,7 @@ _MAX_WINDOW_S = 10_000 * 365 * 86_400
 
 
 class Surroundings(NamedTuple):
-    """What a query may name."""
+    """The contexts and graphs that a query may name, and the prefix that its topic must have."""
 
     contexts: Collection[str]
     graphs: Collection[str]
@@ -38,12 +38,15 @@ class Surroundings(NamedTuple):
 
 
 def graphs_of(query: StandingQuery) -> list[str]:
-    """Of a normalized query, each once, the trigger's first."""
+    """The distinct graphs that a normalized query names, with the trigger's graph first."""
     return list(dict.fromkeys([query.trigger.graph, *(each.graph for each in query.require)]))
 
 
 def normalized(given: StandingQuery, allowed: Surroundings) -> StandingQuery:
-    """Raises InvalidInputError with the field and the reason."""
+    """A checked copy of the query, with its defaults filled in.
+
+    Raises InvalidInputError with the field that is wrong and the reason.
+    """
     query = StandingQuery()
     query.CopyFrom(given)
     query.DiscardUnknownFields()

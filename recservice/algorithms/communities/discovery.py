@@ -1,11 +1,15 @@
-"""Step 2: neighbourhood-aware Metropolis-Hastings, on a weighted, undirected graph.
+"""Step 2 of deriving a model: finding overlapping communities in the similarity graph.
 
-A set of communities is worth, to a vertex, alpha times the weight of the neighbours who are in one
-of them, less the members who are not its neighbours. Weights count against their mean. A stranger
-who is in two of the communities counts twice, which spares listing the members.
+The method is neighbourhood-aware Metropolis-Hastings, on a weighted, undirected graph. Each vertex
+in turn proposes a new set of communities for itself, and accepts or rejects it by this score:
 
-An epoch goes through the vertices in batches. All of a batch decide on the same memberships, on
-any number of threads, so the result depends on the seed alone.
+    alpha * (the weight of its neighbours in any of the communities) / (the mean edge weight)
+    - (the number of members of the communities who are not its neighbours)
+
+A non-neighbour who is in two of the communities counts twice, which saves listing the members.
+
+An epoch goes through the vertices in batches. All vertices of a batch decide from the same
+memberships, on any number of threads, so the result depends on the seed alone.
 """
 
 import math
@@ -20,38 +24,44 @@ from recservice.kernels.random import draw, uniform
 from recservice.kernels.sparse import Sparse, Sums, add, bounds_of, finish_row, new_sums, sparse
 
 _NONE = -1
-_SPARE_CANDIDATES = 2
+_SPARE_CANDIDATES = 2  # A vertex considers this many more communities than it may join.
 _BATCHES = 64
 _VERTICES_IN_A_TASK = 256
-_NEGLIGIBLE_SCORE_GAP = 30  # A set that is worth this much less than another is never drawn.
+_NEGLIGIBLE_SCORE_GAP = 30  # A set that scores this much less than another is never drawn.
 _MIN_COMMUNITY_SIZE = 2
-_SEED_THRESHOLDS = 0.1, 0.3, 0.5, 0.75
+_SEED_THRESHOLDS = 0.1, 0.3, 0.5, 0.75  # One for each pass of `_seed_empty_communities`.
 
 Mapper = Callable[[Callable[[I64], Any], Iterable[I64]], Iterable[Any]]
 
 
 class Sampling(NamedTuple):
-    communities: int
+    communities: int  # The most communities to find.
     memberships: int = 4
-    """The most that a vertex has: the paper's l."""
-    alpha: float = 10.0
+    """The most communities that one vertex may be in. The SimClusters paper calls it l."""
+    alpha: float = 10.0  # A higher value gives larger communities.
     epochs: int = 5
     seed: int = 0
 
 
 class _State(NamedTuple):
+    """The current memberships. Threads only read them; `discover` writes them between batches."""
+
     graph: Sparse
     chosen: Any
-    """A row for each vertex: its communities, and then `_NONE`."""
-    sizes: I64
+    """An int32 row for each vertex: its communities, padded with `_NONE`."""
+    sizes: I64  # How many members each community has.
     gain: float
-    """For each unit of weight."""
+    """The score for one unit of edge weight: alpha over the mean weight."""
 
 
 def discover(
     graph: Sparse, settings: Sampling, earlier: Sparse | None = None, map_: Mapper = map
 ) -> Sparse:
-    """Each vertex's communities, with the value 1. It goes on from the `earlier` ones."""
+    """A matrix with a row for each vertex, and a 1 in the column of each of its communities.
+
+    The search starts from the `earlier` memberships, if given. `map_` runs the tasks of a batch,
+    and may do so on several threads.
+    """
     count, rng = len(graph.bounds) - 1, np.random.default_rng(settings.seed)
     chosen = np.full((count, settings.memberships), _NONE, np.int32)
     for position in range(settings.memberships if earlier else 0):
@@ -77,10 +87,12 @@ def discover(
 
 
 def _update_sizes(state: _State, rows: Any, sign: int) -> None:
+    """Add these rows of `chosen` to the communities' sizes, or subtract them if `sign` is -1."""
     state.sizes[:] += sign * np.bincount(rows[rows != _NONE], minlength=len(state.sizes))
 
 
 def _drop_small_communities(state: _State) -> None:
+    """Empty the communities that are too small, and move each row's padding back to its end."""
     chosen, are_small = state.chosen, state.sizes < _MIN_COMMUNITY_SIZE
     chosen[are_small[chosen]], state.sizes[are_small] = _NONE, 0
     chosen[:] = np.take_along_axis(chosen, np.argsort(chosen == _NONE, 1, kind="stable"), 1)
@@ -88,7 +100,12 @@ def _drop_small_communities(state: _State) -> None:
 
 @kernel
 def _seed_empty_communities(state: _State, order: I64, empty: I64) -> None:
-    """Fill each empty community with a vertex's neighbourhood, the least taken ones first."""
+    """Fill each empty community with an unassigned vertex and its unassigned neighbours.
+
+    A vertex can be a seed only if the share of its edge weight that leads to members of communities
+    is below a threshold. The threshold rises with each pass, so the least covered neighbourhoods go
+    first.
+    """
     (bounds, neighbours, weights), chosen, filled = state.graph, state.chosen, 0
     for threshold in _SEED_THRESHOLDS:
         for vertex in order:
@@ -108,18 +125,26 @@ def _seed_empty_communities(state: _State, order: I64, empty: I64) -> None:
 
 
 class _Scratch(NamedTuple):
+    """One thread's working memory.
+
+    The candidates are the communities that the current vertex considers, and are listed in
+    `sums.done.columns`. A subset of them is a bit mask.
+    """
+
     sums: Sums
-    non_neighbours: I64  # By community.
-    bits: I64  # By community: a bit for each candidate.
-    covered: F64  # By set of candidates.
-    scores: F64
+    non_neighbours: I64  # For each community, how many members are not the vertex's neighbours.
+    bits: I64
+    """For each community, its bit if it is a candidate. The extra last one is for `_NONE`."""
+    covered: F64  # For each subset. See `_sum_gains_by_subset`.
+    scores: F64  # For each subset.
 
 
 @step
 def _choose_candidates(state: _State, vertex: int, scratch: _Scratch) -> tuple[int, float]:
-    """Choose the candidates: the neighbours' communities that are worth most by themselves.
+    """Choose as candidates the neighbours' communities that score highest by themselves.
 
-    Returns how many, and the number of strangers in the vertex's own communities.
+    Returns how many communities were touched, for the caller to clear, and the number of
+    non-neighbours in the vertex's present communities.
     """
     (bounds, neighbours, weights), chosen, count = state.graph, state.chosen, ZERO
     sums, non_neighbours = scratch.sums, scratch.non_neighbours
@@ -146,9 +171,10 @@ def _choose_candidates(state: _State, vertex: int, scratch: _Scratch) -> tuple[i
 
 @step
 def _sum_gains_by_subset(state: _State, vertex: int, scratch: _Scratch, candidates: int) -> float:
-    """For each set of candidates, the gain from the neighbours who have no candidate outside it.
+    """Set `covered[subset]` to the gain from the neighbours who are in no candidate outside it.
 
-    Returns the gain from those who share a community with the vertex now.
+    This is the sum-over-subsets (zeta) transform. Returns the gain from the neighbours who share a
+    community with the vertex now.
     """
     (bounds, neighbours, weights), chosen = state.graph, state.chosen
     bits, covered, own_bit, gain = scratch.bits, scratch.covered, 1 << candidates, 0.0
@@ -176,7 +202,11 @@ def _sum_gains_by_subset(state: _State, vertex: int, scratch: _Scratch, candidat
 
 @step
 def _propose(scratch: _Scratch, candidates: int, most: int, seed: int) -> int:
-    """Draw a set by the softmax of their worths, which is the best after Gumbel noise."""
+    """Score every subset of the candidates, and draw one that has at most `most` communities.
+
+    The draw is by the softmax of the scores, with the Gumbel-max trick: add Gumbel noise to each
+    score, and take the highest.
+    """
     everything, best, drawn = (1 << candidates) - 1, -math.inf, 0
     for subset in range(everything + 1):
         score, size = scratch.covered[everything] - scratch.covered[everything ^ subset], 0
@@ -192,7 +222,7 @@ def _propose(scratch: _Scratch, candidates: int, most: int, seed: int) -> int:
 
 @kernel
 def _sample_memberships(state: _State, seed: int, vertices: I64) -> Any:
-    """The new rows of `chosen`."""
+    """Take one Metropolis-Hastings step for each vertex. Returns their new rows of `chosen`."""
     width, most = len(state.sizes), state.chosen.shape[1]
     max_candidates = most + _SPARE_CANDIDATES
     scratch = _Scratch(

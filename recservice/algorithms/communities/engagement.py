@@ -1,7 +1,7 @@
 """An item's vector: the sum of its users' interests, each decayed from that user's newest event.
 
-It is computed afresh from the item's live events, and never adjusted. So lateness, repeats,
-retractions and erasures leave no trace.
+A vector is always computed afresh from the item's live events, and never adjusted. So late,
+repeated, retracted and erased events leave no error behind.
 """
 
 from collections.abc import Iterator
@@ -32,35 +32,42 @@ ITEM = Truncation(32, 0.01)
 
 _ITEMS_AT_ONCE = 4096
 _EVENTS_AT_ONCE = 2**17
-_AHEAD = 8
+_AHEAD = 8  # How far ahead to prefetch.
 
 
 class Activity(NamedTuple):
-    """A real-time graph at one moment."""
+    """A real-time graph and the erasures, at one moment. Immutable."""
 
     graph: GraphView
     sides: TwoSidedView
-    """Without a reservoir."""
+    """The graph with its index by item, which must have been built without a reservoir."""
     erased_users: IdSet
     erased_items: IdSet
 
     @property
     def size_bytes(self) -> int:
-        """Of the item side."""
+        """The size of the index by item."""
         return sum(index.size_bytes for index in self.sides.indexes)
 
     def is_same(self, other: "Activity") -> bool:
+        """Whether the graph and the erasures are the same. `sides` follows from the graph."""
         return self._replace(sides=other.sides) == other
 
 
 class Recipe(NamedTuple):
-    interests: VectorIndex
-    communities: int
+    """What an item's vector depends on, besides its events."""
+
+    interests: VectorIndex  # Each user's vector, from the model.
+    communities: int  # How many communities the model has.
     half_life_ms: float
 
 
 def vectors_of(recipe: Recipe, activity: Activity, items: I64) -> Vectors:
-    """Of these hashes, in order. Exponents count half-lives from 1970."""
+    """The vectors of the items with these hashes, in the same order.
+
+    A vector's exponent is the time of the item's newest event that counts, in half-lives since
+    1970.
+    """
     newest_ms = activity.graph.newest_ms or 0  # An event that is dated far ahead counts as new.
     parts = (
         _sum_interests(recipe, some, owners, users, np.minimum(times_ms, newest_ms))
@@ -70,7 +77,7 @@ def vectors_of(recipe: Recipe, activity: Activity, items: I64) -> Vectors:
 
 
 def _events_of(activity: Activity, items: I64) -> Iterator[tuple[I64, I64, I64, I64]]:
-    """Some items at a time; and for each of their events, its item's place, user and time."""
+    """Yield the items in parts of bounded size, each with the result of `_live_events` for it."""
     erased = activity.erased_users.layout, activity.erased_items.layout
     for first in range(0, len(items), _ITEMS_AT_ONCE):
         block = items[first : first + _ITEMS_AT_ONCE].copy()
@@ -85,6 +92,11 @@ def _events_of(activity: Activity, items: I64) -> Iterator[tuple[I64, I64, I64, 
 def _live_events(
     graph: Bytes, erased_users: Bytes, erased_items: Bytes, hashes: I64, located: LocatedRuns
 ) -> tuple[I64, I64, I64]:
+    """For each live event on these items: the item's index, the user's hash and the time.
+
+    Retracted events, and those of erased users and items, are skipped by branchless append. The
+    times are read in a second pass, so that they can be prefetched.
+    """
     capacity = count = 0
     for entries in located.entry_counts:
         capacity += entries
@@ -99,7 +111,7 @@ def _live_events(
                 user, edge = actor_at(items, entry), edge_at(items, entry)
                 owners[count], users[count], locations[count] = owner, user, number << 32 | edge
                 count += not (is_marked(segment.cancelled, edge) or contains(erased_users, user))
-    for i in range(count):  # Each place makes way for its time.
+    for i in range(count):  # Overwrite each location with its event's time.
         later = locations[min(i + 2 * _AHEAD, count - 1)]
         events = two_sided_at(graph, later >> 32).segment.events
         prefetch(events.rows, (later & 2**32 - 1) * events.shape.row_bytes + 8)
@@ -109,6 +121,11 @@ def _live_events(
 
 
 def _sum_interests(recipe: Recipe, items: I64, owners: I64, users: I64, times_ms: I64) -> Vectors:
+    """Sum the users' interests for each item. Event `i` is on the item `items[owners[i]]`.
+
+    Each user counts once for an item, by their newest event on it. Users without interests are
+    skipped.
+    """
     rows = recipe.interests.rows_of(users)
     owners, rows, times_ms = owners[rows >= 0], rows[rows >= 0], times_ms[rows >= 0]
     firsts, pairs = number_distinct(owners << 32 | rows)

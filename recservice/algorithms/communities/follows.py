@@ -1,4 +1,4 @@
-"""Reading a whole context as matrices, a part at a time."""
+"""Reading a whole context as sparse matrices, one partition or some accounts at a time."""
 
 from typing import NamedTuple
 
@@ -29,7 +29,10 @@ from recservice.kernels.vectors import Vectors
 
 
 class Accounts(NamedTuple):
-    """The most followed first. An account's number is its place here."""
+    """Accounts and their numbers of followers, the most followed first.
+
+    An account's number, in the similarity graph and elsewhere, is its index in these arrays.
+    """
 
     hashes: I64
     followers: I64
@@ -37,7 +40,10 @@ class Accounts(NamedTuple):
 
 @kernel
 def slots_of(table: Bytes) -> tuple[I64, I64]:
-    """The hash in each slot of a table, and the bounds of their ranges."""
+    """The hash in each slot of a hash table, and the CSR bounds of the slots' ranges.
+
+    Empty slots are included, with empty ranges.
+    """
     hashes = np.empty(slot_count(table), np.int64)
     bounds = np.zeros(len(hashes) + 1, np.int64)
     for slot in range(len(hashes)):
@@ -59,13 +65,19 @@ def _follow_matrix(partition: ContextLayout, bounds: I64) -> Sparse:
 
 
 def follows_in(partition: ContextLayout) -> Vectors:
-    """From slots of users to slots of influencers. A user's strongest weight is 1."""
+    """A partition's follows, with a row for each user's slot and a column for each influencer's.
+
+    Each row is scaled so that the user's strongest weight is 1.
+    """
     hashes, bounds = slots_of(partition.users)
     return Vectors.of(hashes, sparse(*_follow_matrix(partition, bounds)))
 
 
 def most_followed(context: Context, max_follows: int = INT64_MAX) -> Accounts:
-    """All that have a follower who follows no more than so many. Others are not counted."""
+    """All accounts that have a follower, the most followed first.
+
+    A user who follows more than `max_follows` accounts does not count as a follower.
+    """
     hashes, followers = np.zeros(0, np.int64), np.zeros(0, np.int64)
     for partition in context.partitions.values():
         follows, slots = follows_in(partition.layout), slots_of(partition.layout.influencers)[0]
@@ -78,11 +90,12 @@ def most_followed(context: Context, max_follows: int = INT64_MAX) -> Accounts:
 
 
 def names_in(context: Context, hashes: I64) -> Names:
+    """The ids of the accounts with these hashes, gathered from all partitions."""
     return Names.union([partition.names.only(hashes) for partition in context.partitions.values()])
 
 
 def numbers_by_slot(context: Context, hashes: I64) -> list[I64]:
-    """For each partition, the place of each of its influencers among the hashes, or -1."""
+    """For each partition, an array from an influencer's slot to its index in `hashes`, or to -1."""
     order = np.argsort(hashes)
     table, _ = build_table(hashes[order], np.arange(len(order) + 1))
     slots = (slots_of(context.partitions[n].layout.influencers)[0] for n in range(context.count))
@@ -110,5 +123,5 @@ def _followers(context: Bytes, accounts: I64) -> tuple[I64, I64]:
 
 
 def followers_of(context: Context, accounts: I64) -> tuple[I64, I64]:
-    """The bounds of each account's followers, and their hashes."""
+    """The followers of the accounts with these hashes, in CSR form: bounds and hashes."""
     return _followers(context.layout, accounts)

@@ -1,4 +1,4 @@
-"""Step 3: what each user is interested in, and where each account has influence."""
+"""Step 3 of deriving a model: each user's interests, and each account's influence."""
 
 import numpy as np
 
@@ -13,7 +13,11 @@ INFLUENCE_TRUNCATION = Truncation(64, 0.02)
 
 
 def interests_in(context: Context, members: VectorIndex, count: int, number: int) -> Vectors:
-    """Of the users of one partition who have any. `count` is the number of communities."""
+    """The interests of one partition's users: the weighted sum of their influencers' memberships.
+
+    Vectors are scaled to length 1, and users without interests are left out. `count` is the number
+    of communities, and `number` is the partition.
+    """
     partition = context.partitions[number].layout
     hashes, follows, _ = follows_in(partition)
     memberships = members.get(slots_of(partition.influencers)[0]).matrix
@@ -23,7 +27,10 @@ def interests_in(context: Context, members: VectorIndex, count: int, number: int
 
 
 def influences_of(context: Context, interests: VectorIndex, count: int, accounts: I64) -> Vectors:
-    """Of those among these hashes who have any."""
+    """The influence of the accounts with these hashes: the sum of their followers' interests.
+
+    Accounts without influence are left out. `count` is the number of communities.
+    """
     bounds, users = followers_of(context, accounts)
     rows = interests.rows_of(users)
     followers = only(sparse(bounds, rows, np.ones(len(rows), np.float32)), rows >= 0)

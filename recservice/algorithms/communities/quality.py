@@ -1,4 +1,4 @@
-"""How well communities stand for a graph, if two vertices that share one predict an edge."""
+"""How well communities describe a graph, if sharing a community is taken to predict an edge."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,11 @@ def quality_of(graph: Sparse, memberships: Sparse, communities: int) -> Quality:
 
 @kernel
 def _count_pairs(graph: Sparse, memberships: Sparse, members: Sparse) -> tuple[int, int]:
-    """Those that share a community, and the edges among them. Each counts from both ends."""
+    """Count the pairs of vertices that share a community, and how many of those pairs are edges.
+
+    Each pair is counted from both ends. Each vertex writes its own value in `marks`, so the array
+    never needs clearing.
+    """
     marks, predicted, correct = np.zeros(len(graph.bounds) - 1, np.int64), 0, 0
     for vertex in range(len(marks)):
         marks[vertex] = mark = vertex + 1

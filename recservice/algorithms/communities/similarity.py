@@ -1,8 +1,9 @@
-"""Step 1: how alike the most followed accounts are, by the cosine of their followers.
+"""Step 1 of deriving a model: the cosine similarity of accounts, by their followers.
 
-An account's row is added up from its followers' lists, where they lie in the context. So memory
-is that of the result. Beyond `max_followers`, a sample of that size stands for an account's
-followers, which gives a cosine a standard error of at most 1 / sqrt(max_followers).
+An account's row is summed from its followers' lists of follows, which are read in place in the
+context. So only the result takes memory. If an account has more than `max_followers`, a sample of
+about that size stands for them, which gives a cosine a standard error of at most 1 /
+sqrt(max_followers).
 """
 
 from collections.abc import Sequence
@@ -40,22 +41,26 @@ _ABOVE_ZERO = 1e-30
 
 
 class Likeness(NamedTuple):
-    threshold: float = 0.02
-    neighbours: int = 200
+    threshold: float = 0.02  # The lowest cosine that makes two accounts neighbours.
+    neighbours: int = 200  # The most neighbours that one account lists.
     max_followers: int = 20_000
     max_follows: int = 5000
-    """A user who follows more says little about any two of them, at a quadratic cost."""
+    """A user who follows more is skipped: they say little about any pair, at a quadratic cost."""
 
 
 class _AccountNumbers(NamedTuple):
-    """Of each partition's influencers, by slot. All who are not compared share the last."""
+    """From an influencer's slot in a partition to its index in `Accounts`, at 4 bytes a slot.
+
+    Partition `p` has `numbers[bounds[p]:bounds[p + 1]]`. All influencers that are not compared
+    share one extra index after the last, so that the inner loop needs no branch.
+    """
 
     bounds: I64
     numbers: Any
 
 
 class AccountSimilarity:
-    """Any thread may call it."""
+    """Finds the most similar accounts among `accounts`. Immutable, so any thread may call it."""
 
     def __init__(self, context: Context, accounts: Accounts, settings: Likeness) -> None:
         self._context, self._accounts, self._settings = context, accounts, settings
@@ -65,7 +70,7 @@ class AccountSimilarity:
         self._scales = np.append(1 / np.sqrt(accounts.followers), 0)
 
     def neighbours_of(self, rows: I64) -> Sparse:
-        """For the accounts with these numbers, those that are most alike."""
+        """A row for each of these account numbers: the cosines of its most similar accounts."""
         arguments = self._accounts, self._numbers, self._scales, self._settings
         return sparse(*_neighbours(self._context.layout, *arguments, rows))
 
@@ -79,6 +84,10 @@ def _add_follows(
     first: int,
     user: int,
 ) -> int:
+    """Add 1 to the sum of each account that the user in this slot follows.
+
+    `first` is where the partition starts in `numbers`. Returns the new `count` of touched sums.
+    """
     edges = range_at(partition.users, user)
     for edge in range(edges.start, edges.end):
         count = add(sums, count, numbers.numbers[first + influencer_at(partition, edge)], 1.0)
@@ -94,6 +103,10 @@ def _neighbours(
     settings: Likeness,
     rows: I64,
 ) -> Sparse:
+    """Gustavson's sparse matrix product, a row at a time, keeping each row's largest cosines.
+
+    `scales` has 1 / sqrt(followers) for each account, and 0 for those that are not compared.
+    """
     sums = new_sums(len(rows), len(scales), settings.neighbours, len(rows) * settings.neighbours)
     for row in range(len(rows)):
         own, count = rows[row], ZERO
@@ -118,9 +131,11 @@ def _neighbours(
 
 
 def undirected(parts: Sequence[tuple[I64, Sparse]], count: int) -> Sparse:
-    """From the neighbours of all rows. Two accounts are joined if either lists the other.
+    """The symmetric similarity graph of `count` accounts, from all results of `neighbours_of`.
 
-    If both do, the less followed one has the better sample.
+    Each part is some account numbers and their rows. Two accounts are joined if either lists the
+    other. If both do, the cosine comes from the less followed account, whose sample is the better
+    one.
     """
     rows = np.concatenate([numbers[row_numbers(part)] for numbers, part in parts])
     columns = np.concatenate([part.columns for _, part in parts])

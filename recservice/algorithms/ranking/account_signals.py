@@ -1,7 +1,7 @@
-"""Every algorithm's scores at once, over one small graph around a user: the ranker's first stage.
+"""The ranker's first stage: every algorithm's scores at once, over one subgraph around a user.
 
-The graph has the follows of four groups: the user's influencers, their circle of trust, their
-peers (who follow the same accounts) and their fans (who follow them).
+The subgraph has the follows of four groups: the user's influencers, the user's circle of trust,
+peers (who follow the same accounts as the user) and fans (who follow the user).
 """
 
 from typing import NamedTuple
@@ -21,25 +21,27 @@ from recservice.algorithms.walks.vertices import KEY, distinct_vertices
 from recservice.kernels.compiler import F64, I64
 
 _SAMPLES_PER_PEER = 8
-_FIT_ROUNDS = 6
+_FIT_ROUNDS = 6  # Iterations of conjugate gradients.
 
 
 class AccountSignals(NamedTuple):
-    """Vertex 0 is the user, and their influencers come next. Each array is by vertex."""
+    """Scores for a subgraph's vertices. Vertex 0 is the user, and their influencers come next."""
 
     follows: Follows
-    influencers: int
+    influencers: int  # How many influencers the user has in the subgraph.
     scores: dict[str, F64]
+    """Each signal's score for every vertex. Stored rankers name these keys, so never change one."""
     guests: I64
-    """Where the accounts that the caller brought along are."""
+    """The indexes of the accounts that the caller asked to have among the vertices."""
     popularities: F64
-    """How many followers each influencer has."""
+    """How many followers each influencer has in the snapshot, but at least 1."""
     reciprocated: int
     """How many of the sampled fans the user follows."""
-    fans: int
+    fans: int  # How many fans were sampled.
 
 
 def account_signals(search: AccountSearch, guests: I64) -> AccountSignals:
+    """Compute all signals. `guests` are more accounts to include among the vertices."""
     own, seed = own_follows(search), search.walking.seed
     members, visits = own_circle(search, own)
     popularities = np.maximum(
@@ -55,13 +57,14 @@ def account_signals(search: AccountSearch, guests: I64) -> AccountSignals:
     circle, _, fans = np.split(hubs, np.cumsum(list(map(len, groups[:-1]))))
     members, peers, guests = np.split(known, np.cumsum(list(map(len, others[:-1]))))
     graph = _Graph(follows)
-    own_weights, is_fan = (
-        graph.dense(own.targets, own.weights / (own.weights.max(initial=0) or 1)),
-        graph.dense(fans, 1),
-    )
+    own_weights = graph.dense(own.targets, own.weights / (own.weights.max(initial=0) or 1))
+    is_fan = graph.dense(fans, 1)
+    # An influencer with few followers says more about the user's taste.
     rarity = own_weights / graph.dense(own.targets, popularities, otherwise=1)
+    # The cosine between each account's follows and the user's.
     cosines = graph.backward(own_weights) / np.sqrt(graph.degrees * max(len(own.targets), 1))
     search.check()
+    # In a "choosy" signal, an account splits its vote among all that it follows.
     scores = {
         "salsa": salsa_scores(follows, circle, visits[: len(circle)])[0],
         "pagerank": graph.dense(members, visits),
@@ -85,7 +88,10 @@ def account_signals(search: AccountSearch, guests: I64) -> AccountSignals:
 
 
 def _peers(search: AccountSearch, own: Follows) -> tuple[I64, F64]:
-    """A sample of the influencers' followers. Those who came up most, and among few, go first."""
+    """A sample of the followers of the user's influencers, and their similarities, highest first.
+
+    A peer gains from each influencer's sample that they are in, and gains more from a small sample.
+    """
     influencers = own.vertices[1 : 1 + search.hubs]
     each = min(_SAMPLES_PER_PEER * search.hubs // max(len(influencers), 1), search.hubs)
     sample, followed_rows = sample_followers(
@@ -100,30 +106,34 @@ def _peers(search: AccountSearch, own: Follows) -> tuple[I64, F64]:
 
 
 class _Graph:
+    """Products of a vector, with a value for each vertex, and a subgraph's unweighted adjacency."""
+
     def __init__(self, follows: Follows) -> None:
         self._sources, self._targets = follows.sources, follows.targets
         self.degrees = np.maximum(np.bincount(follows.sources, None, len(follows.vertices)), 1.0)
 
     def dense(self, indexes: I64, values: F64 | float, otherwise: float = 0) -> F64:
+        """A vector that has `values` at `indexes`, and `otherwise` everywhere else."""
         spread = np.full(len(self.degrees), otherwise, np.float64)
         spread[indexes] = values
         return spread
 
     def forward(self, values: F64) -> F64:
-        """From each account to those whom it follows."""
+        """For each account, the sum of the values of its followers."""
         return passed_on(values, self._sources, self._targets)
 
     def backward(self, values: F64) -> F64:
-        """To their followers, but for the user."""
+        """For each account, the sum of the values of those that it follows. The user gets 0."""
         sums = passed_on(values, self._targets, self._sources)
         sums[0] = 0
         return sums
 
     def fit(self, own_weights: F64, scales: F64, penalty: float) -> F64:
-        """The mix of the others' follows that comes closest to the user's own.
+        """The weighted sum of other accounts' follows that comes closest to the user's own follows.
 
-        It is a ridge regression, by conjugate gradients. Unlike in a sum, many peers who are all
-        alike count little more than one of them.
+        This is a ridge regression, solved by conjugate gradients. `scales` multiplies each
+        account's follows. Unlike in a plain sum, many peers who are all alike count for little more
+        than one of them.
         """
         residual = direction = scales * self.backward(own_weights)
         mix = np.zeros(len(own_weights))

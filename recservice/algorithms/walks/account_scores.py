@@ -1,4 +1,8 @@
-"""Scoring the accounts around a user, in the five ways of the Who To Follow paper."""
+"""Scoring the accounts around a user, in the five ways of Twitter's Who To Follow paper.
+
+Each algorithm copies the follows near the user into a small subgraph, and computes its scores on
+that with NumPy. A hub is an account whose follows are read to give scores to others.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,45 +16,57 @@ from recservice.algorithms.walks.vertices import distinct_vertices
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import F64, I64
+from recservice.kernels.grouping import number_distinct
 
 SALSA_ROUNDS = 4
-SALSA_RESET = 0.7
-CIRCLE_SHARE = 0.2
+SALSA_RESET = 0.7  # The share of the hubs' score that is reset after each round.
+CIRCLE_SHARE = 0.2  # The part of that share that goes to the circle of trust, and not the user.
 
 
 class AccountSearch(NamedTuple):
+    """The inputs that every algorithm takes."""
+
     scope: Scope
     visibility: Visibility
     user: I64
-    """As a list of one vertex."""
+    """The user, as a list of one vertex."""
     walking: WalkSettings
-    hubs: int
+    hubs: int  # The most hubs to use.
     check: Callable[[], None]
-    """It raises once the deadline has passed."""
+    """Raises once the deadline has passed."""
 
 
 class ScoredAccounts(NamedTuple):
-    """Vertex 0 is the user. Their influencers come next, the strongest first."""
+    """A subgraph with a score for each vertex.
+
+    Vertex 0 is the user. The user's influencers come next, the strongest first.
+    """
 
     follows: Follows
-    influencers: int
+    influencers: int  # How many influencers the user has in the subgraph.
     scores: F64
 
 
 def own_follows(search: AccountSearch) -> Follows:
+    """The subgraph of the user's own follows, to which `max_follows` does not apply."""
     return follows_of(search.visibility, search.user, np.arange(1), search.walking.max_follows, 1)
 
 
 def subgraph_around(
     search: AccountSearch, own: Follows, hubs: I64, others: I64
 ) -> tuple[Follows, I64, I64]:
-    """The follows of the user, their influencers and the hubs; and the two lists' places in it."""
+    """The subgraph of the follows of the user, the user's influencers and the `hubs`.
+
+    The `others` become vertices too, but their follows are not read. Also returns the indexes of
+    the `hubs` and of the `others` among the vertices.
+    """
     search.check()
     first, last = len(own.vertices), len(own.vertices) + len(hubs)
     known, indexes = distinct_vertices(np.concatenate([own.vertices, hubs, others]))
-    # The hubs give the scores, so they come before influencers who give only reasons.
+    # The last rows lose their edges first. Hubs give the scores, so they come before the
+    # influencers, who give only the reasons.
     listed = np.concatenate([indexes[:1], indexes[first:last], indexes[1:first]])
-    rows = listed[np.sort(np.unique(listed, return_index=True)[1])]
+    rows = listed[number_distinct(listed)[0]]
     follows = follows_of(search.visibility, known, rows, search.walking.max_follows, uncapped=1)
     return follows, indexes[first:last], indexes[last:]
 
@@ -60,6 +76,7 @@ def own_circle(search: AccountSearch, own: Follows) -> Circle:
 
 
 def _salsa(search: AccountSearch) -> tuple[ScoredAccounts, F64]:
+    """Returns the accounts with their authority scores, and the hub score of each vertex."""
     own = own_follows(search)
     members, visits = own_circle(search, own)
     follows, hubs, _ = subgraph_around(search, own, members[: search.hubs], members[:0])
@@ -68,9 +85,12 @@ def _salsa(search: AccountSearch) -> tuple[ScoredAccounts, F64]:
 
 
 def salsa_scores(follows: Follows, hubs: I64, visits: F64) -> tuple[F64, F64]:
-    """Scores pass from hubs to those whom they follow and back, and each round some go home.
+    """Personalized SALSA. Returns each vertex's authority score and its hub score.
 
-    Home is partly the circle, or a user who shares no influencer with it would get nothing.
+    In each round, scores pass from the hubs to the accounts that they follow, and back. Then 70% of
+    the score is reset: a fifth of that to the hubs, by their `visits`, and the rest to the user.
+    Without that fifth, a user who shares no influencer with the circle of trust would get no
+    suggestions.
     """
     reset_scores = np.zeros(len(follows.vertices))
     reset_scores[hubs] = CIRCLE_SHARE * visits / visits.sum()
@@ -91,7 +111,7 @@ def salsa(search: AccountSearch) -> ScoredAccounts:
 
 
 def salsa_hubs(search: AccountSearch) -> ScoredAccounts:
-    """Only those who share an influencer with the user."""
+    """SALSA's hub scores, kept only for accounts that share an influencer with the user."""
     scored, hub_scores = _salsa(search)
     vertices, sources, targets, _, _ = scored.follows
     shares = np.bincount(
@@ -101,6 +121,7 @@ def salsa_hubs(search: AccountSearch) -> ScoredAccounts:
 
 
 def pagerank(search: AccountSearch) -> ScoredAccounts:
+    """Each account's score in the user's circle of trust."""
     own = own_follows(search)
     circle = own_circle(search, own)
     follows, _, indexes = subgraph_around(
@@ -112,7 +133,11 @@ def pagerank(search: AccountSearch) -> ScoredAccounts:
 
 
 def similar_to_followings(search: AccountSearch) -> ScoredAccounts:
-    """Each influencer's weight goes evenly to a sample of their followers, and on from those."""
+    """Score accounts by what the followers of the user's influencers follow.
+
+    Each influencer's weight is split evenly among a sample of their followers. Each of those
+    followers splits their part among the accounts that they follow, by weight.
+    """
     own = own_follows(search)
     influencers = own.vertices[1 : 1 + search.hubs]
     each = search.hubs // max(len(influencers), 1)
@@ -143,6 +168,7 @@ def common_neighbours(search: AccountSearch) -> ScoredAccounts:
 
 
 def closure(search: AccountSearch) -> ScoredAccounts:
+    """The scores of `common_neighbours`, kept only for accounts that follow the user."""
     scored = common_neighbours(search)
     search.check()
     closes = follow_the_user(search.visibility, scored.follows.vertices)

@@ -1,7 +1,10 @@
 """Finding the entries of many users, or of many items, in every segment of a real-time graph.
 
-Cache misses are most of the cost. So it takes one segment at a time, and loads the slots of later
-vertices while it looks up earlier ones.
+An entry is one event in a segment's index, and a run is the range of one vertex's entries in one
+segment. Throughout, `from_items` says that the vertices are items, whose neighbours are users.
+
+Cache misses are most of the cost. So the look-ups go through one segment at a time, and use
+software prefetching to load the slots of later vertices while earlier ones are being looked up.
 """
 
 from typing import NamedTuple
@@ -13,30 +16,31 @@ from recservice.kernels.compiler import I64, ZERO, kernel, step
 from recservice.kernels.hash_table import find, prefetch_probe
 from recservice.kernels.memory import Bytes, prefetch
 
-SEGMENT, START, END = range(3)
+SEGMENT, START, END = range(3)  # The columns of a run.
 
-_AHEAD = 16
+_AHEAD = 16  # How many look-ups ahead to prefetch.
 _PREFETCHED_BYTES = 1024
 
 
 class Adjacency(NamedTuple):
-    """One segment's index from users or from items."""
+    """One segment's index from users to their items, or from items to their users."""
 
-    table: Bytes
-    ids: Bytes  # Items' keys, or users' hashes.
-    stride: int
+    table: Bytes  # From a vertex's hash to its range of entries.
+    ids: Bytes  # The neighbour in each entry: an item's key, or a user's hash.
+    stride: int  # The bytes from one entry's id to the next.
 
 
 class LocatedRuns(NamedTuple):
-    """For each vertex, its runs of entries, and how many runs and entries those are."""
+    """Where the entries of some vertices are. Each array is indexed by vertex."""
 
-    runs: I64
+    runs: I64  # Vertex `v` has the rows `runs[v, :run_counts[v]]`, of SEGMENT, START and END.
     run_counts: I64
-    entry_counts: I64
+    entry_counts: I64  # The total length of the vertex's runs.
 
 
 @step
 def adjacency_at(graph: Bytes, number: int, from_items: bool) -> Adjacency:
+    """The index of the segment with this number. `graph` is the layout of a `TwoSidedView`."""
     segment, _, items, _ = two_sided_at(graph, number)
     if from_items:
         return Adjacency(items.table, items.actors, 8 + ZERO)
@@ -45,14 +49,18 @@ def adjacency_at(graph: Bytes, number: int, from_items: bool) -> Adjacency:
 
 @kernel
 def locate_entries(graph: Bytes, from_items: bool, vertices: I64) -> LocatedRuns:
+    """Look up the vertices, which are hashes, in every segment.
+
+    Items are first tested against the segment's Bloom filter, which saves most look-ups of absent
+    items. Both lists are filled by branchless append: write the row, then count it only if it is
+    wanted.
+    """
     runs = np.empty((len(vertices), two_sided_count(graph) + 1, 3), np.int64)
     run_counts, entry_counts = np.zeros(len(vertices), np.int64), np.zeros(len(vertices), np.int64)
     likely = np.empty(len(vertices), np.int64)
     for number in range(two_sided_count(graph)):
-        table, sieve = (
-            adjacency_at(graph, number, from_items).table,
-            two_sided_at(graph, number).items.sieve,
-        )
+        table = adjacency_at(graph, number, from_items).table
+        sieve = two_sided_at(graph, number).items.sieve
         size = 0
         for v in range(len(vertices)):
             likely[size] = v
@@ -71,6 +79,7 @@ def locate_entries(graph: Bytes, from_items: bool, vertices: I64) -> LocatedRuns
 
 @step
 def prefetch_runs(graph: Bytes, from_items: bool, located: LocatedRuns, v: int) -> None:
+    """Start loading the ids in the runs of vertex `v`: the start of each run, and its last byte."""
     runs = located.runs[v, : located.run_counts[v]]
     for run in range(len(runs)):
         _, ids, stride = adjacency_at(graph, runs[run, SEGMENT], from_items)

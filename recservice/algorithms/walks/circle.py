@@ -1,4 +1,7 @@
-"""The circle of trust: where a random walk spends its time, if it keeps beginning again."""
+"""The circle of trust: the accounts that a random walk with restarts visits most.
+
+The share of the steps that reach an account is a Monte Carlo estimate of its personalized PageRank.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,7 +26,8 @@ from recservice.kernels.hash_table import find, hash_at, key_of
 from recservice.kernels.memory import load_f64
 from recservice.kernels.random import by_weight, uniform
 
-# Between two looks at the deadline, counted in follows that are listed.
+# The kernel returns after this much work, so that the deadline can be checked. Listing one follow
+# is one unit of work, and a step costs `_STEP_WORK` units besides.
 _WORK_PER_CALL, _STEP_WORK = 500_000, 25
 
 
@@ -36,10 +40,10 @@ class WalkSettings(NamedTuple):
 
 
 class Circle(NamedTuple):
-    """By falling score. It may have the accounts where the walk begins."""
+    """The visited accounts, by falling score. The walk's starting accounts may be among them."""
 
     vertices: I64
-    scores: F64
+    scores: F64  # Each account's share of the steps.
 
 
 def circle_of(
@@ -49,17 +53,18 @@ def circle_of(
     walking: WalkSettings,
     check_deadline: Callable[[], None],
 ) -> Circle:
-    """The walk begins at the sources of `start_follows`, by their `weights`."""
+    """Walk from the sources of `start_follows`, which are drawn by their `weights`.
+
+    A restart goes straight to an account that a source follows, so it counts as a step.
+    """
     running_sums = np.cumsum(
         weights[start_follows.sources]
         * start_follows.shares(start_follows.sources, start_follows.weights)
     )
     if not len(running_sums) or not running_sums[-1] > 0:
         return Circle(start_follows.vertices[:0], np.zeros(0))
-    first_steps, path = (
-        start_follows.vertices[start_follows.targets],
-        np.empty((walking.steps, 3), np.int64),
-    )
+    first_steps = start_follows.vertices[start_follows.targets]
+    path = np.empty((walking.steps, 3), np.int64)
     done = 0
     while done < walking.steps:
         check_deadline()
@@ -76,15 +81,18 @@ def circle_of(
 def _next_account(
     user_follows: UserFollows, max_follows: int, share: float
 ) -> tuple[bool, int, int]:
-    """Whether there is an influencer to go on to, one drawn by weight, and how many were listed."""
+    """Draw one of an account's influencers by weight. `share` is a random number from 0 to 1.
+
+    Returns whether there is an influencer to go on to, their key, and how many follows were listed.
+    """
     context, (start, end) = user_follows.built, find(user_follows.built.users, user_follows.user)
     if surely_follows_more_than(user_follows, max_follows) or (
         start == end and not has_changes(user_follows)
     ):
         return False, 0, 0
-    if not has_changes(
-        user_follows
-    ):  # Weights fall, so the two ends tell whether they are all alike.
+    if not has_changes(user_follows):
+        # Weights are sorted, so the first and the last tell whether all are equal. If they are,
+        # an influencer can be drawn without listing the others.
         number = weight_number_at(context, start)
         if number == weight_number_at(context, end - 1) and load_f64(context.weights, 8 * number):
             slot = influencer_at(context, start + int(share * (end - start)))
@@ -107,9 +115,11 @@ def _walk(
     path: I64,
     done: int,
 ) -> int:
-    """Go on filling `path` with the vertex that each step reaches. Returns how far it has got.
+    """Fill `path` from row `done` on with the vertex that each step reaches.
 
-    `running_sums` are the running sum of the openings' own.
+    Returns how many rows are filled, which is not all if the work for one call ran out. A restart
+    draws one of `first_steps` by the `running_sums` of their weights. Random numbers are
+    counter-based, so the path does not depend on where the calls end.
     """
     id_buffer, work = np.empty(SPELLING_BYTES, np.uint8), 0
     for i in range(done, len(path)):

@@ -1,7 +1,9 @@
-"""An even sample of some accounts' followers, from every partition and from the live follows.
+"""A uniform sample of some accounts' followers, from every partition and from the live follows.
 
-Each list of followers is in order of hash. The sample is those who come first after a random hash,
-so it does not depend on how the followers are divided among lists.
+An account has one list of followers in each partition, and one in each piece of the live follows.
+Each list is sorted by hash. The sample is the followers who come first after a random hash, as on a
+consistent-hashing ring, and is found by a k-way merge of the lists. So it does not depend on how
+the followers are divided among the lists.
 """
 
 import numpy as np
@@ -19,21 +21,28 @@ from recservice.kernels.memory import Bytes
 from recservice.kernels.names import Id, id_of
 from recservice.kernels.random import draw
 
-_AHEAD = 8
-_MAX_TRIES_PER_FOLLOWER = 8  # For each follower wanted, so many may turn out not to count.
+_AHEAD = 8  # How many look-ups ahead to prefetch.
+_MAX_TRIES_PER_FOLLOWER = 8  # Bounds the work where most entries are hidden or have unfollowed.
 
 
 def sample_followers(
     scope: Scope, visibility: Visibility, accounts: I64, per_account: int, seed: int
 ) -> tuple[I64, I64]:
-    """Up to `per_account` for each account, but not the user; and whose follower each one is."""
+    """Up to `per_account` followers of each account, never including the user who asks.
+
+    Returns the followers as vertices, and for each follower the row of the account that they
+    follow.
+    """
     transposed = scope.context.changes.transposed
     return _sample(visibility, transposed.layout, accounts, per_account, seed)
 
 
 @step
 def _follower_range(partitions: Bytes, pieces: Bytes, number: int, account: int) -> Range:
-    """The lists are numbered: the partitions', and then the pieces'."""
+    """The range of the account's followers in the list with this number.
+
+    The partitions' lists are numbered first, and then those of the live follows' pieces.
+    """
     if number < partition_count(partitions):
         return find(partition_at(partitions, number).influencers, account)
     return find(piece_at(pieces, number - partition_count(partitions)).edges.table, account)
@@ -54,6 +63,8 @@ def _follower_id(partitions: Bytes, pieces: Bytes, number: int, follower: int) -
     return id_of(piece_at(pieces, number - partition_count(partitions)).names, key_of(follower))
 
 
+# The columns of a cursor into one list: the list's range, the current edge, how many followers
+# remain (with the current one), and the hash of the current follower.
 _START, _END, _EDGE, _REMAINING, _HEAD = range(5)
 
 
@@ -61,7 +72,7 @@ _START, _END, _EDGE, _REMAINING, _HEAD = range(5)
 def _seek_cursors(
     partitions: Bytes, pieces: Bytes, account: int, start_hash: int, cursors: I64
 ) -> None:
-    """Put each list at its first follower from `start_hash` on. After its last comes its first."""
+    """Put each cursor at its list's first follower from `start_hash` on, by binary search."""
     for number in range(len(cursors)):
         start, end = low, high = _follower_range(partitions, pieces, number, account)
         while low < high:
@@ -75,6 +86,7 @@ def _seek_cursors(
 
 @step
 def _advance(partitions: Bytes, pieces: Bytes, cursors: I64, number: int) -> None:
+    """Move one cursor to the next follower. It wraps around from the last to the first."""
     edge = cursors[number, _EDGE] + 1
     cursors[number, _EDGE] = edge if edge < cursors[number, _END] else cursors[number, _START]
     cursors[number, _REMAINING] -= 1
@@ -84,7 +96,7 @@ def _advance(partitions: Bytes, pieces: Bytes, cursors: I64, number: int) -> Non
 
 @step
 def _next_list(cursors: I64, start_hash: int) -> int:
-    """The list whose head comes first after `start_hash`, or -1 if all are used up."""
+    """The list whose current follower comes first after `start_hash`, or -1 if all are used up."""
     best = -1
     for number in range(len(cursors)):
         distance = np.uint64(cursors[number, _HEAD] - start_hash)
@@ -101,14 +113,13 @@ def _sample(
 ) -> tuple[I64, I64]:
     partitions = scope_at(visibility.scope, 0).context.partitions
     cursors = np.empty((partition_count(partitions) + piece_count(pieces), 5), np.int64)
-    found, followed_rows = (
-        np.empty((len(accounts) * per_account, 3), np.int64),
-        np.empty(len(accounts) * per_account, np.int64),
-    )
+    found = np.empty((len(accounts) * per_account, 3), np.int64)
+    followed_rows = np.empty(len(accounts) * per_account, np.int64)
     id_buffer, count = np.empty(SPELLING_BYTES, np.uint8), 0
     for row in range(len(accounts)):
         account, full = hash_of(accounts[row, KEY]), count + per_account
-        start_hash, previous = draw(seed, account), account  # No one follows themselves.
+        # No one follows themselves, so the account's own hash can stand for "no previous follower".
+        start_hash, previous = draw(seed, account), account
         _seek_cursors(partitions, pieces, account, start_hash, cursors)
         for _ in range(per_account * _MAX_TRIES_PER_FOLLOWER):
             number = _next_list(cursors, start_hash)
@@ -119,6 +130,7 @@ def _sample(
             if follower != previous and may_see_account(visibility, follower):
                 put_vertex(found, count, name)
                 followed_rows[count] = row
+                # Branchless append. The lists still have followers who have since unfollowed.
                 count += is_among(follows_of_account(visibility.scope, name, id_buffer), account)
             previous = follower
             _advance(partitions, pieces, cursors, number)
@@ -127,7 +139,7 @@ def _sample(
 
 @kernel
 def built_degrees(scope: Bytes, keys: I64) -> tuple[F64, F64]:
-    """How many followers each has in the snapshot, and how many influencers."""
+    """For each account's key, its numbers of followers and of influencers in the snapshot."""
     partitions = scope_at(scope, 0).context.partitions
     followers, influencers = np.zeros(len(keys)), np.zeros(len(keys))
     for number in range(partition_count(partitions)):
@@ -145,6 +157,7 @@ def built_degrees(scope: Bytes, keys: I64) -> tuple[F64, F64]:
 
 @kernel
 def follow_the_user(visibility: Visibility, accounts: I64) -> Flags:
+    """For each of these vertices, whether that account follows the user who asks."""
     flags, id_buffer = np.empty(len(accounts), np.bool_), np.empty(SPELLING_BYTES, np.uint8)
     for row in range(len(accounts)):
         user_follows = follows_of_account(visibility.scope, id_at(accounts, row), id_buffer)

@@ -1,9 +1,12 @@
 """SALSA on a real-time graph: walks from users to their items, and on to those items' users.
 
-Resets cut a walk into legs, which all begin at a start, and how many legs get how far is known in
-advance. So all legs of all walks move together, a step at a time. Those that meet at a vertex share
-one draw, and are dealt out evenly among its neighbours. The steps are as many, and each is as
-random, as if every walk went alone, but their sum is less noisy.
+Resets cut a walk into legs, each of which begins at a starting user. How many legs reach each depth
+on average is known in advance. So the legs of all walks move together, one step at a time, as in a
+breadth-first search. Legs that meet at a vertex share one draw of its neighbours, and are split
+evenly among them.
+
+There are as many steps, and each is as random, as if every walk went alone, but the totals have
+less variance. Fractions of legs are rounded by systematic sampling.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,15 +20,17 @@ from recservice.kernels.random import draw
 
 VISIT = np.dtype(
     [
-        ("user", np.int64),  # A hash, as is the item.
+        ("user", np.int64),  # The user and the item are hashes.
         ("item", np.int64),
+        # Where the event that joins the two is stored.
         ("segment", np.int32),
         ("edge", np.int32),
-        ("weight", np.float64),  # How many walks went this way, times the event's worth.
+        ("weight", np.float64),  # The number of legs that went this way, times the event's worth.
     ]
 )
 
-_VERTEX_WORK, _STEP_WORK = 300, 50_000  # In the time that it takes to read one id.
+# The fixed costs of a vertex and of a draw. A unit of work is the time to read one id.
+_VERTEX_WORK, _STEP_WORK = 300, 50_000
 
 
 class Plan(NamedTuple):
@@ -36,36 +41,36 @@ class Plan(NamedTuple):
     seed: int
 
     def legs_at(self, depth: int) -> float:
-        """How many legs visit more than this many items, on average."""
+        """How many legs visit more than `depth` items, on average."""
         reset = self.reset_probability
         beginnings = 1 + reset * (self.rounds - 1 - depth) if depth < self.rounds else 0
         return self.walks * beginnings * (1 - reset) ** depth
 
 
 class Starts(NamedTuple):
-    """Where walks begin, and begin again."""
+    """The users at whom walks begin, and begin again after a reset."""
 
     users: I64  # Hashes.
     weights: F64
 
 
 class WalkResult(NamedTuple):
-    visits: Any
+    visits: Any  # An array of `VISIT`.
     work: int
     forgone: float
-    """How many of the planned visits were not made, for want of work."""
+    """How many of the planned visits were not made, because `max_work` was reached."""
 
 
 class _Frontier(NamedTuple):
-    """Where the legs are, by hash, and how many are at each place."""
+    """The hashes of the vertices that the legs have reached, and the number of legs at each."""
 
     vertices: I64
     legs: I64
 
 
 class _StepResult(NamedTuple):
-    visits: Any  # Of no use from an item to a user.
-    onward: I64  # For each leg that goes on, the hash of where it is.
+    visits: Any  # An array of `VISIT`. It is meaningless for a step from items to users.
+    onward: I64  # For each leg that goes on, the hash of the vertex that it has reached.
     work: int
 
 
@@ -76,7 +81,7 @@ def walk(
     max_work: int,
     check_deadline: Callable[[], None],
 ) -> WalkResult:
-    """All the steps of the plan, unless the work runs out first."""
+    """Take all steps of the plan, or stop after the step in which the work reaches `max_work`."""
     frontier, visits, work, number = _initial_frontier(starts, plan), [], 0, 0
     while len(frontier.legs) and (not number or work < max_work):
         depth, from_items = divmod(number, 2)
@@ -94,7 +99,7 @@ def walk(
 
 
 def joined_visits(parts: list[Any]) -> Any:
-    """As bytes, since NumPy copies records a field at a time."""
+    """Concatenate arrays of `VISIT` as bytes, since NumPy copies records a field at a time."""
     if len(parts) == 1:
         return parts[0]
     return np.concatenate([np.zeros(0, np.uint8), *(p.view(np.uint8) for p in parts)]).view(VISIT)
@@ -103,6 +108,7 @@ def joined_visits(parts: list[Any]) -> Any:
 def _step(
     walk_graph: WalkGraph, from_items: bool, frontier: _Frontier, share: float, seed: int
 ) -> Iterator[_StepResult]:
+    """Move every leg by one edge, some vertices at a time. A `share` of the legs then goes on."""
     (vertices, counts), carry = frontier, _rounding_offset(seed)
     for drawn in neighbours_in_parts(walk_graph, from_items, vertices, counts, seed):
         done = len(drawn.coverage)
@@ -115,15 +121,17 @@ def _step(
 
 @kernel
 def _seed_of(seed: int, number: int) -> int:
+    """The seed for the step with this number. It is a kernel so that Python can call `draw`."""
     return draw(seed, number)
 
 
 def _rounding_offset(seed: int) -> float:
-    """To add before rounding down, so that the result is right on average."""
+    """A random fraction to add before rounding down, so that the result is right on average."""
     return seed % 2**32 / 2**32
 
 
 def _initial_frontier(starts: Starts, plan: Plan) -> _Frontier:
+    """Split all legs among the starting users, by weight."""
     sums, offset = np.cumsum(starts.weights), _rounding_offset(_seed_of(plan.seed, 0))
     legs = np.diff((sums / sums[-1] * plan.legs_at(0) + offset).astype(np.int64), prepend=0)
     return _Frontier(starts.users[legs > 0], legs[legs > 0])
@@ -131,7 +139,7 @@ def _initial_frontier(starts: Starts, plan: Plan) -> _Frontier:
 
 @kernel
 def _count_legs(leg_vertices: I64) -> _Frontier:
-    """From the place of each leg, ascending."""
+    """Run-length encode `leg_vertices`, which has the vertex of each leg, in ascending order."""
     frontier, size = (
         _Frontier(np.empty(len(leg_vertices), np.int64), np.zeros(len(leg_vertices), np.int64)),
         0,
@@ -147,7 +155,12 @@ def _count_legs(leg_vertices: I64) -> _Frontier:
 def _distribute_legs(
     vertices: I64, counts: I64, drawn: Neighbours, share: float, carry: float
 ) -> tuple[Any, I64, float]:
-    """Where the legs at each vertex go. A `share` of them goes on; a part of a leg stays `carry`."""
+    """Split the `counts[v]` legs at each vertex evenly among its drawn neighbours.
+
+    A `share` of the legs goes on, and the fraction of a leg that is left over is carried to the
+    next neighbour. Returns the visits, the new vertex of each leg that goes on, and the last
+    `carry`.
+    """
     total = 0
     for count in counts:
         total += count

@@ -12,21 +12,26 @@ from recservice.kernels.grouping import ranks_within
 
 
 class Suggestions(NamedTuple):
-    """The best first. Those named for account `i` are the `named` whose `named_for` is `i`."""
+    """The chosen accounts, the best first, and the accounts that are named as their reasons."""
 
-    accounts: I64
+    accounts: I64  # Vertices.
     scores: F64
-    counts: I64
-    named: I64
-    named_for: I64
+    counts: I64  # For each account, how many of the user's influencers are reasons for it.
+    named: I64  # The vertices that are named as reasons.
+    named_for: I64  # For each row of `named`, the row of `accounts` that it is a reason for.
 
 
 def best_of(visibility: Visibility, scored: ScoredAccounts, left_out: I64, limit: int) -> I64:
-    """Places among the vertices. Ties break by key."""
+    """The indexes of the `limit` best vertices that may be offered to the user, the best first.
+
+    `left_out` has the keys of accounts to skip. Ties break by key.
+    """
     scores, keys = scored.scores, scored.follows.vertices[:, KEY]
     rows = np.flatnonzero((scores > 0) & ~np.isin(keys, left_out))
     wanted = limit + scored.influencers + 1
-    while True:  # Sorting only the likely ones. Few others are ruled out.
+    # Sort only a shortlist, found by quickselect. Few accounts are ruled out besides the user and
+    # their influencers, so the shortlist rarely has to grow.
+    while True:
         floor = np.partition(scores[rows], -wanted)[-wanted] if wanted < len(rows) else 0
         shortlist = rows[scores[rows] >= floor]
         shortlist = shortlist[np.lexsort((keys[shortlist], -scores[shortlist]))]
@@ -39,7 +44,11 @@ def best_of(visibility: Visibility, scored: ScoredAccounts, left_out: I64, limit
 def with_reasons(
     scored: ScoredAccounts, chosen: I64, result_ends: I64, reason_ends: I64, proof_limit: int
 ) -> Suggestions:
-    """Some edges are the reasons: each has an `result_ends` end at an account, and names its `reason_ends`."""
+    """The `chosen` vertices, each with up to `proof_limit` reasons.
+
+    Edge `i` makes vertex `reason_ends[i]` a reason for vertex `result_ends[i]`. Reasons are named
+    in the order of the vertices, so the strongest influencers come first. The user is never named.
+    """
     vertices = scored.follows.vertices
     ranks = np.full(len(vertices), -1)
     ranks[chosen] = np.arange(len(chosen))

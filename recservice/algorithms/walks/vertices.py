@@ -1,7 +1,11 @@
-"""Lists of accounts, as walks pass them around.
+"""Lists of accounts, in the form in which walks pass them around.
 
-A vertex is a row of its key and the address and size of its text, since an account's partition
-follows from that. The text lies in the network or in the request, so hold on to both.
+A list of vertices is an int64 array with a row of 24 bytes for each account: its key, and the
+address and size of its id's text. A walk needs the text because an account's partition is computed
+from it.
+
+The array does not own the text, which lies in the network or in the request. Keep both alive for as
+long as the vertices are in use.
 """
 
 import ctypes
@@ -30,6 +34,7 @@ def vertices_of(ids: Texts) -> I64:
 
 
 def names_of(vertices: I64) -> list[str]:
+    """The id of each vertex, as text. A key that is not negative is a numeric id."""
     return [
         str(key) if key >= 0 else ctypes.string_at(address, size).decode()
         for key, address, size in vertices.tolist()
@@ -49,6 +54,7 @@ def put_vertex(vertices: I64, row: int, account: Id) -> None:
 
 @kernel
 def vertices_in(names: NamesLayout, keys: I64) -> I64:
+    """The vertices of these keys, with their texts looked up in `names`."""
     vertices = np.empty((len(keys), 3), np.int64)
     for row in range(len(keys)):
         put_vertex(vertices, row, id_of(names, keys[row]))
@@ -57,13 +63,16 @@ def vertices_in(names: NamesLayout, keys: I64) -> I64:
 
 @kernel
 def follows_of_account(scope: Bytes, account: Id, id_buffer: U8) -> UserFollows:
-    """Of any account, in the query's context. `id_buffer` is working memory."""
+    """The follows of any account in the query's context, whichever partition holds them.
+
+    `id_buffer` is working memory of `SPELLING_BYTES` bytes.
+    """
     context = scope_at(scope, 0).context
     partition = partition_of_id(account, partition_count(context.partitions), id_buffer)
     return user_follows_of(context, partition, hash_of(account.key))
 
 
 def distinct_vertices(vertices: I64) -> tuple[I64, I64]:
-    """In order of first appearance; and each row's place among them."""
+    """The distinct vertices in order of first appearance, and each row's index among them."""
     firsts, indexes = number_distinct(vertices[:, KEY].copy())
     return vertices.take(firsts, axis=0), indexes

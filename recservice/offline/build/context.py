@@ -1,7 +1,7 @@
 """`recservice build`: from a file of follows to a new version of the snapshot.
 
-The rows are dealt into one spill file for each partition, and each is then indexed by itself. So
-memory follows the size of a partition, not that of the graph.
+The rows are split into one spill file for each partition, and each file is then indexed by itself.
+So the memory needed depends on the size of a partition, not on that of the graph.
 """
 
 import os
@@ -32,11 +32,14 @@ _SPILL_BYTES_AT_ONCE = 400 * 2**20  # Indexing takes about six times a spill fil
 _AS_OF_MARGIN_MS = 86_400_000
 
 EdgesOf = Callable[[int, list[pa.Table]], pa.Table]
-"""From a partition's number and the rows that were dealt to it, to its edges."""
+"""A function from a partition's number and its spilled rows to the partition's edges."""
 
 
 def as_of_for(written_ms: int | None) -> int:
-    """A safe guess for an input that was written then: to apply a follow twice does no harm."""
+    """A safe `as_of_ms` for an input that was written at this time, or now if that is unknown.
+
+    It errs on the early side, since applying a live follow that the input already has does no harm.
+    """
     latest_ms = now_ms() if written_ms is None else min(written_ms, now_ms())
     return latest_ms // 1000 * 1000 - _AS_OF_MARGIN_MS
 
@@ -47,21 +50,24 @@ class BuildOptions:
     partitions: int | None = None
     """By default, as many as the snapshot has."""
     undirected: bool = False
-    keep: int = DEFAULT_KEPT_VERSIONS
+    keep: int = DEFAULT_KEPT_VERSIONS  # How many versions of the snapshot to keep.
     as_of_ms: int = field(default_factory=lambda: as_of_for(None))
     """The moment that the input describes. Live follows dated before it are dropped."""
     excluding: bool | None = None
-    """By default as before, so that a routine build never lifts all blocks."""
+    """Whether the context hides accounts, as blocks do.
+
+    By default it stays as in the previous build, so that a routine build never lifts all blocks.
+    """
 
 
 class BuildReport(NamedTuple):
     manifest: Manifest
     component: Component
-    pruned: list[int]
+    pruned: list[int]  # The old versions that were deleted.
 
 
 class WrittenFile(NamedTuple):
-    """A partition's file."""
+    """A partition's file, once it is written."""
 
     checksum: str
     size_bytes: int
@@ -74,7 +80,10 @@ def build_context(
     options: BuildOptions,
     progress: Callable[[float], None] = lambda _: None,
 ) -> BuildReport:
-    """`follows` is as `inputs.read_follows` gives it. `progress` follows the indexing."""
+    """Build a context from batches such as `read_follows` yields, and add it to the snapshot.
+
+    `progress` is called with the share of the partitions that are indexed.
+    """
 
     def fill(new: NewComponent, partitions: int) -> list[WrittenFile]:
         with new.scratch() as scratch:
@@ -87,12 +96,14 @@ def build_context(
 
 
 def rows_as_edges(partition: int, tables: list[pa.Table]) -> pa.Table:
+    """The `EdgesOf` of a plain build, in which each row is an edge."""
     return concatenate_rows(tables)
 
 
 def write_spilled(
     new: NewComponent, spill: Spill, edges_of: EdgesOf, progress: Callable[[float], None]
 ) -> list[WrittenFile]:
+    """Index and check each partition of the spill, and move the files into the new component."""
     files = [spill.folder / partition_name(number) for number in range(spill.partitions)]
     written = _write_partitions(spill, edges_of, files, progress)
     _check_files(files, written)
@@ -106,10 +117,11 @@ def add_context(
     options: BuildOptions,
     fill: Callable[[NewComponent, int], list[WrittenFile]],
 ) -> BuildReport:
-    """Make a version of the files that `fill` writes, given the number of partitions."""
+    """Add a version with a new context. `fill` writes its files, given the number of partitions."""
     name, latest = check_name("context", options.context), store.latest()
     partitions = options.partitions or (latest.partitions if latest else DEFAULT_PARTITIONS)
-    store.check_partitions("context", name, partitions)  # Before the work, as well as after it.
+    # Fail before the work is done. The store checks this again when the version is added.
+    store.check_partitions("context", name, partitions)
     was_excluding = any(c.excluding for c in (latest.contexts if latest else ()) if c.name == name)
     excluding = was_excluding if options.excluding is None else options.excluding
 
@@ -129,6 +141,7 @@ def add_context(
 def add_component(
     store: SnapshotStore, name: str, note: str, fill: Callable[[NewComponent], Component], keep: int
 ) -> BuildReport:
+    """Add a version with the component that `fill` writes, and prune all but `keep` versions."""
     with store.new_component(name) as new:
         component = fill(new)
         manifest = store.add(component, note)
@@ -141,14 +154,19 @@ def add_component(
 
 
 def with_reverse_edges(follows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Yield each batch, and then the same with users and influencers swapped."""
     for batch in map(with_uniform_ids, follows):
         yield batch
-        batch = batch.filter(pc.not_equal(batch["user"], batch["influencer"]))  # Counted once.
+        # Do not reverse a self-follow, or the report would count it twice.
+        batch = batch.filter(pc.not_equal(batch["user"], batch["influencer"]))
         yield batch.select([1, 0, 2]).rename_columns(batch.schema.names)
 
 
 def check_collisions(entries: Iterable[tuple[I64, Texts]]) -> None:
-    """Two ids with one key may lie in different partitions. Takes one share of each one's names."""
+    """Raise if two different ids have the same key, even if they are in different partitions.
+
+    `entries` has each partition's hashes and ids, for one share of the range of hashes.
+    """
     hashes, ids = zip(*entries, strict=True)
     distinct_rows(np.concatenate(hashes), concatenate(ids), strict=True)
 
@@ -170,6 +188,7 @@ def _write_partitions(
 
 
 def _check_files(files: Sequence[Path], written: Sequence[WrittenFile]) -> None:
+    """Read the files back to verify their checksums, and check all text ids for collisions."""
     partitions = list(map(ContextPartition.read, files, (file.checksum for file in written)))
     if any(partition.layout.names.text.size for partition in partitions):
         for share in range(len(partitions)):

@@ -1,4 +1,8 @@
-"""From the edges of one partition to its file. The bytes depend on the set of edges alone."""
+"""From the edges of one partition to its file, whose layout `graphs.snapshot.context` describes.
+
+The file's bytes depend only on the set of edges, not on their order. Sorts work on two 32-bit
+numbers packed into one int64, such as `user << 32 | influencer`.
+"""
 
 from typing import NamedTuple
 
@@ -17,6 +21,8 @@ from recservice.kernels.texts import texts_from_arrow, texts_from_list
 
 
 class Counts(NamedTuple):
+    """What a build reports. The names of the fields are stored in the manifest."""
+
     users: int
     edges: int
     repeats: int
@@ -24,15 +30,19 @@ class Counts(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """The users or the influencers of a partition. A vertex is a place in `hashes`."""
+    """The users or the influencers of a partition. A vertex is an index in `hashes`."""
 
-    hashes: I64
-    of_edge: I64
-    any_edge: I64
+    hashes: I64  # Distinct and ascending.
+    of_edge: I64  # For each edge, its vertex on this side.
+    any_edge: I64  # For each vertex, one of its edges, from which its id can be read.
 
 
 def index_partition(edges: pa.Table) -> tuple[ContextPartition, Counts]:
-    """`edges` has the columns user, influencer and weight; ids are all int64 >= 0 or all text."""
+    """Index a table with the columns user, influencer and weight.
+
+    Its ids must be all text, or all int64 and not negative. Self-follows are dropped, and a
+    repeated edge keeps its highest weight.
+    """
     rows = len(edges)
     if rows >= 2**31:
         raise InvalidInputError(f"One partition has {rows:,} rows. Raise --partitions.")
@@ -41,7 +51,8 @@ def index_partition(edges: pa.Table) -> tuple[ContextPartition, Counts]:
     (user_keys, user_names), (influencer_keys, names) = _keys(user_ids), _keys(influencer_ids)
     users, influencers = _side(user_keys), _side(influencer_keys)
 
-    # Number the influencers in order of id and the weights falling; then sorting numbers is enough.
+    # Number the influencers in order of id, and the weights from the highest down. Sorting those
+    # numbers then puts the edges in the file's order.
     by_id = _in_id_order(influencer_keys[influencers.any_edge], influencer_ids, influencers)
     pairs = users.of_edge << 32 | _inverse(by_id)[influencers.of_edge]
     pairs, weight_numbers, weights = _strongest_first(pairs, edges["weight"].to_numpy())
@@ -67,6 +78,7 @@ def index_partition(edges: pa.Table) -> tuple[ContextPartition, Counts]:
 
 
 def _keys(ids: pa.Array) -> tuple[I64, Names]:
+    """The key of each id, and the texts of the ids that are not numbers."""
     if ids.type == pa.int64():
         return ids.to_numpy().copy(), Names.of(np.zeros(0, np.int64), texts_from_list([]))
     texts = texts_from_arrow(ids)
@@ -88,13 +100,14 @@ def _side(keys: I64) -> _Side:
 
 
 def _in_id_order(keys: I64, ids: pa.Array, side: _Side) -> I64:
-    """The vertices in the order of `names.sorts_before`."""
+    """The side's vertices in the order of `sorts_before`: numeric ids first, then texts."""
     numbers, texts = np.flatnonzero(keys >= 0), np.flatnonzero(keys < 0)
     by_text = pc.sort_indices(ids.take(side.any_edge[texts])).to_numpy()
     return np.concatenate([numbers[np.argsort(keys[numbers])], texts[by_text]])
 
 
 def _inverse(order: I64) -> I64:
+    """The inverse of a permutation."""
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
     return places
@@ -103,7 +116,7 @@ def _inverse(order: I64) -> I64:
 def _strongest_first(pairs: I64, weights: F64) -> tuple[I64, I64, F64]:
     """Keep each pair's highest weight, and sort by user, falling weight and influencer.
 
-    Returns the pairs, the number of each one's weight, and the distinct weights.
+    Returns the pairs, the index of each pair's weight, and the distinct weights, highest first.
     """
     if not len(pairs) or weights.min() == weights.max():
         pairs = np.sort(pairs)
@@ -118,20 +131,23 @@ def _strongest_first(pairs: I64, weights: F64) -> tuple[I64, I64, F64]:
 
 
 def _run_starts(ascending: I64) -> I64:
+    """The index at which each run of equal values starts. No value may be negative."""
     return np.flatnonzero(np.diff(ascending, prepend=-1))
 
 
 def _table(side: _Side, vertex_of_edge: I64) -> tuple[U8, I64]:
+    """The hash table from a vertex to its range of edges, and the slot of each vertex."""
     degrees = np.bincount(vertex_of_edge, minlength=len(side.hashes))
     return build_table(side.hashes, np.cumulative_sum(degrees, include_initial=True))
 
 
 def _bits(values: I64) -> int:
+    """How many bits the largest value needs."""
     return int(values.max(initial=0)).bit_length()
 
 
 def _pack(*columns: tuple[I64, int]) -> U8:
-    """Interleave columns, each with its width in bits."""
+    """Bit-pack the columns, row by row. Each column is its values and their width in bits."""
     row_bits, at_bit = sum(bits for _, bits in columns), 0
     packed = allocate((len(columns[0][0]) * row_bits + 7) // 8 + PADDING)
     for values, bits in columns:

@@ -1,4 +1,4 @@
-"""Dealing a stream of follows into one temporary file for each partition."""
+"""Splitting a stream of rows into one temporary file for each partition."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -17,7 +17,7 @@ _TEXTS = pa.schema(
 
 
 def with_uniform_ids(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Ids as numbers if all of them are their own keys, and otherwise as text."""
+    """The batch with int64 ids if all are numbers that are their own keys, else with text ids."""
     plain = batch.schema == _NUMBERS and not any(
         pc.any(pc.less(batch[side], 0)).as_py() for side in ("user", "influencer")
     )
@@ -27,7 +27,7 @@ def with_uniform_ids(batch: pa.RecordBatch) -> pa.RecordBatch:
 def split_by_partition(
     batch: pa.RecordBatch, partitions: int
 ) -> Iterator[tuple[int, pa.RecordBatch]]:
-    """The rows of each partition that has any."""
+    """Yield the number and the rows of each partition that has any. A row goes with its user."""
     numbers = partitions_of(texts_from_arrow(batch["user"]), partitions)
     batch = batch.take(np.argsort(numbers.astype(np.uint16), kind="stable"))
     start = 0
@@ -38,7 +38,7 @@ def split_by_partition(
 
 
 def concatenate_rows(row_tables: Iterable[pa.Table]) -> pa.Table:
-    """A partition's rows, as `index_partition` takes them."""
+    """One table of a partition's rows with one type of id, as `index_partition` takes it."""
     parts = [_NUMBERS.empty_table(), *row_tables]
     if any(part.schema == _TEXTS for part in parts):
         parts = [part.cast(_TEXTS) for part in parts]
@@ -46,6 +46,11 @@ def concatenate_rows(row_tables: Iterable[pa.Table]) -> pa.Table:
 
 
 class Spill:
+    """A folder with a file for each partition, in which each batch is one Arrow IPC stream.
+
+    One thread adds all rows. After that, different threads may take different partitions.
+    """
+
     def __init__(self, folder: Path, partitions: int) -> None:
         self.folder, self.partitions = folder, partitions
         folder.mkdir()
@@ -57,7 +62,8 @@ class Spill:
 
     def add(self, batch: pa.RecordBatch) -> None:
         for number, rows in split_by_partition(batch, self.partitions):
-            # A stream for each batch: id types may differ, and no file has to stay open.
+            # Each batch is its own stream, since id types may differ, and so no file has to stay
+            # open.
             with (
                 pa.OSFile(str(self._path(number)), "ab") as file,
                 pa.ipc.new_stream(file, rows.schema) as stream,

@@ -1,7 +1,8 @@
-"""`recservice derive communities`: SimClusters' first stage, from a context to a model.
+"""`recservice derive communities`: the first stage of SimClusters, from a context to a model.
 
-Comparing accounts and profiling users are tasks that map the context, on threads or on Spark. The
-communities themselves are found here, in a graph that is small beside it.
+Comparing accounts, and summing interests and influence, are tasks that memory-map the context, on
+threads or on Spark. The communities themselves are found in this process, since the similarity
+graph is small compared with the context.
 """
 
 import math
@@ -34,6 +35,7 @@ from recservice.offline.build.context import BuildReport
 from recservice.offline.derive.component import DeriveOptions, SourceContext, add_shared, source_for
 from recservice.offline.derive.runners import Runner
 
+# By default this many accounts are compared, or a tenth of all if that is more.
 _ALWAYS_COMPARED = 100_000
 _COMMUNITY_SIZE = 100
 _TASKS = 64
@@ -43,22 +45,24 @@ Progress = Callable[[float], None]
 
 
 class CommunityJob(NamedTuple):
-    """None stands for what follows from the size of the graph."""
+    """The settings of a derivation. A number that is None is chosen from the size of the graph."""
 
-    accounts: int | None = None
+    accounts: int | None = None  # How many of the most followed accounts to compare.
     communities: int | None = None
     likeness: Likeness = Likeness()
-    sampling: Sampling = Sampling(0)
-    afresh: bool = False
+    sampling: Sampling = Sampling(0)  # Its `communities` is ignored in favour of the field above.
+    afresh: bool = False  # Whether to ignore the earlier model of the same name.
 
 
 class Found(NamedTuple):
+    """The derived model, and figures for the report."""
+
     model: Model
     accounts: int
-    """How many were compared."""
-    edges: int
+    """How many accounts were compared."""
+    edges: int  # How many edges the similarity graph has.
     quality: Quality
-    is_continued: bool
+    is_continued: bool  # Whether the search started from an earlier model.
 
 
 def derive_communities(
@@ -68,7 +72,10 @@ def derive_communities(
     cores: int | None = None,
     progress: Sequence[Progress] = (lambda _: None,) * 3,
 ) -> tuple[BuildReport, Found]:
-    """`progress` is told of comparing, of interests and of influence."""
+    """Derive a model, and add it to the snapshot.
+
+    `progress` has a callback for each of three phases: similarity, interests and influence.
+    """
     source, name = source_for(options), check_name("model", options.name)
     earlier = None if job.afresh else _earlier_model(source, name)
     everyone = most_followed(source.context, job.likeness.max_follows)
@@ -97,11 +104,15 @@ def derive_communities(
 
 
 def _default_community_count(accounts: int, earlier: Model | None) -> int:
-    """Communities of about 100, and smaller ones in a small graph."""
+    """Enough for communities of about 100 accounts, or smaller ones in a small graph.
+
+    It is never fewer than the earlier model has.
+    """
     return max(accounts // _COMMUNITY_SIZE, math.isqrt(accounts), earlier.count if earlier else 1)
 
 
 def _earlier_model(source: SourceContext, name: str) -> Model | None:
+    """The snapshot's model of this name, if there is one and it comes from the same context."""
     found = source.manifest.component(KIND, name)
     if found is None or source.component.name not in found.made_from:
         return None
@@ -120,6 +131,11 @@ def _with_progress(results: Iterable[Any], count: int, progress: Progress) -> It
 
 @dataclass
 class _SimilarityTask:
+    """Finds the neighbours of a share of the accounts.
+
+    It may be pickled, so `_comparison` is built only where the task runs.
+    """
+
     source: SourceContext
     accounts: Accounts
     likeness: Likeness
@@ -129,7 +145,8 @@ class _SimilarityTask:
         return AccountSimilarity(self.source.context, self.accounts, self.likeness)
 
     def __call__(self, task: int) -> tuple[I64, Sparse]:
-        rows = np.arange(task, len(self.accounts.hashes), _TASKS)  # Each gets some large ones.
+        # Take every nth account, so that each task gets some of the most followed.
+        rows = np.arange(task, len(self.accounts.hashes), _TASKS)
         return rows, self._comparison.neighbours_of(rows)
 
 
@@ -155,6 +172,8 @@ def _build_model(
     run: Runner,
     progress: Sequence[Progress],
 ) -> Model:
+    """Compute interests and influence from the memberships, and index each community's leaders."""
+
     def index(
         task: Callable[[Any], Vectors], parts: Sequence[Any], on_progress: Progress
     ) -> VectorIndex:

@@ -1,7 +1,7 @@
-"""`recservice derive`: a new component that is computed from a context, a partition at a time.
+"""What all jobs of `recservice derive` share: opening a context, and adding a component.
 
-Each task maps the whole context and writes one file. The files depend only on the context and the
-job, so they are the same on any number of cores and on Spark.
+In `derive`, each task memory-maps the whole context and writes one partition's file. The files
+depend only on the context and the job, so they are the same on any number of cores and on Spark.
 """
 
 import threading
@@ -26,7 +26,7 @@ from recservice.offline.derive.runners import Runner
 
 
 class DerivedFile(NamedTuple):
-    """A partition's file."""
+    """A partition's file, once it is written."""
 
     checksum: str
     users: int
@@ -34,7 +34,7 @@ class DerivedFile(NamedTuple):
 
 
 class Job(Protocol):
-    """It is pickled."""
+    """Writes a component, one partition at a time. It is pickled, to run in other processes."""
 
     @property
     def kind(self) -> str: ...
@@ -44,16 +44,16 @@ class Job(Protocol):
 
 @dataclass(frozen=True)
 class DeriveOptions:
-    snapshots: str
+    snapshots: str  # The folder or URL of the snapshots.
     context: str
-    """What it is made from."""
-    name: str
-    keep: int = DEFAULT_KEPT_VERSIONS
+    """The context to derive from."""
+    name: str  # The name of the new component.
+    keep: int = DEFAULT_KEPT_VERSIONS  # How many versions of the snapshot to keep.
 
 
 @dataclass(frozen=True)
 class SourceContext:
-    """The context that something is derived from. It may be pickled, and opened anywhere."""
+    """The context that a component is derived from. It can be pickled, and opened anywhere."""
 
     location: str
     manifest: Manifest
@@ -65,11 +65,12 @@ class SourceContext:
 
     @property
     def context(self) -> Context:
+        """The whole context. A process maps it once, and all its threads share it."""
         with _opening:
             return _open(self.location, self.component.folder)
 
     def shared(self, kind: str, name: str | None) -> Any:
-        """The file of a model or a ranker, or None."""
+        """The snapshot's model or ranker of this kind and name, or None if it has none."""
         found = self.manifest.component(kind, name)
         return found and self.store.open_shared(found)
 
@@ -87,6 +88,7 @@ def _open(location: str, folder: str) -> Context:
 
 
 def source_for(options: DeriveOptions) -> SourceContext:
+    """The context that the options name, in the snapshot's latest version."""
     store = SnapshotStore(options.snapshots)
     if (latest := store.latest()) is None:
         raise NotFoundError(f"{store} holds no snapshot. Say where it is with --snapshots.")
@@ -105,6 +107,8 @@ def derive(
     run: Runner,
     progress: Callable[[float], None] = lambda _: None,
 ) -> BuildReport:
+    """Run the job for each partition, and add a version with the resulting component."""
+
     def fill(source: SourceContext, new: NewComponent) -> list[tuple[DerivedFile, int]]:
         partitions, files = source.manifest.partitions, []
         for file in run(partial(_task, job, source, new), range(partitions)):
@@ -120,7 +124,10 @@ def add_derived(
     options: DeriveOptions,
     fill: Callable[[SourceContext, NewComponent], list[tuple[DerivedFile, int]]],
 ) -> BuildReport:
-    """A component with a file for each partition. `fill` gives each one's size too."""
+    """Add a version with a component that has a file for each partition.
+
+    `fill` writes the files, and returns each one with its size in bytes.
+    """
     source, name = source_for(options), check_name("context", options.name)
     built = source.manifest.contexts
     if kind == "context" and any(c.name == name and not c.made_from for c in built):
@@ -148,7 +155,10 @@ def _task(
 
 
 def snapshot_only_scope(built: Context) -> Scope:
-    """A server applies the blocks and erasures of the moment, so none are applied here."""
+    """A scope for suggesting accounts, without live follows, blocks or erasures.
+
+    A server applies the blocks and erasures that hold when it answers, so none are applied here.
+    """
     context = LiveContext(built, LiveFollows())
     return Scope(context, Erased.nothing(), accounts=context)
 
@@ -160,7 +170,10 @@ def add_shared(
     write: Callable[[Path], str],
     counts: dict[str, int],
 ) -> BuildReport:
-    """A component of one file. `write` returns its checksum."""
+    """Add a version with a component of one file, which all nodes share.
+
+    `write` writes the file, and returns its checksum.
+    """
 
     def fill(new: NewComponent) -> Component:
         checksum, size_bytes = new.write(0, write)

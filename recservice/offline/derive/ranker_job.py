@@ -1,7 +1,8 @@
-"""`recservice derive ranker`: learning which candidates people go on to follow.
+"""`recservice derive ranker`: learning which candidates users go on to follow.
 
 Some follows are hidden, and a scratch snapshot is built without them, with communities of its own.
-So no feature has seen what it is to predict.
+So no feature has seen the follows that it is meant to predict. A logistic regression then learns to
+tell the hidden follows from the other candidates.
 """
 
 import tempfile
@@ -45,28 +46,31 @@ from recservice.queries.common.walk_fields import DEFAULT_HUBS
 
 _HIDDEN_SHARE = 0.1
 _NEGATIVE_SAMPLE_RATE = 0.15
-_SCALE_SHARE = 0.3  # Above this share of a feature's typical value, it counts by its logarithm.
-_PENALTY = 10
+# A feature counts linearly below this share of its typical value, and by its logarithm above.
+_SCALE_SHARE = 0.3
+_PENALTY = 10  # The strength of the L2 regularization.
 
 
 class RankerJob(NamedTuple):
-    users: int = 3000
+    users: int = 3000  # About how many users to learn from.
     seed: int = 0
     model: str | None = None
-    """By default the usual one, if it is there and comes from this context."""
+    """The community model to use. By default the one named `default`, if it is of this context."""
 
 
 class Examples(NamedTuple):
-    names: list[str]
+    """One user's training examples. Each array has a row for each sampled candidate."""
+
+    names: list[str]  # The name of each column of `features`.
     features: Any
-    are_followed: Flags
+    are_followed: Flags  # The labels: whether the candidate is a hidden follow.
     weights: F64
 
 
 class RankerReport(NamedTuple):
     ranker: Ranker
-    users: int
-    hidden: int
+    users: int  # How many users had follows hidden.
+    hidden: int  # How many follows were hidden.
     found: int
     """How many of the hidden follows were among the candidates."""
 
@@ -115,9 +119,11 @@ def _model_name(source: SourceContext, asked: str | None) -> str | None:
 
 
 def _choose_hidden_follows(context: Context, job: RankerJob) -> tuple[list[I64], bool]:
-    """For each partition, pairs of keys: a tenth of the follows of some random users.
+    """Choose about a tenth of the follows of some random users: at least one each, and never all.
 
-    Each of those loses at least one, and never all. Also whether every follow has its reverse.
+    Returns each partition's hidden follows, as rows of a user's key and an influencer's key. Also
+    returns whether the graph is undirected, which is when the hashes of all edges have the same sum
+    as the hashes of their reverses.
     """
     rng, partitions = np.random.default_rng(job.seed), _partitions_of(context)
     bounds = [slots_of(partition.layout.users)[1] for partition in partitions]
@@ -149,7 +155,10 @@ def _edge_hashes(users: I64, influencers: I64) -> I64:
 
 
 def _edges_without(context: Context, pairs: I64, is_undirected: bool) -> Iterator[pa.RecordBatch]:
-    """In an undirected graph, the reverse of a hidden follow would give it away."""
+    """The context's edges, without the hidden `pairs`.
+
+    In an undirected graph their reverses are left out too, since those would give the answer away.
+    """
     hidden = _edge_hashes(*pairs.T)
     if is_undirected:
         hidden = np.append(hidden, _edge_hashes(*pairs.T[::-1]))
@@ -162,35 +171,40 @@ def _edges_without(context: Context, pairs: I64, is_undirected: bool) -> Iterato
 def _examples(
     source: SourceContext, model: str | None, seed: int, part: tuple[int, I64]
 ) -> list[Examples]:
+    """The examples of one partition's users. `part` is the partition and its hidden follows."""
     (partition, pairs), scope, found = part, snapshot_only_scope(source.context), []
     communities = source.shared(community_model.KIND, model) if model else None
     rng, keys = np.random.default_rng([seed, partition]), np.unique(pairs[:, 0])
     users = vertices_in(source.context.partitions[partition].layout.names, keys)
     for user, hashed in zip(users, hashes_of(keys).tolist(), strict=True):
-        visibility, hidden = (
-            visibility_of(scope.layout, hashed, partition),
-            pairs[pairs[:, 0] == user[KEY], 1],
-        )
+        visibility = visibility_of(scope.layout, hashed, partition)
+        hidden = pairs[pairs[:, 0] == user[KEY], 1]
         search = AccountSearch(
             scope, visibility, user[None], WalkSettings(), DEFAULT_HUBS, no_deadline
         )
         around, places, features = candidates_for(search, communities)
         are_followed = np.isin(around.follows.vertices[places, KEY], hidden)
-        # Nearly all are misses, of which a sample will do. A busy user's rows count for less.
+        # Nearly all candidates are negatives, so a sample of those is enough.
         rows = np.flatnonzero(
             are_followed | (rng.random(len(places)) < _negative_sample_rate(len(places)))
         )
         table = np.column_stack([values[rows] for values in features.values()]).astype(np.float32)
+        # The rows of a user with many hidden follows count for less.
         weights = np.full(len(rows), len(hidden) ** -0.5)
         found.append(Examples(list(features), table, are_followed[rows], weights))
     return found
 
 
 def _negative_sample_rate(candidates: int) -> float:
+    """The share of a user's negatives to keep. A user with few candidates keeps all."""
     return 1 if candidates * _NEGATIVE_SAMPLE_RATE < 3 else _NEGATIVE_SAMPLE_RATE
 
 
 def _fit(parts: list[Examples], model: str | None) -> Ranker:
+    """Fit a logistic regression to the arcsinh of the scaled features.
+
+    The standardization is folded into the slopes and the intercept, so a ranker need not store it.
+    """
     if len({label for part in parts for label in part.are_followed.tolist()}) < 2:
         raise InvalidInputError(
             "There is too little to learn from: of the candidates, none was a hidden follow, or "

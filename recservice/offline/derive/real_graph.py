@@ -1,7 +1,8 @@
 """`recservice derive real-graph`: from follows and interactions to a context of weighted ties.
 
-Interactions are dealt to their users' partitions, here or by Spark's shuffle. One query in DuckDB
-then weighs a partition's ties, so the files are the same either way.
+A tie is an edge from a user to an account that they follow or interact with. Interactions are split
+by their users' partitions, through spill files or Spark's shuffle. One query in DuckDB then weighs
+a partition's ties, so the files are the same either way.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -51,7 +52,8 @@ _SCHEMA = pa.schema(
     {"user": _TEXT, "item": _TEXT, "action": _TEXT, "time_ms": pa.int64(), "retract": pa.bool_()}
 )
 
-# Sums are in a fixed order. Weights keep 3 digits, since few distinct ones take few bits.
+# Sums are taken in a fixed order, so that rounding does not depend on the order of the rows.
+# Weights keep 3 digits, since a partition with few distinct weights stores each in few bits.
 _TIES = """
     WITH retracted AS (
         SELECT user, item, action, max(coalesce(time_ms, $newest)) AS until_ms
@@ -78,24 +80,28 @@ _TIES = """
 
 @dataclass(frozen=True)
 class Weighing:
+    """How ties are weighed and pruned."""
+
     half_life_ms: float = 30 * 86_400_000
     action_weights: Mapping[str, float] = field(default_factory=dict)
-    other_weight: float = 1.0
+    other_weight: float = 1.0  # The weight of an action that is not in `action_weights`.
     follow_weight: float = 1.0
     min_weight: float = 0.1
-    limit: int = 1000
-    only_followed: bool = False
+    limit: int = 1000  # The most ties that one user keeps.
+    only_followed: bool = False  # Whether a tie needs a follow.
     newest_ms: int = 0
-    """What decay is measured back from."""
+    """The time from which decay is measured back. The job sets it to the newest interaction's."""
 
 
 @dataclass(frozen=True)
 class Logs:
+    """The files of interactions, how to read them, and what was found in them."""
+
     paths: Sequence[Path | Url]
     reading: ReadOptions
     report: ReadReport
     weighed: set[str] = field(default_factory=set)
-    """Filled in while reading: the actions that have a weight of their own, and do occur."""
+    """Filled in while reading: the actions of `action_weights` that occur in the files."""
 
 
 def derive_real_graph(
@@ -105,6 +111,8 @@ def derive_real_graph(
     spark: "SparkContext | None" = None,
     progress: Callable[[float], None] = lambda _: None,
 ) -> BuildReport:
+    """Derive the context, on Spark if `spark` is given, and add it to the snapshot."""
+
     def fill(source: SourceContext, new: NewComponent) -> list[tuple[DerivedFile, int]]:
         if spark:
             written = _run_on_spark(spark, logs, settings, source, new)
@@ -162,6 +170,7 @@ def _run_on_spark(
 def _read(
     options: ReadOptions, settings: Weighing, partitions: int, _: int, pieces: Iterable[Piece]
 ) -> Iterator[Message]:
+    """The first task on Spark: read pieces of the files, and send each row to its partition."""
     report, newest, weighed = ReadReport(), list[Any](), set[str]()
     with open_database() as database:
         for table in read_timed(
@@ -180,7 +189,7 @@ def _weighted_actions_in(batch: pa.RecordBatch, settings: Weighing) -> set[str]:
 
 
 def _latest_ms() -> int:
-    """One row from the far future would decay all others to nothing."""
+    """The latest time that a row may have. One from the far future would decay all others to 0."""
     return now_ms() + _SKEW_MS
 
 
@@ -191,6 +200,7 @@ def _with_newest_time(settings: Weighing, newest: list[int | None]) -> Weighing:
 def _weigh_ties(
     source: SourceContext, settings: Weighing, partition: int, row_tables: list[pa.Table]
 ) -> pa.Table:
+    """One partition's ties, from its interactions and follows, as `index_partition` takes them."""
     weights = settings.action_weights
     tables = {
         "interactions": pa.concat_tables(

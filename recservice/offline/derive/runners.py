@@ -14,11 +14,15 @@ if TYPE_CHECKING:
     from pyspark import SparkContext
 
 Runner = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-"""Like `map`, but elsewhere."""
+"""A function like `map`, which runs the calls elsewhere and gives their results in order."""
 
 
 def on_cores(cores: int | None) -> Runner:
-    """Processes, since much of a task is NumPy calls too short to release the GIL for."""
+    """Run tasks in processes.
+
+    This suits tasks that are mostly short NumPy calls, which hold the GIL and so gain nothing from
+    threads.
+    """
 
     def run(task: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
         spawning = multiprocessing.get_context("spawn")
@@ -39,6 +43,8 @@ def on_cores(cores: int | None) -> Runner:
 
 
 def _end_with_parent() -> None:
+    """Make this worker process exit as soon as its parent does, even if the parent is killed."""
+
     def watch() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
@@ -48,7 +54,7 @@ def _end_with_parent() -> None:
 
 
 def on_threads(cores: int | None) -> Runner:
-    """For tasks that are mostly kernels."""
+    """Run tasks in threads. This suits tasks that are mostly kernels, which release the GIL."""
 
     def run(task: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
         with ThreadPoolExecutor(cores or os.cpu_count()) as pool:

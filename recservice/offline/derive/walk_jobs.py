@@ -35,7 +35,7 @@ _NO_VERTICES = np.zeros((0, 3), np.int64)
 
 
 def _users(scope: Scope, partition: int) -> Iterator[tuple[Visibility, I64]]:
-    """In order of hash, each as a list of one vertex."""
+    """Yield the partition's users in order of hash, each as a visibility and a one-vertex list."""
     layout = scope.context.built.partitions[partition].layout
     hashes = table_entries(layout.users, 0, 1)[0]
     vertices = vertices_in(layout.names, unhashed(hashes))
@@ -45,6 +45,8 @@ def _users(scope: Scope, partition: int) -> Iterator[tuple[Visibility, I64]]:
 
 @dataclass(frozen=True)
 class CircleJob:
+    """Writes a context in which each user's influencers are the top of their circle of trust."""
+
     walking: WalkSettings
     limit: int
     kind = "context"
@@ -57,7 +59,8 @@ class CircleJob:
             scores = circle.scores[: self.limit]
             users.append(np.repeat(user, len(scores), axis=0))
             members.append(circle.vertices[: self.limit].copy())
-            # Few distinct weights take few bits.
+            # Round up to a thousandth, since a partition with few distinct weights stores each in
+            # few bits.
             weights.append(np.ceil(1000 * scores / scores.max(initial=0)) / 1000)
         ids = {"user": users, "influencer": members}
         columns = {name: id_column(np.concatenate(parts)) for name, parts in ids.items()}
@@ -67,13 +70,15 @@ class CircleJob:
 
 @dataclass(frozen=True)
 class SuggestionJob:
+    """Writes each user's precomputed answer to WhoToFollow."""
+
     walking: WalkSettings
     limit: int
     algorithm: int
-    """0 for the best available."""
+    """A value of the enum Algorithm, or 0 for the best one that is available."""
     hubs: int
     parameters: str = ""
-    """The end of its results' `variant`."""
+    """The text that ends the `variant` of the stored results."""
     kind = suggestions.KIND
 
     def write(self, source: SourceContext, partition: int, file: Path) -> DerivedFile:
@@ -100,13 +105,11 @@ class SuggestionJob:
         )
 
     def _rows(self, found: Suggestions, texts: dict[int, bytes]) -> np.ndarray[Any, Any]:
-        """Adds to `texts` the ids that are not numbers."""
+        """One user's suggestions as an array of `ROW`. Also adds their text ids to `texts`."""
         rows, named_for = np.zeros(len(found.accounts), ROW), found.named_for
         rows["account"], rows["score"] = found.accounts[:, KEY], found.scores
-        rows["count"], rows["named_count"] = (
-            found.counts,
-            np.bincount(named_for, minlength=len(rows)),
-        )
+        rows["count"] = found.counts
+        rows["named_count"] = np.bincount(named_for, minlength=len(rows))
         places = ranks_within(named_for)
         rows["named"][named_for, places] = found.named[:, KEY]
         mentioned = np.concatenate([found.accounts, found.named])

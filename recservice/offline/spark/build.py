@@ -49,7 +49,7 @@ def build_on_spark(
     store: SnapshotStore,
     options: BuildOptions,
 ) -> BuildReport:
-    """With the files, the report and the errors of `build_context(read_follows(...))`."""
+    """Build a context, with the same files, report and errors as `build_context` on one machine."""
 
     def fill(new: NewComponent, partitions: int) -> list[WrittenFile]:
         pieces = find_pieces(path)
@@ -70,6 +70,7 @@ def build_on_spark(
 def _read(
     options: ReadOptions, undirected: bool, partitions: int, _: int, pieces: Iterable[Source]
 ) -> Iterator[Message]:
+    """The first task: read pieces of the input, and send each row to its user's partition."""
     report = ReadReport()
     with open_database() as database:
         for piece in pieces:

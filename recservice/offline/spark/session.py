@@ -1,4 +1,4 @@
-"""Starting Spark, and telling its failures plainly. Every job on Spark goes through here."""
+"""Starting Spark, and turning its failures into plain errors. Every job on Spark starts here."""
 
 import os
 import re
@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 @contextmanager
 def spark_context(job: str, master: str | None = None) -> Iterator["SparkContext"]:
-    """As spark-submit or Spark's configuration has it. One that is running already is shared."""
+    """A SparkContext as spark-submit or Spark's configuration sets it up.
+
+    A session that is already running is used, and is left running. One that starts here is stopped.
+    """
     try:
         from py4j.protocol import Py4JError  # type: ignore[import-untyped]
         from pyspark.errors import PySparkException
@@ -48,7 +51,7 @@ def spark_context(job: str, master: str | None = None) -> Iterator["SparkContext
 
 
 def _cause(error: Exception) -> str:
-    """Out of pages of stack traces: a task's Python error, or else Java's."""
+    """One line out of pages of stack traces: a task's Python error, or else Java's error."""
     text = str(error)
     in_python = re.findall(r"^[\w.]*(?:Error|Exception): .*", text.partition("\n\tat ")[0], re.M)
     in_java = re.findall(r"^: (.*)", text, re.M)

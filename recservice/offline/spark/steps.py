@@ -1,8 +1,9 @@
-"""Steps on Spark that end in a context's files.
+"""The steps on Spark that turn rows into a context's files.
 
 Rows travel as Arrow batches, so neither Python nor Java touches them one by one. The driver gets
-only a summary of each task. Tasks are deterministic and a file is written whole, so a task may run
-any number of times. Bad input is returned rather than raised, since Spark would retry it in vain.
+only a summary from each task. Tasks are deterministic and write each file whole, so a task may run
+any number of times. An error about bad input is returned rather than raised, since Spark would
+retry the task in vain.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -27,15 +28,19 @@ if TYPE_CHECKING:
 SUMMARY = -1
 
 Message = tuple[int, Any]
-"""A value for the task of that number in the next step, or one `SUMMARY` for the driver."""
+"""What a task yields: the number of a task in the next step, and a value for that task.
+
+With `SUMMARY` as the number, the value goes to the driver. A task yields at most one summary.
+"""
 
 
 def run_step(
     inputs: "RDD[Any]", task: Callable[[int, Iterable[Any]], Iterator[Message]], receivers: int
 ) -> tuple[list[Any], "RDD[Any]"]:
-    """Run `task` on each part of `inputs`. Returns the summaries in order, and the next inputs.
+    """Run `task` on each Spark partition of `inputs`, and shuffle its output to the next tasks.
 
-    Summaries go through the shuffle too, as one more part, so each counts exactly once. Spark keeps
+    Returns the summaries in the order of the tasks, and the inputs of the next step. Summaries go
+    through the shuffle too, as one extra Spark partition, so each counts exactly once. Spark keeps
     a shuffle's files, so the next step does not run this one again.
     """
 
@@ -56,7 +61,7 @@ def run_step(
 
 
 def serialized(batch: pa.RecordBatch) -> bytes:
-    """Pickling a slice would copy the whole batch that it was cut from."""
+    """The batch as an Arrow IPC stream. Pickling a slice would copy the whole batch behind it."""
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, batch.schema) as stream:
         stream.write_batch(batch)
@@ -66,7 +71,7 @@ def serialized(batch: pa.RecordBatch) -> bytes:
 def write_partitions_on_spark(
     rows: "RDD[Any]", new: NewComponent, partitions: int, edges_of: EdgesOf
 ) -> list[WrittenFile]:
-    """The last two steps: write each partition's file, and compare shares of the text ids."""
+    """The last two steps: write each partition's file, then check the text ids for collisions."""
     written, names = run_step(rows, partial(_index, new, partitions, edges_of), partitions)
     run_step(names, _check_share, 0)
     return written
@@ -75,10 +80,11 @@ def write_partitions_on_spark(
 def _index(
     new: NewComponent, partitions: int, edges_of: EdgesOf, number: int, batches: Iterable[bytes]
 ) -> Iterator[Message]:
-    # Even if there are none: Spark replaces a Python worker that leaves its input unread.
+    """Write a partition's file, and send each share of its text ids to the task that checks it."""
+    # Read the input before any return: Spark replaces a Python worker that leaves its input unread.
     tables = [pa.ipc.open_stream(batch).read_all() for batch in batches]
     if number == partitions:
-        return  # This part held the summaries.
+        return  # This is the extra Spark partition, which held the summaries.
     partition, counts = index_partition(edges_of(number, tables))
     with new.scratch() as scratch:
         file = scratch / partition_name(number)
