@@ -75,6 +75,7 @@ def actors_of(pattern: Pattern, history: ItemHistory) -> Actors:
     for number in range(1, len(rows)):
         row = rows[number]
         is_fresh = row.live_from != LONG_AGO
+        # The actor has retracted an event that marked the item as seen, and so may match again.
         unseen = row.roles & SEEN != 0 and row.live_until != NEVER
         belongs = (
             unseen or (row.roles & own_required != 0 and (is_fresh or anyone_fired)),

@@ -32,7 +32,8 @@ class ItemVectors:
     """An inverted index of each community's leaders, and a cache of vectors. Immutable.
 
     A leader takes 16 bytes in the index. A cached vector takes 31 bytes, and 8 for each of its
-    values. The answers depend only on `recipe` and `activity`, not on the updates that led there.
+    values. The answers depend only on `recipe` and `activity`, and not on the sequence of
+    updates that led there.
     """
 
     recipe: Recipe

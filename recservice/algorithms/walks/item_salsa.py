@@ -138,15 +138,12 @@ def _initial_frontier(starts: Starts, plan: Plan) -> _Frontier:
 
 
 @kernel
-def _count_legs(leg_vertices: I64) -> _Frontier:
-    """Run-length encode `leg_vertices`, which has the vertex of each leg, in ascending order."""
-    frontier, size = (
-        _Frontier(np.empty(len(leg_vertices), np.int64), np.zeros(len(leg_vertices), np.int64)),
-        0,
-    )
-    for i in range(len(leg_vertices)):
-        size += i == 0 or leg_vertices[i] != leg_vertices[i - 1]
-        frontier.vertices[size - 1] = leg_vertices[i]
+def _count_legs(hashes: I64) -> _Frontier:
+    """Run-length encode `hashes`, which has the vertex of each leg, in ascending order."""
+    frontier, size = _Frontier(np.empty(len(hashes), np.int64), np.zeros(len(hashes), np.int64)), 0
+    for i in range(len(hashes)):
+        size += i == 0 or hashes[i] != hashes[i - 1]
+        frontier.vertices[size - 1] = hashes[i]
         frontier.legs[size - 1] += 1
     return _Frontier(frontier.vertices[:size], frontier.legs[:size])
 
