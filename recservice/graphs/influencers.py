@@ -28,7 +28,7 @@ from recservice.kernels.top_k import top_by
 NOBODY = Influencers(np.zeros(0, np.int64), np.zeros(0, np.float64))
 
 
-class _Listed(NamedTuple):
+class _SortContext(NamedTuple):
     user_follows: UserFollows
     found: Influencers
 
@@ -39,11 +39,11 @@ def _sorts_before(user_follows: UserFollows, key: int, other: int) -> bool:
 
 
 @step
-def _is_listed_first(listed: _Listed, one: int, other: int) -> bool:
-    keys, weights = listed.found
+def _is_listed_first(order: _SortContext, one: int, other: int) -> bool:
+    keys, weights = order.found
     if weights[one] != weights[other]:
         return bool(weights[one] > weights[other])
-    return _sorts_before(listed.user_follows, keys[one], keys[other])
+    return _sorts_before(order.user_follows, keys[one], keys[other])
 
 
 _offer_follow, _sort_follows = top_by(_is_listed_first)
@@ -71,23 +71,23 @@ def _list_live_follows(user_follows: UserFollows, found: Influencers, count: int
 
 
 @kernel
-def _with_changes(user_follows: UserFollows, built: Influencers) -> Influencers:
+def _apply_live_follows(user_follows: UserFollows, built: Influencers) -> Influencers:
     """List what is unchanged, then the live follows; sort those; and merge the two."""
-    room, kept = len(built.keys) + change_count(user_follows), ZERO
-    found = Influencers(np.empty(room, np.int64), np.empty(room, np.float64))
+    capacity, kept = len(built.keys) + change_count(user_follows), ZERO
+    found = Influencers(np.empty(capacity, np.int64), np.empty(capacity, np.float64))
     for i in range(len(built.keys)):
         found.keys[kept], found.weights[kept] = built.keys[i], built.weights[i]
         kept += is_unchanged(user_follows, hash_of(built.keys[i]))
-    count, listed = _list_live_follows(user_follows, found, kept), _Listed(user_follows, found)
+    count, order = _list_live_follows(user_follows, found, kept), _SortContext(user_follows, found)
 
     live, size = np.empty(count - kept, np.int64), ZERO
     for i in range(kept, count):
-        size = _offer_follow(listed, live, size, i)
-    _sort_follows(listed, live, size)
+        size = _offer_follow(order, live, size, i)
+    _sort_follows(order, live, size)
 
     merged, old = Influencers(np.empty(count, np.int64), np.empty(count, np.float64)), ZERO
     for i in range(count):
-        is_old = i - old == size or (old < kept and _is_listed_first(listed, old, live[i - old]))
+        is_old = i - old == size or (old < kept and _is_listed_first(order, old, live[i - old]))
         chosen = old if is_old else live[i - old]
         merged.keys[i], merged.weights[i] = found.keys[chosen], found.weights[chosen]
         old += is_old
@@ -100,7 +100,7 @@ def current_influencers(user_follows: UserFollows, limit: int) -> Influencers:
     if not has_changes(user_follows):
         return influencers_of(user_follows.built, key_of(user_follows.user), limit)
     built = influencers_of(user_follows.built, key_of(user_follows.user), INT64_MAX + ZERO)
-    keys, weights = _with_changes(user_follows, built)
+    keys, weights = _apply_live_follows(user_follows, built)
     return Influencers(keys[:limit], weights[:limit])
 
 

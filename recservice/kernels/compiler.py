@@ -51,14 +51,14 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 def kernel(function: _F, nogil: bool = True) -> _F:
     """Compile on the first call, keep the result on disk, and run without the GIL."""
     options = _OPTIONS | {"nogil": nogil, "cache": CACHE_FOLDER is not None}
-    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE_FOLDER)
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE_FOLDER)
     try:
         return cast(_F, numba.njit(**options)(function))
     finally:
-        numba.config.CACHE_DIR = theirs
+        numba.config.CACHE_DIR = previous
 
 
-def brief_kernel(function: _F) -> _F:
+def kernel_with_gil(function: _F) -> _F:
     """A kernel that keeps the GIL, since getting it back would take longer than its work."""
     return kernel(function, nogil=False)
 

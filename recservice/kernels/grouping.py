@@ -3,23 +3,23 @@
 import numpy as np
 
 from recservice.kernels.compiler import I64, kernel
-from recservice.kernels.hash_table import hash_of, home_of
+from recservice.kernels.hash_table import hash_of, hash_to_index
 
 
 @kernel
 def number_distinct(keys: I64) -> tuple[I64, I64]:
     """The first row of each distinct key, ascending; and each row's place among those."""
-    seen = np.zeros(2 * len(keys) + 1, np.uint32)  # A place plus one.
-    firsts, places, size = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64), 0
+    slots = np.zeros(2 * len(keys) + 1, np.uint32)  # A place plus one.
+    first_rows, numbers, size = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64), 0
     for row in range(len(keys)):
-        slot = home_of(hash_of(keys[row]), len(seen))
-        while seen[slot] and keys[firsts[seen[slot] - 1]] != keys[row]:
-            slot = slot + 1 if slot + 1 < len(seen) else 0
-        if not seen[slot]:
-            firsts[size] = row
-            seen[slot] = size = size + 1
-        places[row] = seen[slot] - 1
-    return firsts[:size], places
+        slot = hash_to_index(hash_of(keys[row]), len(slots))
+        while slots[slot] and keys[first_rows[slots[slot] - 1]] != keys[row]:
+            slot = slot + 1 if slot + 1 < len(slots) else 0
+        if not slots[slot]:
+            first_rows[size] = row
+            slots[slot] = size = size + 1
+        numbers[row] = slots[slot] - 1
+    return first_rows[:size], numbers
 
 
 def ranks_within(groups: I64) -> I64:

@@ -27,12 +27,12 @@ MAX_RANGE_END = 2**32 - 1
 
 _SLOT_BYTES = 12
 _HEADER_BYTES = 8  # The number of homes.
-_GLANCE = 5
-_AHEAD = 16
+_BRANCHLESS_PROBES = 5
+_PREFETCH_DISTANCE = 16
 _HALF = np.uint64(32)
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_ODD = np.uint64(0xD6E8FEB86659FD93)
-_ODD_INVERSE = np.uint64(pow(int(_ODD), -1, 2**64))
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+_MULTIPLIER = np.uint64(0xD6E8FEB86659FD93)
+_INVERSE_MULTIPLIER = np.uint64(pow(int(_MULTIPLIER), -1, 2**64))
 
 
 class Range(NamedTuple):
@@ -41,7 +41,7 @@ class Range(NamedTuple):
 
 
 @step
-def _scramble(value: int, factor: np.uint64) -> int:
+def _mix(value: int, factor: np.uint64) -> int:
     x = np.uint64(value)
     x = (x ^ (x >> _HALF)) * factor
     x = (x ^ (x >> _HALF)) * factor
@@ -50,18 +50,18 @@ def _scramble(value: int, factor: np.uint64) -> int:
 
 @step
 def hash_of(key: int) -> int:
-    return _scramble(key, _ODD)
+    return _mix(key, _MULTIPLIER)
 
 
 @step
 def key_of(hashed: int) -> int:
-    return _scramble(hashed, _ODD_INVERSE)
+    return _mix(hashed, _INVERSE_MULTIPLIER)
 
 
 @step
 def quick_hash_of(key: int) -> np.uint64:
     """32 bits, for scratch tables."""
-    return (np.uint64(key) * _GOLDEN) >> _HALF
+    return (np.uint64(key) * _GOLDEN_RATIO) >> _HALF
 
 
 @kernel
@@ -81,9 +81,9 @@ def unhashed(hashes: I64) -> I64:
 
 
 @step
-def home_of(hashed: int, homes: int) -> int:
+def hash_to_index(hashed: int, count: int) -> int:
     """Scale a hash into `range(homes)`, keeping the order of hashes."""
-    return (((hashed >> 33) + 2**30) * homes) >> 31
+    return (((hashed >> 33) + 2**30) * count) >> 31
 
 
 @step
@@ -119,7 +119,7 @@ def prefetch_slot(table: Bytes, slot: int) -> None:
 @step
 def prefetch_probe(table: Bytes, hashed: int) -> None:
     """Start loading the slots that `find` will most likely read."""
-    at = _offset(home_of(hashed, load_i64(table, 0)))
+    at = _offset(hash_to_index(hashed, load_i64(table, 0)))
     prefetch(table, at)
     prefetch(table, at + 60)
 
@@ -127,10 +127,12 @@ def prefetch_probe(table: Bytes, hashed: int) -> None:
 @step
 def slot_for(table: Bytes, hashed: int) -> int:
     """The slot of the key with this hash, if it is there."""
-    slot = home_of(hashed, load_i64(table, 0))
-    if _offset(slot + _GLANCE) < table.size:  # Most probes end here, with no branch to mispredict.
+    slot = hash_to_index(hashed, load_i64(table, 0))
+    if (
+        _offset(slot + _BRANCHLESS_PROBES) < table.size
+    ):  # Most probes end here, with no branch to mispredict.
         home = slot
-        for i in range(_GLANCE):
+        for i in range(_BRANCHLESS_PROBES):
             slot += hash_at(table, home + i) < hashed
     while hash_at(table, slot) < hashed:
         slot += 1
@@ -138,16 +140,16 @@ def slot_for(table: Bytes, hashed: int) -> int:
 
 
 @step
-def _first_slot(table: Bytes, share: int, shares: int) -> int:
-    if share == shares:
+def _first_slot(table: Bytes, chunk: int, chunk_count: int) -> int:
+    if chunk == chunk_count:
         return slot_count(table)
-    return slot_for(table, (((share << 31) + shares - 1) // shares - 2**30) << 33)
+    return slot_for(table, (((chunk << 31) + chunk_count - 1) // chunk_count - 2**30) << 33)
 
 
 @step
-def slots_in(table: Bytes, share: int, shares: int) -> Range:
-    """Those of the keys whose `home_of(hashed, shares)` is `share`, and some empty ones."""
-    return Range(_first_slot(table, share, shares), _first_slot(table, share + 1, shares))
+def slots_in(table: Bytes, chunk: int, chunk_count: int) -> Range:
+    """Those of the keys whose `hash_to_index(hashed, chunk_count)` is `chunk`, and some empty ones."""
+    return Range(_first_slot(table, chunk, chunk_count), _first_slot(table, chunk + 1, chunk_count))
 
 
 @step
@@ -169,24 +171,24 @@ def starts_in(table: Bytes, hashes: I64) -> I64:
     """Where the range of each begins, or -1."""
     starts = np.empty(len(hashes), np.int64)
     for i in range(len(hashes)):
-        prefetch_probe(table, hashes[min(i + _AHEAD, len(hashes) - 1)])
+        prefetch_probe(table, hashes[min(i + _PREFETCH_DISTANCE, len(hashes) - 1)])
         start, end = find(table, hashes[i])
         starts[i] = start if start < end else -1
     return starts
 
 
 @kernel
-def _place(hashes: I64, homes: int) -> I64:
+def _assign_slots(hashes: I64, homes: int) -> I64:
     slots = np.empty(len(hashes), np.int64)
     free = 0
     for i in range(len(hashes)):
-        slots[i] = max(home_of(hashes[i], homes), free)
+        slots[i] = max(hash_to_index(hashes[i], homes), free)
         free = slots[i] + 1
     return slots
 
 
 @kernel
-def _fill(table: Bytes, homes: int, hashes: I64, bounds: I64, slots: I64) -> None:
+def _write_slots(table: Bytes, homes: int, hashes: I64, bounds: I64, slots: I64) -> None:
     store_i64(table, 0, homes)
     i = 0
     for slot in range(slot_count(table) + 1):
@@ -204,18 +206,18 @@ def build_table(hashes: I64, bounds: I64) -> tuple[U8, I64]:
     if bounds[-1] > MAX_RANGE_END:
         raise OverflowError("a table addresses fewer than 2^32 values")
     homes = len(hashes) * 5 // 4 + 1
-    slots = _place(hashes, homes)
+    slots = _assign_slots(hashes, homes)
     # One empty slot stops the last probe, and one more ends its range.
     size = max(homes, int(slots[-1]) + 1 if len(slots) else 0) + 2
     table = allocate(_HEADER_BYTES + size * _SLOT_BYTES + PADDING)
-    _fill(bytes_of(table), homes, hashes, bounds, slots)
+    _write_slots(bytes_of(table), homes, hashes, bounds, slots)
     return table, slots
 
 
 @kernel
-def table_entries(table: Bytes, share: int, shares: int) -> tuple[I64, I64, I64]:
+def table_entries(table: Bytes, chunk: int, chunk_count: int) -> tuple[I64, I64, I64]:
     """The hash, start and end of every key in one of equal shares of all hashes."""
-    first, end = slots_in(table, share, shares)
+    first, end = slots_in(table, chunk, chunk_count)
     entries, count = np.empty((3, end - first), np.int64), 0
     for slot in range(first, end):
         hashed, found = hash_at(table, slot), range_at(table, slot)

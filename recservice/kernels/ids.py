@@ -13,13 +13,13 @@ from recservice.kernels.compiler import (
     INT64_MIN,
     U8,
     ZERO,
-    brief_kernel,
     kernel,
+    kernel_with_gil,
     step,
 )
 from recservice.kernels.texts import Texts
 
-MAX_DIGITS = 19
+_MAX_DIGITS = 19
 
 _U = np.uint64
 _State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
@@ -67,7 +67,7 @@ def siphash13(data: U8, start: int, end: int) -> int:
 @step
 def _plain_number(data: U8, start: int, end: int) -> int:
     """The number that the text is the decimal form of, or -1."""
-    if not 0 < end - start <= MAX_DIGITS or (data[start] == ord("0") and end - start > 1):
+    if not 0 < end - start <= _MAX_DIGITS or (data[start] == ord("0") and end - start > 1):
         return -1
     number = _U(0)
     for at in range(start, end):
@@ -116,7 +116,7 @@ def partition_in(data: U8, start: int, end: int, partitions: int) -> int:
     return (_murmur2(data, start, end) & 0x7FFFFFFF) % partitions
 
 
-@brief_kernel
+@kernel_with_gil
 def partition_of(user: bytes, partitions: int) -> int:
     """Where Kafka's Java partitioner would put a record keyed by this user."""
     return partition_in(np.frombuffer(user, np.uint8), ZERO, len(user), partitions)

@@ -17,7 +17,7 @@ from recservice.kernels.vectors import Vectors
 ENTRY = np.dtype([("level", "<f8"), ("hash", "<i8")])
 """A level is the base-2 logarithm of a value."""
 
-_ROWS_AT_ONCE = 2**16
+_BATCH_ROWS = 2**16
 
 
 class InvertedIndex(NamedTuple):
@@ -59,46 +59,50 @@ class InvertedIndex(NamedTuple):
 
     def with_vectors(self, vectors: Vectors, length: int) -> "InvertedIndex":
         """Of ids that it does not have."""
-        leaders, count = self, len(vectors.hashes)
-        for first in range(0, count, _ROWS_AT_ONCE):
+        index, count = self, len(vectors.hashes)
+        for first in range(0, count, _BATCH_ROWS):
             hashes, matrix, exponents = vectors.take(
-                np.arange(first, min(first + _ROWS_AT_ONCE, count))
+                np.arange(first, min(first + _BATCH_ROWS, count))
             )
             rows = row_numbers(matrix)
             levels = np.log2(matrix.values, dtype=np.float64) + exponents[rows]
-            high = np.flatnonzero(levels >= leaders.floors["level"][matrix.columns])
-            high = high[np.lexsort((hashes[rows[high]], -levels[high], matrix.columns[high]))]
-            entries = np.empty(len(high), ENTRY)
-            entries["level"], entries["hash"] = levels[high], hashes[rows[high]]
-            bounds = bounds_of(np.bincount(matrix.columns[high], minlength=len(self.floors)))
-            leaders = _merged(leaders, bounds, entries, length)
-        return leaders
+            candidates = np.flatnonzero(levels >= index.floors["level"][matrix.columns])
+            candidates = candidates[
+                np.lexsort(
+                    (hashes[rows[candidates]], -levels[candidates], matrix.columns[candidates])
+                )
+            ]
+            entries = np.empty(len(candidates), ENTRY)
+            entries["level"], entries["hash"] = levels[candidates], hashes[rows[candidates]]
+            bounds = bounds_of(np.bincount(matrix.columns[candidates], minlength=len(self.floors)))
+            index = _merged(index, bounds, entries, length)
+        return index
 
 
 def _are_among(hashes: I64, others: I64) -> Flags:
-    firsts, places = number_distinct(np.concatenate([others, hashes]))
-    return firsts[places[len(others) :]] < len(others)
+    first_rows, numbers = number_distinct(np.concatenate([others, hashes]))
+    return first_rows[numbers[len(others) :]] < len(others)
 
 
 @step
-def _leads(one: Any, other: Any) -> bool:
+def _ranks_before(one: Any, other: Any) -> bool:
     return bool(one.level > other.level or (one.level == other.level and one.hash < other.hash))
 
 
 @kernel
 def _merged(old: InvertedIndex, bounds: I64, new: Any, length: int) -> InvertedIndex:
-    room = min(len(old.entries) + len(new), len(old.floors) * length)
+    capacity = min(len(old.entries) + len(new), len(old.floors) * length)
     merged = InvertedIndex(
-        np.zeros(len(bounds), np.int64), np.empty(room, ENTRY), old.floors.copy()
+        np.zeros(len(bounds), np.int64), np.empty(capacity, ENTRY), old.floors.copy()
     )
     for column in range(len(old.floors)):
         one, other, at = old.bounds[column], bounds[column], merged.bounds[column]
         while one < old.bounds[column + 1] or other < bounds[column + 1]:
             is_old = other == bounds[column + 1] or (
-                one < old.bounds[column + 1] and _leads(old.entries[one], new[other])
+                one < old.bounds[column + 1] and _ranks_before(old.entries[one], new[other])
             )
             entry = old.entries[one] if is_old else new[other]
-            if not _leads(entry, old.floors[column]):
+            if not _ranks_before(entry, old.floors[column]):
                 break
             if at == merged.bounds[column] + length:
                 merged.floors[column] = entry

@@ -22,7 +22,7 @@ from recservice.kernels.compiler import CHECK_BOUNDS, U8, step, step_for
 
 _T = TypeVar("_T")
 _BYTE_POINTER = ir.IntType(8).as_pointer()
-_OWN_MAPPING_BYTES = 2**20
+_MIN_MMAP_BYTES = 2**20
 
 PADDING = 8
 """Spare bytes after bit-packed data, since every field is read with an 8-byte load."""
@@ -33,13 +33,16 @@ class Bytes(NamedTuple):
     size: int
 
 
+NO_BYTES = Bytes(0, 0)
+
+
 def bytes_of(array: np.ndarray[Any, Any]) -> Bytes:
     return Bytes(array.__array_interface__["data"][0], array.nbytes)
 
 
 def allocate(size: int) -> U8:
     """Zeroed bytes. Large blocks get their own mapping, so freeing them really returns them."""
-    if size < _OWN_MAPPING_BYTES:
+    if size < _MIN_MMAP_BYTES:
         return np.zeros(size, np.uint8)
     block = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     if sys.platform == "linux":
@@ -86,40 +89,40 @@ def flatten(value: Any) -> list[int]:
     return list(leaves(value))
 
 
-class Rows:
-    """Nested tuples of one shape, laid out for `row_readers`. Hold on to it while they read."""
+class StructArray:
+    """Nested tuples of one shape, laid out for `struct_readers`. Hold on to it while they read."""
 
-    def __init__(self, rows: Iterable[Any], held: object = None) -> None:
-        """`held` keeps alive what the rows have only the addresses of."""
-        self._held = held
-        self._array = np.array([number for row in rows for number in flatten(row)], np.int64)
+    def __init__(self, structs: Iterable[Any], keep_alive: object = None) -> None:
+        """`keep_alive` keeps alive what the rows have only the addresses of."""
+        self._keep_alive = keep_alive
+        self._array = np.array([number for each in structs for number in flatten(each)], np.int64)
         self.layout = bytes_of(self._array)
 
 
-def row_readers(example: _T) -> tuple[Callable[[Bytes], int], Callable[[Bytes, int], _T]]:
+def struct_readers(example: _T) -> tuple[Callable[[Bytes], int], Callable[[Bytes, int], _T]]:
     """Steps that count `flatten`ed tuples like `example`, and that read one of them back."""
     size = 8 * len(flatten(example))
     load: Callable[[Bytes, int], _T] = _loader(numba.typeof(example), size, numba.typeof(example))
 
     @step_for(type(example).__name__)
-    def count_rows(rows: Bytes) -> int:
-        return rows.size // size
+    def count_structs(structs: Bytes) -> int:
+        return structs.size // size
 
     @step_for(type(example).__name__)
-    def read_row(rows: Bytes, row: int) -> _T:
-        return load(rows, row * size)
+    def read_struct(structs: Bytes, index: int) -> _T:
+        return load(structs, index * size)
 
-    return count_rows, read_row
+    return count_structs, read_struct
 
 
-def _typed_store(_: Any, address: Any, value: Any) -> Any:
+def _store_intrinsic(_: Any, address: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[1], builder.inttoptr(args[0], ir.IntType(64).as_pointer()), align=1)
 
     return types.void(types.int64, types.int64), generate
 
 
-def _typed_prefetch(_: Any, address: Any) -> Any:
+def _prefetch_intrinsic(_: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         i32 = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, i32, i32, i32])
@@ -130,8 +133,8 @@ def _typed_prefetch(_: Any, address: Any) -> Any:
     return types.void(types.int64), generate
 
 
-_store: Callable[[int, int], None] = intrinsic(_typed_store)
-_prefetch: Callable[[int], None] = intrinsic(_typed_prefetch)
+_store: Callable[[int, int], None] = intrinsic(_store_intrinsic)
+_prefetch: Callable[[int], None] = intrinsic(_prefetch_intrinsic)
 
 
 @step

@@ -69,23 +69,23 @@ class Names:
     def to_arrays(self) -> dict[str, U8]:
         return {"names.table": self._table, "names.text": self._text}
 
-    def entries(self, share: int = 0, shares: int = 1) -> tuple[I64, Texts]:
+    def entries(self, chunk: int = 0, chunk_count: int = 1) -> tuple[I64, Texts]:
         """The hashes of the keys, ascending, and their texts; all, or one share of the hashes."""
-        hashes, starts, ends = table_entries(self.layout.table, share, shares)
+        hashes, starts, ends = table_entries(self.layout.table, chunk, chunk_count)
         first, last = (starts[0], ends[-1]) if len(hashes) else (0, 0)
         return hashes, spans_of(self._text[first:last], starts - first, ends - first)
 
 
 def distinct_rows(hashes: I64, ids: Texts, strict: bool) -> I64:
     """The first row with each hash."""
-    firsts, places = number_distinct(hashes)
-    if strict and (row := _first_unlike(ids, firsts, places)) >= 0:
-        one, other = (text_at(ids, each).decode() for each in (firsts[places[row]], row))
+    first_rows, numbers = number_distinct(hashes)
+    if strict and (row := _first_collision(ids, first_rows, numbers)) >= 0:
+        one, other = (text_at(ids, each).decode() for each in (first_rows[numbers[row]], row))
         raise InvalidInputError(
             f"The ids {one!r} and {other!r} have the same 63-bit hash, so they cannot be told "
             "apart. Rename one of them."
         )
-    return firsts
+    return first_rows
 
 
 @step
@@ -100,10 +100,10 @@ def _same_text(ids: Texts, one: int, other: int) -> bool:
 
 
 @kernel
-def _first_unlike(ids: Texts, firsts: I64, places: I64) -> int:
+def _first_collision(ids: Texts, first_rows: I64, numbers: I64) -> int:
     """A row whose text differs from that of the first with its hash, or -1."""
-    for row in range(len(places)):
-        if not _same_text(ids, firsts[places[row]], row):
+    for row in range(len(numbers)):
+        if not _same_text(ids, first_rows[numbers[row]], row):
             return row
     return -1
 

@@ -3,13 +3,13 @@
 from recservice.kernels.compiler import F64, step
 from recservice.kernels.hash_table import hash_of
 
-_GOLDEN = -0x61C8864680B583EB
+_GOLDEN_GAMMA = -0x61C8864680B583EB
 
 
 @step
 def draw(seed: int, number: int) -> int:
     """64 random bits, which can be a seed in turn."""
-    return hash_of(hash_of(seed) + (number + 1) * _GOLDEN)
+    return hash_of(hash_of(seed) + (number + 1) * _GOLDEN_GAMMA)
 
 
 @step
@@ -19,9 +19,9 @@ def uniform(seed: int, number: int) -> float:
 
 
 @step
-def by_weight(running_sums: F64, share: float) -> int:
+def by_weight(running_sums: F64, fraction: float) -> int:
     """The place of the weight in which this share of their total ends."""
-    low, high, value = 0, len(running_sums) - 1, share * running_sums[-1]
+    low, high, value = 0, len(running_sums) - 1, fraction * running_sums[-1]
     while low < high:
         middle = (low + high) >> 1
         low, high = (low, middle) if running_sums[middle] > value else (middle + 1, high)

@@ -13,7 +13,7 @@ from recservice.kernels.compiler import F64, I64, ZERO, kernel, step
 from recservice.kernels.memory import Bytes, prefetch
 from recservice.kernels.top_k import top_by
 
-_AHEAD = 8
+_PREFETCH_DISTANCE = 8
 
 
 class Sparse(NamedTuple):
@@ -106,8 +106,8 @@ def _prefetch_at(array: Any, at: int) -> None:
 @step
 def _prefetch_rows(matrix: Sparse, rows: Any, at: int) -> None:
     """For a loop that is at this place in a list of rows."""
-    _prefetch_at(matrix.bounds, rows[min(at + 2 * _AHEAD, len(rows) - 1)])
-    first = matrix.bounds[max(rows[min(at + _AHEAD, len(rows) - 1)], 0)]
+    _prefetch_at(matrix.bounds, rows[min(at + 2 * _PREFETCH_DISTANCE, len(rows) - 1)])
+    first = matrix.bounds[max(rows[min(at + _PREFETCH_DISTANCE, len(rows) - 1)], 0)]
     _prefetch_at(matrix.columns, first)
     _prefetch_at(matrix.values, first)
 
@@ -139,9 +139,9 @@ class Sums(NamedTuple):
 
 
 @kernel
-def new_sums(height: int, width: int, most: int, room: int) -> Sums:
+def new_sums(height: int, width: int, most: int, capacity: int) -> Sums:
     done = Sparse(
-        np.zeros(height + 1, np.int64), np.empty(room, np.int32), np.empty(room, np.float32)
+        np.zeros(height + 1, np.int64), np.empty(capacity, np.int32), np.empty(capacity, np.float32)
     )
     return Sums(np.zeros(width), np.empty(width + 1, np.int64), np.empty(most, np.int64), done)
 
@@ -184,7 +184,7 @@ def result_of(sums: Sums) -> Sparse:
     return Sparse(bounds, columns[: bounds[-1]].copy(), values[: bounds[-1]].copy())
 
 
-_SMALLEST = float(np.finfo(np.float32).tiny)
+_MIN_FLOAT32 = float(np.finfo(np.float32).tiny)
 
 
 @kernel
@@ -200,5 +200,5 @@ def _product(left: Sparse, right: Sparse, width: int, most: int, share: float) -
                 count = add(sums, count, right.columns[other], factor * right.values[other])
         for i in range(count):
             largest = max(largest, sums.totals[sums.touched[i]])
-        finish_row(sums, count, row, max(share * largest, _SMALLEST))
+        finish_row(sums, count, row, max(share * largest, _MIN_FLOAT32))
     return result_of(sums)

@@ -18,7 +18,7 @@ def top_by(
     """
 
     @step_for(is_better.__name__)
-    def sink(data: _Data, top: I64, size: int, number: int) -> None:
+    def sift_down(data: _Data, top: I64, size: int, number: int) -> None:
         at = 0
         while 2 * at + 1 < size:
             child = 2 * at + 1
@@ -37,13 +37,13 @@ def top_by(
             top[at] = number
             return size + 1
         if size and is_better(data, number, top[0]):
-            sink(data, top, size, number)
+            sift_down(data, top, size, number)
         return size
 
     @step_for(is_better.__name__)
     def finish(data: _Data, top: I64, size: int) -> None:
         for last in range(size - 1, 0, -1):
             number, top[last] = top[last], top[0]
-            sink(data, top, last, number)
+            sift_down(data, top, last, number)
 
     return offer, finish

@@ -38,11 +38,11 @@ def _aligned(size: int) -> int:
 
 def write_file(path: Path, kind: str, facts: Mapping[str, Any], arrays: Mapping[str, U8]) -> str:
     """Write durably and all at once. Returns the checksum, for whatever will name the file."""
-    places, size = {}, 0
+    extents, size = {}, 0
     for name, array in arrays.items():
-        places[name] = [size, len(array)]
+        extents[name] = [size, len(array)]
         size += _aligned(len(array))
-    header = json.dumps({"kind": kind, "facts": facts, "arrays": places}, sort_keys=True).encode()
+    header = json.dumps({"kind": kind, "facts": facts, "arrays": extents}, sort_keys=True).encode()
     before = _PREAMBLE.size + _HEADER_SIZE.size
     header = header.ljust(_aligned(before + len(header)) - before)
 
@@ -80,6 +80,6 @@ def read_file(path: Path, checksum: str, *kinds: str) -> Contents:
     header = json.loads(body[_HEADER_SIZE.size : header_end].tobytes())
     if header["kind"] not in kinds or f"{stored:016x}" != checksum:
         raise DamagedFileError(f"{path} is not the file that was written under this name.")
-    places = header["arrays"].items()
-    arrays = {name: body[header_end + start :][:size] for name, (start, size) in places}
+    extents = header["arrays"].items()
+    arrays = {name: body[header_end + start :][:size] for name, (start, size) in extents}
     return Contents(header["kind"], header["facts"], arrays)

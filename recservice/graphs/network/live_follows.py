@@ -32,7 +32,14 @@ from recservice.kernels import wire
 from recservice.kernels.compiler import F64, I64, INT64_MAX, INT64_MIN, U8, ZERO, kernel, step
 from recservice.kernels.hash_table import hashes_of, key_of
 from recservice.kernels.ids import partition_in
-from recservice.kernels.memory import Bytes, Rows, bytes_of, load_i64, row_readers
+from recservice.kernels.memory import (
+    NO_BYTES,
+    Bytes,
+    StructArray,
+    bytes_of,
+    load_i64,
+    struct_readers,
+)
 from recservice.kernels.names import Id, Names, NamesLayout, id_of
 from recservice.limits import MAX_ID_BYTES
 
@@ -43,9 +50,8 @@ SPELLING_BYTES = MAX_ID_BYTES + 8
 """The working memory of `partition_of_id`."""
 
 _BELOW_ANY_WEIGHT = -1
-_NO_BYTES = Bytes(0, 0)
 _MAX_PIECE_CHANGES = 1_000_000  # Keeps a merge short.
-_ANY_COUNT = 2**31  # A partition out of this many tells the partition out of any number.
+_FULL_HASH_RANGE = 2**31  # A partition out of this many tells the partition out of any number.
 
 
 class PieceLayout(NamedTuple):
@@ -54,8 +60,8 @@ class PieceLayout(NamedTuple):
     sequences: Bytes  # One for each edge, or empty.
 
 
-piece_count, piece_at = row_readers(
-    PieceLayout(EXAMPLE_LAYOUT.events, EXAMPLE_LAYOUT.names, _NO_BYTES)
+piece_count, piece_at = struct_readers(
+    PieceLayout(EXAMPLE_LAYOUT.events, EXAMPLE_LAYOUT.names, NO_BYTES)
 )
 
 
@@ -66,13 +72,13 @@ class _Piece:
         else:
             rows, sequences = _winners_by_sequence(rows, sequences)
         self.edges, self.names, self.sequences = Edges.of(rows), names, sequences
-        sequence_bytes = _NO_BYTES if sequences is None else bytes_of(sequences)
+        sequence_bytes = NO_BYTES if sequences is None else bytes_of(sequences)
         self.layout = PieceLayout(self.edges.layout, names.layout, sequence_bytes)
         self.oldest_ms, self.newest_ms = int(rows[:, TIME].min()), int(rows[:, TIME].max())
 
     def rows(self) -> I64:
         rows = new_rows(self.edges.count)
-        unpack(self.edges.layout, Bytes(0, 0), 0, 1, rows)
+        unpack(self.edges.layout, NO_BYTES, 0, 1, rows)
         return rows
 
     def since(self, time_ms: int) -> "_Piece":
@@ -96,20 +102,20 @@ class LiveFollows:
     def __init__(self, pieces: Sequence[_Piece] = ()) -> None:
         self._pieces = pieces
         self.count = sum(piece.edges.count for piece in pieces)
-        self._by_user = Rows(piece.layout for piece in pieces)
+        self._by_user = StructArray(piece.layout for piece in pieces)
         self.layout = self._by_user.layout
         """For kernels, which read it with `piece_count` and `piece_at`."""
 
     @cached_property
-    def transposed(self) -> Rows:
+    def transposed(self) -> StructArray:
         """Likewise, from an influencer to all who have followed, though some have unfollowed since.
 
         In place of a time, an edge has a number whose remainder is the follower's partition.
         """
         # Two threads may each make a piece's transpose, and the piece keeps only one.
-        held = [(piece.transposed, piece.names) for piece in self._pieces]
-        layouts = (PieceLayout(edges.layout, names.layout, _NO_BYTES) for edges, names in held)
-        return Rows(layouts, held)
+        keep_alive = [(piece.transposed, piece.names) for piece in self._pieces]
+        layouts = (PieceLayout(edges.layout, names.layout, NO_BYTES) for edges, names in keep_alive)
+        return StructArray(layouts, keep_alive)
 
     @property
     def size_bytes(self) -> int:
@@ -134,14 +140,16 @@ class LiveFollows:
             sequence_parts.append(pieces[-1].sequences)
             names.append(pieces.pop().names)
             size += len(parts[-1])
-        merged = _Piece(np.concatenate(parts), Names.union(names), _joined(sequence_parts, parts))
+        merged = _Piece(
+            np.concatenate(parts), Names.union(names), _concatenate_sequences(sequence_parts, parts)
+        )
         return type(self)([*pieces, merged])
 
     def since(self, time_ms: int) -> Self:
         return type(self)([p.since(time_ms) for p in self._pieces if p.newest_ms >= time_ms])
 
 
-def _joined(sequences: Sequence[I64 | None], parts: Sequence[I64]) -> I64 | None:
+def _concatenate_sequences(sequences: Sequence[I64 | None], parts: Sequence[I64]) -> I64 | None:
     """One sequence for each row of the parts, or None if no part has sequences."""
     if all(each is None for each in sequences):
         return None
@@ -199,16 +207,16 @@ def precedence_at(piece: PieceLayout, edge: int) -> tuple[int, int, int]:
 
 
 @step
-def partition_of_id(user: Id, partitions: int, spelling: U8) -> int:
+def partition_of_id(user: Id, partitions: int, buffer: U8) -> int:
     """It follows from the id's text, which a number has to be given first."""
-    end = wire.put_id(spelling, 0, 1, user)
-    return partition_in(spelling, wire.read_field(spelling, 0, end).value, end, partitions)
+    end = wire.put_id(buffer, 0, 1, user)
+    return partition_in(buffer, wire.read_field(buffer, 0, end).value, end, partitions)
 
 
 @kernel
 def _transpose(rows: I64, names: NamesLayout) -> None:
-    spelling = np.empty(SPELLING_BYTES, np.uint8)
+    buffer = np.empty(SPELLING_BYTES, np.uint8)
     for i in range(len(rows)):
         user = rows[i, SOURCE_HASH]
         rows[i, SOURCE_HASH], rows[i, TARGET], rows[i, ACTION] = rows[i, TARGET], user, 0
-        rows[i, TIME] = partition_of_id(id_of(names, key_of(user)), _ANY_COUNT + ZERO, spelling)
+        rows[i, TIME] = partition_of_id(id_of(names, key_of(user)), _FULL_HASH_RANGE + ZERO, buffer)

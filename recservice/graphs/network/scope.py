@@ -6,21 +6,21 @@ from typing import NamedTuple
 from recservice.errors import InvalidInputError, NotFoundError
 from recservice.graphs.network.erased import Erased
 from recservice.graphs.network.live_follows import LiveFollows
-from recservice.graphs.network.user_follows import NO_CONTEXT, LiveContext, LiveLayout
+from recservice.graphs.network.user_follows import NO_CONTEXT, LiveContext, LiveContextLayout
 from recservice.graphs.snapshot.context import Context
 from recservice.graphs.snapshot.mapped import Snapshot
-from recservice.kernels.memory import Bytes, Rows, row_readers
+from recservice.kernels.memory import NO_BYTES, Bytes, StructArray, struct_readers
 
 
 class ScopeLayout(NamedTuple):
-    context: LiveLayout
-    accounts: LiveLayout  # NO_CONTEXT, unless the items are accounts.
+    context: LiveContextLayout
+    accounts: LiveContextLayout  # NO_CONTEXT, unless the items are accounts.
     excluding: Bytes
     erased_users: Bytes
     erased_items: Bytes
 
 
-_, scope_at = row_readers(ScopeLayout(NO_CONTEXT, NO_CONTEXT, *[Bytes(0, 0)] * 3))
+_, scope_at = struct_readers(ScopeLayout(NO_CONTEXT, NO_CONTEXT, *[NO_BYTES] * 3))
 
 
 class Scope:
@@ -34,7 +34,7 @@ class Scope:
         """If the items are accounts, then `accounts` tells whom each user follows already."""
         self.context, self.erased, self.of_accounts = context, erased, accounts is not None
         self.erased_items = erased.among_items(self.of_accounts)
-        rows = Rows(each.layout for each in excluding)
+        rows = StructArray(each.layout for each in excluding)
         layout = ScopeLayout(
             context.layout,
             accounts.layout if accounts else NO_CONTEXT,
@@ -42,7 +42,11 @@ class Scope:
             erased.users.layout,
             self.erased_items.layout,
         )
-        self._excluding, self._accounts, self._row = excluding, accounts, Rows([layout], rows)
+        self._excluding, self._accounts, self._row = (
+            excluding,
+            accounts,
+            StructArray([layout], rows),
+        )
         self.layout = self._row.layout
         """For `visibility_of`."""
 

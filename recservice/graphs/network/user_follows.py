@@ -14,20 +14,20 @@ from recservice.graphs.realtime.edges import action_at, seek, target_at
 from recservice.graphs.snapshot.context import Context, ContextLayout, follower_at, partition_at
 from recservice.kernels.compiler import INT64_MIN, ZERO, kernel, step
 from recservice.kernels.hash_table import Range, contains, find, hash_at
-from recservice.kernels.memory import Bytes, row_readers
+from recservice.kernels.memory import NO_BYTES, Bytes, struct_readers
 from recservice.kernels.names import Id, id_of
 
 UNCHANGED = -1
 
 
-class LiveLayout(NamedTuple):
+class LiveContextLayout(NamedTuple):
     partitions: Bytes
     pieces: Bytes
     as_of_ms: int
 
 
-NO_CONTEXT = LiveLayout(Bytes(0, 0), Bytes(0, 0), 0)
-live_count, live_at = row_readers(NO_CONTEXT)
+NO_CONTEXT = LiveContextLayout(NO_BYTES, NO_BYTES, 0)
+live_count, live_at = struct_readers(NO_CONTEXT)
 
 
 class LiveContext(NamedTuple):
@@ -38,8 +38,8 @@ class LiveContext(NamedTuple):
     excluding: bool = False
 
     @property
-    def layout(self) -> LiveLayout:
-        return LiveLayout(self.built.layout, self.changes.layout, self.as_of_ms)
+    def layout(self) -> LiveContextLayout:
+        return LiveContextLayout(self.built.layout, self.changes.layout, self.as_of_ms)
 
 
 class UserFollows(NamedTuple):
@@ -58,7 +58,7 @@ class Change(NamedTuple):
 
 
 @step
-def user_follows_of(context: LiveLayout, home: int, user: int) -> UserFollows:
+def user_follows_of(context: LiveContextLayout, home: int, user: int) -> UserFollows:
     first = end = 0
     for number in range(piece_count(context.pieces)):
         if contains(piece_at(context.pieces, number).edges.table, user):
@@ -118,7 +118,7 @@ def is_among(user_follows: UserFollows, account: int) -> bool:
 
 
 @step
-def has_edge(context: LiveLayout, home: int, user: int, account: int) -> bool:
+def has_edge(context: LiveContextLayout, home: int, user: int, account: int) -> bool:
     return is_among(user_follows_of(context, home, user), account)
 
 

@@ -13,7 +13,7 @@ FORMAT_VERSION = 1
 _PLAIN_FIELDS = ("horizon_ms", "newest_ms", "dropped", "opened_ms")
 
 
-class Saved(NamedTuple):
+class LoadedCheckpoint(NamedTuple):
     state: GraphState | None
     topic_id: str
     epochs: Epochs
@@ -30,15 +30,15 @@ class Checkpoint:
         self._document = folder / "checkpoint.json"
         self._checksums: dict[str, str] = {}
 
-    def load(self) -> Saved:
+    def load(self) -> LoadedCheckpoint:
         if not self._document.exists():
-            return Saved(None, "", {})
+            return LoadedCheckpoint(None, "", {})
         try:
             saved = read_document(self._document, FORMAT_VERSION)
         except LaterFormatError:
             raise  # The next save would delete its segments, which the log may no longer cover.
         except DamagedFileError as error:
-            return Saved(None, "", {}, error)
+            return LoadedCheckpoint(None, "", {}, error)
         if saved["source"] != self._source:
             raise InvalidInputError(
                 f"{self._folder} holds events from {saved['source']}, not from {self._source}. "
@@ -58,7 +58,7 @@ class Checkpoint:
             pieces=tuple(segments[saved["sealed"] :]),
             **{name: saved[name] for name in _PLAIN_FIELDS},
         )
-        return Saved(state, saved["topic_id"], dict(saved.get("epochs", ())), damage)
+        return LoadedCheckpoint(state, saved["topic_id"], dict(saved.get("epochs", ())), damage)
 
     def save(self, state: GraphState, topic_id: str, epochs: Epochs | None = None) -> None:
         """Write the new segments, then the list of them, and only then delete the others."""

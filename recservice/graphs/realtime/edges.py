@@ -16,6 +16,7 @@ from recservice.graphs.realtime.sorting import ACTION, SOURCE_HASH, TARGET, TIME
 from recservice.kernels.compiler import I64, INT64_MIN, U8, kernel, step
 from recservice.kernels.hash_table import Range, build_table, hash_at, slots_in, start_at
 from recservice.kernels.memory import (
+    NO_BYTES,
     PADDING,
     Bytes,
     allocate,
@@ -42,10 +43,9 @@ class EdgesLayout(NamedTuple):
     shape: RowShape
 
 
-_NOTHING = Bytes(0, 0)
-NO_LAYOUT = EdgesLayout(_NOTHING, _NOTHING, _NOTHING, RowShape(0, 0, 0, 0))
+NO_LAYOUT = EdgesLayout(NO_BYTES, NO_BYTES, NO_BYTES, RowShape(0, 0, 0, 0))
 
-_Fill = Callable[[EdgesLayout, I64, I64], int]
+_WriteRows = Callable[[EdgesLayout, I64, I64], int]
 
 
 def new_rows(count: int) -> I64:
@@ -67,19 +67,21 @@ class Edges:
         """Index rows with the columns that `sorting` names."""
         rows = new_rows(len(unsorted))
         sort_rows(unsorted, rows, 0)
-        return cls.filled(partial(pack, rows, 0), len(rows), *_survey(rows))
+        return cls.build(partial(pack, rows, 0), len(rows), *_actions_and_time_span(rows))
 
     @classmethod
-    def filled(cls, fill: _Fill, count: int, actions: I64, oldest_ms: int, newest_ms: int) -> Self:
-        """`fill` writes so many edges, as `pack` does. They have no other actions or times."""
+    def build(
+        cls, write_rows: _WriteRows, count: int, actions: I64, oldest_ms: int, newest_ms: int
+    ) -> Self:
+        """`write_rows` writes so many edges, as `pack` does. They have no other actions or times."""
         actions = np.unique(actions)
         time_bits = (newest_ms - oldest_ms).bit_length()
         action_bits = max(len(actions) - 1, 0).bit_length()
         shape = RowShape(oldest_ms, time_bits, action_bits, 8 + (time_bits + action_bits + 7) // 8)
         rows = allocate(count * shape.row_bytes + PADDING)
         hashes, bounds = np.empty(count + 1, np.int64), np.empty(count + 1, np.int64)
-        layout = EdgesLayout(_NOTHING, bytes_of(rows), bytes_of(actions), shape)
-        sources = fill(layout, hashes, bounds)
+        layout = EdgesLayout(NO_BYTES, bytes_of(rows), bytes_of(actions), shape)
+        sources = write_rows(layout, hashes, bounds)
         table, _ = build_table(hashes[:sources], bounds[: sources + 1])
         return cls(table, rows, actions.view(np.uint8), shape)
 
@@ -149,7 +151,7 @@ def is_marked(marks: Bytes, edge: int) -> bool:
 
 
 @kernel
-def _survey(rows: I64) -> tuple[I64, int, int]:
+def _actions_and_time_span(rows: I64) -> tuple[I64, int, int]:
     """The actions (some repeated), and the oldest and newest time."""
     actions, recent, count = np.empty(len(rows), np.int64), np.full(256, -1, np.int64), 0
     oldest_ms = newest_ms = rows[0, TIME] if len(rows) else 0
@@ -190,9 +192,9 @@ def pack(rows: I64, first: int, edges: EdgesLayout, hashes: I64, bounds: I64) ->
 
 
 @kernel
-def unpack(edges: EdgesLayout, skipped: Bytes, share: int, shares: int, rows: I64) -> int:
+def unpack(edges: EdgesLayout, skipped: Bytes, chunk: int, chunk_count: int, rows: I64) -> int:
     """Write the unmarked edges in one share of the hashes as rows again. Returns how many."""
-    table, slots = edges.table, slots_in(edges.table, share, shares)
+    table, slots = edges.table, slots_in(edges.table, chunk, chunk_count)
     first, end = start_at(table, slots.start), start_at(table, slots.end)
     # A loop over each run would mispredict its end. So hashes are put where their runs begin.
     hashes, hashed, count = np.full(end - first + 1, INT64_MIN), INT64_MIN, np.uint64(0)

@@ -60,8 +60,8 @@ class GraphState(NamedTuple):
         """For a saved state, whose `newest_ms` a wrong clock may have put past `latest_ms`."""
         if self.newest_ms is None or self.newest_ms <= latest_ms:
             return self
-        sound = (each.newest_ms for each in self.segments if each.newest_ms <= latest_ms)
-        return self._replace(newest_ms=max(sound, default=None))
+        plausible = (each.newest_ms for each in self.segments if each.newest_ms <= latest_ms)
+        return self._replace(newest_ms=max(plausible, default=None))
 
 
 def _later(time_ms: int | None, other_ms: int) -> int:
@@ -78,9 +78,9 @@ class RealtimeGraph:
         for segment in state.segments:
             segments = [*(older.cancelled_by(segment) for older in segments), segment]
         count = len(state.sealed)
-        self._change(sealed=tuple(segments[:count]), pieces=tuple(segments[count:]))
+        self._publish(sealed=tuple(segments[:count]), pieces=tuple(segments[count:]))
 
-    def _change(self, **fields: Any) -> None:
+    def _publish(self, **fields: Any) -> None:
         self.state = state = self.state._replace(**fields)
         self.view = GraphView(state.segments, state.newest_ms, state.horizon_ms, state.dropped)
 
@@ -107,9 +107,9 @@ class RealtimeGraph:
         newest_ms = state.newest_ms
         if piece.newest_ms <= latest_ms:
             newest_ms = _later(newest_ms, piece.newest_ms)
-        elif len(sound := events.times_ms[events.times_ms <= latest_ms]):
-            newest_ms = _later(newest_ms, int(sound.max()))
-        self._change(
+        elif len(plausible := events.times_ms[events.times_ms <= latest_ms]):
+            newest_ms = _later(newest_ms, int(plausible.max()))
+        self._publish(
             sealed=tuple(segment.cancelled_by(piece) for segment in state.sealed),
             pieces=(*(older.cancelled_by(piece) for older in state.pieces), piece),
             newest_ms=newest_ms,
@@ -122,15 +122,15 @@ class RealtimeGraph:
     def expire(self, now_ms: int) -> None:
         """Seal and drop what is due. Call it now and then even if no events come."""
         max_age_ms, open_ms = self._retention.max_age_ms, now_ms - self.state.opened_ms
-        aged = max_age_ms and open_ms >= max_age_ms / _SEGMENTS_PER_WINDOW
-        if self.state.pieces and (aged or self.room <= 0):
+        is_too_old = max_age_ms and open_ms >= max_age_ms / _SEGMENTS_PER_WINDOW
+        if self.state.pieces and (is_too_old or self.room <= 0):
             self._seal()
         while self.state.sealed and self._oldest_is_due(now_ms):
             self._drop_oldest()
 
     def missed(self, until_ms: int) -> None:
         """Events dated up to this time were lost before they arrived."""
-        self._change(horizon_ms=_later(self.state.horizon_ms, until_ms))
+        self._publish(horizon_ms=_later(self.state.horizon_ms, until_ms))
 
     def rewind(self, partition: int, offset: int) -> None:
         """The partition is read from this offset on, so no segment covers what follows."""
@@ -142,7 +142,7 @@ class RealtimeGraph:
             return tuple(replace(segment, end=capped(segment.end)) for segment in segments)
 
         state = self.state
-        self._change(
+        self._publish(
             start=capped(state.start), sealed=rewound(state.sealed), pieces=rewound(state.pieces)
         )
 
@@ -154,12 +154,12 @@ class RealtimeGraph:
             first -= 1
             size += pieces[first].received
         if first < len(pieces) - 1:
-            self._change(pieces=(*pieces[:first], Segment.merge(pieces[first:])))
+            self._publish(pieces=(*pieces[:first], Segment.merge(pieces[first:])))
 
     def _seal(self) -> None:
         # Merging removes what earlier retractions cancelled. From here on only later ones cancel,
         # and those outlive the segment, so a cancelled event never comes back.
-        self._change(sealed=(*self.state.sealed, Segment.merge(self.state.pieces)), pieces=())
+        self._publish(sealed=(*self.state.sealed, Segment.merge(self.state.pieces)), pieces=())
 
     def _oldest_is_due(self, now_ms: int) -> bool:
         oldest, *rest = self.state.segments
@@ -169,7 +169,7 @@ class RealtimeGraph:
 
     def _drop_oldest(self) -> None:
         state, oldest = self.state, self.state.sealed[0]
-        self._change(
+        self._publish(
             start=oldest.end,
             horizon_ms=_later(state.horizon_ms, oldest.newest_ms),
             dropped=state.dropped + 1,

@@ -26,23 +26,24 @@ from recservice.kernels.hash_table import (
     build_table,
     hash_at,
     hash_of,
-    home_of,
+    hash_to_index,
     range_at,
     slot_count,
 )
 from recservice.kernels.memory import (
+    NO_BYTES,
     Bytes,
-    Rows,
+    StructArray,
     allocate,
     bytes_of,
     load_i64,
     load_u8,
     load_u32,
-    row_readers,
+    struct_readers,
 )
 
 LEFT_OUT = 2**32 - 1  # In place of an edge.
-_CROWDED = 8
+_MIN_SHELL_GAP = 8
 
 
 class ItemsLayout(NamedTuple):
@@ -53,7 +54,7 @@ class ItemsLayout(NamedTuple):
     is_sampled: int  # Whether the reservoir has left anyone out.
 
 
-class TwoSided(NamedTuple):
+class IndexedSegment(NamedTuple):
     """A segment with all its indexes."""
 
     segment: SegmentLayout
@@ -72,17 +73,22 @@ class _Entries(NamedTuple):
     edges: np.ndarray[tuple[int], np.dtype[np.uint32]]
 
 
-def _room_for(count: int) -> tuple[I64, np.ndarray[tuple[int], np.dtype[np.uint32]]]:
+def _allocate_entries(count: int) -> tuple[I64, np.ndarray[tuple[int], np.dtype[np.uint32]]]:
     return allocate(8 * count).view(np.int64), allocate(4 * count).view(np.uint32)
 
 
 class ItemIndex:
     def __init__(self, events: Edges, reservoir: int | None) -> None:
-        entries = _by_item(events.layout, *_room_for(events.count))
+        entries = _group_by_item(events.layout, *_allocate_entries(events.count))
         if reservoir is not None:
             entries = _sampled(entries, reservoir)
         hashes, bounds, actors, edges = entries
-        self._arrays: list[Any] = [build_table(hashes, bounds)[0], _sieve_of(hashes), actors, edges]
+        self._arrays: list[Any] = [
+            build_table(hashes, bounds)[0],
+            _bloom_filter_of(hashes),
+            actors,
+            edges,
+        ]
         self.size_bytes = sum(array.nbytes for array in self._arrays)
         table, sieve, *lists = [bytes_of(array) for array in self._arrays]
         is_sampled = reservoir is not None and LEFT_OUT in edges
@@ -102,11 +108,11 @@ class ItemSides:
 
     def __init__(self, reservoir: int | None = None) -> None:
         """`reservoir` is how many users an item keeps in each segment. Default: all."""
-        self._reservoir, self._indexing = reservoir, threading.Lock()
-        self._held: WeakKeyDictionary[Edges, ItemIndex] = WeakKeyDictionary()
+        self._reservoir, self._lock = reservoir, threading.Lock()
+        self._indexes: WeakKeyDictionary[Edges, ItemIndex] = WeakKeyDictionary()
 
     def index(self, graph: GraphView) -> list[ItemIndex]:
-        return [self._held.get(each.events) or self._index(each) for each in graph.segments]
+        return [self._indexes.get(each.events) or self._index(each) for each in graph.segments]
 
     def view(self, graphs: Sequence[GraphView]) -> TwoSidedView:
         indexes, rows = [], []
@@ -114,23 +120,23 @@ class ItemSides:
             for segment, index in zip(graph.segments, self.index(graph), strict=True):
                 indexes.append(index)
                 rows.append(
-                    TwoSided(segment.layout, segment.retractions.layout, index.layout, number)
+                    IndexedSegment(segment.layout, segment.retractions.layout, index.layout, number)
                 )
-        layouts = Rows(rows, graphs)
+        layouts = StructArray(rows, graphs)
         return TwoSidedView(layouts.layout, indexes, layouts)
 
     def _index(self, segment: Segment) -> ItemIndex:
-        with self._indexing:
+        with self._lock:
             shared = segment.item_indexes
             index = shared.get(self._reservoir) or ItemIndex(segment.events, self._reservoir)
-            self._held[segment.events] = shared[self._reservoir] = index
+            self._indexes[segment.events] = shared[self._reservoir] = index
             return index
 
 
-_NO_ITEMS = ItemsLayout(Bytes(0, 0), Bytes(0, 0), Bytes(0, 0), Bytes(0, 0), 0)
-_EXAMPLE = TwoSided(EXAMPLE_LAYOUT, EXAMPLE_LAYOUT.events, _NO_ITEMS, 0)
+_NO_ITEMS = ItemsLayout(NO_BYTES, NO_BYTES, NO_BYTES, NO_BYTES, 0)
+_EXAMPLE = IndexedSegment(EXAMPLE_LAYOUT, EXAMPLE_LAYOUT.events, _NO_ITEMS, 0)
 
-two_sided_count, two_sided_at = row_readers(_EXAMPLE)
+two_sided_count, two_sided_at = struct_readers(_EXAMPLE)
 
 
 @step
@@ -160,15 +166,15 @@ def lowest_left_out(items: ItemsLayout, item: int, entries: Range) -> int:
 @step
 def may_have(sieve: Bytes, item: int) -> bool:
     """True for all of its items' hashes, and for one in eight of the others."""
-    bit = home_of(item, 8 * sieve.size)
+    bit = hash_to_index(item, 8 * sieve.size)
     return (load_u8(sieve, bit >> 3) >> (bit & 7)) & 1 == 1
 
 
 @kernel
-def _sieve_of(hashes: I64) -> U8:
+def _bloom_filter_of(hashes: I64) -> U8:
     sieve = np.zeros(len(hashes) + 1, np.uint8)
     for hashed in hashes:
-        bit = home_of(hashed, 8 * len(sieve))
+        bit = hash_to_index(hashed, 8 * len(sieve))
         sieve[bit >> 3] |= 1 << (bit & 7)
     return sieve
 
@@ -184,26 +190,26 @@ def _sort_with_gap(items: I64, actors: I64, edges: Any, gap: int) -> None:
 
 
 @kernel
-def _by_item(events: EdgesLayout, actors: I64, edges: Any) -> _Entries:
+def _group_by_item(events: EdgesLayout, actors: I64, edges: Any) -> _Entries:
     """Hashes are uniform, so their top bits deal the entries into tiny buckets."""
     count = len(actors)
     items, starts = np.empty(count + 1, np.int64), np.zeros(count // 2 + 2, np.uint32)
     for edge in range(count):
-        starts[home_of(hash_of(target_at(events, edge)), len(starts) - 1) + 1] += 1
+        starts[hash_to_index(hash_of(target_at(events, edge)), len(starts) - 1) + 1] += 1
     for bucket in range(len(starts) - 1):
         starts[bucket + 1] += starts[bucket]
     for slot in range(slot_count(events.table)):
         run = range_at(events.table, slot)
         for edge in range(run.start, run.end):
             item = hash_of(target_at(events, edge))
-            bucket = home_of(item, len(starts) - 1)
+            bucket = hash_to_index(item, len(starts) - 1)
             at = starts[bucket]
             starts[bucket] += 1
             items[at], actors[at], edges[at] = item, hash_at(events.table, slot), edge
     start = 0
     for end in starts[:-1]:
         gap = (end - start) // 3  # Long strides first, in case two busy items share a bucket.
-        while gap > _CROWDED:
+        while gap > _MIN_SHELL_GAP:
             _sort_with_gap(items[start:end], actors[start:end], edges[start:end], gap)
             gap = gap // 3 | 1
         start = end
@@ -218,11 +224,11 @@ def _by_item(events: EdgesLayout, actors: I64, edges: Any) -> _Entries:
 
 
 @kernel
-def _tickets_of(items: I64, actors: I64) -> I64:
-    tickets = np.empty(len(items), np.int64)
+def _priorities_of(items: I64, actors: I64) -> I64:
+    priorities = np.empty(len(items), np.int64)
     for i in range(len(items)):
-        tickets[i] = ticket_of(items[i], actors[i])
-    return tickets
+        priorities[i] = ticket_of(items[i], actors[i])
+    return priorities
 
 
 def _sampled(entries: _Entries, reservoir: int) -> _Entries:
@@ -231,8 +237,8 @@ def _sampled(entries: _Entries, reservoir: int) -> _Entries:
     owners = np.repeat(np.arange(len(items)), sizes)
     rows = np.flatnonzero(sizes[owners] > reservoir)
     busy = owners[rows]
-    tickets = _tickets_of(items[busy], actors[rows])
-    order = np.argsort(tickets)
+    priorities = _priorities_of(items[busy], actors[rows])
+    order = np.argsort(priorities)
     order = rows[order[np.argsort(busy[order], kind="stable")]]
     actors[rows], edges[rows] = actors[order], edges[order]
 
@@ -243,6 +249,6 @@ def _sampled(entries: _Entries, reservoir: int) -> _Entries:
     is_kept = np.ones(len(actors), np.bool_)
     is_kept[rows] = ranks < reservoir + is_new_user
     bounds = np.append(0, np.cumsum(is_kept))[entries.bounds]
-    kept = _Entries(items, bounds, *_room_for(int(bounds[-1])))
+    kept = _Entries(items, bounds, *_allocate_entries(int(bounds[-1])))
     kept.actors[:], kept.edges[:] = actors[is_kept], edges[is_kept]
     return kept

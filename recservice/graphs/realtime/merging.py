@@ -14,9 +14,9 @@ from recservice.graphs.realtime.edges import NO_LAYOUT, Edges, EdgesLayout, no_e
 from recservice.graphs.realtime.sorting import sort_rows
 from recservice.kernels.compiler import I64, U8, ZERO, kernel
 from recservice.kernels.hash_table import slots_in, start_at
-from recservice.kernels.memory import Bytes, Rows, bytes_of, row_readers
+from recservice.kernels.memory import NO_BYTES, Bytes, StructArray, bytes_of, struct_readers
 
-_SHARE_EDGES = 4096
+_CHUNK_EDGES = 4096
 
 
 class _Part(NamedTuple):
@@ -24,10 +24,10 @@ class _Part(NamedTuple):
     skipped: Bytes
 
 
-_part_count, _part_at = row_readers(_Part(NO_LAYOUT, Bytes(0, 0)))
+_part_count, _part_at = struct_readers(_Part(NO_LAYOUT, NO_BYTES))
 
 
-def merged(parts: Sequence[tuple[Edges, U8]], newest_ms: int) -> Edges:
+def merge_edges(parts: Sequence[tuple[Edges, U8]], newest_ms: int) -> Edges:
     """The edges that are not marked in the bitmap beside them. None is later than `newest_ms`."""
     count = sum(edges.count - int(np.bitwise_count(marks).sum()) for edges, marks in parts)
     if not count:
@@ -35,25 +35,25 @@ def merged(parts: Sequence[tuple[Edges, U8]], newest_ms: int) -> Edges:
     parts = [(edges, marks) for edges, marks in parts if edges.count]
     oldest_ms = min(edges.layout.shape.oldest_ms for edges, _ in parts)
     actions = np.concatenate([edges.actions for edges, _ in parts])
-    layouts = Rows(_Part(edges.layout, bytes_of(marks)) for edges, marks in parts)
-    fill = partial(_merge, layouts.layout, (count // _SHARE_EDGES).bit_length())
-    return Edges.filled(fill, count, actions, oldest_ms, newest_ms)
+    layouts = StructArray(_Part(edges.layout, bytes_of(marks)) for edges, marks in parts)
+    write_rows = partial(_merge, layouts.layout, (count // _CHUNK_EDGES).bit_length())
+    return Edges.build(write_rows, count, actions, oldest_ms, newest_ms)
 
 
 @kernel
 def _merge(parts: Bytes, bits: int, into: EdgesLayout, hashes: I64, bounds: I64) -> int:
     """Hashes that agree in their top `bits` make a share. Returns the number of sources."""
     done = sources = ZERO
-    for share in range(1 << bits):
-        room = count = 0
+    for chunk in range(1 << bits):
+        capacity = count = 0
         for part in range(_part_count(parts)):
             table = _part_at(parts, part).edges.table
-            first, end = slots_in(table, share, 1 << bits)
-            room += start_at(table, end) - start_at(table, first)
-        unsorted = np.empty((room, 4), np.int64)
+            first, end = slots_in(table, chunk, 1 << bits)
+            capacity += start_at(table, end) - start_at(table, first)
+        unsorted = np.empty((capacity, 4), np.int64)
         for part in range(_part_count(parts)):
             edges, skipped = _part_at(parts, part)
-            count += unpack(edges, skipped, share, 1 << bits, unsorted[count:])
+            count += unpack(edges, skipped, chunk, 1 << bits, unsorted[count:])
         rows = np.empty((count, 4), np.int64)
         sort_rows(unsorted[:count], rows, bits)
         sources += pack(rows, done, into, hashes[sources:], bounds[sources:])

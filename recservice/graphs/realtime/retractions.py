@@ -29,12 +29,12 @@ def newly_cancelled(events: EdgesLayout, cancelled: Bytes, retractions: EdgesLay
         event, events_end = find(events.table, hash_at(users, slot))
         retraction, retractions_end = find(retractions.table, hash_at(users, slot))
         while event < events_end and retraction < retractions_end:
-            done = target_at(events, event), action_at(events, event)
-            undone = target_at(retractions, retraction), action_at(retractions, retraction)
-            if done < undone:
-                event = seek(events, Range(event, events_end), *undone)
-            elif undone < done:
-                retraction = seek(retractions, Range(retraction, retractions_end), *done)
+            event_key = target_at(events, event), action_at(events, event)
+            retraction_key = target_at(retractions, retraction), action_at(retractions, retraction)
+            if event_key < retraction_key:
+                event = seek(events, Range(event, events_end), *retraction_key)
+            elif retraction_key < event_key:
+                retraction = seek(retractions, Range(retraction, retractions_end), *event_key)
             elif time_at(retractions, retraction) < time_at(events, event):
                 retraction += 1
             else:

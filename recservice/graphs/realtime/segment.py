@@ -16,7 +16,7 @@ import numpy as np
 
 from recservice.graphs.realtime.edges import Edges, EdgesLayout, new_rows, no_edges
 from recservice.graphs.realtime.events import Events
-from recservice.graphs.realtime.merging import merged
+from recservice.graphs.realtime.merging import merge_edges
 from recservice.graphs.realtime.retractions import newly_cancelled
 from recservice.graphs.realtime.sorting import ACTION, SOURCE_HASH, TARGET, TIME
 from recservice.kernels.compiler import I64, U8, Flags, kernel
@@ -58,19 +58,21 @@ class Segment:
     def of(cls, events: Events, end: Positions) -> Self:
         """Index a batch that is not empty."""
         rows = new_rows(len(events.users))
-        kept = _split_rows(*events[:5], rows)
+        event_count = _split_rows(*events[:5], rows)
         newest_ms = int(events.times_ms.max())
-        done, undone = _index(rows[:kept]), _index(rows[kept:])
-        return cls(done, _NO_MARKS, undone, events.names, len(rows), newest_ms, end)
+        indexed_events, indexed_retractions = _index(rows[:event_count]), _index(rows[event_count:])
+        return cls(
+            indexed_events, _NO_MARKS, indexed_retractions, events.names, len(rows), newest_ms, end
+        )
 
     @classmethod
     def merge(cls, parts: Sequence["Segment"]) -> Self:
         """One segment for consecutive ones, without their cancelled events."""
         newest_ms = max(part.newest_ms for part in parts)
         return cls(
-            merged([(part.events, part.cancelled) for part in parts], newest_ms),
+            merge_edges([(part.events, part.cancelled) for part in parts], newest_ms),
             _NO_MARKS,
-            merged([(part.retractions, _NO_MARKS) for part in parts], newest_ms),
+            merge_edges([(part.retractions, _NO_MARKS) for part in parts], newest_ms),
             Names.union([part.names for part in parts]),
             sum(part.received for part in parts),
             newest_ms,

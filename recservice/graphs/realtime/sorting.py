@@ -3,23 +3,23 @@
 import numpy as np
 
 from recservice.kernels.compiler import I64, INT64_MIN, ZERO, kernel, step
-from recservice.kernels.hash_table import home_of
+from recservice.kernels.hash_table import hash_to_index
 
 SOURCE_HASH, TARGET, ACTION, TIME = range(4)
 
 _Row = tuple[int, int, int, int]
-_CROWDED = 32
+_SHELL_SORT_ABOVE = 32
 
 
 @step
-def _get(rows: I64, place: int) -> _Row:
-    i = np.uint64(place)  # Saves a test for a negative index.
+def _get_row(rows: I64, index: int) -> _Row:
+    i = np.uint64(index)  # Saves a test for a negative index.
     return rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3]
 
 
 @step
-def _set(rows: I64, place: int, row: _Row) -> None:
-    i = np.uint64(place)
+def _set_row(rows: I64, index: int, row: _Row) -> None:
+    i = np.uint64(index)
     rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = row
 
 
@@ -34,11 +34,11 @@ def _is_before(one: _Row, other: _Row) -> bool:
 @step
 def _insertion_sort(rows: I64, start: int, end: int, gap: int) -> None:
     for i in range(start + gap, end):
-        row, at = _get(rows, i), i
-        while at >= start + gap and _is_before(row, _get(rows, at - gap)):
-            _set(rows, at, _get(rows, at - gap))
+        row, at = _get_row(rows, i), i
+        while at >= start + gap and _is_before(row, _get_row(rows, at - gap)):
+            _set_row(rows, at, _get_row(rows, at - gap))
             at -= gap
-        _set(rows, at, row)
+        _set_row(rows, at, row)
 
 
 @step
@@ -55,7 +55,7 @@ def shell_sort(rows: I64, start: int, end: int) -> None:
 @step
 def _bucket_of(rows: I64, i: int, shared_bits: int) -> np.uint64:
     hashed = (rows[i, SOURCE_HASH] ^ INT64_MIN) << shared_bits ^ INT64_MIN
-    return np.uint64(home_of(hashed, len(rows)))
+    return np.uint64(hash_to_index(hashed, len(rows)))
 
 
 @kernel
@@ -70,12 +70,12 @@ def sort_rows(rows: I64, result: I64, shared_bits: int) -> None:
     for bucket in range(len(rows)):
         cursors[bucket], start = start, start + cursors[bucket]
     for i in range(len(rows)):
-        home = _bucket_of(rows, i, shared_bits)
-        _set(result, int(np.int64(cursors[home])), _get(rows, i))
-        cursors[home] += 1
+        row_bucket = _bucket_of(rows, i, shared_bits)
+        _set_row(result, int(np.int64(cursors[row_bucket])), _get_row(rows, i))
+        cursors[row_bucket] += 1
     start = ZERO
     for end in cursors:
-        if end - start > _CROWDED:
+        if end - start > _SHELL_SORT_ABOVE:
             shell_sort(result, start, int(np.int64(end)))
         start = int(np.int64(end))
     _insertion_sort(result, ZERO, len(rows), 1 + ZERO)

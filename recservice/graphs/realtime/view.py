@@ -6,11 +6,10 @@ import numpy as np
 
 from recservice.graphs.realtime.edges import NO_LAYOUT
 from recservice.graphs.realtime.segment import Segment, SegmentLayout
-from recservice.kernels.memory import Bytes, bytes_of, row_readers
+from recservice.kernels.memory import NO_BYTES, Bytes, bytes_of, struct_readers
 from recservice.kernels.names import NamesLayout
 
-_NOTHING = Bytes(0, 0)
-EXAMPLE_LAYOUT = SegmentLayout(NO_LAYOUT, _NOTHING, NamesLayout(_NOTHING, _NOTHING))
+EXAMPLE_LAYOUT = SegmentLayout(NO_LAYOUT, NO_BYTES, NamesLayout(NO_BYTES, NO_BYTES))
 
 
 class GraphView:
@@ -41,4 +40,4 @@ class GraphView:
         return self.layout if size == self.layout.size else Bytes(address, size)
 
 
-segment_count, segment_at = row_readers(EXAMPLE_LAYOUT)
+segment_count, segment_at = struct_readers(EXAMPLE_LAYOUT)

@@ -48,7 +48,7 @@ class Backend(Protocol):
     def seal(self, folder: str) -> None:
         """The folder is complete: drop what failed attempts left in it."""
 
-    def unchanged(self, folder: str, size_bytes: int) -> set[str]:
+    def unchanged_files(self, folder: str, size_bytes: int) -> set[str]:
         """The files that are known, without reading them, to be as they were when sealed."""
 
     def delete_idle(self, folders: Iterable[str], confirm: Confirm) -> None:

@@ -20,13 +20,14 @@ from recservice.kernels.compiler import F64, I64, U8, kernel, step
 from recservice.kernels.hash_table import build_table, find, hash_at, hash_of, key_of, prefetch_slot
 from recservice.kernels.ids import partition_of
 from recservice.kernels.memory import (
+    NO_BYTES,
     Bytes,
-    Rows,
+    StructArray,
     bytes_of,
     load_bits,
     load_f64,
     prefetch,
-    row_readers,
+    struct_readers,
 )
 from recservice.kernels.names import Names, NamesLayout
 from recservice.storage.array_files import read_file, write_file
@@ -100,7 +101,7 @@ class Context:
     def __init__(self, partitions: Mapping[int, ContextPartition], count: int) -> None:
         self.partitions, self.count = partitions, count
         every = [partitions.get(number) or _empty() for number in range(count)]
-        self._rows = Rows((partition.layout for partition in every), every)
+        self._rows = StructArray((partition.layout for partition in every), every)
         self.layout = self._rows.layout
         """For kernels, which read it with `partition_count` and `partition_at`."""
 
@@ -130,18 +131,17 @@ def _empty() -> ContextPartition:
     return ContextPartition.empty()
 
 
-_NOTHING = Bytes(0, 0)
 _EXAMPLE = ContextLayout(
-    _NOTHING,
-    _NOTHING,
-    _NOTHING,
-    _NOTHING,
-    _NOTHING,
+    NO_BYTES,
+    NO_BYTES,
+    NO_BYTES,
+    NO_BYTES,
+    NO_BYTES,
     Widths(0, 0, 0),
-    NamesLayout(_NOTHING, _NOTHING),
+    NamesLayout(NO_BYTES, NO_BYTES),
 )
 
-partition_count, partition_at = row_readers(_EXAMPLE)
+partition_count, partition_at = struct_readers(_EXAMPLE)
 
 
 @step

@@ -26,7 +26,7 @@ def download(url: Url, checksum: str, keep_as: Path | None = None) -> Partition:
     except FileNotFoundError:
         raise DamagedFileError(f"{url} is missing.") from None
     try:
-        with source, _using(folder):
+        with source, _explaining_disk_errors(folder):
             folder.mkdir(parents=True, exist_ok=True)
             with draft.open("xb") as copy:  # Not synced: it is verified whenever it is opened.
                 shutil.copyfileobj(source, copy, _REQUEST_BYTES)
@@ -41,7 +41,7 @@ def download(url: Url, checksum: str, keep_as: Path | None = None) -> Partition:
             draft.unlink()
 
 
-class Cache:
+class DownloadCache:
     """Files are named by checksum, so any version that has the same bytes finds them."""
 
     def __init__(self, folder: Path) -> None:
@@ -56,14 +56,14 @@ class Cache:
             return download(url, checksum, file)
 
     def keep_only(self, checksums: Collection[str]) -> None:
-        with self._downloading, _using(self._folder):
+        with self._downloading, _explaining_disk_errors(self._folder):
             for file in self._folder.glob("*"):
                 if file.suffix in (PARTITION_SUFFIX, _DRAFT_SUFFIX) and file.stem not in checksums:
                     file.unlink(missing_ok=True)
 
 
 @contextmanager
-def _using(folder: Path) -> Iterator[None]:
+def _explaining_disk_errors(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

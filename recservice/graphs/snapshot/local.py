@@ -86,7 +86,7 @@ class LocalBackend:
             shutil.rmtree(scratch, ignore_errors=True)  # A needless attempt may still be in it.
         sync_folder((self._root / folder).parent)
 
-    def unchanged(self, folder: str, size_bytes: int) -> set[str]:
+    def unchanged_files(self, folder: str, size_bytes: int) -> set[str]:
         return set()  # A disk can rot unseen, and reading it is cheap.
 
     def delete_idle(self, folders: Iterable[str], confirm: Confirm) -> None:

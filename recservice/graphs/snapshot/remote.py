@@ -67,7 +67,7 @@ class RemoteBackend:
                 self.delete(f"{folder}/{name}")
         (self._root / folder / _SEAL).touch()
 
-    def unchanged(self, folder: str, size_bytes: int) -> set[str]:
+    def unchanged_files(self, folder: str, size_bytes: int) -> set[str]:
         """The storage guards its own bytes, so damage comes by a write, which leaves its date."""
         entries = (self._root / folder).entries()
         seal = next((entry for entry in entries if entry.name == _SEAL), None)

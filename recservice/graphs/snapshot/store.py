@@ -17,7 +17,7 @@ from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError
 from recservice.graphs.snapshot.backend import Backend, Confirm
 from recservice.graphs.snapshot.component_files import Partition
 from recservice.graphs.snapshot.context import Context
-from recservice.graphs.snapshot.downloads import Cache
+from recservice.graphs.snapshot.downloads import DownloadCache
 from recservice.graphs.snapshot.folders import NewComponent, file_name, folder_name, manifest_name
 from recservice.graphs.snapshot.local import LocalBackend
 from recservice.graphs.snapshot.manifest import Component, Manifest
@@ -38,7 +38,7 @@ class SnapshotStore:
         self._backend: Backend = (
             RemoteBackend(root) if isinstance(root, Url) else LocalBackend(root)
         )
-        self._cache = Cache(cache) if cache and self.is_remote else None
+        self._cache = DownloadCache(cache) if cache and self.is_remote else None
         self._shared: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
     def __str__(self) -> str:
@@ -130,9 +130,9 @@ class SnapshotStore:
         manifest = self.manifest(version)
         for component in manifest.components:
             folder = folder_name(component.folder)
-            sound = self._backend.unchanged(folder, component.size_bytes) if quick else set()
+            intact = self._backend.unchanged_files(folder, component.size_bytes) if quick else set()
             for number, checksum in enumerate(component.checksums):
-                if (name := file_name(component, number)) not in sound:
+                if (name := file_name(component, number)) not in intact:
                     self._backend.read_partition(name, checksum)
         return manifest
 
@@ -157,7 +157,7 @@ class SnapshotStore:
             raise  # A manifest that timed out may yet arrive. The next pruning will tidy up.
         except BaseException:
             with suppress(UnavailableError, OSError), self._backend.turn() as confirm:
-                self._remove_unnamed(confirm)
+                self._remove_unreferenced(confirm)
             raise
 
     def check_partitions(
@@ -170,11 +170,11 @@ class SnapshotStore:
         others = [c for c in latest.components if (c.kind, c.name) != (kind, name)]
         if latest.partitions != partitions and not is_derived:
             others = [c for c in others if c.shared or not c.made_from]  # Those can be made again.
-        divided = [each for each in others if not each.shared]
-        if divided and latest.partitions != partitions:
+        partitioned = [each for each in others if not each.shared]
+        if partitioned and latest.partitions != partitions:
             raise InvalidInputError(
                 f"{self} has {latest.partitions} partitions, not {partitions}, and also holds "
-                f"{', '.join(c.name for c in divided)}. Leave out --partitions, or build every "
+                f"{', '.join(c.name for c in partitioned)}. Leave out --partitions, or build every "
                 "context into a new folder."
             )
         return others
@@ -222,12 +222,12 @@ class SnapshotStore:
             versions = self.versions()
             pruned = versions[keep:]
             if pruned:
-                sound = next((v for v in versions if not self.damage(v)), None)
-                pruned = [version for version in pruned if version != sound]
+                intact = next((v for v in versions if not self.damage(v)), None)
+                pruned = [version for version in pruned if version != intact]
             for version in pruned:
                 confirm()
                 self._backend.delete(manifest_name(version))
-            self._remove_unnamed(confirm)
+            self._remove_unreferenced(confirm)
         return pruned
 
     def _next_version(self) -> int:
@@ -241,11 +241,13 @@ class SnapshotStore:
         self._backend.write(manifest_name(manifest.version), manifest.encode())
         return manifest
 
-    def _remove_unnamed(self, confirm: Confirm) -> None:
+    def _remove_unreferenced(self, confirm: Confirm) -> None:
         try:
-            named = {c.folder for v in self.versions() for c in self.manifest(v).components}
+            referenced = {c.folder for v in self.versions() for c in self.manifest(v).components}
         except DamagedFileError:
             return  # An unreadable manifest may name anything. Pruning it in time ends this.
-        unnamed = set(self._backend.names("components")) - named
-        ours = [folder_name(name) for name in unnamed if re.fullmatch(r".+-[0-9a-f]{12}", name)]
+        unreferenced = set(self._backend.names("components")) - referenced
+        ours = [
+            folder_name(name) for name in unreferenced if re.fullmatch(r".+-[0-9a-f]{12}", name)
+        ]
         self._backend.delete_idle(ours, confirm)

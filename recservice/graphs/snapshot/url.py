@@ -58,24 +58,24 @@ class Url:
         return self.path.suffixes
 
     def entry(self) -> Entry | None:
-        with self._reaching() as (system, path):
+        with self._filesystem() as (system, path):
             info = system.get_file_info(path)
         return None if info.type == fs.FileType.NotFound else _entry(info)
 
     def entries(self) -> list[Entry]:
         """What a folder holds, by name. On object storage, a missing folder is an empty one."""
         # Not `allow_not_found`, which would also pass over a missing bucket.
-        with suppress(FileNotFoundError), self._reaching() as (system, path):
+        with suppress(FileNotFoundError), self._filesystem() as (system, path):
             return sorted(map(_entry, system.get_file_info(fs.FileSelector(path))))
         return []
 
     def open(self, mode: Literal["rb"] = "rb") -> io.BufferedReader:
-        with self._reaching() as (system, path):
+        with self._filesystem() as (system, path):
             return io.BufferedReader(_Reader(self, system.open_input_file(path)), _READ_BYTES)
 
     def write(self, data: bytes | pa.Buffer) -> None:
         """The file appears whole or not at all."""
-        with self._reaching() as (system, path):
+        with self._filesystem() as (system, path):
             if system.type_name in _OBJECT_STORES:
                 _write(system, path, data)
             else:
@@ -85,19 +85,19 @@ class Url:
 
     def touch(self) -> None:
         """Make an empty file, or date it anew. It is never absent in between."""
-        with self._reaching() as (system, path):
+        with self._filesystem() as (system, path):
             _write(system, path, b"")
 
     def delete(self) -> None:
-        with suppress(FileNotFoundError), self._reaching() as (system, path):
+        with suppress(FileNotFoundError), self._filesystem() as (system, path):
             system.delete_file(path)
 
     def delete_folder(self) -> None:
-        with suppress(FileNotFoundError), self._reaching() as (system, path):
+        with suppress(FileNotFoundError), self._filesystem() as (system, path):
             system.delete_dir(path)
 
     @contextmanager
-    def _reaching(self) -> Iterator[tuple[fs.FileSystem, str]]:
+    def _filesystem(self) -> Iterator[tuple[fs.FileSystem, str]]:
         path = str(self.path) if self.scheme == "hdfs" else f"{self.host}{self.path}".rstrip("/")
         with _explaining_failures(self):
             yield _connect(self._given), path

@@ -9,7 +9,7 @@ import pytest
 
 from recservice.graphs.influencers import current_influencers
 from recservice.graphs.network.live_follows import LiveFollows
-from recservice.graphs.network.user_follows import LiveContext, LiveLayout, user_follows_of
+from recservice.graphs.network.user_follows import LiveContext, LiveContextLayout, user_follows_of
 from recservice.kernels.compiler import INT64_MAX, ZERO
 from recservice.kernels.hash_table import hash_of
 from tests.oracle import Happened
@@ -29,7 +29,7 @@ class Change(NamedTuple):
 
 
 @numba.njit
-def _influencers(context: LiveLayout, user: int):
+def _influencers(context: LiveContextLayout, user: int):
     return current_influencers(user_follows_of(context, ZERO, hash_of(user)), INT64_MAX + ZERO)
 
 

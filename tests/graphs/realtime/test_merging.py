@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from recservice.graphs.realtime.edges import Edges, new_rows, unpack
-from recservice.graphs.realtime.merging import merged
+from recservice.graphs.realtime.merging import merge_edges
 from recservice.kernels.compiler import INT64_MAX, INT64_MIN
 from recservice.kernels.memory import Bytes
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
@@ -36,4 +36,4 @@ def test_a_merge_has_the_unmarked_edges_in_order(sizes, sources, actions):
         assert rows_of(edges) == ordered
         parts.append((edges, np.packbits(is_marked, bitorder="little")))
         wanted += [row for row, marked in zip(ordered, is_marked, strict=True) if not marked]
-    assert rows_of(merged(parts, MAX_TIME_MS)) == sorted(wanted)
+    assert rows_of(merge_edges(parts, MAX_TIME_MS)) == sorted(wanted)
