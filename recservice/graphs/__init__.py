@@ -1,0 +1,11 @@
+"""The data that queries read, and the rules for who may see which part of it.
+
+- `snapshot/`: follows and models that were built offline, in immutable, versioned files.
+- `realtime/`: a sliding window of recent events, in memory.
+- `network/`: the snapshot's follows combined with live follows, blocks and erasures.
+- `visibility.py`: what one user may be shown. Read this first.
+- `influencers.py`: the accounts whose events count for a user.
+
+Each of these imports only those listed above it, and `snapshot/` and `realtime/` do not import each
+other. Outside this package they import `storage`, `kernels`, `limits`, `times` and `errors`.
+"""

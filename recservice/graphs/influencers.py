@@ -1,4 +1,8 @@
-"""A user's influencers as they stand now: by falling weight, then by id."""
+"""Listing a user's current influencers: the accounts whose events count for that user.
+
+The list is the user's follows in the snapshot, with live follows and unfollows applied. It is
+sorted by falling weight, then by id. Queries call `influencers_for`.
+"""
 
 from typing import NamedTuple
 
@@ -29,6 +33,8 @@ NOBODY = Influencers(np.zeros(0, np.int64), np.zeros(0, np.float64))
 
 
 class _SortContext(NamedTuple):
+    """What `_is_listed_first` needs in order to compare two indexes into `found`."""
+
     user_follows: UserFollows
     found: Influencers
 
@@ -51,6 +57,7 @@ _offer_follow, _sort_follows = top_by(_is_listed_first)
 
 @step
 def change_count(user_follows: UserFollows) -> int:
+    """The number of live follows and unfollows stored for the user, including superseded ones."""
     count = 0
     for number in range(user_follows.changed_in.start, user_follows.changed_in.end):
         run = find(piece_at(user_follows.pieces, number).edges.table, user_follows.user)
@@ -60,6 +67,11 @@ def change_count(user_follows: UserFollows) -> int:
 
 @step
 def _list_live_follows(user_follows: UserFollows, found: Influencers, count: int) -> int:
+    """Append the user's live follows that are in effect to `found`, from index `count` on.
+
+    Returns the new count. The append is branchless: each change is written, but counted only if it
+    is a follow that no other change overrides.
+    """
     for number in range(user_follows.changed_in.start, user_follows.changed_in.end):
         edges = piece_at(user_follows.pieces, number).edges
         run = find(edges.table, user_follows.user)
@@ -72,7 +84,11 @@ def _list_live_follows(user_follows: UserFollows, found: Influencers, count: int
 
 @kernel
 def _apply_live_follows(user_follows: UserFollows, built: Influencers) -> Influencers:
-    """List what is unchanged, then the live follows; sort those; and merge the two."""
+    """The user's influencers from the snapshot (`built`), with the live changes applied.
+
+    The influencers that no change affects are already in order. So only the live follows are
+    sorted, and the two lists are then merged.
+    """
     capacity, kept = len(built.keys) + change_count(user_follows), ZERO
     found = Influencers(np.empty(capacity, np.int64), np.empty(capacity, np.float64))
     for i in range(len(built.keys)):
@@ -96,7 +112,7 @@ def _apply_live_follows(user_follows: UserFollows, built: Influencers) -> Influe
 
 @kernel
 def current_influencers(user_follows: UserFollows, limit: int) -> Influencers:
-    """The strongest, up to `limit`, whether or not anyone may hear of them."""
+    """The user's strongest influencers, up to `limit`, without applying blocks or erasures."""
     if not has_changes(user_follows):
         return influencers_of(user_follows.built, key_of(user_follows.user), limit)
     built = influencers_of(user_follows.built, key_of(user_follows.user), INT64_MAX + ZERO)
@@ -106,6 +122,7 @@ def current_influencers(user_follows: UserFollows, limit: int) -> Influencers:
 
 @kernel
 def _visible(visibility: Visibility, found: Influencers, limit: int) -> Influencers:
+    """The first `limit` influencers in `found` that pass `may_see_account`."""
     size, count = min(len(found.keys), limit), 0
     keys, weights = np.empty(size, np.int64), np.empty(size, np.float64)
     for i in range(size):
@@ -119,12 +136,17 @@ def _visible(visibility: Visibility, found: Influencers, limit: int) -> Influenc
 
 @kernel
 def influencers_for(visibility: Visibility, given: Influencers, limit: int) -> Influencers:
-    """The strongest, up to `limit`. If any are `given`, in order, they replace the context's."""
+    """The user's strongest influencers that the user may see, up to `limit`.
+
+    If the request has `given` its own influencers, which must be sorted, they replace those of the
+    context.
+    """
     if len(given.keys):
         return _visible(visibility, given, limit)
     found = current_influencers(own_user_follows(visibility), limit)
     visible = _visible(visibility, found, limit)
-    if len(visible.keys) < len(found.keys) == limit:  # Others move up.
+    # If some of a full list were hidden, weaker influencers may take their places.
+    if len(visible.keys) < len(found.keys) == limit:
         return _visible(
             visibility, current_influencers(own_user_follows(visibility), INT64_MAX + ZERO), limit
         )

@@ -1,4 +1,8 @@
-"""How hot loops are compiled: `@kernel` if Python calls it, `@step` if only kernels do."""
+"""The decorators that compile hot loops with Numba, and the array types that kernels take.
+
+Use `@kernel` for a function that Python calls or that allocates, and `@step` for a helper that is
+inlined into kernels.
+"""
 
 import os
 import tempfile
@@ -22,13 +26,21 @@ INT64_MIN = -(2**63)
 INT64_MAX = 2**63 - 1
 
 ZERO = cast(int, np.int64(0))
-"""To pass to a step or kernel. For a literal 0, Numba would compile it a second time."""
+"""A zero whose type is int64, to pass to a step or kernel.
+
+Numba gives each integer literal a type of its own, so a plain 0 would compile the callee a second
+time. `CONSTANT + ZERO` does the same for other constants.
+"""
 
 CHECK_BOUNDS = bool(numba.config.BOUNDSCHECK)
 
 
 def _cache_folder() -> Path | None:
-    """A folder for this very source: Numba alone misses edits to steps in other files."""
+    """The folder for compiled code, named by a hash of all kernels' source. None if unwritable.
+
+    Numba checks only a kernel's own file for changes, so it would miss an edit to a step or a
+    constant in another file.
+    """
     digest = xxhash.xxh3_64(str(CHECK_BOUNDS).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source = path.read_bytes()
@@ -40,7 +52,7 @@ def _cache_folder() -> Path | None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        return None  # Nowhere to write: compile at every start.
+        return None  # Kernels are then compiled at every start.
     return folder
 
 
@@ -49,7 +61,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: _F, nogil: bool = True) -> _F:
-    """Compile on the first call, keep the result on disk, and run without the GIL."""
+    """Compile on the first call, cache the machine code on disk, and run without the GIL."""
     options = _OPTIONS | {"nogil": nogil, "cache": CACHE_FOLDER is not None}
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE_FOLDER)
     try:
@@ -59,21 +71,25 @@ def kernel(function: _F, nogil: bool = True) -> _F:
 
 
 def kernel_with_gil(function: _F) -> _F:
-    """A kernel that keeps the GIL, since getting it back would take longer than its work."""
+    """`@kernel` for a function so short that taking the GIL back would cost more than its work."""
     return kernel(function, nogil=False)
 
 
 def step(function: _F) -> _F:
-    """Compile into the kernels that call it. Python cannot call it.
+    """Inline the function into the kernels that call it. Python cannot call it.
 
-    A step cannot allocate. In return it counts no references, which would cost more than its work.
+    A step is compiled without Numba's runtime, so it cannot allocate. In return it does no
+    reference counting of arrays, which would cost more than the step's own work.
     """
     compile_ = numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
     return cast(_F, compile_(function))
 
 
 def step_for(variant: str) -> Callable[[_F], _F]:
-    """`@step` inside a factory. Cached code is linked by name, so each variant needs its own."""
+    """`@step` for a closure that a factory makes several variants of.
+
+    Numba links cached code by function name, so each variant needs a name of its own.
+    """
 
     def compile_variant(function: _F) -> _F:
         function.__qualname__ += f"_{variant}"

@@ -1,4 +1,4 @@
-"""Telling distinct keys apart in linear time, so that NumPy can count by them."""
+"""Grouping rows by key in linear time, so that NumPy can count and sum by group."""
 
 import numpy as np
 
@@ -8,8 +8,13 @@ from recservice.kernels.hash_table import hash_of, hash_to_index
 
 @kernel
 def number_distinct(keys: I64) -> tuple[I64, I64]:
-    """The first row of each distinct key, ascending; and each row's place among those."""
-    slots = np.zeros(2 * len(keys) + 1, np.uint32)  # A place plus one.
+    """Number the distinct keys from 0, in order of first appearance.
+
+    Returns the first row of each distinct key, and for each row the number of its key. This is like
+    `np.unique` with `return_index` and `return_inverse`, but it uses a temporary hash table with
+    linear probing, at most half full, instead of a sort.
+    """
+    slots = np.zeros(2 * len(keys) + 1, np.uint32)  # A key's number plus one, or 0 if empty.
     first_rows, numbers, size = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64), 0
     for row in range(len(keys)):
         slot = hash_to_index(hash_of(keys[row]), len(slots))
@@ -23,5 +28,5 @@ def number_distinct(keys: I64) -> tuple[I64, I64]:
 
 
 def ranks_within(groups: I64) -> I64:
-    """Each row's place among those of its group, from 0. The groups are ascending."""
+    """Each row's position within its group, from 0. `groups` must be sorted."""
     return np.arange(len(groups)) - np.searchsorted(groups, groups)

@@ -1,10 +1,21 @@
-"""The hash table behind every index: from a 64-bit key to a range of some other array.
+"""The hash table behind every index: from a 64-bit key to a range of indexes into another array.
 
-As in cdb, it is built once and used as it lies. A slot is 12 bytes: the key's hash (int64; the
-hash is reversible, so the key is not stored) and where its range starts (uint32). The range ends
-where the next slot's starts. Slots are in order of hash, each at or after its home, so a probe
-stops at the first hash that is not smaller. An empty slot has the largest hash and an empty range.
-Four fifths of the slots are used: 15 bytes a key.
+A table is immutable. As in cdb, it is built once, and read in place from memory or a mapped file.
+
+    int64    the number of home slots (`homes`)
+    slots    12 bytes each: the key's hash (int64), and the start of its range (uint32)
+    8 bytes  padding
+
+The hash is reversible, so the key is not stored. A range ends where the next slot's range starts.
+An empty slot has the largest hash and an empty range. Four fifths of the slots are used, so a key
+costs 15 bytes.
+
+Collisions are resolved by ordered linear probing. A key's *home slot* is where its probe starts.
+Keys are stored in ascending order of hash, each in the first free slot at or after its home slot,
+so a probe stops at the first hash that is not smaller than the one sought.
+
+Because of that order, a table can also be read one *chunk* at a time. The range of all hashes is
+cut into `chunk_count` equal chunks, and the keys of one chunk are in consecutive slots.
 """
 
 from typing import NamedTuple
@@ -26,9 +37,9 @@ from recservice.kernels.memory import (
 MAX_RANGE_END = 2**32 - 1
 
 _SLOT_BYTES = 12
-_HEADER_BYTES = 8  # The number of homes.
+_HEADER_BYTES = 8  # The number of home slots.
 _BRANCHLESS_PROBES = 5
-_PREFETCH_DISTANCE = 16
+_PREFETCH_DISTANCE = 16  # How many look-ups ahead a batch prefetches.
 _HALF = np.uint64(32)
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 _MULTIPLIER = np.uint64(0xD6E8FEB86659FD93)
@@ -36,12 +47,15 @@ _INVERSE_MULTIPLIER = np.uint64(pow(int(_MULTIPLIER), -1, 2**64))
 
 
 class Range(NamedTuple):
+    """The indexes from `start` up to, but not including, `end`."""
+
     start: int
     end: int
 
 
 @step
 def _mix(value: int, factor: np.uint64) -> int:
+    """An xorshift-multiply bit mixer. The same steps with the inverse factor undo it."""
     x = np.uint64(value)
     x = (x ^ (x >> _HALF)) * factor
     x = (x ^ (x >> _HALF)) * factor
@@ -50,17 +64,19 @@ def _mix(value: int, factor: np.uint64) -> int:
 
 @step
 def hash_of(key: int) -> int:
+    """The hash by which tables store a key. It is one-to-one, and part of the file format."""
     return _mix(key, _MULTIPLIER)
 
 
 @step
 def key_of(hashed: int) -> int:
+    """The inverse of `hash_of`."""
     return _mix(hashed, _INVERSE_MULTIPLIER)
 
 
 @step
 def quick_hash_of(key: int) -> np.uint64:
-    """32 bits, for scratch tables."""
+    """A 32-bit Fibonacci hash, for temporary tables. It is cheaper than `hash_of`, but one-way."""
     return (np.uint64(key) * _GOLDEN_RATIO) >> _HALF
 
 
@@ -74,6 +90,7 @@ def hashes_of(keys: I64) -> I64:
 
 @kernel
 def unhashed(hashes: I64) -> I64:
+    """The keys that have these hashes: the inverse of `hashes_of`."""
     keys = np.empty(len(hashes), np.int64)
     for i in range(len(hashes)):
         keys[i] = key_of(hashes[i])
@@ -82,7 +99,10 @@ def unhashed(hashes: I64) -> I64:
 
 @step
 def hash_to_index(hashed: int, count: int) -> int:
-    """Scale a hash into `range(homes)`, keeping the order of hashes."""
+    """Scale a hash into `range(count)`, by multiply-shift range reduction of its top 31 bits.
+
+    Unlike a remainder, this needs no division, and a larger hash never gets a smaller index.
+    """
     return (((hashed >> 33) + 2**30) * count) >> 31
 
 
@@ -93,6 +113,7 @@ def _offset(slot: int) -> int:
 
 @step
 def slot_count(table: Bytes) -> int:
+    """The number of slots, without the last one, which only ends the range of the slot before."""
     return (table.size - _HEADER_BYTES - PADDING) // _SLOT_BYTES - 1
 
 
@@ -126,11 +147,14 @@ def prefetch_probe(table: Bytes, hashed: int) -> None:
 
 @step
 def slot_for(table: Bytes, hashed: int) -> int:
-    """The slot of the key with this hash, if it is there."""
+    """The first slot, from the home slot on, whose hash is not smaller than `hashed`.
+
+    If the key is in the table, this is its slot.
+    """
     slot = hash_to_index(hashed, load_i64(table, 0))
-    if (
-        _offset(slot + _BRANCHLESS_PROBES) < table.size
-    ):  # Most probes end here, with no branch to mispredict.
+    # Most probes end within a few slots. Those are compared without branches, so that there is no
+    # exit from a loop for the processor to mispredict.
+    if _offset(slot + _BRANCHLESS_PROBES) < table.size:
         home = slot
         for i in range(_BRANCHLESS_PROBES):
             slot += hash_at(table, home + i) < hashed
@@ -148,13 +172,16 @@ def _first_slot(table: Bytes, chunk: int, chunk_count: int) -> int:
 
 @step
 def slots_in(table: Bytes, chunk: int, chunk_count: int) -> Range:
-    """Those of the keys whose `hash_to_index(hashed, chunk_count)` is `chunk`, and some empty ones."""
+    """The slots of one chunk's keys, with some empty slots among them.
+
+    A key is in the chunk `hash_to_index(hashed, chunk_count)`.
+    """
     return Range(_first_slot(table, chunk, chunk_count), _first_slot(table, chunk + 1, chunk_count))
 
 
 @step
 def find(table: Bytes, hashed: int) -> Range:
-    """The range of the key with this hash; empty if it is absent."""
+    """The range of the key with this hash. The range is empty if the key is absent."""
     slot = slot_for(table, hashed)
     found = range_at(table, slot)
     return Range(found.start, found.end if hash_at(table, slot) == hashed else found.start)
@@ -168,7 +195,10 @@ def contains(table: Bytes, hashed: int) -> bool:
 
 @kernel
 def starts_in(table: Bytes, hashes: I64) -> I64:
-    """Where the range of each begins, or -1."""
+    """For each hash, the start of its range, or -1 if it is absent.
+
+    Software prefetching overlaps the cache misses of consecutive look-ups.
+    """
     starts = np.empty(len(hashes), np.int64)
     for i in range(len(hashes)):
         prefetch_probe(table, hashes[min(i + _PREFETCH_DISTANCE, len(hashes) - 1)])
@@ -179,6 +209,7 @@ def starts_in(table: Bytes, hashes: I64) -> I64:
 
 @kernel
 def _assign_slots(hashes: I64, homes: int) -> I64:
+    """For each of the sorted hashes, the first free slot at or after its home slot."""
     slots = np.empty(len(hashes), np.int64)
     free = 0
     for i in range(len(hashes)):
@@ -194,14 +225,16 @@ def _write_slots(table: Bytes, homes: int, hashes: I64, bounds: I64, slots: I64)
     for slot in range(slot_count(table) + 1):
         used = i < len(slots) and slots[i] == slot
         store_i64(table, _offset(slot), hashes[i] if used else INT64_MAX)
-        store_i64(table, _offset(slot) + 8, bounds[i])  # The next slot overwrites the upper half.
+        # This stores 8 bytes into a field of 4. The next slot's hash overwrites the other 4.
+        store_i64(table, _offset(slot) + 8, bounds[i])
         i += used
 
 
 def build_table(hashes: I64, bounds: I64) -> tuple[U8, I64]:
-    """The table in which `hashes[i]` finds `bounds[i]:bounds[i + 1]`, and the slot of each.
+    """Build the table in which `hashes[i]` finds the range `bounds[i]:bounds[i + 1]`.
 
-    The hashes are distinct and ascending, and no range is empty.
+    The hashes must be distinct and ascending, and no range may be empty. Returns the table's bytes,
+    and the slot of each hash.
     """
     if bounds[-1] > MAX_RANGE_END:
         raise OverflowError("a table addresses fewer than 2^32 values")
@@ -216,7 +249,7 @@ def build_table(hashes: I64, bounds: I64) -> tuple[U8, I64]:
 
 @kernel
 def table_entries(table: Bytes, chunk: int, chunk_count: int) -> tuple[I64, I64, I64]:
-    """The hash, start and end of every key in one of equal shares of all hashes."""
+    """The hash, range start and range end of every key in one chunk, in order of hash."""
     first, end = slots_in(table, chunk, chunk_count)
     entries, count = np.empty((3, end - first), np.int64), 0
     for slot in range(first, end):

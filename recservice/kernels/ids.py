@@ -1,8 +1,8 @@
-"""Ids as 64-bit keys, and the partition that a user belongs to.
+"""Converting ids to 64-bit keys, and finding the partition that a user belongs to.
 
-An id that is the plain decimal form of a number below 2^63 is its own key. Any other id has a
-negative key, 63 bits of its SipHash-1-3, and its text is kept beside it (see `names`). Keys are
-stored in files, so none of this can change.
+An id that is the plain decimal form of a number below 2^63 has that number as its key. Any other id
+has a negative key, made of 63 bits of its SipHash-1-3, and its text is stored separately (see
+`names.py`). Keys are stored in files, so none of this can change.
 """
 
 import numpy as np
@@ -49,7 +49,10 @@ def _little_endian(data: U8, start: int, end: int) -> int:
 
 @step
 def siphash13(data: U8, start: int, end: int) -> int:
-    """With an all-zero key. Unlike faster hashes, it cannot be run backwards to forge an id."""
+    """SipHash-1-3 of `data[start:end]`, under an all-zero key.
+
+    Unlike faster hashes, it cannot be inverted to forge an id with the same key as another.
+    """
     a, b = _U(0x736F6D6570736575), _U(0x646F72616E646F6D)
     c, d = _U(0x6C7967656E657261), _U(0x7465646279746573)
     for at in range(start, end + 1, 8):
@@ -66,7 +69,7 @@ def siphash13(data: U8, start: int, end: int) -> int:
 
 @step
 def _plain_number(data: U8, start: int, end: int) -> int:
-    """The number that the text is the decimal form of, or -1."""
+    """The text as a number, or -1 unless it is plain decimal (no leading zero) and below 2^63."""
     if not 0 < end - start <= _MAX_DIGITS or (data[start] == ord("0") and end - start > 1):
         return -1
     number = _U(0)
@@ -99,6 +102,7 @@ def keys_of(ids: Texts) -> I64:
 
 @step
 def _murmur2(data: U8, start: int, end: int) -> int:
+    """The 32-bit MurmurHash2, with the seed that Kafka's Java client uses."""
     factor, mask = 0x5BD1E995, 0xFFFFFFFF
     tail = end - (end - start) % 4
     state = 0x9747B28C ^ (end - start)
@@ -113,12 +117,13 @@ def _murmur2(data: U8, start: int, end: int) -> int:
 
 @kernel
 def partition_in(data: U8, start: int, end: int, partitions: int) -> int:
+    """`partition_of` for the id in `data[start:end]`."""
     return (_murmur2(data, start, end) & 0x7FFFFFFF) % partitions
 
 
 @kernel_with_gil
 def partition_of(user: bytes, partitions: int) -> int:
-    """Where Kafka's Java partitioner would put a record keyed by this user."""
+    """The partition in which Kafka's Java partitioner would put a record keyed by this user."""
     return partition_in(np.frombuffer(user, np.uint8), ZERO, len(user), partitions)
 
 

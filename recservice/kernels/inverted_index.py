@@ -1,7 +1,9 @@
-"""The inverted index of some vectors: for each column, the ids with the largest values in it.
+"""An inverted index of sparse vectors: for each column, the ids with the largest values in it.
 
-A list is cut at some length, and remembers the best entry that it ever lost that way. It has all
-that are better. So its head stays exact while vectors change, until too few of those are left.
+Each column's posting list is truncated to a maximum length. The list's *floor* is the best entry
+that truncation has ever dropped, and the list holds every entry that is better than its floor. So
+the head of a list stays exact while vectors are removed and added, until too few entries above the
+floor are left.
 """
 
 from collections.abc import Mapping
@@ -15,13 +17,17 @@ from recservice.kernels.sparse import bounds_of, row_numbers
 from recservice.kernels.vectors import Vectors
 
 ENTRY = np.dtype([("level", "<f8"), ("hash", "<i8")])
-"""A level is the base-2 logarithm of a value."""
+"""One posting: the base-2 logarithm of a vector's value (`level`), and the hash of its id."""
 
 _BATCH_ROWS = 2**16
 
 
 class InvertedIndex(NamedTuple):
-    """Immutable. Those of column `i` are from `bounds[i]` to `bounds[i + 1]`, the best first."""
+    """All posting lists in one array, as in CSR. An entry costs 16 bytes. Immutable.
+
+    The list of column `i` is `entries[bounds[i]:bounds[i + 1]]`, by falling level and then by hash.
+    `floors[i]` is its floor, whose level is minus infinity if nothing has been dropped.
+    """
 
     bounds: I64
     entries: Any
@@ -29,6 +35,7 @@ class InvertedIndex(NamedTuple):
 
     @classmethod
     def of(cls, vectors: Vectors, width: int, length: int) -> "InvertedIndex":
+        """Index vectors with `width` columns, and keep at most `length` entries in each list."""
         floors = np.zeros(width, ENTRY)
         floors["level"] = -np.inf
         return cls(np.zeros(width + 1, np.int64), floors[:0], floors).with_vectors(vectors, length)
@@ -43,22 +50,26 @@ class InvertedIndex(NamedTuple):
 
     @property
     def are_cut(self) -> Flags:
+        """For each column, whether truncation has ever dropped an entry from its list."""
         return np.asarray(self.floors["level"] > -np.inf)
 
     def head(self, column: int, length: int) -> Any:
+        """The column's best entries, up to `length`."""
         return self.entries[self.bounds[column] : self.bounds[column + 1]][:length]
 
     def have(self, hashes: I64) -> Flags:
+        """For each hash, whether any list has an entry for it."""
         return _are_among(hashes, np.ascontiguousarray(self.entries["hash"]))
 
     def without(self, hashes: I64) -> "InvertedIndex":
+        """A copy without the entries of these ids. The floors stay as they are."""
         rows = np.flatnonzero(~_are_among(np.ascontiguousarray(self.entries["hash"]), hashes))
         return InvertedIndex(
             np.searchsorted(rows, self.bounds), self.entries.take(rows), self.floors
         )
 
     def with_vectors(self, vectors: Vectors, length: int) -> "InvertedIndex":
-        """Of ids that it does not have."""
+        """A copy with these vectors added. Their ids must not be in the index already."""
         index, count = self, len(vectors.hashes)
         for first in range(0, count, _BATCH_ROWS):
             hashes, matrix, exponents = vectors.take(
@@ -66,20 +77,17 @@ class InvertedIndex(NamedTuple):
             )
             rows = row_numbers(matrix)
             levels = np.log2(matrix.values, dtype=np.float64) + exponents[rows]
-            candidates = np.flatnonzero(levels >= index.floors["level"][matrix.columns])
-            candidates = candidates[
-                np.lexsort(
-                    (hashes[rows[candidates]], -levels[candidates], matrix.columns[candidates])
-                )
-            ]
-            entries = np.empty(len(candidates), ENTRY)
-            entries["level"], entries["hash"] = levels[candidates], hashes[rows[candidates]]
-            bounds = bounds_of(np.bincount(matrix.columns[candidates], minlength=len(self.floors)))
+            kept = np.flatnonzero(levels >= index.floors["level"][matrix.columns])
+            kept = kept[np.lexsort((hashes[rows[kept]], -levels[kept], matrix.columns[kept]))]
+            entries = np.empty(len(kept), ENTRY)
+            entries["level"], entries["hash"] = levels[kept], hashes[rows[kept]]
+            bounds = bounds_of(np.bincount(matrix.columns[kept], minlength=len(self.floors)))
             index = _merged(index, bounds, entries, length)
         return index
 
 
 def _are_among(hashes: I64, others: I64) -> Flags:
+    """`np.isin(hashes, others)`, by hashing instead of sorting."""
     first_rows, numbers = number_distinct(np.concatenate([others, hashes]))
     return first_rows[numbers[len(others) :]] < len(others)
 
@@ -91,6 +99,11 @@ def _ranks_before(one: Any, other: Any) -> bool:
 
 @kernel
 def _merged(old: InvertedIndex, bounds: I64, new: Any, length: int) -> InvertedIndex:
+    """Merge each column's sorted new entries into its list, and truncate the list to `length`.
+
+    `bounds` divides `new` among the columns. Entries that do not beat the floor are dropped, and
+    the first entry that does not fit becomes the new floor.
+    """
     capacity = min(len(old.entries) + len(new), len(old.floors) * length)
     merged = InvertedIndex(
         np.zeros(len(bounds), np.int64), np.empty(capacity, ENTRY), old.floors.copy()

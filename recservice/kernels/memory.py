@@ -1,9 +1,12 @@
-"""Reading stored bytes where they lie.
+"""Raw memory access for kernels: loads, stores, bit fields, prefetching and arrays of structs.
 
-Kernels see stored data as `Bytes`, an address and a size, so that mapped files and fresh arrays
-are one type, and a nested tuple of them costs no reference counting. Whoever hands `Bytes` to a
-kernel must hold on to the array behind them. Loads are little-endian and need no alignment. They
-are checked only under `NUMBA_BOUNDSCHECK=1`.
+Kernels see stored data as `Bytes`, which is only an address and a size. So mapped files and arrays
+in memory have one type, and a nested tuple of `Bytes` needs no reference counting. By convention,
+such a tuple is called a *layout*, and the object that owns the memory has it as `.layout`. Whoever
+passes a layout to a kernel must keep that owner alive.
+
+Loads are little-endian, take an offset in bytes, and need no alignment. Their bounds are checked
+only under `NUMBA_BOUNDSCHECK=1`.
 """
 
 import contextlib
@@ -29,6 +32,8 @@ PADDING = 8
 
 
 class Bytes(NamedTuple):
+    """A raw pointer and a size in bytes. It does not keep the memory alive."""
+
     address: int
     size: int
 
@@ -41,17 +46,22 @@ def bytes_of(array: np.ndarray[Any, Any]) -> Bytes:
 
 
 def allocate(size: int) -> U8:
-    """Zeroed bytes. Large blocks get their own mapping, so freeing them really returns them."""
+    """Zeroed bytes. A large block gets its own mmap, so that freeing it returns it to the OS."""
     if size < _MIN_MMAP_BYTES:
         return np.zeros(size, np.uint8)
     block = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     if sys.platform == "linux":
-        with contextlib.suppress(OSError):  # Huge pages only make look-ups faster.
+        with contextlib.suppress(OSError):  # Huge pages are only an optimization.
             block.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(block, np.uint8)
 
 
 def _loader(kind: Any, size: int, result: Any) -> Callable[[Bytes, int], Any]:
+    """Make a step that loads a value of the Numba type `kind`, and casts it to `result`.
+
+    `size` is the value's size in bytes, for the bounds check.
+    """
+
     def typed(_: Any, address: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             pointer = builder.inttoptr(args[0], context.get_value_type(kind).as_pointer())
@@ -90,17 +100,24 @@ def flatten(value: Any) -> list[int]:
 
 
 class StructArray:
-    """Nested tuples of one shape, laid out for `struct_readers`. Hold on to it while they read."""
+    """Nested tuples of integers, all of one shape, packed like a C array of structs. Immutable.
+
+    Each integer takes 8 bytes. This passes any number of layouts to a kernel as one `Bytes`, which
+    the kernel reads with the steps from `struct_readers`. Keep the array alive while kernels run.
+    """
 
     def __init__(self, structs: Iterable[Any], keep_alive: object = None) -> None:
-        """`keep_alive` keeps alive what the rows have only the addresses of."""
+        """`keep_alive` is whatever owns the memory that the structs point to."""
         self._keep_alive = keep_alive
         self._array = np.array([number for each in structs for number in flatten(each)], np.int64)
         self.layout = bytes_of(self._array)
 
 
 def struct_readers(example: _T) -> tuple[Callable[[Bytes], int], Callable[[Bytes, int], _T]]:
-    """Steps that count `flatten`ed tuples like `example`, and that read one of them back."""
+    """Make the steps `count(structs)` and `read(structs, index)` for a `StructArray`'s layout.
+
+    `example` is any tuple of the structs' type. Its values are ignored.
+    """
     size = 8 * len(flatten(example))
     load: Callable[[Bytes, int], _T] = _loader(numba.typeof(example), size, numba.typeof(example))
 
@@ -127,7 +144,7 @@ def _prefetch_intrinsic(_: Any, address: Any) -> Any:
         i32 = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, i32, i32, i32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        # For reading, into every cache level, as data.
+        # The flags mean: for a read, into every level of cache, and data rather than code.
         builder.call(function, [builder.inttoptr(args[0], _BYTE_POINTER), i32(0), i32(3), i32(1)])
 
     return types.void(types.int64), generate
@@ -146,17 +163,17 @@ def store_i64(data: Bytes, at: int, value: int) -> None:
 
 @step
 def prefetch(data: Bytes, at: int) -> None:
-    """Start loading a byte's cache line. It need not lie in bounds."""
+    """Software prefetch: start loading the cache line at an offset, which may be out of bounds."""
     _prefetch(data.address + at)
 
 
 @step
 def load_bits(data: Bytes, at_bit: int, width: int) -> int:
-    """An unsigned field of 0 to 56 bits."""
+    """Read an unsigned bit field of `width` bits, from 0 to 56."""
     return (load_i64(data, at_bit >> 3) >> (at_bit & 7)) & ((1 << width) - 1)
 
 
 @step
 def store_bits(data: Bytes, at_bit: int, value: int) -> None:
-    """Write a field of up to 56 bits into zeroed memory."""
+    """Write a bit field of up to 56 bits. The field's memory must be zero."""
     store_i64(data, at_bit >> 3, load_i64(data, at_bit >> 3) | (value << (at_bit & 7)))

@@ -1,7 +1,8 @@
-"""The way back from a key to its id.
+"""Looking up the text of an id by its key.
 
-Numbers need no entry. A text id costs 15 bytes and its own length, once in each segment or
-partition that mentions it, and goes when that goes.
+A numeric id is its own key, so it needs no entry. A text id's key is a hash, so its text (its
+*name*) is stored in each segment or partition that mentions it, and is freed along with that
+segment or partition. There is no global dictionary.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,19 +19,22 @@ from recservice.kernels.texts import Texts, concatenate, gather, spans_of, take,
 
 
 class NamesLayout(NamedTuple):
-    table: Bytes
+    table: Bytes  # A hash table from a key to a range of `text`.
     text: Bytes
 
 
 class Id(NamedTuple):
-    """A key with its text, which is empty for a number."""
+    """An id as kernels pass it around: its key, and its text, which is empty for a numeric id."""
 
     key: int
     text: Bytes
 
 
 class Names:
-    """A table from keys to their texts. Immutable."""
+    """A hash table from keys to ranges of one array of UTF-8 bytes. Immutable.
+
+    A text id costs 15 bytes plus its length.
+    """
 
     def __init__(self, table: U8, text: U8) -> None:
         self._table, self._text = table, text
@@ -38,7 +42,11 @@ class Names:
 
     @classmethod
     def of(cls, keys: I64, ids: Texts, *, strict: bool = False) -> Self:
-        """The names of the text ids among these. `strict` refuses two ids with one key."""
+        """The names of the text ids among `ids`, where `keys[i]` is the key of id `i`.
+
+        With `strict`, two different ids with the same key raise InvalidInputError. Without it, the
+        first of them is kept.
+        """
         rows = np.flatnonzero(keys < 0)
         return cls._of_hashes(hashes_of(keys[rows]), take(ids, rows), strict)
 
@@ -61,7 +69,7 @@ class Names:
         return cls(arrays["names.table"], arrays["names.text"])
 
     def only(self, wanted: I64) -> Self:
-        """The names of the keys with these hashes."""
+        """A copy with only the names whose keys have the `wanted` hashes."""
         hashes, ids = self.entries()
         rows = np.flatnonzero(np.isin(hashes, wanted))
         return self._of_hashes(hashes[rows], take(ids, rows), strict=False)
@@ -70,14 +78,14 @@ class Names:
         return {"names.table": self._table, "names.text": self._text}
 
     def entries(self, chunk: int = 0, chunk_count: int = 1) -> tuple[I64, Texts]:
-        """The hashes of the keys, ascending, and their texts; all, or one share of the hashes."""
+        """The keys' hashes, ascending, and their texts: all of them, or one chunk of the table."""
         hashes, starts, ends = table_entries(self.layout.table, chunk, chunk_count)
         first, last = (starts[0], ends[-1]) if len(hashes) else (0, 0)
         return hashes, spans_of(self._text[first:last], starts - first, ends - first)
 
 
 def distinct_rows(hashes: I64, ids: Texts, strict: bool) -> I64:
-    """The first row with each hash."""
+    """The first row with each hash. `strict` raises InvalidInputError if two ids share a hash."""
     first_rows, numbers = number_distinct(hashes)
     if strict and (row := _first_collision(ids, first_rows, numbers)) >= 0:
         one, other = (text_at(ids, each).decode() for each in (first_rows[numbers[row]], row))
@@ -101,7 +109,7 @@ def _same_text(ids: Texts, one: int, other: int) -> bool:
 
 @kernel
 def _first_collision(ids: Texts, first_rows: I64, numbers: I64) -> int:
-    """A row whose text differs from that of the first with its hash, or -1."""
+    """The first row whose text differs from that of an earlier row with the same hash, or -1."""
     for row in range(len(numbers)):
         if not _same_text(ids, first_rows[numbers[row]], row):
             return row
@@ -110,6 +118,7 @@ def _first_collision(ids: Texts, first_rows: I64, numbers: I64) -> int:
 
 @step
 def id_of(names: NamesLayout, key: int) -> Id:
+    """The id with this key. Its text is empty if it is numeric, or if `names` lacks it."""
     if key >= 0:
         return Id(key, Bytes(0, 0))
     found = find(names.table, hash_of(key))
@@ -118,7 +127,7 @@ def id_of(names: NamesLayout, key: int) -> Id:
 
 @step
 def sorts_before(one: Id, other: Id) -> bool:
-    """The order that breaks ties: numbers first, ascending, then texts by their bytes."""
+    """The order of ids that breaks ties: numeric ids ascending, then text ids by their bytes."""
     if one.key >= 0 or other.key >= 0:
         return one.key >= 0 and (other.key < 0 or one.key < other.key)
     for at in range(min(one.text.size, other.text.size)):

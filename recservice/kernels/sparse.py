@@ -1,6 +1,6 @@
-"""Sparse matrices by rows, and their product with only each row's largest values kept.
+"""Sparse matrices in CSR (compressed sparse row) form, and a product that truncates each row.
 
-An entry costs 8 bytes, and so does a row. Sums are float64, and are rounded once.
+Sums are accumulated as float64, and rounded to float32 once, when they are stored.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,10 @@ _PREFETCH_DISTANCE = 8
 
 
 class Sparse(NamedTuple):
-    """Row `i` has the entries from `bounds[i]` to `bounds[i + 1]`. Make one with `sparse`."""
+    """A CSR matrix. An entry costs 8 bytes, and so does a row. Immutable; make one with `sparse`.
+
+    Row `i` has the entries `bounds[i]:bounds[i + 1]` of `columns` and `values`.
+    """
 
     bounds: I64
     columns: NDArray[np.int32]
@@ -25,14 +28,15 @@ class Sparse(NamedTuple):
 
 
 class Truncation(NamedTuple):
-    """What a row keeps: so many values at most, and none below this share of its largest."""
+    """A row keeps its `most` largest values, but none below `share` times its largest."""
 
     most: int
     share: float
 
 
 def sparse(bounds: Any, columns: Any, values: Any) -> Sparse:
-    # Always read-only, as mapped ones are: any other mix would compile every kernel again.
+    # Arrays of mapped files are read-only, so all are made so. Numba would otherwise compile every
+    # kernel again for each mix of writable and read-only arrays.
     parts = (bounds, np.int64), (columns, np.int32), (values, np.float32)
     arrays: list[Any] = [np.ascontiguousarray(part, kind).view() for part, kind in parts]
     for array in arrays:
@@ -41,27 +45,29 @@ def sparse(bounds: Any, columns: Any, values: Any) -> Sparse:
 
 
 def bounds_of(sizes: Any) -> I64:
+    """CSR offsets for rows of these sizes: 0, and then the cumulative sums."""
     return np.cumulative_sum(sizes, dtype=np.int64, include_initial=True)
 
 
 def row_numbers(matrix: Sparse) -> I64:
-    """Of each entry."""
+    """The row of each entry."""
     return np.repeat(np.arange(len(matrix.bounds) - 1), np.diff(matrix.bounds))
 
 
 def from_entries(height: int, rows: Any, columns: Any, values: Any) -> Sparse:
-    """The entries of a row keep their order."""
+    """Build a matrix of `height` rows from COO triples. The entries of a row keep their order."""
     order = np.argsort(rows, kind="stable")
     return sparse(bounds_of(np.bincount(rows, minlength=height)), columns[order], values[order])
 
 
 def only(matrix: Sparse, is_kept: Any) -> Sparse:
-    """With one flag for each entry."""
+    """The matrix with only the entries whose flag in `is_kept` is true. Every row remains."""
     bounds, columns, values = matrix
     return sparse(bounds_of(is_kept)[bounds], columns[is_kept], values[is_kept])
 
 
 def stacked(parts: Sequence[Sparse]) -> Sparse:
+    """The rows of all the parts, in order, as one matrix."""
     if len(parts) == 1:
         return parts[0]
     bounds, columns, values = zip(sparse([0], [], []), *parts, strict=True)
@@ -70,23 +76,30 @@ def stacked(parts: Sequence[Sparse]) -> Sparse:
 
 
 def take_rows(matrix: Sparse, rows: I64) -> Sparse:
-    """Row -1 is an empty one."""
+    """A matrix of the given rows, in the given order. The index -1 gives an empty row."""
     return sparse(*_take_rows(matrix, rows))
 
 
 def product(left: Sparse, right: Sparse, width: int, truncation: Truncation) -> Sparse:
-    """Of values that are not negative. Each row is by falling value, then by column."""
+    """The matrix product with each row truncated. `right` has `width` columns.
+
+    No value may be negative. Each row of the result is sorted by falling value, then by column.
+    """
     return sparse(*_product(left, right, width, *truncation))
 
 
 def unit_rows(matrix: Sparse) -> Sparse:
+    """The matrix with each row scaled to a Euclidean length of 1."""
     lengths = np.repeat(dots_and_lengths(matrix, np.zeros(0))[1], np.diff(matrix.bounds))
     return sparse(matrix.bounds, matrix.columns, matrix.values / lengths)
 
 
 @kernel
 def dots_and_lengths(matrix: Sparse, dense: F64) -> tuple[F64, F64]:
-    """Of each row. `dense` may be empty."""
+    """Each row's dot product with `dense`, and each row's Euclidean length.
+
+    Pass an empty `dense` if only the lengths are needed.
+    """
     dots, lengths = np.empty(len(matrix.bounds) - 1), np.empty(len(matrix.bounds) - 1)
     for row in range(len(dots)):
         dot = squares = 0.0
@@ -105,7 +118,10 @@ def _prefetch_at(array: Any, at: int) -> None:
 
 @step
 def _prefetch_rows(matrix: Sparse, rows: Any, at: int) -> None:
-    """For a loop that is at this place in a list of rows."""
+    """Software prefetching in two stages, for a loop over `rows` that has reached index `at`.
+
+    A row's offset is prefetched first, and its entries later, once that offset is in the cache.
+    """
     _prefetch_at(matrix.bounds, rows[min(at + 2 * _PREFETCH_DISTANCE, len(rows) - 1)])
     first = matrix.bounds[max(rows[min(at + _PREFETCH_DISTANCE, len(rows) - 1)], 0)]
     _prefetch_at(matrix.columns, first)
@@ -130,16 +146,21 @@ def _take_rows(matrix: Sparse, rows: I64) -> Sparse:
 
 
 class Sums(NamedTuple):
-    """Working memory, in which one row at a time is added up, and the rows that are done."""
+    """A sparse accumulator, which sums one row at a time, and the matrix of the finished rows.
 
-    totals: F64
-    touched: I64
-    top: I64
+    It is scratch memory for one thread, and costs 16 bytes a column besides the result. Call `add`
+    for each term of a row and then `finish_row`. After the last row, call `result_of`.
+    """
+
+    totals: F64  # The current row, dense. All zero between rows.
+    touched: I64  # The columns whose totals are not zero.
+    top: I64  # A heap of the columns with the largest totals.
     done: Sparse
 
 
 @kernel
 def new_sums(height: int, width: int, most: int, capacity: int) -> Sums:
+    """An accumulator for a result with at most `most` entries a row, and `capacity` in all."""
     done = Sparse(
         np.zeros(height + 1, np.int64), np.empty(capacity, np.int32), np.empty(capacity, np.float32)
     )
@@ -148,7 +169,11 @@ def new_sums(height: int, width: int, most: int, capacity: int) -> Sums:
 
 @step
 def add(sums: Sums, count: int, column: int, value: float) -> int:
-    """`count` is how many columns are touched. Returns it anew."""
+    """Add a value, which must not be negative, to a column of the current row.
+
+    `count` is the number of columns in `touched`, and its new value is returned. The append is
+    branchless: the column is always written, but counted only if it is new.
+    """
     sums.touched[count], before = column, sums.totals[column]
     sums.totals[column] = before + value
     return int(count + ((before == 0) & (value > 0)))
@@ -164,7 +189,7 @@ _offer_column, _sort_columns = top_by(_is_larger)
 
 @step
 def finish_row(sums: Sums, count: int, row: int, floor: float) -> None:
-    """Keep the largest sums that reach the floor, and clear them all."""
+    """Store the largest totals that are at least `floor` as row `row`, and clear all totals."""
     (totals, touched, top, done), size = sums, ZERO
     for i in range(count):
         if totals[touched[i]] >= floor:
@@ -180,6 +205,7 @@ def finish_row(sums: Sums, count: int, row: int, floor: float) -> None:
 
 @kernel
 def result_of(sums: Sums) -> Sparse:
+    """The finished rows, copied into arrays of the exact size."""
     bounds, columns, values = sums.done
     return Sparse(bounds, columns[: bounds[-1]].copy(), values[: bounds[-1]].copy())
 
@@ -189,6 +215,7 @@ _MIN_FLOAT32 = float(np.finfo(np.float32).tiny)
 
 @kernel
 def _product(left: Sparse, right: Sparse, width: int, most: int, share: float) -> Sparse:
+    """Gustavson's algorithm: each row of the result is a weighted sum of rows of `right`."""
     height = len(left.bounds) - 1
     sums = new_sums(height, width, most, height * most)
     for row in range(height):

@@ -1,4 +1,4 @@
-"""Many byte strings in one array, as kernels read them."""
+"""Lists of byte strings in a form that kernels can read, and conversions to and from it."""
 
 import itertools
 from collections.abc import Sequence
@@ -11,7 +11,12 @@ from recservice.kernels.compiler import I64, U8, kernel, step
 
 
 class Texts(NamedTuple):
-    """Text `i` is `data[starts[i]:ends[i]]`. Make one with a function below."""
+    """Byte strings in one read-only buffer: text `i` is `data[starts[i]:ends[i]]`.
+
+    A text costs at most 16 bytes besides its own. Texts may overlap or leave gaps, so selecting
+    some copies no text. Make one with a function below, so that the arrays have the types that
+    kernels were compiled for.
+    """
 
     data: U8
     starts: I64
@@ -19,13 +24,15 @@ class Texts(NamedTuple):
 
 
 def spans_of(data: bytes | U8, starts: I64, ends: I64) -> Texts:
-    # Always read-only data and writable bounds: any other mix would compile every kernel again.
+    # The data is always read-only, and the offsets always writable. Numba would compile every
+    # kernel again for any other mix.
     array = np.frombuffer(data, np.uint8)
     array.flags.writeable = False
     return Texts(array, starts, ends)
 
 
 def adjacent(data: bytes | U8, bounds: I64) -> Texts:
+    """Texts that are stored back to back: text `i` is `data[bounds[i]:bounds[i + 1]]`."""
     return spans_of(data, bounds[:-1], bounds[1:])
 
 
@@ -35,7 +42,7 @@ def texts_from_list(values: Sequence[bytes]) -> Texts:
 
 
 def texts_from_arrow(array: pa.Array) -> Texts:
-    """From an Arrow array of strings or integers, without nulls."""
+    """Convert an Arrow array of strings or integers, which must have no nulls."""
     array = array.cast(pa.large_string())
     _, offsets, data = array.buffers()
     bounds = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
@@ -58,6 +65,7 @@ def text_at(texts: Texts, index: int) -> bytes:
 
 
 def take(texts: Texts, rows: I64 | slice) -> Texts:
+    """The texts at these indexes. They share the original's buffer."""
     return Texts(texts.data, texts.starts[rows], texts.ends[rows])
 
 
@@ -73,7 +81,7 @@ def concatenate(parts: Sequence[Texts]) -> Texts:
 
 @kernel
 def gather(texts: Texts) -> tuple[U8, I64]:
-    """Copy the texts side by side. Returns the bytes and the bounds between them."""
+    """Copy the texts back to back into a new buffer. Returns the arguments for `adjacent`."""
     bounds = np.empty(len(texts.starts) + 1, np.int64)
     bounds[0] = 0
     for i in range(len(texts.starts)):
@@ -88,7 +96,10 @@ def gather(texts: Texts) -> tuple[U8, I64]:
 
 @step
 def is_utf8(data: U8, at: int, end: int) -> bool:
-    """As strict as Python: no overlong forms, no surrogates, nothing past U+10FFFF."""
+    """Whether `data[at:end]` is valid UTF-8.
+
+    It is as strict as Python: no overlong forms, no surrogates, and nothing past U+10FFFF.
+    """
     while at < end:
         lead = int(np.int64(data[at]))
         at += 1

@@ -1,4 +1,4 @@
-"""Keeping the best k of many numbers, by any order, inside a kernel."""
+"""Top-k selection inside a kernel, with a bounded binary heap and any comparison."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -11,14 +11,22 @@ _Data = TypeVar("_Data")
 def top_by(
     is_better: Callable[[_Data, int, int], bool],
 ) -> tuple[Callable[[_Data, I64, int, int], int], Callable[[_Data, I64, int], None]]:
-    """Two steps over an array `top` of length k, of which `size` places are in use.
+    """Make the steps `offer` and `finish`, which select the best k of many integers.
 
-    `offer(data, top, size, number)` returns the new size; `finish(data, top, size)` sorts the best
-    first. In between, `top` is a heap with its worst number at place 0.
+    The integers are usually indexes into `data`, and the step `is_better(data, one, other)`
+    compares two of them. The caller provides an array `top` of length k, and tracks `size`, the
+    number of its elements in use, from 0:
+
+        size = offer(data, top, size, number)  # For each candidate.
+        finish(data, top, size)  # Heapsort: top[:size] is now in order, the best first.
+
+    Until `finish`, `top` is a binary heap with its worst element at index 0. Each `is_better` needs
+    a function name of its own, since the steps are named after it (see `step_for`).
     """
 
     @step_for(is_better.__name__)
     def sift_down(data: _Data, top: I64, size: int, number: int) -> None:
+        """Replace the heap's root with `number`, and restore the heap's order."""
         at = 0
         while 2 * at + 1 < size:
             child = 2 * at + 1

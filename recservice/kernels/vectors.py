@@ -1,4 +1,4 @@
-"""Sparse vectors that are found by the hash of an id. Beside its entries, one costs 31 bytes."""
+"""Sparse vectors that belong to ids, and an index that finds them by the hash of the id."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -12,12 +12,12 @@ from recservice.kernels.sparse import Sparse, sparse, stacked, take_rows
 
 
 class Vectors(NamedTuple):
-    """Row `i` is that of `hashes[i]`."""
+    """A CSR matrix whose row `i` is the vector of the id with the hash `hashes[i]`. Immutable."""
 
     hashes: I64
     matrix: Sparse
     exponents: F64
-    """The true values are 2 to this power times the stored ones, which no float could hold."""
+    """Row `i` is scaled by `2 ** exponents[i]`, since its true values may not fit in a float."""
 
     @classmethod
     def of(cls, hashes: I64, matrix: Sparse) -> Self:
@@ -31,10 +31,11 @@ class Vectors(NamedTuple):
 
     @property
     def sizes(self) -> I64:
+        """The number of entries in each vector."""
         return np.diff(self.matrix.bounds)
 
     def filled(self) -> "Vectors":
-        """Without the empty ones."""
+        """Only the vectors that have at least one entry."""
         return self.take(np.flatnonzero(self.sizes))
 
     def take(self, rows: I64) -> "Vectors":
@@ -42,10 +43,14 @@ class Vectors(NamedTuple):
 
 
 class VectorIndex:
-    """Immutable."""
+    """`Vectors` sorted by hash, with a hash table from an id's hash to its row. Immutable.
+
+    Besides its entries, a vector costs 31 bytes: 15 in the table, and 8 each for its hash and its
+    offset.
+    """
 
     def __init__(self, vectors: Vectors, table: U8 | None = None) -> None:
-        """The hashes are distinct and ascending."""
+        """The vectors' hashes must be distinct and ascending."""
         if table is None:
             table, _ = build_table(vectors.hashes, np.arange(len(vectors.hashes) + 1))
         self.vectors, self._table = vectors, table
@@ -55,7 +60,7 @@ class VectorIndex:
 
     @classmethod
     def of(cls, vectors: Vectors) -> Self:
-        """In any order. Of those with one hash, the first counts."""
+        """Index vectors that are in any order. If a hash is repeated, its first vector is kept."""
         return cls(vectors.take(np.unique(vectors.hashes, return_index=True)[1]))
 
     @classmethod
@@ -65,7 +70,7 @@ class VectorIndex:
         return cls(Vectors.of(hashes, sparse(*matrix)), arrays[f"{name}.table"])
 
     def to_arrays(self, name: str) -> dict[str, U8]:
-        """Without the exponents."""
+        """The arrays to store in a file. The exponents are not stored."""
         parts: dict[str, Any] = {"table": self._table, "hashes": self.vectors.hashes}
         parts |= self.vectors.matrix._asdict()
         return {f"{name}.{part}": array.view(np.uint8) for part, array in parts.items()}
@@ -75,9 +80,9 @@ class VectorIndex:
         return sum(map(len, self.to_arrays("").values())) + self.vectors.exponents.nbytes
 
     def rows_of(self, hashes: I64) -> I64:
-        """-1 for those that are absent."""
+        """The row of each hash, or -1 if it is absent."""
         return starts_in(bytes_of(self._table), hashes)
 
     def get(self, hashes: I64) -> Vectors:
-        """Those that are absent are empty."""
+        """The vector of each hash, or an empty vector if it is absent. The exponents are all 0."""
         return Vectors.of(hashes, take_rows(self.vectors.matrix, self.rows_of(hashes)))

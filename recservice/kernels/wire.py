@@ -1,7 +1,10 @@
-"""The protobuf wire format, for kernels: going through Python costs more than a whole query.
+"""Reading and writing the protobuf wire format inside kernels.
 
-Writers take a buffer and a position, and return the position after what they wrote. Field numbers
-are below 16, so a tag is one byte.
+Filling a protobuf message from Python would cost more than a whole query.
+
+Each `put_` function takes a buffer and an offset, and returns the offset after what it wrote. The
+caller must make sure that the buffer has room. Field numbers to be written must be below 16, so
+that a tag is one byte.
 """
 
 from typing import NamedTuple
@@ -14,17 +17,21 @@ from recservice.kernels.names import Id
 from recservice.kernels.texts import Texts
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
 
-VARINT, FIXED64, LENGTH, FIXED32 = 0, 1, 2, 5
+VARINT, FIXED64, LENGTH, FIXED32 = 0, 1, 2, 5  # Protobuf's wire types.
 
 MAX_TIMESTAMP_BYTES = 19
 
-_SECONDS, _NANOS = 1, 2
+_SECONDS, _NANOS = 1, 2  # The field numbers of google.protobuf.Timestamp.
 _POWERS_OF_TEN = 10 ** np.arange(1, 19, dtype=np.int64)
 _SEVEN, _LOW_BITS = np.uint64(7), np.uint64(0x7F)
 
 
 class Field(NamedTuple):
-    """A varint's number is in `value`; any other field lies in `value:end`."""
+    """One parsed field. The next field starts at the offset `end`.
+
+    For a varint, `value` is the number itself. For other wire types, the payload is
+    `data[value:end]`.
+    """
 
     tag: int  # 0 if the field is malformed.
     value: int
@@ -32,7 +39,7 @@ class Field(NamedTuple):
 
 
 def as_field(number: int, value: bytes) -> bytes:
-    """For Python: text, or a message that is already serialized, as a field of another."""
+    """Encode a string or a serialized message as field `number`. This one is for Python callers."""
     tag, size = number << 3 | LENGTH, len(value)
     if size < 0x80:
         return b"%c%c%b" % (tag, size, value)
@@ -52,7 +59,7 @@ def tag_of(number: int, wire_type: int) -> int:
 
 @step
 def _read_varint(data: U8, at: int, limit: int) -> tuple[int, int]:
-    """The number and the position after it, which is past `limit` if it is cut short."""
+    """The varint at `at`, and the offset after it. The offset is past `limit` if it is invalid."""
     value = 0
     for i in range(min(10, limit - at)):
         value |= int(np.int64(data[at + i] & 0x7F)) << (7 * i)
@@ -63,6 +70,7 @@ def _read_varint(data: U8, at: int, limit: int) -> tuple[int, int]:
 
 @step
 def read_field(data: U8, at: int, limit: int) -> Field:
+    """Parse the field at offset `at` of a message that ends at `limit`."""
     tag, start = _read_varint(data, at, limit)
     value, end = start, limit + 1
     if tag & 7 == VARINT:
@@ -81,6 +89,7 @@ def read_field(data: U8, at: int, limit: int) -> Field:
 
 @kernel
 def field_count(data: U8) -> int:
+    """The number of fields at the top level of a message, with each repeat counted."""
     at = count = 0
     while at < len(data):
         at, count = read_field(data, at, len(data)).end, count + 1
@@ -89,7 +98,10 @@ def field_count(data: U8) -> int:
 
 @kernel
 def fields_in(data: U8, number: int, count: int) -> Texts:
-    """The texts or messages in a field of a well-formed message, which has `count` of them."""
+    """The first `count` values of a repeated field of strings or messages, without copying them.
+
+    The message must be well-formed. If it has fewer values, the remaining texts are empty.
+    """
     fields, at, found = Texts(data, np.zeros(count, np.int64), np.zeros(count, np.int64)), 0, 0
     while found < count and at < len(data):
         tag, start, at = read_field(data, at, len(data))
@@ -101,7 +113,7 @@ def fields_in(data: U8, number: int, count: int) -> Texts:
 
 @step
 def read_timestamp(data: U8, at: int, limit: int) -> int:
-    """Milliseconds, or a number out of range if it is not a valid Timestamp."""
+    """The Timestamp in `data[at:limit]` in milliseconds, or `MAX_TIME_MS + 1` if it is invalid."""
     seconds = nanos = 0
     while at < limit:
         tag, value, at = read_field(data, at, limit)
@@ -129,6 +141,7 @@ def _put_varint(out: U8, at: int, value: int) -> int:
 
 @step
 def put_number(out: U8, at: int, field: int, value: int) -> int:
+    """Write a varint field. As in proto3, a zero is left out."""
     if value == 0:
         return at
     out[at] = tag_of(field, VARINT)
@@ -146,6 +159,7 @@ def put_double(out: U8, at: int, field: int, value: float) -> int:
 
 @step
 def put_text(out: U8, at: int, field: int, texts: Texts, index: int) -> int:
+    """Write text `index` of `texts` as a length-delimited field."""
     start, size = texts.starts[index], texts.ends[index] - texts.starts[index]
     return _put_bytes(out, at, field, Bytes(np.int64(texts.data.ctypes.data) + start, size))
 
@@ -161,6 +175,7 @@ def _put_bytes(out: U8, at: int, field: int, text: Bytes) -> int:
 
 @step
 def put_raw(out: U8, at: int, data: U8, start: int, end: int) -> int:
+    """Copy `data[start:end]` as it is, with no tag or length."""
     for i in range(end - start):
         out[at + i] = data[start + i]
     return at + end - start
@@ -168,6 +183,7 @@ def put_raw(out: U8, at: int, data: U8, start: int, end: int) -> int:
 
 @step
 def put_id(out: U8, at: int, field: int, id_: Id) -> int:
+    """Write an id as a string field. A numeric id is formatted in decimal."""
     if id_.key < 0:
         return _put_bytes(out, at, field, id_.text)
     rest, ten = np.uint64(id_.key), np.uint64(10)
@@ -183,18 +199,27 @@ def put_id(out: U8, at: int, field: int, id_: Id) -> int:
 
 @step
 def begin_message(out: U8, at: int, field: int) -> int:
-    """Leaves one byte for the size. Pass the result to `end_message`."""
+    """Start a nested message, and reserve one byte for its length.
+
+    Returns the offset of the message's body. Pass it to `end_message` as `start`.
+    """
     out[at] = tag_of(field, LENGTH)
     return at + 2
 
 
 @step
 def end_message(out: U8, start: int, end: int) -> int:
+    """Backpatch the length of the nested message whose body is `out[start:end]`.
+
+    If the length needs more than the one reserved byte, the body is moved up to make room. Returns
+    the offset after the message.
+    """
     size, shift = end - start, 0
     while size >> (7 * (shift + 1)):
         shift += 1
     if shift:
-        for at in range(end - 1, start - 1, -1):  # Unsigned, or each index is tested for a sign.
+        # Unsigned indexes spare Numba's test for a negative index.
+        for at in range(end - 1, start - 1, -1):
             out[np.uint64(at + shift)] = out[np.uint64(at)]
     _put_varint(out, start - 1, size)
     return end + shift

@@ -1,7 +1,10 @@
-"""The one binary file format: named byte arrays, mapped and used as they lie.
+"""The binary format of snapshots and segments: named byte arrays, memory-mapped and read in place.
 
-docs/file-formats.md has the layout. Kernels do not check bounds, so `read_file` verifies every
-byte before it hands any out.
+A file is a preamble with a checksum, a JSON header, and the arrays, each aligned to 64 bytes. It
+never changes once it is written. docs/file-formats.md has the layout.
+
+Kernels do not check bounds, so `read_file` verifies the checksum of the whole file before it
+returns any array.
 """
 
 import json
@@ -28,7 +31,7 @@ _ALIGNMENT = 64
 
 class Contents(NamedTuple):
     kind: str
-    facts: dict[str, Any]
+    facts: dict[str, Any]  # Metadata from the JSON header. Each kind of file has its own.
     arrays: dict[str, U8]
 
 
@@ -37,7 +40,10 @@ def _aligned(size: int) -> int:
 
 
 def write_file(path: Path, kind: str, facts: Mapping[str, Any], arrays: Mapping[str, U8]) -> str:
-    """Write durably and all at once. Returns the checksum, for whatever will name the file."""
+    """Write the file atomically and durably.
+
+    Returns its checksum, to be recorded in the manifest or checkpoint that lists the file.
+    """
     extents, size = {}, 0
     for name, array in arrays.items():
         extents[name] = [size, len(array)]
@@ -59,9 +65,13 @@ def write_file(path: Path, kind: str, facts: Mapping[str, Any], arrays: Mapping[
 
 
 def read_file(path: Path, checksum: str, *kinds: str) -> Contents:
-    """Map and verify a file. The arrays stay valid even after the file is deleted."""
+    """Map a file, and verify that it is intact, has this checksum, and is of one of these kinds.
+
+    Raises DamagedFileError otherwise. The arrays stay valid even after the file is deleted.
+    """
     try:
-        with pa.memory_map(str(path)) as file:  # Unlike mmap's, this mapping holds no descriptor.
+        # Unlike Python's mmap, pyarrow's mapping does not keep a file descriptor open.
+        with pa.memory_map(str(path)) as file:
             data = np.frombuffer(file.read_buffer(), np.uint8)
     except OSError as error:
         raise DamagedFileError(f"{path} cannot be read: {error}") from error

@@ -1,4 +1,4 @@
-"""Writing that survives a crash, small checked documents, and locks between processes."""
+"""Atomic, durable writes; versioned JSON documents with checksums; and locks between processes."""
 
 import fcntl
 import json
@@ -14,10 +14,11 @@ from recservice.errors import DamagedFileError
 
 
 class LaterFormatError(DamagedFileError):
-    """A sound document of a later release. Unlike a damaged one, it must not be replaced."""
+    """An intact document from a later release. Unlike a damaged one, it must not be overwritten."""
 
 
 def sync_folder(folder: Path) -> None:
+    """Fsync a folder, so that files that were created or renamed in it survive a crash."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -27,7 +28,10 @@ def sync_folder(folder: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that appears under `path` whole and durable, or not at all. One writer at a time."""
+    """Open a temporary file, which is fsynced and renamed to `path` if the block succeeds.
+
+    The temporary file's name is fixed, so only one writer at a time may write a given path.
+    """
     draft = path.with_name(f".{path.name}.draft")
     try:
         with draft.open("wb") as file:
@@ -42,7 +46,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
-    """Hold a lock that ends with the process. Without `wait`, raises BlockingIOError if taken."""
+    """Hold an exclusive `flock` on the file. The system releases it if the process dies.
+
+    Without `wait`, raises BlockingIOError if the lock is taken.
+    """
     with path.open("a") as file:
         fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
         yield
@@ -59,6 +66,7 @@ def encode_document(format_version: int, fields: Mapping[str, Any]) -> bytes:
 
 
 def decode_document(data: bytes, format_version: int, where: object) -> dict[str, Any]:
+    """Verify a document and return its fields. `where` names the document in error messages."""
     try:
         document = json.loads(data)
     except ValueError:

@@ -1,4 +1,7 @@
-"""Who counts for whom right now: the snapshot's contexts under live follows, blocks and erasures.
+"""The follow graph as it is now: the snapshot's contexts with live follows, blocks and erasures.
 
-Every query sees the network through `visibility`, so these rules are applied in one place.
+A *context* is a named set of weighted edges from users to accounts, such as follows or blocks. Read
+`scope.py` first, then `user_follows.py`. Queries see this data through `graphs/visibility.py`, so
+that its rules are applied in one place. Within `graphs`, this package imports `snapshot` and
+`realtime`.
 """

@@ -1,4 +1,4 @@
-"""The users and items that have been erased. Immutable; 23 bytes each."""
+"""The sets of users and items that have been erased."""
 
 from typing import NamedTuple, Self
 
@@ -12,12 +12,18 @@ from recservice.kernels.texts import Texts
 
 
 class IdSet:
+    """A set of ids, stored as hashes. Immutable.
+
+    An id costs 23 bytes: 8 in a sorted array, which NumPy searches, and 15 in a hash table, which
+    kernels probe.
+    """
+
     def __init__(self, hashes: I64 | None = None) -> None:
-        """The hashes are distinct and ascending."""
+        """The hashes must be distinct and ascending."""
         self._hashes = np.zeros(0, np.int64) if hashes is None else hashes
         self._table, _ = build_table(self._hashes, np.arange(len(self._hashes) + 1))
         self.layout = bytes_of(self._table)
-        """A table, for `contains`."""
+        """The hash table, which kernels test with `contains`."""
 
     def __len__(self) -> int:
         return len(self._hashes)
@@ -30,12 +36,13 @@ class IdSet:
         return after > np.searchsorted(self._hashes, hashes)
 
     def unlike(self, other: Self) -> I64:
-        """The hashes that only one of the two has."""
+        """The hashes that are in exactly one of the two sets."""
         if other is self:
             return self._hashes[:0]
         return np.setxor1d(self._hashes, other._hashes, assume_unique=True)
 
     def with_ids(self, ids: Texts) -> Self:
+        """A copy with these ids added, or this same object if it has them all already."""
         new = np.unique(hashes_of(keys_of(ids)))
         new = new[~self._has(new)]
         if not len(new):
@@ -52,5 +59,8 @@ class Erased(NamedTuple):
         return cls(IdSet(), IdSet())
 
     def among_items(self, of_accounts: bool) -> IdSet:
-        """Post 7 and user 7 have nothing to do with each other, so it is one set or the other."""
+        """The set that applies to a graph's items: erased users if its items are accounts.
+
+        Users and items have separate ids, so erasing user 7 must not hide post 7.
+        """
         return self.users if of_accounts else self.items

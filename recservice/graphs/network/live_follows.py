@@ -1,14 +1,21 @@
-"""The follows and unfollows that lie over a context. Immutable.
+"""The follows and unfollows (*changes*) that have arrived since a context was built. Immutable.
 
-They are a few pieces, merged as in a binary counter. A piece is an `Edges` from a user to the hash
-of an influencer, with only the winning change of each pair. Its "action" is the weight's bits,
-which sort as weights do. That is 12 to 14 bytes a change and 15 a user, and as much again for the
-transpose, which is made only if a standing query asks for it. Changes that come with sequences
-take 8 bytes more, in an array beside the edges.
+Changes are stored in a few *pieces*. Each batch adds a piece, and pieces of similar size are
+merged, like the carries of a binary counter (the logarithmic method, as in an LSM tree).
 
-Of a pair's changes the latest wins, and of those the one with the highest sequence. If that is
-equal too, a follow beats an unfollow: a database sends a change of a row's key as a delete and an
-insert with one sequence. Without sequences the unfollow wins instead. Last, the higher weight wins.
+A piece is an `Edges` index from a user to the hashes of influencers, with only the winning change
+of each (user, influencer) pair. The edge's action column holds the bits of the float64 weight,
+which sort as the weights do, or `UNFOLLOW`. A change costs 12 to 14 bytes and a user 15. The
+transpose costs as much again, and is built only when it is first asked for. Changes that come with
+sequence numbers take 8 bytes more, in an array beside the edges.
+
+Among the changes of one pair, the winner is decided by:
+
+- the latest time;
+- then the highest sequence number;
+- then, with sequence numbers, a follow over an unfollow, because a database sends a change of a
+  row's key as a delete and an insert with the same number. Without them, the unfollow wins;
+- then the higher weight.
 """
 
 from collections.abc import Sequence
@@ -44,20 +51,22 @@ from recservice.kernels.names import Id, Names, NamesLayout, id_of
 from recservice.limits import MAX_ID_BYTES
 
 UNFOLLOW = INT64_MAX
-"""In place of a weight. It sorts after them all, and so wins a tie without sequences."""
+"""Stored in place of a weight. It exceeds every weight, so it wins a tie without sequences."""
 NO_SEQUENCE = INT64_MIN
 SPELLING_BYTES = MAX_ID_BYTES + 8
-"""The working memory of `partition_of_id`."""
+"""The size of the buffer that `partition_of_id` needs."""
 
 _BELOW_ANY_WEIGHT = -1
-_MAX_PIECE_CHANGES = 1_000_000  # Keeps a merge short.
-_FULL_HASH_RANGE = 2**31  # A partition out of this many tells the partition out of any number.
+_MAX_PIECE_CHANGES = 1_000_000  # Bounds the time that one merge takes.
+# With this many partitions, a user's partition is the partitioner's whole 31-bit hash. Its
+# remainder then gives the user's partition for any real count.
+_FULL_HASH_RANGE = 2**31
 
 
 class PieceLayout(NamedTuple):
     edges: EdgesLayout
     names: NamesLayout
-    sequences: Bytes  # One for each edge, or empty.
+    sequences: Bytes  # An int64 for each edge, or empty if the changes have no sequence numbers.
 
 
 piece_count, piece_at = struct_readers(
@@ -66,6 +75,8 @@ piece_count, piece_at = struct_readers(
 
 
 class _Piece:
+    """The winning change of each pair among some rows, indexed by user. Immutable."""
+
     def __init__(self, rows: I64, names: Names, sequences: I64 | None) -> None:
         if sequences is None:
             rows = _winners(rows)
@@ -82,6 +93,7 @@ class _Piece:
         return rows
 
     def since(self, time_ms: int) -> "_Piece":
+        """The piece without its changes before `time_ms`. At least one change must remain."""
         if self.oldest_ms >= time_ms:
             return self
         rows = self.rows()
@@ -92,6 +104,7 @@ class _Piece:
 
     @cached_property
     def transposed(self) -> Edges:
+        """The piece's follows, without its unfollows, indexed by influencer."""
         rows = self.rows()
         rows = rows[rows[:, ACTION] != UNFOLLOW]
         _transpose(rows, self.names.layout)
@@ -99,20 +112,25 @@ class _Piece:
 
 
 class LiveFollows:
+    """All the live changes of one context, as a list of pieces in order of arrival."""
+
     def __init__(self, pieces: Sequence[_Piece] = ()) -> None:
         self._pieces = pieces
         self.count = sum(piece.edges.count for piece in pieces)
         self._by_user = StructArray(piece.layout for piece in pieces)
         self.layout = self._by_user.layout
-        """For kernels, which read it with `piece_count` and `piece_at`."""
+        """The pieces' layouts, which kernels read with `piece_count` and `piece_at`."""
 
     @cached_property
     def transposed(self) -> StructArray:
-        """Likewise, from an influencer to all who have followed, though some have unfollowed since.
+        """The pieces indexed by influencer, which kernels also read with `piece_at`.
 
-        In place of a time, an edge has a number whose remainder is the follower's partition.
+        An influencer's edges lead to the hashes of users who have followed. Some of those users may
+        have unfollowed in another piece, so check each. An edge's time column holds the follower's
+        partitioner hash: modulo the partition count, it is the follower's partition.
         """
-        # Two threads may each make a piece's transpose, and the piece keeps only one.
+        # Two threads may each build a piece's transpose, and the piece caches only one of the two.
+        # So the array itself keeps alive the transposes that it points to.
         keep_alive = [(piece.transposed, piece.names) for piece in self._pieces]
         layouts = (PieceLayout(edges.layout, names.layout, NO_BYTES) for edges, names in keep_alive)
         return StructArray(layouts, keep_alive)
@@ -126,7 +144,10 @@ class LiveFollows:
     def with_batch(
         self, follows: Events, weights: F64, since_ms: int, sequences: I64 | None = None
     ) -> Self:
-        """With those of a batch that are dated `since_ms` or later. Its items are influencers."""
+        """A copy with the batch's changes added, except for those dated before `since_ms`.
+
+        In `follows`, the items are the influencers, and a retraction is an unfollow.
+        """
         values = np.where(follows.retracts, UNFOLLOW, weights.view(np.int64))
         columns = hashes_of(follows.users), hashes_of(follows.items), values, follows.times_ms
         is_kept = follows.times_ms >= since_ms
@@ -146,6 +167,7 @@ class LiveFollows:
         return type(self)([*pieces, merged])
 
     def since(self, time_ms: int) -> Self:
+        """A copy without the changes that are dated before `time_ms`."""
         return type(self)([p.since(time_ms) for p in self._pieces if p.newest_ms >= time_ms])
 
 
@@ -162,7 +184,7 @@ def _concatenate_sequences(sequences: Sequence[I64 | None], parts: Sequence[I64]
 
 
 def _winners(unsorted: I64) -> I64:
-    """Of each pair's rows, the latest; and of those the last, by weight."""
+    """Each pair's winning row, sorted: the latest, then an unfollow, then the highest weight."""
     rows = new_rows(len(unsorted))
     sort_rows(unsorted, rows, 0)
     return rows[_last_of_each_pair(rows, [rows[:, TIME]])]
@@ -183,7 +205,11 @@ def _winners_by_sequence(unsorted: I64, sequences: I64) -> tuple[I64, I64]:
 
 
 def _last_of_each_pair(rows: I64, columns: Sequence[I64]) -> I64 | slice:
-    """For each pair in the sorted rows, the index of its last row when ordered by the columns."""
+    """For each pair in the sorted rows, the index of the row that is greatest by `columns`.
+
+    The columns are compared in order, and of equal rows the last is chosen. If no pair is repeated,
+    the result is a slice of all rows.
+    """
     users, influencers = rows[:, SOURCE_HASH], rows[:, TARGET]
     is_first = np.append(True, (users[1:] != users[:-1]) | (influencers[1:] != influencers[:-1]))
     if is_first.all():
@@ -208,13 +234,18 @@ def precedence_at(piece: PieceLayout, edge: int) -> tuple[int, int, int]:
 
 @step
 def partition_of_id(user: Id, partitions: int, buffer: U8) -> int:
-    """It follows from the id's text, which a number has to be given first."""
+    """The user's partition. `buffer` is scratch memory of `SPELLING_BYTES`.
+
+    The partitioner hashes an id's text, so a numeric id has to be formatted first. Writing the id
+    into `buffer` as a protobuf field does that.
+    """
     end = wire.put_id(buffer, 0, 1, user)
     return partition_in(buffer, wire.read_field(buffer, 0, end).value, end, partitions)
 
 
 @kernel
 def _transpose(rows: I64, names: NamesLayout) -> None:
+    """Swap each row's user and influencer in place, and put the user's partitioner hash in TIME."""
     buffer = np.empty(SPELLING_BYTES, np.uint8)
     for i in range(len(rows)):
         user = rows[i, SOURCE_HASH]

@@ -1,4 +1,8 @@
-"""The whole network at one moment, and the part of it that bears on one query. Both immutable."""
+"""`Network` is every context and erasure at one moment. `Scope` is the part that one query uses.
+
+Both are immutable. An *excluding* context, such as blocks, lists the accounts that are hidden from
+each user. Any other context is *including*, and lists each user's influencers.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -13,10 +17,10 @@ from recservice.kernels.memory import NO_BYTES, Bytes, StructArray, struct_reade
 
 
 class ScopeLayout(NamedTuple):
-    context: LiveContextLayout
-    accounts: LiveContextLayout  # NO_CONTEXT, unless the items are accounts.
-    excluding: Bytes
-    erased_users: Bytes
+    context: LiveContextLayout  # The context that gives users their influencers.
+    accounts: LiveContextLayout  # Whom users follow, if the items are accounts; else NO_CONTEXT.
+    excluding: Bytes  # The excluding contexts, to be read with `live_at`.
+    erased_users: Bytes  # A hash table, as is `erased_items`.
     erased_items: Bytes
 
 
@@ -24,6 +28,8 @@ _, scope_at = struct_readers(ScopeLayout(NO_CONTEXT, NO_CONTEXT, *[NO_BYTES] * 3
 
 
 class Scope:
+    """A query's context, with everything that can hide an account or an item from its user."""
+
     def __init__(
         self,
         context: LiveContext,
@@ -31,27 +37,27 @@ class Scope:
         excluding: Sequence[LiveContext] = (),
         accounts: LiveContext | None = None,
     ) -> None:
-        """If the items are accounts, then `accounts` tells whom each user follows already."""
+        """Pass `accounts` if the items are accounts. It says whom each user already follows."""
         self.context, self.erased, self.of_accounts = context, erased, accounts is not None
         self.erased_items = erased.among_items(self.of_accounts)
-        rows = StructArray(each.layout for each in excluding)
+        excluding_structs = StructArray(each.layout for each in excluding)
         layout = ScopeLayout(
             context.layout,
             accounts.layout if accounts else NO_CONTEXT,
-            rows.layout,
+            excluding_structs.layout,
             erased.users.layout,
             self.erased_items.layout,
         )
-        self._excluding, self._accounts, self._row = (
-            excluding,
-            accounts,
-            StructArray([layout], rows),
-        )
-        self.layout = self._row.layout
-        """For `visibility_of`."""
+        self._excluding, self._accounts = excluding, accounts
+        self._struct = StructArray([layout], excluding_structs)
+        self.layout = self._struct.layout
+        """A `StructArray` layout with one `ScopeLayout`, to pass to `visibility_of`."""
 
     def with_changes(self, changes: LiveFollows) -> "Scope":
-        """With the influencers of another moment. All that hides something stays as it is."""
+        """A copy whose context has the live follows of another moment.
+
+        The excluding contexts, the erasures and `accounts` stay as they are.
+        """
         if changes is self.context.changes:
             return self
         context = self.context._replace(changes=changes)
@@ -59,7 +65,10 @@ class Scope:
 
 
 class Network:
-    """A query takes it once, so its answer never mixes two versions of anything."""
+    """One version of the snapshot, with the live follows and erasures of one moment.
+
+    A query takes its reference to the network once, so that an answer never mixes two versions.
+    """
 
     def __init__(
         self, snapshot: Snapshot, contexts: Mapping[str, LiveContext], erased: Erased
@@ -69,13 +78,13 @@ class Network:
 
     @property
     def including(self) -> list[str]:
-        """The contexts that can give a query its influencers."""
+        """The names of the contexts that can give a query its influencers."""
         return sorted(name for name, context in self.contexts.items() if not context.excluding)
 
     def scope(self, context: str | None, accounts_of: str | None) -> Scope:
-        """`accounts_of` is the context whose accounts are the graph's items, if any.
+        """The scope for a query, which is cached. Without a `context`, no user has influencers.
 
-        Without a `context`, no one has influencers.
+        If the items of the queried graph are accounts, `accounts_of` names their context.
         """
         key = context, accounts_of
         if key not in self._scopes:

@@ -1,4 +1,8 @@
-"""One context as it stands now: what was built, and the changes since the moment it describes."""
+"""Reading one user's follows in one context: the snapshot's edges, overridden by live changes.
+
+A *change* is a live follow or unfollow (see `live_follows.py`). Users and accounts are passed as
+hashes unless an argument is called `key`, and `home` is the user's partition.
+"""
 
 from typing import NamedTuple
 
@@ -18,10 +22,11 @@ from recservice.kernels.memory import NO_BYTES, Bytes, struct_readers
 from recservice.kernels.names import Id, id_of
 
 UNCHANGED = -1
+"""In a `Change`, this means that no live change applies, so the snapshot decides."""
 
 
 class LiveContextLayout(NamedTuple):
-    partitions: Bytes
+    partitions: Bytes  # The snapshot's partitions, to be read with `partition_at`.
     pieces: Bytes
     as_of_ms: int
 
@@ -31,10 +36,12 @@ live_count, live_at = struct_readers(NO_CONTEXT)
 
 
 class LiveContext(NamedTuple):
+    """A context as it was built into the snapshot, with the live changes since. Immutable."""
+
     built: Context
     changes: LiveFollows
     as_of_ms: int = INT64_MIN
-    """Changes dated before it do not count, whether or not they have been shed."""
+    """The moment that `built` describes. Earlier changes are ignored, even if still stored."""
     excluding: bool = False
 
     @property
@@ -43,17 +50,19 @@ class LiveContext(NamedTuple):
 
 
 class UserFollows(NamedTuple):
-    """One user's edges in one context."""
+    """Where to find one user's edges in one context. Make one with `user_follows_of`."""
 
-    user: int  # A hash, as is every account here.
-    built: ContextLayout
+    user: int  # The hash of the user's key.
+    built: ContextLayout  # The user's partition of the snapshot.
     pieces: Bytes
-    changed_in: Range  # The user has no change in any piece outside it.
+    changed_in: Range  # The user has no changes in pieces outside this range.
     as_of_ms: int
 
 
 class Change(NamedTuple):
-    weight_bits: int  # Or UNFOLLOW, or UNCHANGED.
+    """The winning live change of one (user, account) pair."""
+
+    weight_bits: int  # The bits of the float64 weight, or UNFOLLOW, or UNCHANGED.
     piece: int
 
 
@@ -69,6 +78,7 @@ def user_follows_of(context: LiveContextLayout, home: int, user: int) -> UserFol
 
 @kernel
 def latest_change(user_follows: UserFollows, account: int) -> Change:
+    """The winning change of the user's edge to the account, among those since `as_of_ms`."""
     latest = Change(UNCHANGED + ZERO, UNCHANGED + ZERO)
     highest = user_follows.as_of_ms, NO_SEQUENCE + ZERO, UNCHANGED + ZERO
     for number in range(user_follows.changed_in.start, user_follows.changed_in.end):
@@ -89,6 +99,7 @@ def has_changes(user_follows: UserFollows) -> bool:
 
 @step
 def is_unchanged(user_follows: UserFollows, account: int) -> bool:
+    """Whether no live change overrides what the snapshot says about this account."""
     return (
         not has_changes(user_follows)
         or latest_change(user_follows, account).weight_bits == UNCHANGED
@@ -97,16 +108,21 @@ def is_unchanged(user_follows: UserFollows, account: int) -> bool:
 
 @step
 def is_followed_by(user_follows: UserFollows, account: int, piece: int) -> bool:
-    """Whether the user follows the account by virtue of the change in this piece."""
+    """Whether the winning change for this account is a follow, and is the one in this piece.
+
+    A loop over all pieces uses this to count each live follow exactly once.
+    """
     change = latest_change(user_follows, account)
     return change.piece == piece and change.weight_bits != UNFOLLOW
 
 
 @kernel
 def is_among(user_follows: UserFollows, account: int) -> bool:
+    """Whether the user has an edge to the account now."""
     if not is_unchanged(user_follows, account):
         return latest_change(user_follows, account).weight_bits != UNFOLLOW
-    # Followers are listed by slot, and so by hash.
+    # The user's own list is sorted by weight, so binary search the account's followers instead.
+    # They are sorted by slot, and so by hash.
     low, high = find(user_follows.built.influencers, account)
     while low < high:
         middle = (low + high) >> 1
@@ -124,7 +140,7 @@ def has_edge(context: LiveContextLayout, home: int, user: int, account: int) -> 
 
 @step
 def id_among(user_follows: UserFollows, key: int) -> Id:
-    """The id of the user, or of one of their influencers."""
+    """The id of the user, or of one of their influencers, with its text if it has one."""
     found = id_of(user_follows.built.names, key)
     for number in range(user_follows.changed_in.start, user_follows.changed_in.end):
         if key < 0 and not found.text.size:

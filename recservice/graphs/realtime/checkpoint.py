@@ -1,4 +1,8 @@
-"""A graph on disk, so that a restart replays only the rest of the log."""
+"""Saving a real-time graph to disk, so that a restart replays only the rest of the log.
+
+A checkpoint is a folder with one array file for each segment, and `checkpoint.json`, which lists
+them with their log positions.
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -14,18 +18,18 @@ _PLAIN_FIELDS = ("horizon_ms", "newest_ms", "dropped", "opened_ms")
 
 
 class LoadedCheckpoint(NamedTuple):
-    state: GraphState | None
+    state: GraphState | None  # None if there is no checkpoint, or its list of segments is damaged.
     topic_id: str
     epochs: Epochs
     damage: DamagedFileError | None = None
-    """If there is any, `state` ends before it. The log has the rest."""
+    """If a file is damaged, `state` has only the segments before it. The log has the rest."""
 
 
 class Checkpoint:
-    """One folder for one graph. One thread at a time may use it."""
+    """The checkpoint folder of one graph. Only one thread at a time may use it."""
 
     def __init__(self, folder: Path, source: str) -> None:
-        """`source` names the log and the topic: positions mean nothing in any other."""
+        """`source` names the log and the topic, since the saved positions are valid only there."""
         self._folder, self._source = folder, source
         self._document = folder / "checkpoint.json"
         self._checksums: dict[str, str] = {}
@@ -36,7 +40,9 @@ class Checkpoint:
         try:
             saved = read_document(self._document, FORMAT_VERSION)
         except LaterFormatError:
-            raise  # The next save would delete its segments, which the log may no longer cover.
+            # Treated as damage, this checkpoint would be overwritten by the next save, and its
+            # segments deleted, though the log may no longer have their events.
+            raise
         except DamagedFileError as error:
             return LoadedCheckpoint(None, "", {}, error)
         if saved["source"] != self._source:
@@ -61,7 +67,11 @@ class Checkpoint:
         return LoadedCheckpoint(state, saved["topic_id"], dict(saved.get("epochs", ())), damage)
 
     def save(self, state: GraphState, topic_id: str, epochs: Epochs | None = None) -> None:
-        """Write the new segments, then the list of them, and only then delete the others."""
+        """Save the state. The pieces of the open segment are merged and saved as one file.
+
+        New segments are written first, then the list of segments, and only then are old files
+        deleted. So a crash at any point leaves a complete checkpoint.
+        """
         segments = [*state.sealed, *([Segment.merge(state.pieces)] if state.pieces else [])]
         files = {
             f"{number:010}-{segment.received}.segment": segment

@@ -1,9 +1,15 @@
-"""An immutable index of typed, timed edges, by their source.
+"""An immutable index of edges by their source. Each edge has a target, an action and a time.
 
-A table leads from a source's key to its run of rows, sorted by target, action and time. A row is
-the target's key (8 bytes), then the time since the oldest edge and the action's number, each in
-as few bits as this index needs, rounded up to whole bytes. So a few hours of edges cost 12 bytes
-each, decades cost 14, and each distinct source costs 15 more.
+The layout is CSR, with a hash table in place of the array of offsets. The table maps a source to
+its *run*: its consecutive rows, sorted by target, action and time. An edge is identified by the
+index of its row. Each row is bit-packed, and rounded up to whole bytes:
+
+    64 bits      the target's key
+    time_bits    the time in milliseconds since `oldest_ms`
+    action_bits  an index into the sorted array of distinct actions (dictionary encoding)
+
+The two widths are as small as this index allows. So an edge costs 12 bytes if the index spans a few
+hours, and 14 if it spans decades. Each distinct source costs 15 more.
 """
 
 from collections.abc import Callable, Mapping
@@ -37,9 +43,9 @@ class RowShape(NamedTuple):
 
 
 class EdgesLayout(NamedTuple):
-    table: Bytes
+    table: Bytes  # A hash table from a source to its run of rows.
     rows: Bytes
-    actions: Bytes  # The keys of the actions, ascending.
+    actions: Bytes  # The keys of the distinct actions as int64, ascending.
     shape: RowShape
 
 
@@ -49,10 +55,13 @@ _WriteRows = Callable[[EdgesLayout, I64, I64], int]
 
 
 def new_rows(count: int) -> I64:
+    """Zeroed memory for `count` unpacked rows, with the four columns that `sorting.py` names."""
     return allocate(count * 32).view(np.int64).reshape(count, 4)
 
 
 class Edges:
+    """Owns the arrays of one index. Kernels read them through `layout`."""
+
     def __init__(self, table: U8, rows: U8, actions: U8, shape: RowShape) -> None:
         self._arrays = {"table": table, "rows": rows, "actions": actions}
         self.layout = EdgesLayout(bytes_of(table), bytes_of(rows), bytes_of(actions), shape)
@@ -64,7 +73,7 @@ class Edges:
 
     @classmethod
     def of(cls, unsorted: I64) -> Self:
-        """Index rows with the columns that `sorting` names."""
+        """Sort and index unpacked rows (see `new_rows`)."""
         rows = new_rows(len(unsorted))
         sort_rows(unsorted, rows, 0)
         return cls.build(partial(pack, rows, 0), len(rows), *_actions_and_time_span(rows))
@@ -73,7 +82,11 @@ class Edges:
     def build(
         cls, write_rows: _WriteRows, count: int, actions: I64, oldest_ms: int, newest_ms: int
     ) -> Self:
-        """`write_rows` writes so many edges, as `pack` does. They have no other actions or times."""
+        """Allocate an index of `count` edges, and let `write_rows` fill it as `pack` does.
+
+        `actions` must include every edge's action, and every edge's time must be from `oldest_ms`
+        to `newest_ms`, since these decide the widths of the fields.
+        """
         actions = np.unique(actions)
         time_bits = (newest_ms - oldest_ms).bit_length()
         action_bits = max(len(actions) - 1, 0).bit_length()
@@ -124,7 +137,7 @@ def action_at(edges: EdgesLayout, edge: int) -> int:
 
 @step
 def prefetch_run(edges: EdgesLayout, run: Range) -> None:
-    """Start loading a run. Past its first few cache lines, the processor does so by itself."""
+    """Prefetch a run's first three cache lines. The hardware prefetcher takes over from there."""
     start, end = run.start * edges.shape.row_bytes, run.end * edges.shape.row_bytes
     prefetch(edges.rows, start)
     prefetch(edges.rows, min(start + 64, end - 1))
@@ -133,7 +146,7 @@ def prefetch_run(edges: EdgesLayout, run: Range) -> None:
 
 @step
 def seek(edges: EdgesLayout, run: Range, target: int, action: int) -> int:
-    """The first edge of the run that does not sort before this target and action."""
+    """Binary search for the run's first edge at or after (target, action), or else `run.end`."""
     low, high = run
     while low < high:
         middle = (low + high) >> 1
@@ -146,13 +159,19 @@ def seek(edges: EdgesLayout, run: Range, target: int, action: int) -> int:
 
 @step
 def is_marked(marks: Bytes, edge: int) -> bool:
-    """`marks` has a bit for each edge, or is empty if none is marked."""
+    """Whether the edge's bit is set in the bitmap `marks`, such as a segment's cancelled events.
+
+    An empty bitmap has no bit set.
+    """
     return marks.size > 0 and (load_u8(marks, edge >> 3) >> (edge & 7)) & 1 == 1
 
 
 @kernel
 def _actions_and_time_span(rows: I64) -> tuple[I64, int, int]:
-    """The actions (some repeated), and the oldest and newest time."""
+    """The rows' actions, their oldest time, and their newest time.
+
+    A direct-mapped cache of 256 actions removes most repeats, but some may remain.
+    """
     actions, recent, count = np.empty(len(rows), np.int64), np.full(256, -1, np.int64), 0
     oldest_ms = newest_ms = rows[0, TIME] if len(rows) else 0
     for i in range(len(rows)):
@@ -166,6 +185,7 @@ def _actions_and_time_span(rows: I64) -> tuple[I64, int, int]:
 
 @step
 def _action_number(actions: Bytes, action: int) -> int:
+    """The index of the action in the sorted `actions`, by branchless binary search."""
     number, remaining = 0, actions.size // 8
     while remaining > 1:
         half = remaining >> 1
@@ -176,7 +196,11 @@ def _action_number(actions: Bytes, action: int) -> int:
 
 @kernel
 def pack(rows: I64, first: int, edges: EdgesLayout, hashes: I64, bounds: I64) -> int:
-    """Write sorted rows from edge `first` on, and each source's hash and run. Returns how many."""
+    """Bit-pack sorted rows into `edges`, from edge `first` on. Returns the number of sources.
+
+    It also writes each source's hash to `hashes`, and the offsets of their runs to `bounds`, which
+    is the input of `build_table`.
+    """
     shape, sources = edges.shape, 0
     for i in range(len(rows)):
         at = (first + i) * shape.row_bytes
@@ -185,6 +209,7 @@ def pack(rows: I64, first: int, edges: EdgesLayout, hashes: I64, bounds: I64) ->
         store_i64(edges.rows, at + 8, rows[i, TIME] - shape.oldest_ms | number << shape.time_bits)
         if shape.time_bits + shape.action_bits > 64:
             store_i64(edges.rows, at + 16, number >> 64 - shape.time_bits)
+        # Branchless append: always write, but advance only when the source changes.
         hashes[sources], bounds[sources] = rows[i, SOURCE_HASH], first + i
         sources += (i == 0) | (rows[i, SOURCE_HASH] != rows[i - 1, SOURCE_HASH])
     bounds[sources] = first + len(rows)
@@ -193,10 +218,15 @@ def pack(rows: I64, first: int, edges: EdgesLayout, hashes: I64, bounds: I64) ->
 
 @kernel
 def unpack(edges: EdgesLayout, skipped: Bytes, chunk: int, chunk_count: int, rows: I64) -> int:
-    """Write the unmarked edges in one share of the hashes as rows again. Returns how many."""
+    """Unpack the edges of one chunk of the table into `rows`. Returns how many it wrote.
+
+    Edges that are marked in the bitmap `skipped` are left out.
+    """
     table, slots = edges.table, slots_in(edges.table, chunk, chunk_count)
     first, end = start_at(table, slots.start), start_at(table, slots.end)
-    # A loop over each run would mispredict its end. So hashes are put where their runs begin.
+    # An inner loop over each run would mispredict at every run's end. Instead, each source's hash
+    # is written where its run starts. Hashes ascend, so a running maximum then gives each edge's
+    # source.
     hashes, hashed, count = np.full(end - first + 1, INT64_MIN), INT64_MIN, np.uint64(0)
     for slot in range(slots.start, slots.end):
         hashes[np.uint64(start_at(table, slot) - first)] = hash_at(table, slot)

@@ -1,4 +1,4 @@
-"""A batch of events in columns: what a real-time graph takes in."""
+"""A batch of events in columns, which is the input of a real-time graph."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +12,10 @@ from recservice.kernels.texts import Texts, texts_from_list
 
 
 class Events(NamedTuple):
-    """Users, items and actions are keys; `names` leads back to their texts."""
+    """Parallel arrays with one element for each event, 33 bytes in all.
+
+    Users, items and actions are keys, and `names` has the texts of those that are not numeric.
+    """
 
     users: I64
     items: I64

@@ -1,8 +1,12 @@
-"""A real-time graph: a queue of sealed segments and one open one.
+"""A real-time graph: a queue of sealed segments, followed by one open segment.
 
-The open segment is a few immutable pieces. Each batch adds one, and small pieces are merged as in
-a binary counter, so queries read one kind of index and nothing is ever changed in place. One
-thread writes, and publishes each change by replacing `state` and `view`.
+The open segment is a few immutable *pieces*, each of which is itself a `Segment`. Every batch adds
+a piece, and pieces of similar size are merged, like the carries of a binary counter (the
+logarithmic method, as in an LSM tree). *Sealing* merges all the pieces into one segment. So queries
+read only one kind of index, and nothing is ever changed in place.
+
+One thread writes. It publishes each change by replacing `state` and `view`, which any thread may
+read without a lock.
 """
 
 from dataclasses import dataclass, replace
@@ -14,17 +18,21 @@ from recservice.graphs.realtime.view import GraphView
 from recservice.limits import MAX_TIME_MS
 
 _SEGMENTS_PER_WINDOW = 10
-# A query looks in every segment, but ingest waits while one is sealed.
+# Large segments make queries faster, since a query looks in every segment. The size is capped
+# because ingest waits while a segment is sealed.
 _MAX_SEGMENT_EVENTS = 5_000_000
-# 3 million text ids, which are slower to seal. Their text stays under a table's 4 GiB.
+# This allows 3 million text ids in a segment. Text ids are slower to seal, and their texts must
+# stay under the 4 GiB that a hash table can address.
 _MAX_NAME_TABLE_BYTES = 45_000_000
-_LARGE_PIECE = 250_000
+_LARGE_PIECE = 250_000  # A piece with more events is not merged again until the segment is sealed.
 
 
 @dataclass(frozen=True)
 class Retention:
+    """How many events a graph keeps, and for how long. Only whole segments are dropped."""
+
     max_events: int = 10_000_000
-    """The window is the fewest whole segments that have this many events."""
+    """The graph keeps the fewest of its newest segments that together have this many events."""
     max_age_ms: int | None = None
     """A segment is dropped once its newest event is older than this."""
 
@@ -34,19 +42,21 @@ class Retention:
 
 
 class GraphState(NamedTuple):
-    """All there is to a graph at one moment. Immutable, so another thread can save it."""
+    """The whole state of a graph at one moment. Immutable, so another thread can save it."""
 
     start: Positions
-    """Where in the log the oldest segment begins."""
+    """The log positions at which the oldest segment begins."""
     horizon_ms: int | None = None
+    """Events dated up to this time may have been dropped or lost. None if none have."""
     newest_ms: int | None = None
-    """The time from which scores decay. An event that was dated far ahead does not move it."""
+    """The newest event's time, from which scores decay. Events dated far ahead are ignored."""
     dropped: int = 0
-    """How many segments came before these."""
+    """How many segments have been dropped so far."""
     sealed: tuple[Segment, ...] = ()
     pieces: tuple[Segment, ...] = ()
-    """Of the open segment."""
+    """The pieces of the open segment, in order of arrival."""
     opened_ms: int = 0
+    """When the open segment received its first batch."""
 
     @property
     def segments(self) -> tuple[Segment, ...]:
@@ -54,10 +64,11 @@ class GraphState(NamedTuple):
 
     @property
     def end(self) -> Positions:
+        """The log positions from which to go on reading."""
         return self.segments[-1].end if self.segments else self.start
 
     def without_future(self, latest_ms: int) -> "GraphState":
-        """For a saved state, whose `newest_ms` a wrong clock may have put past `latest_ms`."""
+        """Repair a saved state whose `newest_ms` a wrong clock has put past `latest_ms`."""
         if self.newest_ms is None or self.newest_ms <= latest_ms:
             return self
         plausible = (each.newest_ms for each in self.segments if each.newest_ms <= latest_ms)
@@ -69,11 +80,14 @@ def _later(time_ms: int | None, other_ms: int) -> int:
 
 
 class RealtimeGraph:
+    """The writer of one graph. Only one thread may call its methods."""
+
     state: GraphState
     view: GraphView
 
     def __init__(self, retention: Retention, state: GraphState) -> None:
         self._retention, self.state = retention, state
+        # Saved segments have no bitmaps, so apply each one's retractions to those before it.
         segments: list[Segment] = []
         for segment in state.segments:
             segments = [*(older.cancelled_by(segment) for older in segments), segment]
@@ -86,7 +100,7 @@ class RealtimeGraph:
 
     @property
     def room(self) -> int:
-        """How many more events fill the open segment. It ends with the batch that does so."""
+        """How many more events the open segment takes. The batch that fills it is its last."""
         pieces = self.state.pieces
         if sum(piece.names.layout.table.size for piece in pieces) > _MAX_NAME_TABLE_BYTES:
             return 0
@@ -95,9 +109,9 @@ class RealtimeGraph:
     def add(
         self, events: Events, end: Positions, now_ms: int, latest_ms: int = MAX_TIME_MS
     ) -> None:
-        """Take in a batch, after which the log goes on at `end`.
+        """Add a batch of events. `end` is the log positions just after the batch.
 
-        An event dated after `latest_ms` is kept, but it does not count as the graph's newest.
+        An event dated after `latest_ms` is kept, but it does not advance the graph's `newest_ms`.
         """
         if not len(events.users):
             return
@@ -120,7 +134,10 @@ class RealtimeGraph:
         self.expire(now_ms)
 
     def expire(self, now_ms: int) -> None:
-        """Seal and drop what is due. Call it now and then even if no events come."""
+        """Seal the open segment and drop old segments, as far as the retention calls for it.
+
+        Call it periodically even when no events arrive, since segments also expire by age.
+        """
         max_age_ms, open_ms = self._retention.max_age_ms, now_ms - self.state.opened_ms
         is_too_old = max_age_ms and open_ms >= max_age_ms / _SEGMENTS_PER_WINDOW
         if self.state.pieces and (is_too_old or self.room <= 0):
@@ -129,11 +146,14 @@ class RealtimeGraph:
             self._drop_oldest()
 
     def missed(self, until_ms: int) -> None:
-        """Events dated up to this time were lost before they arrived."""
+        """Record that events dated up to this time were lost before the graph could read them."""
         self._publish(horizon_ms=_later(self.state.horizon_ms, until_ms))
 
     def rewind(self, partition: int, offset: int) -> None:
-        """The partition is read from this offset on, so no segment covers what follows."""
+        """Record that the partition is read from `offset` on, by lowering any later position.
+
+        No segment then claims to cover the records from that offset on.
+        """
 
         def capped(positions: Positions) -> Positions:
             return positions | {partition: min(positions.get(partition, 0), offset)}
@@ -147,7 +167,7 @@ class RealtimeGraph:
         )
 
     def _merge_pieces(self) -> None:
-        """Merge the last pieces while they are of like size. Large ones await the seal."""
+        """Merge the newest pieces while they are of similar size. Large ones wait for sealing."""
         pieces, large = self.state.pieces, min(self._retention.segment_events // 4, _LARGE_PIECE)
         first, size = len(pieces) - 1, pieces[-1].received
         while first and pieces[first - 1].received <= min(size + size // 2, large):
@@ -157,8 +177,9 @@ class RealtimeGraph:
             self._publish(pieces=(*pieces[:first], Segment.merge(pieces[first:])))
 
     def _seal(self) -> None:
-        # Merging removes what earlier retractions cancelled. From here on only later ones cancel,
-        # and those outlive the segment, so a cancelled event never comes back.
+        # Merging removes the events that have been cancelled so far. From here on, only retractions
+        # in later segments can cancel this segment's events. Later segments are dropped later, so a
+        # cancelled event never comes back.
         self._publish(sealed=(*self.state.sealed, Segment.merge(self.state.pieces)), pieces=())
 
     def _oldest_is_due(self, now_ms: int) -> bool:

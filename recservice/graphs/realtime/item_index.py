@@ -1,13 +1,20 @@
-"""The item side of a graph: who acted on this item?
+"""A segment's events indexed by item, which answers: who acted on this item?
 
-It is built from a segment's user side by whoever needs it, and is not stored. A table leads from an
-item to its entries, each the acting user's hash and the number of the edge on the user side, where
-its time, its action and its mark are. That is 12 bytes an edge, and 16 a distinct item. One of
-those is in a sieve, which saves most look-ups of an item in the segments that do not have it.
+The index is immutable. It is built on demand from the segment's index by user, and is never saved.
+A hash table maps an item to its range of *entries*, which are stored in two parallel arrays:
 
-With a reservoir, an item keeps only the users with the lowest tickets. A ticket is a hash of the
-user and the item, so the sample is uniform, and repeats and the order of arrival do not change it.
-One more entry names the first user who was left out, which tells how thin the sample is.
+    actors  int64   the hash of the user who acted
+    edges   uint32  the edge in the index by user, which gives the time, action and cancelled bit
+
+An entry costs 12 bytes, and a distinct item 16. One of those 16 is in a Bloom filter, which saves
+most look-ups of an item in the segments that do not have it.
+
+With a `reservoir` of k, the index uses bottom-k sampling. Each user of an item gets a *ticket*,
+which is a hash of the user and the item, and the item keeps the k users with the lowest tickets. So
+the sample is uniform, and does not depend on repeats or on the order of arrival. One extra entry
+names the first user who was left out, whose ticket tells how sparse the sample is.
+
+Items and users are passed as hashes throughout.
 """
 
 import threading
@@ -42,30 +49,30 @@ from recservice.kernels.memory import (
     struct_readers,
 )
 
-LEFT_OUT = 2**32 - 1  # In place of an edge.
+LEFT_OUT = 2**32 - 1  # In place of an edge, in the entry of the first user left out of a sample.
 _MIN_SHELL_GAP = 8
 
 
 class ItemsLayout(NamedTuple):
-    table: Bytes
-    sieve: Bytes
+    table: Bytes  # A hash table from an item to its range of entries.
+    sieve: Bytes  # A Bloom filter of the items, to be read with `may_have`.
     actors: Bytes
     edges: Bytes
-    is_sampled: int  # Whether the reservoir has left anyone out.
+    is_sampled: int  # 1 if sampling has left out any user of any item, and otherwise 0.
 
 
 class IndexedSegment(NamedTuple):
-    """A segment with all its indexes."""
+    """A segment with its indexes by user and by item, and its retractions."""
 
     segment: SegmentLayout
     retractions: EdgesLayout
     items: ItemsLayout
     graph: int
-    """Which of the graphs in a `TwoSidedView` it belongs to."""
+    """The index of the segment's graph among the graphs of a `TwoSidedView`."""
 
 
 class _Entries(NamedTuple):
-    """The item with `hashes[i]` has those from `bounds[i]` to `bounds[i + 1]`."""
+    """Entries in CSR form: the item with `hashes[i]` has the entries `bounds[i]:bounds[i + 1]`."""
 
     hashes: I64
     bounds: I64
@@ -78,6 +85,8 @@ def _allocate_entries(count: int) -> tuple[I64, np.ndarray[tuple[int], np.dtype[
 
 
 class ItemIndex:
+    """Owns the arrays of one segment's index by item. Kernels read them through `layout`."""
+
     def __init__(self, events: Edges, reservoir: int | None) -> None:
         entries = _group_by_item(events.layout, *_allocate_entries(events.count))
         if reservoir is not None:
@@ -96,22 +105,29 @@ class ItemIndex:
 
 
 class TwoSidedView(NamedTuple):
-    """Several graphs at one moment. Kernels read `layout` with `two_sided_at`."""
+    """The segments of several graphs at one moment, each indexed by user and by item. Immutable.
+
+    Kernels read `layout` with `two_sided_count` and `two_sided_at`.
+    """
 
     layout: Bytes
     indexes: list[ItemIndex]
-    held: object
+    held: object  # Keeps alive the memory that `layout` points to.
 
 
 class ItemSides:
-    """Holds each segment's index for as long as the segment lives. Any thread may call it."""
+    """Builds each segment's `ItemIndex` on demand, and keeps it while the segment lives.
+
+    Any thread may call it.
+    """
 
     def __init__(self, reservoir: int | None = None) -> None:
-        """`reservoir` is how many users an item keeps in each segment. Default: all."""
+        """`reservoir` is the most users that an item keeps in each segment. By default, all."""
         self._reservoir, self._lock = reservoir, threading.Lock()
         self._indexes: WeakKeyDictionary[Edges, ItemIndex] = WeakKeyDictionary()
 
     def index(self, graph: GraphView) -> list[ItemIndex]:
+        """The index of each of the graph's segments. It blocks while missing ones are built."""
         return [self._indexes.get(each.events) or self._index(each) for each in graph.segments]
 
     def view(self, graphs: Sequence[GraphView]) -> TwoSidedView:
@@ -141,31 +157,38 @@ two_sided_count, two_sided_at = struct_readers(_EXAMPLE)
 
 @step
 def actor_at(items: ItemsLayout, entry: int) -> int:
-    """A hash."""
+    """The hash of the entry's user."""
     return load_i64(items.actors, 8 * entry)
 
 
 @step
 def edge_at(items: ItemsLayout, entry: int) -> int:
+    """The entry's edge in the segment's index by user, or `LEFT_OUT`."""
     return load_u32(items.edges, 4 * entry)
 
 
 @step
 def ticket_of(item: int, actor: int) -> int:
-    """From two hashes, a number that is not negative."""
+    """The user's sort key in the item's bottom-k sample: a pseudo-random, non-negative number."""
     return hash_of(hash_of(item) ^ actor) & INT64_MAX
 
 
 @step
 def lowest_left_out(items: ItemsLayout, item: int, entries: Range) -> int:
-    """The item's entries have every user with a lower ticket. There is at least one entry."""
+    """The lowest ticket that the item's sample left out, or INT64_MAX if it left out no user.
+
+    The item's entries include every user with a lower ticket. `entries` must not be empty.
+    """
     last = entries.end - 1
     return ticket_of(item, actor_at(items, last)) if edge_at(items, last) == LEFT_OUT else INT64_MAX
 
 
 @step
 def may_have(sieve: Bytes, item: int) -> bool:
-    """True for all of its items' hashes, and for one in eight of the others."""
+    """Test the Bloom filter, which has one hash function and 8 bits for each item.
+
+    The result is true for every item in the index, and for about one in eight of the others.
+    """
     bit = hash_to_index(item, 8 * sieve.size)
     return (load_u8(sieve, bit >> 3) >> (bit & 7)) & 1 == 1
 
@@ -181,6 +204,7 @@ def _bloom_filter_of(hashes: I64) -> U8:
 
 @step
 def _sort_with_gap(items: I64, actors: I64, edges: Any, gap: int) -> None:
+    """One pass of Shell sort over three parallel arrays, by item. A gap of 1 is insertion sort."""
     for i in range(gap, len(items)):
         item, actor, edge, at = items[i], actors[i], edges[i], i
         while at >= gap and items[at - gap] > item:
@@ -191,7 +215,11 @@ def _sort_with_gap(items: I64, actors: I64, edges: Any, gap: int) -> None:
 
 @kernel
 def _group_by_item(events: EdgesLayout, actors: I64, edges: Any) -> _Entries:
-    """Hashes are uniform, so their top bits deal the entries into tiny buckets."""
+    """Transpose the index by user: fill `actors` and `edges` in order of the items' hashes.
+
+    This is a bucket sort. Hashes are uniform, so a counting sort on their top bits leaves tiny
+    buckets, and one pass of insertion sort finishes the job.
+    """
     count = len(actors)
     items, starts = np.empty(count + 1, np.int64), np.zeros(count // 2 + 2, np.uint32)
     for edge in range(count):
@@ -208,12 +236,15 @@ def _group_by_item(events: EdgesLayout, actors: I64, edges: Any) -> _Entries:
             items[at], actors[at], edges[at] = item, hash_at(events.table, slot), edge
     start = 0
     for end in starts[:-1]:
-        gap = (end - start) // 3  # Long strides first, in case two busy items share a bucket.
+        # Shell sort a large bucket first. If two busy items share it, insertion sort alone would
+        # take quadratic time.
+        gap = (end - start) // 3
         while gap > _MIN_SHELL_GAP:
             _sort_with_gap(items[start:end], actors[start:end], edges[start:end], gap)
             gap = gap // 3 | 1
         start = end
     _sort_with_gap(items[:count], actors, edges, 1 + ZERO)
+    # Compact `items` in place to its distinct values, with a branchless append.
     bounds, size, last = np.empty(count + 1, np.int64), 0, 0
     for i in range(count):
         item = items[i]
@@ -224,21 +255,25 @@ def _group_by_item(events: EdgesLayout, actors: I64, edges: Any) -> _Entries:
 
 
 @kernel
-def _priorities_of(items: I64, actors: I64) -> I64:
-    priorities = np.empty(len(items), np.int64)
+def _tickets_of(items: I64, actors: I64) -> I64:
+    tickets = np.empty(len(items), np.int64)
     for i in range(len(items)):
-        priorities[i] = ticket_of(items[i], actors[i])
-    return priorities
+        tickets[i] = ticket_of(items[i], actors[i])
+    return tickets
 
 
 def _sampled(entries: _Entries, reservoir: int) -> _Entries:
-    """Puts the busy items' entries in order of ticket, and cuts them after so many users."""
+    """Apply bottom-k sampling to each item that has more than `reservoir` entries.
+
+    Such an item's entries are sorted by ticket, in place. The result keeps all the entries of the
+    first `reservoir` users, and one `LEFT_OUT` entry for the next user, if there is one.
+    """
     sizes, (items, _, actors, edges) = np.diff(entries.bounds), entries
     owners = np.repeat(np.arange(len(items)), sizes)
     rows = np.flatnonzero(sizes[owners] > reservoir)
     busy = owners[rows]
-    priorities = _priorities_of(items[busy], actors[rows])
-    order = np.argsort(priorities)
+    tickets = _tickets_of(items[busy], actors[rows])
+    order = np.argsort(tickets)
     order = rows[order[np.argsort(busy[order], kind="stable")]]
     actors[rows], edges[rows] = actors[order], edges[order]
 

@@ -1,7 +1,8 @@
-"""Merging indexes of edges into one.
+"""Merging several `Edges` indexes into one.
 
-All are in order of hash. So they are merged a share of the hashes at a time, which stays in the
-processor's caches, and needs no copy of the whole.
+Every index is sorted by the hash of the source. So the merge works on one chunk of the range of
+hashes at a time: it unpacks that chunk of each index, sorts the rows, and packs them into the
+result. A chunk fits in the processor's caches, and no unpacked copy of the whole is needed.
 """
 
 from collections.abc import Sequence
@@ -21,14 +22,17 @@ _CHUNK_EDGES = 4096
 
 class _Part(NamedTuple):
     edges: EdgesLayout
-    skipped: Bytes
+    skipped: Bytes  # A bitmap of the edges to leave out.
 
 
 _part_count, _part_at = struct_readers(_Part(NO_LAYOUT, NO_BYTES))
 
 
 def merge_edges(parts: Sequence[tuple[Edges, U8]], newest_ms: int) -> Edges:
-    """The edges that are not marked in the bitmap beside them. None is later than `newest_ms`."""
+    """Merge indexes, each paired with a bitmap of edges to leave out.
+
+    No edge may be later than `newest_ms`.
+    """
     count = sum(edges.count - int(np.bitwise_count(marks).sum()) for edges, marks in parts)
     if not count:
         return no_edges()
@@ -42,7 +46,10 @@ def merge_edges(parts: Sequence[tuple[Edges, U8]], newest_ms: int) -> Edges:
 
 @kernel
 def _merge(parts: Bytes, bits: int, into: EdgesLayout, hashes: I64, bounds: I64) -> int:
-    """Hashes that agree in their top `bits` make a share. Returns the number of sources."""
+    """Merge the parts in `2 ** bits` chunks, and write the result as `pack` does.
+
+    Returns the number of distinct sources.
+    """
     done = sources = ZERO
     for chunk in range(1 << bits):
         capacity = count = 0

@@ -17,9 +17,13 @@ from recservice.kernels.memory import Bytes
 
 @kernel
 def newly_cancelled(events: EdgesLayout, cancelled: Bytes, retractions: EdgesLayout) -> I64:
-    """The events, not yet marked, that have a retraction at or after their time.
+    """The indexes of the events that a retraction cancels, and that `cancelled` does not yet mark.
 
-    The cost follows the smaller of the two indexes, since one is usually a fresh, tiny batch.
+    A retraction cancels the events with its user, item and action, at or before its own time.
+
+    The loop goes over the users of the smaller index, since one of the two is usually a fresh, tiny
+    batch. For each user it does a merge join of the two sorted runs, and skips ahead by binary
+    search.
     """
     found, count = np.empty(16, np.int64), 0
     users = events.table if events.table.size < retractions.table.size else retractions.table

@@ -1,4 +1,8 @@
-"""Finding some users' events in every segment of a graph."""
+"""Finding the events of a list of users in every segment of a graph.
+
+A *run* is one user's consecutive edges in one segment. The argument `graph` is a `GraphView`'s
+layout, and users are passed as keys.
+"""
 
 import numpy as np
 
@@ -8,10 +12,11 @@ from recservice.kernels.compiler import I64, kernel, step
 from recservice.kernels.hash_table import Range, find, hash_of, prefetch_probe
 from recservice.kernels.memory import Bytes
 
-# The columns of a run: whose it is (a place among the users), where it lies, and its edges.
+# The columns of an array of runs: the user's index in the list, the segment's index in the graph,
+# and the range of edges in that segment.
 OWNER, SEGMENT, START, END = range(4)
 
-_USERS_AHEAD, _RUNS_AHEAD = 3, 16
+_USERS_AHEAD, _RUNS_AHEAD = 3, 16  # Prefetch distances.
 
 
 @step
@@ -23,7 +28,11 @@ def _prefetch_user(graph: Bytes, user: int) -> None:
 
 @kernel
 def locate_runs(graph: Bytes, users: I64) -> I64:
-    """The runs that are not empty, by user. Cache misses are the cost, so it loads ahead."""
+    """The users' non-empty runs, one in each row, ordered by user and then by segment.
+
+    Nearly all of the cost is cache misses, so software prefetching loads the hash table slots a few
+    users ahead. The append is branchless: every run is written, but an empty one is not counted.
+    """
     runs, count = np.empty((len(users) * segment_count(graph), 4), np.int64), 0
     for owner in range(-_USERS_AHEAD, len(users)):
         if owner + _USERS_AHEAD < len(users):
@@ -41,7 +50,7 @@ def locate_runs(graph: Bytes, users: I64) -> I64:
 
 @step
 def load_ahead(graph: Bytes, runs: I64, run: int) -> None:
-    """Call it for each run in turn, so that later rows load while this one's are read."""
+    """Prefetch the edges of later runs. Call it for each run in turn, before reading that run."""
     for later in range(run + _RUNS_AHEAD if run else 0, min(run + _RUNS_AHEAD + 1, len(runs))):
         edges = Range(runs[later, START], runs[later, END])
         prefetch_run(segment_at(graph, runs[later, SEGMENT]).events, edges)
@@ -57,6 +66,7 @@ def edge_count(runs: I64) -> int:
 
 @step
 def _is_one_of(actions: I64, action: int) -> bool:
+    """Whether the action is in `actions`. An empty list matches every action."""
     found = not len(actions)
     for each in actions:
         found |= each == action
@@ -65,7 +75,10 @@ def _is_one_of(actions: I64, action: int) -> bool:
 
 @kernel
 def with_items_of(before: I64, graph: Bytes, users: I64, actions: I64) -> I64:
-    """`before`, then the items of these users' live events with one of the actions, or any."""
+    """`before`, followed by the item key of each of the users' events that is not cancelled.
+
+    If `actions` is not empty, only events with one of those actions count. Items may be repeated.
+    """
     runs, count = locate_runs(graph, users), len(before)
     items = np.empty(count + edge_count(runs), np.int64)
     for i in range(count):

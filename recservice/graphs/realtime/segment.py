@@ -1,8 +1,13 @@
-"""A stretch of a graph's log, indexed by the acting user. Immutable.
+"""A segment: the events of one contiguous part of a graph's log, indexed by user. Immutable.
 
-Retractions have an index of their own, which queries never read: what a retraction cancels is
-marked in a bitmap when either of the two arrives. Marking makes a new `Segment` that shares all
-but the bitmap, so a query in progress sees no change.
+It has an `Edges` index of events, a bitmap with one bit for each event, and the `Names` of its text
+ids. See `edges.py` for the cost of an event.
+
+A *retraction*, such as an unlike, cancels the events with the same user, item and action that are
+not later than it. Retractions have an `Edges` index of their own, which point queries never read.
+Instead, a cancelled event is marked in the bitmap as soon as both it and its retraction have
+arrived. Marking is copy-on-write: it makes a new `Segment` that shares all but the bitmap, so a
+query in progress sees no change.
 """
 
 from collections.abc import Sequence
@@ -36,7 +41,7 @@ _KIND = "segment"
 
 class SegmentLayout(NamedTuple):
     events: EdgesLayout
-    cancelled: Bytes
+    cancelled: Bytes  # A bitmap over `events`, to be read with `is_marked`.
     names: NamesLayout
 
 
@@ -47,16 +52,19 @@ class Segment:
     retractions: Edges
     names: Names
     received: int
-    """How many events it took in, with retractions and what they cancelled."""
+    """How many records the segment took in, including retractions and cancelled events."""
     newest_ms: int
     end: Positions
-    """Where the log goes on after it."""
+    """The log positions just after the segment's last batch."""
     item_indexes: WeakValueDictionary[int | None, Any] = field(default_factory=WeakValueDictionary)
-    """By their reservoir, while anyone holds them, so that walks and standing queries share one."""
+    """The segment's `ItemIndex` for each reservoir size, for as long as anyone holds that index.
+
+    This lets walks and standing queries share one index.
+    """
 
     @classmethod
     def of(cls, events: Events, end: Positions) -> Self:
-        """Index a batch that is not empty."""
+        """Index one batch, which must not be empty."""
         rows = new_rows(len(events.users))
         event_count = _split_rows(*events[:5], rows)
         newest_ms = int(events.times_ms.max())
@@ -67,7 +75,7 @@ class Segment:
 
     @classmethod
     def merge(cls, parts: Sequence["Segment"]) -> Self:
-        """One segment for consecutive ones, without their cancelled events."""
+        """Merge consecutive segments into one, and leave out their cancelled events."""
         newest_ms = max(part.newest_ms for part in parts)
         return cls(
             merge_edges([(part.events, part.cancelled) for part in parts], newest_ms),
@@ -80,7 +88,10 @@ class Segment:
         )
 
     def cancelled_by(self, other: "Segment") -> Self:
-        """This segment with the events marked that the other's retractions cancel."""
+        """A copy in which the events that `other`'s retractions cancel are marked.
+
+        If there is nothing new to mark, the result is this same object.
+        """
         if not other.retractions.count or other.newest_ms < self.events.layout.shape.oldest_ms:
             return self
         found = newly_cancelled(self.events.layout, self.layout.cancelled, other.retractions.layout)
@@ -97,11 +108,13 @@ class Segment:
 
     @cached_property
     def flat_layout(self) -> bytes:
+        """`layout` as one struct of a `StructArray`, so that a `GraphView` need only join them."""
         return np.array(flatten(self.layout), np.int64).tobytes()
 
     @property
     def size_bytes(self) -> int:
-        indexes = (each() for each in self.item_indexes.valuerefs())  # Safe while others add.
+        # `valuerefs` returns a list, so it is safe while other threads add indexes.
+        indexes = (each() for each in self.item_indexes.valuerefs())
         own = sum(map(len, self._arrays().values())) + len(self.cancelled)
         return own + sum(index.size_bytes for index in indexes if index)
 
@@ -113,7 +126,10 @@ class Segment:
         )
 
     def write(self, path: Path) -> str:
-        """Returns the checksum. Marks are not saved: later segments' retractions restore them."""
+        """Save the segment, and return the file's checksum.
+
+        The bitmap is not saved. After loading, the retractions of later segments restore it.
+        """
         facts = {
             "events": self.events.layout.shape._asdict(),
             "retractions": self.retractions.layout.shape._asdict(),
@@ -144,7 +160,10 @@ def _index(rows: I64) -> Edges:
 def _split_rows(
     users: I64, items: I64, actions: I64, times_ms: I64, retracts: Flags, rows: I64
 ) -> int:
-    """Fill `rows` with events from the front and retractions from the back. Returns the border."""
+    """Fill `rows` with events from the front, and with retractions from the back.
+
+    Returns the number of events.
+    """
     front, back = 0, len(rows)
     for i in range(len(rows)):
         back -= retracts[i]

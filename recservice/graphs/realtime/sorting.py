@@ -1,4 +1,4 @@
-"""Edges as plain rows of four numbers, and their sorting."""
+"""Sorting edges in their unpacked form: rows of four int64, compared column by column."""
 
 import numpy as np
 
@@ -8,12 +8,12 @@ from recservice.kernels.hash_table import hash_to_index
 SOURCE_HASH, TARGET, ACTION, TIME = range(4)
 
 _Row = tuple[int, int, int, int]
-_SHELL_SORT_ABOVE = 32
+_SHELL_SORT_ABOVE = 32  # The number of rows in one bucket.
 
 
 @step
 def _get_row(rows: I64, index: int) -> _Row:
-    i = np.uint64(index)  # Saves a test for a negative index.
+    i = np.uint64(index)  # Unsigned, to spare Numba's test for a negative index.
     return rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3]
 
 
@@ -43,7 +43,11 @@ def _insertion_sort(rows: I64, start: int, end: int, gap: int) -> None:
 
 @step
 def shell_sort(rows: I64, start: int, end: int) -> None:
-    """An insertion sort for the usual handful of rows, which also copes with a very busy user."""
+    """Shell sort `rows[start:end]` in place, with Knuth's gaps (1, 4, 13, ...).
+
+    For the usual handful of rows this is a plain insertion sort. The larger gaps keep it fast for a
+    very busy user.
+    """
     gap = 1
     while gap * 8 < end - start:
         gap = gap * 3 + 1
@@ -54,15 +58,23 @@ def shell_sort(rows: I64, start: int, end: int) -> None:
 
 @step
 def _bucket_of(rows: I64, i: int, shared_bits: int) -> np.uint64:
+    """The bucket of row `i`, from the bits of its hash that follow the top `shared_bits`.
+
+    There are as many buckets as rows. Flipping the sign bit around the shift keeps the signed
+    order.
+    """
     hashed = (rows[i, SOURCE_HASH] ^ INT64_MIN) << shared_bits ^ INT64_MIN
     return np.uint64(hash_to_index(hashed, len(rows)))
 
 
 @kernel
 def sort_rows(rows: I64, result: I64, shared_bits: int) -> None:
-    """Sort in linear time: hashes are uniform, so their top bits deal rows into tiny buckets.
+    """Sort `rows` into `result` by bucket sort, in expected linear time.
 
-    The first `shared_bits` are the same in all.
+    Source hashes are uniform, so a counting sort on their top bits leaves tiny buckets. The few
+    large buckets get a Shell sort, and one pass of insertion sort finishes the rest.
+
+    `shared_bits` is the number of top bits that are the same in all the hashes.
     """
     cursors, start = np.zeros(len(rows), np.uint32), ZERO
     for i in range(len(rows)):

@@ -1,4 +1,4 @@
-"""A real-time graph at one moment: what a query reads."""
+"""What a query reads: the segments of a real-time graph at one moment."""
 
 from collections.abc import Sequence
 
@@ -10,10 +10,15 @@ from recservice.kernels.memory import NO_BYTES, Bytes, bytes_of, struct_readers
 from recservice.kernels.names import NamesLayout
 
 EXAMPLE_LAYOUT = SegmentLayout(NO_LAYOUT, NO_BYTES, NamesLayout(NO_BYTES, NO_BYTES))
+"""An empty layout, from which `struct_readers` takes the type."""
 
 
 class GraphView:
-    """Immutable, so any thread may read it without a lock. Holding it keeps its segments alive."""
+    """A list of segments, oldest first, with their layouts packed as in a `StructArray`.
+
+    It is immutable, so any thread may read it without a lock. Holding it keeps its segments alive.
+    `GraphState` explains `newest_ms`, `horizon_ms` and `dropped`.
+    """
 
     def __init__(
         self,
@@ -28,10 +33,10 @@ class GraphView:
         self.dropped = dropped
         self._layouts = np.frombuffer(b"".join(s.flat_layout for s in segments), np.uint8)
         self.layout = bytes_of(self._layouts)
-        """For kernels, which read it with `segment_count` and `segment_at`."""
+        """The segments' layouts, which kernels read with `segment_count` and `segment_at`."""
 
     def since(self, time_ms: int) -> Bytes:
-        """`layout` without the first segments, if all their events are older."""
+        """`layout` without the leading segments whose events are all older than `time_ms`."""
         address, size = self.layout
         for segment in self.segments:
             if segment.newest_ms >= time_ms:

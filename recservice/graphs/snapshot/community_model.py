@@ -1,4 +1,4 @@
-"""A model of communities, as it lies in its one file, which every node maps."""
+"""A SimClusters model of communities. It is stored in one file, which every node maps."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -16,23 +16,26 @@ from recservice.storage.array_files import write_file
 
 KIND = "communities"
 LEADERS = 200
-"""How many accounts, or items, a community puts forward."""
+"""How many of its top accounts, or items, a community offers as candidates."""
 
 
 class Model:
-    """Immutable. A column of a vector is a community."""
+    """Three `VectorIndex`es in which each column is a community, and an inverted index. Immutable.
+
+    An entry of a vector costs 8 bytes, and an entry of the inverted index 16.
+    """
 
     def __init__(self, arrays: Mapping[str, U8], most: int, share: float) -> None:
         self._arrays, self.truncation = arrays, Truncation(most, share)
-        """Of an interest vector."""
+        """`truncation` says how many of its values an interest vector keeps."""
         self.members = VectorIndex.from_arrays("members", arrays)
-        """The communities that the most followed accounts belong to: the paper's V."""
+        """For each of the most followed accounts, its communities: V in the SimClusters paper."""
         self.interests = VectorIndex.from_arrays("interests", arrays)
-        """Of each user, the sum of their influencers' memberships, of length 1: the paper's U."""
+        """For each user, the sum of their influencers' memberships, scaled to length 1: U there."""
         self.influences = VectorIndex.from_arrays("influences", arrays)
-        """Of each account, the sum of its followers' interests."""
+        """For each account, the sum of its followers' interests."""
         self.leaders, self.names = InvertedIndex.from_arrays(arrays), Names.from_arrays(arrays)
-        """By influence. Only these have names."""
+        """`leaders` lists each community's most influential accounts. Only those have names."""
         self.count = len(self.leaders.floors)
 
     @classmethod

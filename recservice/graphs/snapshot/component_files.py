@@ -1,4 +1,4 @@
-"""A file of any kind of component."""
+"""Opening one file of any kind of component, as the class that its header calls for."""
 
 from pathlib import Path
 

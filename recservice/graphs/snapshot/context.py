@@ -1,10 +1,20 @@
-"""One partition of a context, with its transpose, as it lies in a file.
+"""A context in a snapshot: weighted edges from users to their influencers, partitioned by user.
 
-Two tables lead from a user to their influencers, and from an influencer to their followers in
-this partition. Both lists hold slot numbers of the other table, in as few bits as that needs, so
-an edge costs about 5 bytes for both directions, and a distinct user or influencer costs 15.
-Influencers are listed by falling weight, then by id; followers by slot. A weight is a number into
-the list of distinct weights, which takes no bits when there is only one.
+A partition is one immutable file, which holds its edges in both directions. Each direction is in
+CSR form, with a hash table in place of the array of offsets:
+
+    users        a hash table from a user to a range of `follows`
+    follows      for each edge, a slot of `influencers` and then an index into `weights`
+    influencers  a hash table from an influencer to a range of `followers`
+    followers    for each edge, a slot of `users`
+    weights      the distinct weights as float64, descending (dictionary encoding)
+
+A user's influencers are sorted by falling weight, then by id. An influencer's followers are only
+those in this partition, and are sorted by slot.
+
+Slots and indexes are bit-packed in as few bits as they need, so a weight takes no bits if all
+weights are equal. An edge costs about 5 bytes for both directions, and each distinct user or
+influencer costs 15.
 """
 
 from collections import defaultdict
@@ -37,17 +47,19 @@ _ARRAYS = ("users", "influencers", "follows", "followers", "weights")
 
 
 class Widths(NamedTuple):
+    """The number of bits in a slot of `users`, a slot of `influencers` and a weight's index."""
+
     user_bits: int
     influencer_bits: int
     weight_bits: int
 
 
 class ContextLayout(NamedTuple):
-    users: Bytes  # A table into `follows`.
-    influencers: Bytes  # A table into `followers`.
-    follows: Bytes  # For each edge an influencer's slot, then a weight's number.
-    followers: Bytes  # For each edge a user's slot.
-    weights: Bytes  # Distinct float64, falling.
+    users: Bytes  # A hash table into `follows`.
+    influencers: Bytes  # A hash table into `followers`.
+    follows: Bytes  # For each edge, an influencer's slot and then a weight's index.
+    followers: Bytes  # For each edge, a user's slot.
+    weights: Bytes  # Distinct float64, descending.
     widths: Widths
     names: NamesLayout
 
@@ -58,7 +70,7 @@ class Influencers(NamedTuple):
 
 
 class ContextPartition:
-    """Immutable."""
+    """Owns the arrays of one partition. Kernels read them through `layout`. Immutable."""
 
     def __init__(self, arrays: Mapping[str, U8], widths: Widths) -> None:
         self._arrays = arrays
@@ -96,21 +108,24 @@ class NotWholeError(UnavailableError):
 
 
 class Context:
-    """The partitions that a node holds, out of `count`. To kernels, the others are empty."""
+    """The partitions of a context that a node holds, out of `count`. Immutable.
+
+    To kernels, a partition that is not held looks empty.
+    """
 
     def __init__(self, partitions: Mapping[int, ContextPartition], count: int) -> None:
         self.partitions, self.count = partitions, count
         every = [partitions.get(number) or _empty() for number in range(count)]
-        self._rows = StructArray((partition.layout for partition in every), every)
-        self.layout = self._rows.layout
-        """For kernels, which read it with `partition_count` and `partition_at`."""
+        self._structs = StructArray((partition.layout for partition in every), every)
+        self.layout = self._structs.layout
+        """The partitions' layouts, which kernels read with `partition_count` and `partition_at`."""
 
     @classmethod
     def empty(cls, held: Iterable[int], count: int) -> Self:
         return cls(dict.fromkeys(held, _empty()), count)
 
     def home_of(self, user: bytes) -> int:
-        """The user's partition, which must be among those held."""
+        """The user's partition. Raises NotHeldError if this node does not hold it."""
         number = partition_of(user, self.count)
         if number not in self.partitions:
             raise NotHeldError(number)
@@ -122,6 +137,7 @@ class Context:
 
     @property
     def max_user_slots(self) -> int:
+        """A number greater than any slot that `follower_at` can return for a held partition."""
         bits = (partition.layout.widths.user_bits for partition in self.partitions.values())
         return 1 << max(bits, default=0)
 
@@ -146,7 +162,7 @@ partition_count, partition_at = struct_readers(_EXAMPLE)
 
 @step
 def influencer_at(context: ContextLayout, edge: int) -> int:
-    """A slot of `influencers`, for an edge in a user's range."""
+    """The influencer of an edge in `follows`, as a slot of the `influencers` table."""
     widths = context.widths
     at = edge * (widths.influencer_bits + widths.weight_bits)
     return load_bits(context.follows, at, widths.influencer_bits)
@@ -154,6 +170,7 @@ def influencer_at(context: ContextLayout, edge: int) -> int:
 
 @step
 def weight_number_at(context: ContextLayout, edge: int) -> int:
+    """The weight of an edge in `follows`, as an index into `weights`."""
     widths = context.widths
     at = edge * (widths.influencer_bits + widths.weight_bits) + widths.influencer_bits
     return load_bits(context.follows, at, widths.weight_bits)
@@ -161,7 +178,7 @@ def weight_number_at(context: ContextLayout, edge: int) -> int:
 
 @step
 def follower_at(context: ContextLayout, edge: int) -> int:
-    """A slot of `users`, for an edge in an influencer's range."""
+    """The user of an edge in `followers`, as a slot of the `users` table."""
     return load_bits(context.followers, edge * context.widths.user_bits, context.widths.user_bits)
 
 
@@ -172,7 +189,11 @@ def prefetch_followers(context: ContextLayout, edge: int) -> None:
 
 @kernel
 def influencers_of(context: ContextLayout, user: int, limit: int) -> Influencers:
-    """The user's strongest influencers, up to `limit`."""
+    """The strongest influencers, up to `limit`, of the user with this key.
+
+    The first pass keeps slots in `keys` and prefetches them, so that their cache misses overlap.
+    The second pass replaces each slot with its key.
+    """
     edges = find(context.users, hash_of(user))
     count = min(edges.end - edges.start, limit)
     keys, weights = np.empty(count, np.int64), np.empty(count, np.float64)

@@ -1,4 +1,4 @@
-"""Bringing partitions from shared storage to a local disk, where they can be mapped."""
+"""Downloading partition files from shared storage to a local disk, where they can be mapped."""
 
 import shutil
 import tempfile
@@ -18,7 +18,10 @@ _REQUEST_BYTES = 16 * 2**20
 
 
 def download(url: Url, checksum: str, keep_as: Path | None = None) -> Partition:
-    """Without `keep_as` the file has no name, and its space is freed with the mapping."""
+    """Download, verify and map a file, and keep it at the path `keep_as`.
+
+    Without `keep_as` the file is unlinked at once, and its space is freed when it is unmapped.
+    """
     folder = keep_as.parent if keep_as else Path(tempfile.gettempdir())
     draft = folder / f".{uuid.uuid4().hex}{_DRAFT_SUFFIX}"
     try:
@@ -28,7 +31,8 @@ def download(url: Url, checksum: str, keep_as: Path | None = None) -> Partition:
     try:
         with source, _explaining_disk_errors(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            with draft.open("xb") as copy:  # Not synced: it is verified whenever it is opened.
+            # No fsync is needed, since the file is verified whenever it is opened.
+            with draft.open("xb") as copy:
                 shutil.copyfileobj(source, copy, _REQUEST_BYTES)
             partition = read_partition(draft, checksum)
             if keep_as:
@@ -42,13 +46,14 @@ def download(url: Url, checksum: str, keep_as: Path | None = None) -> Partition:
 
 
 class DownloadCache:
-    """Files are named by checksum, so any version that has the same bytes finds them."""
+    """A local folder of downloads, named by checksum so that versions share identical files."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._downloading = threading.Lock()
 
     def read_partition(self, url: Url, checksum: str) -> Partition:
+        """Map the cached file, or download it if it is missing or damaged."""
         file = self._folder / f"{checksum}{PARTITION_SUFFIX}"
         with suppress(DamagedFileError):
             return read_partition(file, checksum)

@@ -1,4 +1,4 @@
-"""Where a store's files lie, and the folder of a component that is being made."""
+"""The paths of a store's files, and `NewComponent`, through which a build writes its files."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -30,23 +30,29 @@ def file_name(component: Component, partition: int) -> str:
 
 @dataclass(frozen=True)
 class NewComponent:
-    """A component's folder while it is filled. It may be pickled, and filled from anywhere."""
+    """The folder of a component that is being built. Pickle it to write from another machine."""
 
     folder: str
     _backend: Backend
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
-        """A local folder of the caller's own, in which to make files."""
+        """A private, local temporary folder in which to make files for `move_in`."""
         with self._backend.scratch(folder_name(self.folder)) as scratch:
             yield Path(scratch)
 
     def move_in(self, file: Path) -> None:
-        """Doing it twice, even at once, is harmless so long as the bytes are the same."""
+        """Move a finished file into the component.
+
+        Doing so twice, even concurrently, is harmless as long as the bytes are the same.
+        """
         self._backend.move_in(file, folder_name(self.folder))
 
     def write(self, number: int, write: Callable[[Path], _T]) -> tuple[_T, int]:
-        """Make one file and move it in. Returns what `write` does, and the file's size."""
+        """Call `write` to make partition `number`'s file, and move the file into the component.
+
+        Returns the result of `write`, and the file's size in bytes.
+        """
         with self.scratch() as scratch:
             file = scratch / partition_name(number)
             written = write(file), file.stat().st_size

@@ -1,4 +1,7 @@
-"""Snapshots in a folder of the file system. Its locks end with the process that holds them."""
+"""The `Backend` for a folder of the file system.
+
+Its locks are `flock` locks, which the system releases when their holder dies.
+"""
 
 import shutil
 from collections.abc import Iterable, Iterator
@@ -53,7 +56,7 @@ class LocalBackend:
     def turn(self) -> Iterator[Confirm]:
         self._root.mkdir(parents=True, exist_ok=True)
         with locked(self._root / ".lock"):
-            yield lambda: None  # This lock cannot be lost.
+            yield lambda: None  # An flock cannot expire, so there is nothing to confirm.
 
     @contextmanager
     def writing(self, folder: str) -> Iterator[None]:
@@ -83,11 +86,12 @@ class LocalBackend:
 
     def seal(self, folder: str) -> None:
         for scratch in (self._root / folder).glob(f"{_SCRATCH}*"):
-            shutil.rmtree(scratch, ignore_errors=True)  # A needless attempt may still be in it.
+            # A duplicate attempt at a task may still be writing there, so errors are ignored.
+            shutil.rmtree(scratch, ignore_errors=True)
         sync_folder((self._root / folder).parent)
 
     def unchanged_files(self, folder: str, size_bytes: int) -> set[str]:
-        return set()  # A disk can rot unseen, and reading it is cheap.
+        return set()  # A disk can corrupt a file silently, and reading a local file is cheap.
 
     def delete_idle(self, folders: Iterable[str], confirm: Confirm) -> None:
         for folder in folders:

@@ -1,4 +1,7 @@
-"""A version of a snapshot: the components that it is made of."""
+"""The manifest: the JSON document that lists the components of one version of a snapshot.
+
+The fields of these dataclasses are the document's keys, so renaming one changes the file format.
+"""
 
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
@@ -11,28 +14,29 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Component:
-    """A set of files that is written once, and that any number of versions may name."""
+    """A folder of files that is written once, and that any number of versions may list."""
 
     kind: str
     name: str
     folder: str
     checksums: list[str]
-    """Of each partition's file."""
+    """The checksum of each partition's file, in order of partition."""
     size_bytes: int
     counts: dict[str, int]
     as_of_ms: int
-    """The moment that it describes."""
+    """The moment that the component's data describes."""
     excluding: bool = False
+    """Whether this context lists accounts to hide, such as blocks, instead of influencers."""
     built_in: int = 0
-    """The first version that named it."""
+    """The first version that listed the component."""
     built_ms: int = 0
     made_from: dict[str, int] = field(default_factory=dict)
-    """For what is derived: the `built_in` of each context that it was computed from."""
+    """For a derived component, the name and `built_in` of each context it was computed from."""
     shared: bool = False
-    """It has one file, which every node maps."""
+    """Whether the component is one file that every node maps, instead of one per partition."""
 
     def files(self, partitions: Collection[int]) -> Collection[int]:
-        """The numbers of those that the holder of these partitions needs."""
+        """The numbers of the files that a node needs in order to hold these partitions."""
         return [0] if self.shared else partitions
 
 
@@ -43,7 +47,7 @@ class Manifest:
     partitions: int
     components: list[Component]
     note: str
-    """What made this version, for the operator."""
+    """For the operator: what made this version, such as a build or a rollback."""
 
     @property
     def contexts(self) -> list[Component]:
@@ -53,6 +57,7 @@ class Manifest:
         return next((c for c in self.components if (c.kind, c.name) == (kind, name)), None)
 
     def is_stale(self, component: Component) -> bool:
+        """Whether a context that the component was derived from has been replaced or removed."""
         current = {context.name: context.built_in for context in self.contexts}
         return not component.made_from.items() <= current.items()
 

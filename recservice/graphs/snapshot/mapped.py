@@ -1,4 +1,4 @@
-"""A version of the snapshot as a node holds it: all of its partitions, or some."""
+"""One version of a snapshot, memory-mapped by a node: all of its partitions, or only some."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, Self
@@ -12,7 +12,7 @@ from recservice.graphs.snapshot.suggestions import SuggestionPartition
 
 
 class Snapshot:
-    """Verified and mapped. Immutable."""
+    """The verified, mapped files of every component, for the partitions in `held`. Immutable."""
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class Snapshot:
             for each in manifest.components
             if each.kind == suggestions.KIND
         }
-        """By context, and then by partition."""
+        """Precomputed suggestions, by the context's name and then by partition."""
         self.models: dict[str, Model] = {
             each.name: self._files[each.folder][0]
             for each in manifest.components
@@ -42,12 +42,12 @@ class Snapshot:
         }
 
     def shared(self, kind: str, name: str | None) -> Any:
-        """The file of a model or a ranker, or None."""
+        """The `Model` or `Ranker` of this kind and name, or None if the version has none."""
         found = self.manifest.component(kind, name)
         return found and self._files[found.folder][0]
 
     def source_of(self, kind: str, name: str) -> str | None:
-        """The context that a component was derived from."""
+        """The name of the context that a component was derived from, or None."""
         found = self.manifest.component(kind, name)
         return next(iter(found.made_from), None) if found else None
 
@@ -56,7 +56,9 @@ class Snapshot:
         return partition
 
     def includes(self, other: "Snapshot") -> bool:
+        """Whether this is the same version as `other`, and holds every partition that it holds."""
         return self.manifest == other.manifest and self.held >= other.held
 
     def only(self, partitions: Iterable[int]) -> Self:
+        """The same version, with only those of these partitions that are held. Reads no file."""
         return type(self)(self.manifest, self.held.intersection(partitions), self.partition)

@@ -1,4 +1,4 @@
-"""A learned ranker, as it lies in its one file: plain numbers, and no code."""
+"""A learned ranker. It is stored in one file, which holds only numbers and names, and no code."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,7 +20,7 @@ class Ranker:
     ) -> None:
         self._arrays, self.features, self._intercept = arrays, features, intercept
         self.model = model
-        """The name of the communities that it was trained with."""
+        """The name of the model of communities that the ranker was trained with, if any."""
         self.scales, self.weights = (
             arrays[name].view(np.float64) for name in ("scales", "weights")
         )
@@ -30,7 +30,8 @@ class Ranker:
         return write_file(path, KIND, facts, self._arrays)
 
     def scores(self, features: Mapping[str, Any]) -> F64:
-        """Between 0 and 1."""
+        """A score between 0 and 1 for each candidate. `features` has an array for each feature."""
         terms = zip(self.features, self.scales, self.weights, strict=True)
         odds = sum(weight * np.arcsinh(features[name] / scale) for name, scale, weight in terms)
+        # The logistic function, in a form that cannot overflow.
         return np.asarray(np.exp(-np.logaddexp(0, -odds - self._intercept)))

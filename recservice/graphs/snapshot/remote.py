@@ -1,4 +1,7 @@
-"""Snapshots on shared storage. Its locks are claims, which expire if their holder dies."""
+"""The `Backend` for shared storage: S3, GCS or HDFS.
+
+Its locks are leases, which expire if their holder dies (see `remote_locks.py`).
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -44,7 +47,8 @@ class RemoteBackend:
 
     @contextmanager
     def writing(self, folder: str) -> Iterator[None]:
-        # A lapse need not end a long build: the store checks the files before it names them.
+        # The claim is never confirmed, so a long build goes on even if it lapses. That is safe,
+        # because the store checks the files before it lists them in a manifest.
         with remote_locks.claim(self._claims / PurePosixPath(folder).name):
             yield
 
@@ -68,7 +72,11 @@ class RemoteBackend:
         (self._root / folder / _SEAL).touch()
 
     def unchanged_files(self, folder: str, size_bytes: int) -> set[str]:
-        """The storage guards its own bytes, so damage comes by a write, which leaves its date."""
+        """The files that are no newer than the folder's seal, if the total size is right.
+
+        The storage has its own checksums, so only a later write can damage a file, and a write
+        changes the file's modification time.
+        """
         entries = (self._root / folder).entries()
         seal = next((entry for entry in entries if entry.name == _SEAL), None)
         if seal is None or _size_bytes(entries) != size_bytes:

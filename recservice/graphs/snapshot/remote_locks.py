@@ -1,8 +1,11 @@
-"""Locks on storage that has none, but that lists a file as soon as it is written.
+"""Lease-based locks for storage that has no locks, but lists a file as soon as it is written.
 
-A claim is an empty file that its holder keeps dating anew. To take the turn, a writer makes a
-claim and then lists them all. Of two that do so at once, at least one sees the other and gives
-way. Ages are measured by the storage's clock, so the writers' clocks need not agree.
+A *claim* is a lease: an empty file whose holder keeps renewing its modification time. The *turn* is
+the store's exclusive write lock. To take it, a writer creates a claim and then lists all claims. If
+two writers do so at once, at least one of them sees the other, and retries after a randomized
+exponential backoff.
+
+A claim's age is measured by the storage's clock, so the writers' clocks need not agree.
 """
 
 import random
@@ -17,18 +20,21 @@ from recservice.graphs.snapshot.backend import Confirm
 from recservice.graphs.snapshot.url import Url
 
 RENEW_S = 10.0
-TRUST_S = 60.0  # A holder stops here, which leaves its last write time to land before the expiry.
+# A holder that has not renewed for this long stops writing. That leaves its last write time to
+# finish before the claim expires.
+TRUST_S = 60.0
 EXPIRY_S = 120.0
 WAIT_S = 600.0
 
-_TURN = "turn."  # No component has a dot in its name.
+_TURN = "turn."  # This cannot clash with a component's claim, whose name has no dot.
 _LONGEST_PAUSE_S = 3.0
 
 
 @contextmanager
 def claim(file: Url) -> Iterator[Confirm]:
+    """Create the claim, renew it from a background thread, and delete it when the block ends."""
     ended = threading.Event()
-    renewed = time.time()  # The monotonic clock stands still while a machine sleeps.
+    renewed = time.time()  # Not the monotonic clock, which stops while a machine sleeps.
 
     def is_trusted() -> bool:
         return time.time() < renewed + TRUST_S
@@ -39,7 +45,8 @@ def claim(file: Url) -> Iterator[Confirm]:
             with suppress(UnavailableError, FileNotFoundError):
                 started = time.time()
                 file.touch()
-                if is_trusted():  # After a lapse, another writer may have had the turn.
+                # A lapsed claim stays lapsed, since another writer may have taken the turn.
+                if is_trusted():
                     renewed = started
 
     def confirm() -> None:
@@ -57,12 +64,15 @@ def claim(file: Url) -> Iterator[Confirm]:
     finally:
         ended.set()
         renewer.join()
-        with suppress(UnavailableError):  # It will expire.
+        with suppress(UnavailableError):  # A claim that is left behind expires.
             file.delete()
 
 
 def live_claims(folder: Url) -> set[str]:
-    """Deletes the expired ones. The caller must hold one, which tells the storage's time."""
+    """The names of the claims that have not expired. The expired ones are deleted.
+
+    The caller must hold a claim, since the newest claim's time stands in for the storage's clock.
+    """
     entries = folder.entries()
     now_s = max((entry.modified_s for entry in entries), default=0)
     expired = {entry.name for entry in entries if entry.modified_s < now_s - EXPIRY_S}
@@ -73,6 +83,7 @@ def live_claims(folder: Url) -> set[str]:
 
 @contextmanager
 def turn(folder: Url) -> Iterator[Confirm]:
+    """Hold the exclusive write lock. Raises UnavailableError after waiting `WAIT_S` for it."""
     deadline, pause_s = time.monotonic() + WAIT_S, 0.1
     while time.monotonic() < deadline:
         mine = _TURN + uuid.uuid4().hex

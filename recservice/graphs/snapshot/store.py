@@ -1,7 +1,8 @@
 """The snapshots at a path or a URL: opening, adding, listing, rolling back and pruning versions.
 
-A version exists once its manifest does, and that is written last. Writers fill their components
-side by side, and take turns only to add a manifest or to prune. Readers take no lock.
+A version exists once its manifest does, and the manifest is written last. Writers fill their
+components concurrently, and take the write lock (the *turn*) only to add a manifest or to prune.
+Readers take no lock.
 """
 
 import re
@@ -32,7 +33,7 @@ class SnapshotStore:
     """Any call but the constructor raises UnavailableError if the storage fails or refuses."""
 
     def __init__(self, location: str | Path, cache: Path | None = None) -> None:
-        """`cache` is a folder of the caller's own, in which to keep what `open` downloads."""
+        """`cache` is a local folder, used by no one else, in which `open` keeps its downloads."""
         root = self._root = locate(location)
         self.is_remote = isinstance(root, Url)
         self._backend: Backend = (
@@ -49,7 +50,7 @@ class SnapshotStore:
         return isinstance(self._root, Url) or self._root.is_dir()
 
     def versions(self) -> list[int]:
-        """The newest first."""
+        """The version numbers, newest first."""
         found = (re.fullmatch(r"(\d+)\.json", name) for name in self._backend.names("versions"))
         return sorted((int(match[1]) for match in found if match), reverse=True)
 
@@ -65,7 +66,7 @@ class SnapshotStore:
         return manifest
 
     def latest(self) -> Manifest | None:
-        """For a writer: the newest manifest that is not damaged."""
+        """The newest manifest that is not damaged, on which a writer bases the next version."""
         return next(self._readable(), None)
 
     def _readable(self) -> Iterator[Manifest]:
@@ -73,7 +74,7 @@ class SnapshotStore:
             try:
                 manifest = self.manifest(version)
             except LaterFormatError:
-                raise  # To build on an older version would drop what this one added.
+                raise  # Building on an older version would drop what this version added.
             except (DamagedFileError, NotFoundError):
                 continue
             yield manifest
@@ -81,7 +82,11 @@ class SnapshotStore:
     def open(
         self, version: int, partitions: Iterable[int] | None = None, mapped: Snapshot | None = None
     ) -> Snapshot:
-        """By default every partition. What `mapped` has of this version is not read again."""
+        """Map and verify a version's files for these partitions, or by default for all.
+
+        If `mapped` is the same version, the partitions that it holds are reused, and not read
+        again.
+        """
         manifest = self.manifest(version)
 
         def read(component: Component, number: int) -> Partition:
@@ -96,13 +101,17 @@ class SnapshotStore:
         return Snapshot(manifest, held, read)
 
     def open_shared(self, component: Component) -> Any:
-        """The same object for as long as it is held, so what rests on it outlasts a version."""
+        """Open a component that has a single file, such as a model.
+
+        While anyone holds the result, each call returns the same object. So whatever was computed
+        from a model stays valid across the versions that list it.
+        """
         found = self._shared.get(component.folder) or self._read(component, 0)
         self._shared[component.folder] = found
         return found
 
     def open_context(self, folder: str) -> Context:
-        """One whole context, from any version that names it."""
+        """Open all partitions of the context in this folder, from any version that lists it."""
         for manifest in self._readable():
             for context in (each for each in manifest.contexts if each.folder == folder):
                 alone, partitions = (
@@ -119,14 +128,17 @@ class SnapshotStore:
         return self._backend.read_partition(name, checksum)
 
     def trim_cache(self, snapshot: Snapshot) -> None:
-        """Delete the downloads that this snapshot does not hold. What is mapped stays usable."""
+        """Delete the downloads that this snapshot does not use. Mapped files stay readable."""
         if self._cache:
             components = snapshot.manifest.components
             held = {c.checksums[n] for c in components for n in c.files(snapshot.held)}
             self._cache.keep_only(held)
 
     def verify(self, version: int, *, quick: bool = False) -> Manifest:
-        """Check the stored files, one at a time. `quick` skips those known to be unchanged."""
+        """Check a version's files one at a time, and raise DamagedFileError at a bad one.
+
+        `quick` skips the files that the backend knows to be unchanged.
+        """
         manifest = self.manifest(version)
         for component in manifest.components:
             folder = folder_name(component.folder)
@@ -137,7 +149,7 @@ class SnapshotStore:
         return manifest
 
     def damage(self, version: int) -> DamagedFileError | None:
-        """What a quick `verify` finds, unless another writer has pruned the version by now."""
+        """The error that a quick `verify` finds, or None if the version is intact or was pruned."""
         try:
             self.verify(version, quick=True)
         except NotFoundError:
@@ -148,13 +160,15 @@ class SnapshotStore:
 
     @contextmanager
     def new_component(self, name: str) -> Iterator[NewComponent]:
-        """A folder to fill and `add`. Until the block ends, pruning leaves it alone."""
+        """A new folder, to fill and `add` within the block. Meanwhile, pruning leaves it alone."""
         folder = f"{name}-{uuid.uuid4().hex[:12]}"
         try:
             with self._backend.writing(folder_name(folder)):
                 yield NewComponent(folder, self._backend)
         except UnavailableError:
-            raise  # A manifest that timed out may yet arrive. The next pruning will tidy up.
+            # A write of the manifest that timed out may still succeed, so the folder must stay. If
+            # it does not, the next pruning deletes the folder.
+            raise
         except BaseException:
             with suppress(UnavailableError, OSError), self._backend.turn() as confirm:
                 self._remove_unreferenced(confirm)
@@ -163,13 +177,17 @@ class SnapshotStore:
     def check_partitions(
         self, kind: str, name: str, partitions: int, is_derived: bool = False
     ) -> list[Component]:
-        """The components that a new one would be joined by, if it has their partition count."""
+        """The latest version's components that would stay if this component were added.
+
+        Raises InvalidInputError if any of them has a different partition count.
+        """
         latest = self.latest()
         if latest is None:
             return []
         others = [c for c in latest.components if (c.kind, c.name) != (kind, name)]
         if latest.partitions != partitions and not is_derived:
-            others = [c for c in others if c.shared or not c.made_from]  # Those can be made again.
+            # Partitioned components that were derived can be derived again, so they are dropped.
+            others = [c for c in others if c.shared or not c.made_from]
         partitioned = [each for each in others if not each.shared]
         if partitioned and latest.partitions != partitions:
             raise InvalidInputError(
@@ -180,7 +198,10 @@ class SnapshotStore:
         return others
 
     def add(self, component: Component, note: str) -> Manifest:
-        """Make a version with this component in place of its namesake, and the rest as they are."""
+        """Add a version in which this component replaces any of the same kind and name.
+
+        The latest version's other components are carried over (see `check_partitions`).
+        """
         folder = folder_name(component.folder)
         self._backend.seal(folder)
         with self._backend.turn() as confirm:
@@ -198,11 +219,12 @@ class SnapshotStore:
             return self._add_version(partitions, [*others, added], note, confirm)
 
     def roll_back(self, version: int) -> Manifest:
-        """Make a new version with an old one's components, so that version numbers only rise.
+        """Add a version with an old version's components, so that version numbers only rise.
 
-        Excluding contexts that the old one lacks stay, or their blocks would be lifted unasked.
+        Excluding contexts that the old version lacks are kept. Otherwise a rollback would lift
+        their blocks without anyone having asked for that.
         """
-        self.verify(version)  # It may take long, so other writers do not wait for it.
+        self.verify(version)  # This may take long, so it is done before taking the lock.
         with self._backend.turn() as confirm:
             old, note = self.manifest(version), f"rollback to {version}"
             latest, names = self.latest() or old, {context.name for context in old.contexts}
@@ -216,9 +238,13 @@ class SnapshotStore:
             return self._add_version(old.partitions, old.components + kept, note, confirm)
 
     def prune(self, keep: int) -> list[int]:
-        """Delete all but the newest versions, and never the newest sound one."""
+        """Delete all but the newest `keep` versions, and return the numbers of those deleted.
+
+        The newest intact version is never deleted.
+        """
         with self._backend.turn() as confirm:
-            self.latest()  # It refuses a later release's versions, which would pass for damaged.
+            # This raises for a later release's version, which would otherwise count as damaged.
+            self.latest()
             versions = self.versions()
             pruned = versions[keep:]
             if pruned:
@@ -242,10 +268,13 @@ class SnapshotStore:
         return manifest
 
     def _remove_unreferenced(self, confirm: Confirm) -> None:
+        """Delete the component folders that no manifest lists, and that no one is writing."""
         try:
             referenced = {c.folder for v in self.versions() for c in self.manifest(v).components}
         except DamagedFileError:
-            return  # An unreadable manifest may name anything. Pruning it in time ends this.
+            # A damaged manifest may list any folder, so nothing is deleted until it has been
+            # pruned.
+            return
         unreferenced = set(self._backend.names("components")) - referenced
         ours = [
             folder_name(name) for name in unreferenced if re.fullmatch(r".+-[0-9a-f]{12}", name)

@@ -1,6 +1,7 @@
-"""One partition of the precomputed suggestions for a context, as it lies in a file.
+"""One partition of a context's precomputed suggestions of accounts to follow. Immutable.
 
-A table leads from a user to their rows, the best first. A row is 48 bytes.
+The hash table `users` maps a user to a range of `rows`, with the best suggestion first. A row
+(`ROW`) costs 48 bytes, and a user 15.
 """
 
 from collections.abc import Mapping
@@ -17,6 +18,7 @@ from recservice.storage.array_files import write_file
 
 KIND = "suggestions"
 NAMED = 3
+"""The most accounts that a row names as reasons for its suggestion."""
 ROW = np.dtype(
     [
         ("account", "<i8"),
@@ -29,7 +31,7 @@ ROW = np.dtype(
 
 
 class SuggestionPartition:
-    """Immutable."""
+    """The arrays of one file, with the algorithm and the parameters that computed them."""
 
     def __init__(self, arrays: Mapping[str, U8], algorithm: Any, parameters: str = "") -> None:
         self._arrays, self.algorithm, self.parameters = arrays, algorithm, parameters
@@ -40,11 +42,12 @@ class SuggestionPartition:
         return write_file(path, KIND, facts, self._arrays)
 
     def rows_of(self, user: int) -> np.ndarray[Any, Any]:
-        """For the user with this hash."""
+        """The suggestions for the user with this hash, the best first. Empty if there are none."""
         start, end = _find(bytes_of(self._arrays["users"]), user)
         return self._arrays["rows"].view(ROW)[start:end]
 
 
 @kernel
 def _find(table: Bytes, hashed: int) -> Range:
+    """`find` is a step, which Python cannot call."""
     return find(table, hashed)

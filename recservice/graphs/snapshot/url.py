@@ -19,12 +19,12 @@ from recservice.errors import InvalidInputError, UnavailableError
 
 _SCHEMES = ("s3", "gs", "hdfs")
 _S3_OPTIONS = ("endpoint_override", "region", "scheme", "tls_ca_file_path")
-_OBJECT_STORES = ("s3", "gcs")  # As pyarrow calls them.
+_OBJECT_STORES = ("s3", "gcs")  # The `type_name`s of pyarrow's file systems.
 _READ_BYTES = 2**20
 
 _ATTEMPTS = 3
 _CONNECT_S = 5
-_SILENCE_S = 10  # A slow transfer may take any time, so long as it moves.
+_SILENCE_S = 10  # An idle timeout: a transfer may take any time, as long as it makes progress.
 
 
 class Entry(NamedTuple):
@@ -32,14 +32,14 @@ class Entry(NamedTuple):
     is_folder: bool
     size_bytes: int
     modified_s: float
-    """By the storage's own clock."""
+    """The modification time, by the storage's own clock."""
 
 
 @dataclass(frozen=True)
 class Url:
-    """It prints without its keys and options, and connects when it is first used.
+    """A location on shared storage. It connects on first use, and prints without keys or options.
 
-    What is missing raises FileNotFoundError, and any other failure UnavailableError.
+    A missing file raises FileNotFoundError, and any other failure raises UnavailableError.
     """
 
     scheme: str
@@ -58,13 +58,14 @@ class Url:
         return self.path.suffixes
 
     def entry(self) -> Entry | None:
+        """The metadata of this file or folder, or None if it is missing."""
         with self._filesystem() as (system, path):
             info = system.get_file_info(path)
         return None if info.type == fs.FileType.NotFound else _entry(info)
 
     def entries(self) -> list[Entry]:
-        """What a folder holds, by name. On object storage, a missing folder is an empty one."""
-        # Not `allow_not_found`, which would also pass over a missing bucket.
+        """The folder's entries, sorted by name. A missing folder counts as an empty one."""
+        # pyarrow's `allow_not_found` is not used, since it would also hide a missing bucket.
         with suppress(FileNotFoundError), self._filesystem() as (system, path):
             return sorted(map(_entry, system.get_file_info(fs.FileSelector(path))))
         return []
@@ -74,7 +75,7 @@ class Url:
             return io.BufferedReader(_Reader(self, system.open_input_file(path)), _READ_BYTES)
 
     def write(self, data: bytes | pa.Buffer) -> None:
-        """The file appears whole or not at all."""
+        """Write the file atomically: by one upload to an object store, or else by a rename."""
         with self._filesystem() as (system, path):
             if system.type_name in _OBJECT_STORES:
                 _write(system, path, data)
@@ -84,7 +85,7 @@ class Url:
                 system.move(draft, path)
 
     def touch(self) -> None:
-        """Make an empty file, or date it anew. It is never absent in between."""
+        """Create an empty file, or renew its modification time. It is never absent in between."""
         with self._filesystem() as (system, path):
             _write(system, path, b"")
 
@@ -98,13 +99,14 @@ class Url:
 
     @contextmanager
     def _filesystem(self) -> Iterator[tuple[fs.FileSystem, str]]:
+        """Yield pyarrow's file system and this URL's path in it, and translate its errors."""
         path = str(self.path) if self.scheme == "hdfs" else f"{self.host}{self.path}".rstrip("/")
         with _explaining_failures(self):
             yield _connect(self._given), path
 
 
 def locate(location: str | Path) -> Path | Url:
-    """A path or a URL, as a user wrote it. Errors do not quote it, since it may hold a secret."""
+    """Parse a path or a URL that a user wrote. Errors do not quote it, as it may hold a secret."""
     text = str(location)
     found = re.match(r"([a-zA-Z][a-zA-Z0-9+.-]*):(//?)", text)
     if not found or (found[2] == "/" and found[1].lower() not in _SCHEMES):
@@ -129,7 +131,7 @@ def locate(location: str | Path) -> Path | Url:
 
 
 def _split(text: str) -> SplitResult | None:
-    """None unless it is certain which part is the secret."""
+    """The URL's parts, or None if it is malformed, since any part might then hold the secret."""
     try:
         given = urlsplit(text)
         port = given.port
@@ -149,12 +151,13 @@ def _connect(given: SplitResult) -> fs.FileSystem:
     if given.scheme == "s3":
         return _connect_to_s3(given, options)
     if given.scheme == "gs":
-        options.setdefault("retry_limit_seconds", str(_ATTEMPTS * _SILENCE_S))  # Else 15 minutes.
+        # By default, pyarrow would retry for 15 minutes.
+        options.setdefault("retry_limit_seconds", str(_ATTEMPTS * _SILENCE_S))
     return fs.FileSystem.from_uri(f"{given.scheme}://{given.netloc}/?{urlencode(options)}")[0]
 
 
 def _connect_to_s3(given: SplitResult, options: dict[str, str]) -> fs.FileSystem:
-    """`from_uri` takes no timeouts, and tries a silent server 30 times."""
+    """Connect without pyarrow's `from_uri`, which has no timeouts and tries a server 30 times."""
     for option, variables in {
         "endpoint_override": ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"),
         "region": ("AWS_REGION", "AWS_DEFAULT_REGION"),
@@ -195,13 +198,14 @@ def _entry(info: fs.FileInfo) -> Entry:
 def _write(system: fs.FileSystem, path: str, data: bytes | pa.Buffer) -> None:
     if system.type_name not in _OBJECT_STORES:
         system.create_dir(str(PurePosixPath(path).parent))
-    # In one call: pyarrow cannot abandon a stream, so an error between two would publish half.
+    # All data is written in one call. pyarrow cannot abort a stream, so an error between two writes
+    # would publish half a file.
     with system.open_output_stream(path, compression=None) as stream:
         stream.write(data)
 
 
 class _Reader(io.RawIOBase):
-    """Keeps a failure of the network from passing for a fault in the file."""
+    """A file whose network errors raise UnavailableError, so they are not taken for damage."""
 
     def __init__(self, url: Url, file: pa.NativeFile) -> None:
         self._url, self._file = url, file
