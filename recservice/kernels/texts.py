@@ -81,7 +81,7 @@ def concatenate(parts: Sequence[Texts]) -> Texts:
 
 @kernel
 def gather(texts: Texts) -> tuple[U8, I64]:
-    """Copy the texts back to back into a new buffer. Returns the arguments for `adjacent`."""
+    """Copy the texts back to back. Returns the arguments for `adjacent`."""
     bounds = np.empty(len(texts.starts) + 1, np.int64)
     bounds[0] = 0
     for i in range(len(texts.starts)):
