@@ -16,7 +16,7 @@ from recservice.client.query_files import standing_query
 from recservice.formats.decoding import Decoder
 from recservice.formats.files import ReadOptions, ReadReport, stage_follows
 from recservice.settings.loading import load_settings
-from recservice.standing.validation import Surroundings, normalized
+from recservice.standing.validation import AllowedNames, normalized
 from recservice.v1.standing_pb2 import Candidate
 from tests.manual import BLOCKS, PAGES, ROOT, Shell, blocks, commands, parse
 from tests.support import texts
@@ -132,7 +132,7 @@ def test_every_target_of_make_exists():
 @pytest.mark.parametrize("block", blocks("toml"), ids=str)
 def test_toml_is_a_shipped_pattern_or_valid_settings(block, tmp_path):
     if "trigger" in (fields := tomllib.loads(block.text)):
-        around = Surroundings(["follows"], ["engagements"], "recservice.candidates.")
+        around = AllowedNames(["follows"], ["engagements"], "recservice.candidates.")
         shipped = standing_query(ROOT / f"examples/standing/{fields['name']}.toml")
         assert normalized(standing_query(fields), around) == normalized(shipped, around)
         return

@@ -108,7 +108,7 @@ def _from_kafka(settings: "Settings", topic: str, limit: int) -> list[_Record]:
             start = {p: max(starts.get(p, 0), end - offsets) for p, end in ends.items()}
             for batch in read_between(log, topic, start, ends):
                 for index, value in enumerate(texts_to_list(batch.values)):
-                    partition, offset = batch.place_of(index)
+                    partition, offset = batch.partition_and_offset(index)
                     place = {"partition": partition, "offset": offset}
                     records.append(_Record(place, value, int(batch.logged_ms[index])))
             ends, offsets = start, 2 * offsets

@@ -12,7 +12,7 @@ from typing import NamedTuple
 _SAME_HOST, _SAME_ZONE = 1, 1000
 
 
-class Place(NamedTuple):
+class Location(NamedTuple):
     """Where a node runs. An empty zone is unknown, and matches no other."""
 
     zone: str
@@ -21,7 +21,7 @@ class Place(NamedTuple):
 
 def assign(
     previous: Sequence[Sequence[str]],
-    places: Mapping[str, Place],
+    places: Mapping[str, Location],
     replicas: int,
     max_partitions: int | None = None,
     serving: Mapping[str, Collection[int]] | None = None,
@@ -46,7 +46,7 @@ class _Plan:
     def __init__(
         self,
         previous: Sequence[Sequence[str]],
-        places: Mapping[str, Place],
+        places: Mapping[str, Location],
         serving: Mapping[str, Collection[int]],
     ) -> None:
         self._places = dict(sorted(places.items()))

@@ -64,7 +64,7 @@ class Coordinator(Protocol):
         If this raises an error, the changes may still take effect.
         """
 
-    def tenure(self) -> int | None:
+    def session_epoch(self) -> int | None:
         """A number that identifies the current unbroken connection, or None if that is in doubt.
 
         For as long as the number stays the same, this process's ephemeral entries have existed

@@ -20,7 +20,7 @@ _COMMIT_BYTES = 200_000  # Far below ZooKeeper's limit.
 _OVERHEAD_BYTES = 1000
 
 
-class Claim(NamedTuple):
+class WantedLeases(NamedTuple):
     """The leases that a node should hold."""
 
     holder: str = ""
@@ -33,14 +33,14 @@ class Lease:
     """A lease that this node holds, with its progress and the last progress that was saved."""
 
     def __init__(
-        self, partition: int, out_of: int, saved: Entry, is_tenured: Callable[[], bool]
+        self, partition: int, out_of: int, saved: Entry, is_session_alive: Callable[[], bool]
     ) -> None:
         self.partition, self.out_of, self.version = partition, out_of, saved.version
         self.progress = self.saved = progress_of(saved.value)
         """The emitter replaces `progress` once candidates are delivered."""
         self.unwanted_since: float | None = None
         self.ended = False
-        self._is_tenured = is_tenured
+        self._is_session_alive = is_session_alive
 
     def covers(self, partitions: int) -> range:
         """Which of a snapshot's partitions this lease covers: one in a cluster, otherwise all."""
@@ -51,7 +51,7 @@ class Lease:
 
         Once this is False it stays False, because the holder may have skipped candidates since.
         """
-        if not self._is_tenured():
+        if not self._is_session_alive():
             self.ended = True
         return not self.ended
 
@@ -82,7 +82,7 @@ class Leases:
                 self._coordinator.wake()
             self._borrowed = ()
 
-    def keep(self, claim: Claim, patience_s: float) -> None:
+    def keep(self, claim: WantedLeases, patience_s: float) -> None:
         """Take the claimed leases that are free, and release those that are not claimed.
 
         The release of a borrowed lease is put off until the batch ends, for at most `patience_s`.
@@ -132,7 +132,7 @@ class Leases:
                 else:  # A lease that is still ours is taken again later, with the saved progress.
                     lease.ended = True
 
-    def _reconcile_entries(self, claim: Claim) -> None:
+    def _reconcile_entries(self, claim: WantedLeases) -> None:
         """Take the claimed leases that are free, and deal with our entries that are not `held`.
 
         Such an entry is taken again if it is claimed, and is deleted otherwise.
@@ -147,13 +147,13 @@ class Leases:
             for start in range(0, len(due), step):
                 self._take_or_free(due[start : start + step], claim)
 
-    def _take_or_free(self, partitions: Sequence[int], claim: Claim) -> None:
+    def _take_or_free(self, partitions: Sequence[int], claim: WantedLeases) -> None:
         names, coordinator = list(map(str, partitions)), self._coordinator
         # Read the progress first: if another node takes a lease after this, our commit fails.
         saved = coordinator.read(Folder.PROGRESS, names)
         registered = {each.id for each in StandingRegistry(coordinator).read().values()}
-        tenure, entries = coordinator.tenure(), coordinator.read(Folder.LEASES, names)
-        if tenure is None:
+        session_epoch, entries = coordinator.session_epoch(), coordinator.read(Folder.LEASES, names)
+        if session_epoch is None:
             return
         changes, taken = [], {}
         for partition, name in zip(partitions, names, strict=True):
@@ -170,7 +170,12 @@ class Leases:
                 Change(Folder.PROGRESS, name, new.value, version_of(old)),
             ]
             if is_wanted:
-                lease = Lease(partition, claim.out_of, new, lambda: coordinator.tenure() == tenure)
+                lease = Lease(
+                    partition,
+                    claim.out_of,
+                    new,
+                    lambda: coordinator.session_epoch() == session_epoch,
+                )
                 taken[partition] = lease
         if changes and coordinator.commit(*changes):
             self.held = self.held | taken

@@ -60,7 +60,7 @@ class LocalCoordinator:
         except OSError as error:
             raise UnavailableError(f"{self._path} cannot be written: {error.strerror}.") from error
 
-    def tenure(self) -> int | None:
+    def session_epoch(self) -> int | None:
         return 0
 
     def wait(self, timeout_s: float) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple, Self
 
-from recservice.cluster.assignment import Place, assign
+from recservice.cluster.assignment import Location, assign
 from recservice.cluster.coordinator import Document, Entry
 
 ASSIGNMENT = "assignment"
@@ -42,7 +42,7 @@ class Member:
     """What a node announces about itself, in its entry in Folder.MEMBERS."""
 
     address: str
-    place: Place
+    place: Location
     replicas: int
     max_partitions: int | None
     graphs: Mapping[str, Topic]
@@ -85,7 +85,7 @@ class Member:
         """Parse a member's document. Fields that a later release adds are ignored."""
         return cls(
             address,
-            Place(fields["zone"], fields["host"]),
+            Location(fields["zone"], fields["host"]),
             fields["replicas"],
             fields["max_partitions"],
             _topics(fields["graphs"]),
@@ -110,10 +110,10 @@ def members_of(entries: Mapping[str, Entry]) -> Members:
     return {address: Member.of(address, entry.value) for address, entry in sorted(entries.items())}
 
 
-class Terms(NamedTuple):
+class AssignmentInputs(NamedTuple):
     """Everything that an assignment depends on, other than the previous assignment."""
 
-    places: Mapping[str, Place]
+    places: Mapping[str, Location]
     replicas: int
     max_partitions: int | None
 
@@ -142,16 +142,19 @@ class Terms(NamedTuple):
 class Assignment:
     """Which nodes should hold each partition, and the terms that this was computed for."""
 
-    terms: Terms
+    terms: AssignmentInputs
     holders: list[list[str]]
     """The nodes' addresses for each partition. A cluster's number of partitions never changes."""
 
     @classmethod
     def first(cls, partitions: int) -> Self:
-        return cls(Terms.of({}), [[] for _ in range(partitions)])
+        return cls(AssignmentInputs.of({}), [[] for _ in range(partitions)])
 
     def revised(self, members: Members) -> Self:
-        terms, serving = Terms.of(members), {name: m.serving for name, m in members.items()}
+        terms, serving = (
+            AssignmentInputs.of(members),
+            {name: m.serving for name, m in members.items()},
+        )
         return type(self)(terms, assign(self.holders, *terms, serving))
 
     def document(self) -> Document:
@@ -165,10 +168,10 @@ class Assignment:
 
     @classmethod
     def of(cls, fields: Document) -> Self:
-        places = {address: Place(zone, host) for address, zone, host in fields["nodes"]}
+        places = {address: Location(zone, host) for address, zone, host in fields["nodes"]}
         addresses = list(places)
         return cls(
-            Terms(places, fields["replicas"], fields["max_partitions"]),
+            AssignmentInputs(places, fields["replicas"], fields["max_partitions"]),
             [[addresses[number] for number in numbers] for numbers in fields["holders"]],
         )
 
@@ -201,7 +204,7 @@ class Assignment:
         return min(serving, key=rank).address if serving else None
 
 
-def named(partitions: Collection[int]) -> str:
+def format_partitions(partitions: Collection[int]) -> str:
     """The partitions as text for a message: "partition 3", or "partitions 0-4, 9"."""
     runs: list[list[int]] = []
     for number in sorted(partitions):

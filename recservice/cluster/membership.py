@@ -13,12 +13,12 @@ from recservice.cluster.coordinator import Change, Coordinator, Folder, version_
 from recservice.cluster.members import (
     ASSIGNMENT,
     Assignment,
+    AssignmentInputs,
     Health,
     Member,
     Members,
-    Terms,
+    format_partitions,
     members_of,
-    named,
 )
 
 # The wait before an assignment is revised, since nodes tend to come and go together.
@@ -32,7 +32,7 @@ _TURNS = 3
 logger = logging.getLogger(__name__)
 
 
-class Orders(NamedTuple):
+class DesiredState(NamedTuple):
     """What the node should do now."""
 
     partitions: int | None = None
@@ -43,7 +43,7 @@ class Orders(NamedTuple):
     """The partitions whose leases the node should hold."""
     waiting_for: str | None = "ZooKeeper"
     """What keeps the node from serving all that it is assigned."""
-    has_heirs: bool = False
+    has_successors: bool = False
     """Whether any other node could take over this node's partitions."""
     objection: str | None = None
     """Why the node must not join the cluster, if its topics differ from the others'."""
@@ -64,7 +64,7 @@ class Membership:
         mapped: frozenset[int],
         partitions: int | None,
         may_lack_blocks: bool = False,
-    ) -> Orders:
+    ) -> DesiredState:
         """Announce this node, revise the assignment if it is outdated, and say what to do.
 
         `mapped` is the partitions that the node could serve now, and `partitions` is how many its
@@ -83,11 +83,13 @@ class Membership:
         me = replace(me, whole=me.whole and self._may_walk)
         if not self.serving and (objection := _objection(me, members)):
             self._announce(replace(me, health=Health.STARTING))
-            return Orders(waiting_for="its settings to agree with the others'", objection=objection)
+            return DesiredState(
+                waiting_for="its settings to agree with the others'", objection=objection
+            )
         assignment = self._assignment(me.address, members, partitions)
         if assignment is None:
             self._announce(me)
-            return Orders(waiting_for="a node with a snapshot to found the cluster")
+            return DesiredState(waiting_for="a node with a snapshot to found the cluster")
         assigned = assignment.partitions_of(me.address)
         hold = assigned | {p for p in self.serving if not assignment.is_served(p, members)}
         may_take = me.health in (Health.FRESH, Health.BEHIND) and not may_lack_blocks
@@ -98,14 +100,18 @@ class Membership:
                 f"the session of another node at {me.address} to end "
                 "(if that is a different node, give each its own --advertise)"
             )
-            return Orders(len(assignment.holders), hold, waiting_for=waiting_for)
+            return DesiredState(len(assignment.holders), hold, waiting_for=waiting_for)
         if me.serving != self.serving:
-            logger.info("Serving %s", named(me.serving))
+            logger.info("Serving %s", format_partitions(me.serving))
         self.serving, members = me.serving, {**members, me.address: me}
-        missing = f"{named(assigned - me.serving)} to be mapped" if assigned - me.serving else None
+        missing = (
+            f"{format_partitions(assigned - me.serving)} to be mapped"
+            if assigned - me.serving
+            else None
+        )
         if missing and may_lack_blocks:
             missing = "the latest follows and erasures to be read"
-        return Orders(
+        return DesiredState(
             len(assignment.holders),
             hold,
             frozenset(p for p in me.serving if assignment.emitter(p, members) == me.address),
@@ -134,7 +140,7 @@ class Membership:
                 if self._coordinator.commit(Change(Folder.CLUSTER, ASSIGNMENT, first, None)):
                     logger.info("Founded a new cluster of %d partitions", partitions)
             return None
-        assignment, terms = Assignment.of(entry.value), Terms.of(members)
+        assignment, terms = Assignment.of(entry.value), AssignmentInputs.of(members)
         if assignment.terms == terms or not terms.places:
             self._outdated_since = None
             return assignment
@@ -146,7 +152,7 @@ class Membership:
             # The members are read after the assignment, so they are never older than those that the
             # assignment was made for.
             members = members_of(self._coordinator.read(Folder.MEMBERS))
-            if Terms.of(members).places:
+            if AssignmentInputs.of(members).places:
                 revised = assignment.revised(members).document()
                 self._coordinator.commit(Change(Folder.CLUSTER, ASSIGNMENT, revised, entry.version))
             self._outdated_since = None

@@ -28,7 +28,7 @@ from recservice.offline.build.context import BuildOptions, build_context
 from recservice.offline.derive.community_job import CommunityJob, derive_communities
 from recservice.offline.derive.component import DeriveOptions
 from recservice.offline.derive.ranker_job import RankerJob, derive_ranker
-from recservice.offline.derive.runners import on_cores, on_threads
+from recservice.offline.derive.runners import on_processes, on_threads
 from recservice.queries.common.variants import POPULAR, name_of
 from recservice.queries.table import ACCOUNT_SCORERS, QUERIES
 from recservice.settings.blends import BlendSettings
@@ -71,7 +71,7 @@ class Evaluator:
         with self._snapshot(split) as options:
             asked: dict[str, Any] = {name_of(each): {"algorithm": each} for each in ACCOUNT_SCORERS}
             asked |= self._communities(options, study)
-            ranking = options, on_cores(None)
+            ranking = options, on_processes(None)
             if self._derived("ranker", partial(derive_ranker, RankerJob(), *ranking), study):
                 asked["ranker"] = {"algorithm": "ALGORITHM_RANKER"}
             with self._serving(options, {}) as service:

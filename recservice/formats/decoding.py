@@ -19,9 +19,9 @@ from recservice.formats.mapping.debezium.checks import UNREAD_SNAPSHOT
 from recservice.formats.mapping.mapper import Mapper, Rewritten
 from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
 from recservice.formats.mapping.settings import FieldMapping
-from recservice.graphs.realtime.events import Events, events_of, joined
+from recservice.graphs.realtime.events import Events, concatenate_events, events_of
 from recservice.kernels.compiler import F64, I64, U8, Flags
-from recservice.kernels.texts import Texts, concatenate, spans_of, take
+from recservice.kernels.texts import Texts, concatenate, take, texts_from_spans
 
 # Only unknown fields can make a record this large, and a broker could refuse it.
 _MAX_RECORD_BYTES = 65_536
@@ -90,7 +90,7 @@ class Decoder:
         parts = [self._decode_rewritten(part, logged_ms) for part in self._mapper.rewrite(values)]
         sequences = [part.sequences for part in parts if part.sequences is not None]
         return Decoded(
-            joined([part.events for part in parts]),
+            concatenate_events([part.events for part in parts]),
             np.concatenate([part.weights for part in parts]),
             np.concatenate([part.logged_ms for part in parts]),
             {index: reason for part in parts for index, reason in part.reasons.items()},
@@ -187,6 +187,6 @@ def _select_good(
     """The parsed rows for which `good` is true, as a `Decoded`."""
     if not good.all():
         parsed, logged_ms = Parsed._make(column[..., good] for column in parsed), logged_ms[good]
-    ids = spans_of(data, parsed.starts.ravel(), parsed.ends.ravel())
+    ids = texts_from_spans(data, parsed.starts.ravel(), parsed.ends.ravel())
     events = events_of(ids, parsed.times_ms, parsed.retracts)
     return Decoded(events, parsed.weights, logged_ms, reasons)

@@ -11,9 +11,9 @@ import numpy as np
 from recservice.graphs.network.live_follows import piece_at
 from recservice.graphs.network.user_follows import (
     UserFollows,
+    follows_in_piece,
     has_changes,
-    id_among,
-    is_followed_by,
+    id_in_follows,
     is_unchanged,
 )
 from recservice.graphs.realtime.edges import action_at, target_at
@@ -41,7 +41,7 @@ class _SortContext(NamedTuple):
 
 @kernel
 def _sorts_before(user_follows: UserFollows, key: int, other: int) -> bool:
-    return sorts_before(id_among(user_follows, key), id_among(user_follows, other))
+    return sorts_before(id_in_follows(user_follows, key), id_in_follows(user_follows, other))
 
 
 @step
@@ -78,7 +78,7 @@ def _list_live_follows(user_follows: UserFollows, found: Influencers, count: int
         for edge in range(run.start, run.end):
             found.keys[count] = key_of(target_at(edges, edge))
             found.weights[count] = np.int64(action_at(edges, edge)).view(np.float64)
-            count += is_followed_by(user_follows, target_at(edges, edge), number)
+            count += follows_in_piece(user_follows, target_at(edges, edge), number)
     return count
 
 

@@ -18,8 +18,8 @@ from recservice.graphs.network.user_follows import (
     UserFollows,
     has_changes,
     has_edge,
-    live_at,
-    live_count,
+    live_context_at,
+    live_context_count,
     user_follows_of,
 )
 from recservice.kernels.compiler import I64, Flags, kernel, step
@@ -40,8 +40,8 @@ class Visibility(NamedTuple):
 @kernel
 def visibility_of(scope: Bytes, user: int, home: int) -> Visibility:
     layout, excludes_some = scope_at(scope, 0), False
-    for number in range(live_count(layout.excluding)):
-        user_follows = user_follows_of(live_at(layout.excluding, number), home, user)
+    for number in range(live_context_count(layout.excluding)):
+        user_follows = user_follows_of(live_context_at(layout.excluding, number), home, user)
         excludes_some |= has_changes(user_follows) or contains(user_follows.built.users, user)
     return Visibility(scope, user, home, contains(layout.erased_users, user), excludes_some)
 
@@ -62,8 +62,8 @@ def may_see_account(visibility: Visibility, account: int) -> bool:
     if is_erased or account == user or is_erased_user(scope, account):
         return False
     excluding = scope_at(scope, 0).excluding
-    for number in range(live_count(excluding) * excludes_some):
-        if has_edge(live_at(excluding, number), home, user, account):
+    for number in range(live_context_count(excluding) * excludes_some):
+        if has_edge(live_context_at(excluding, number), home, user, account):
             return False
     return True
 

@@ -89,7 +89,7 @@ def hashes_of(keys: I64) -> I64:
 
 
 @kernel
-def unhashed(hashes: I64) -> I64:
+def keys_of_hashes(hashes: I64) -> I64:
     """The keys that have these hashes: the inverse of `hashes_of`."""
     keys = np.empty(len(hashes), np.int64)
     for i in range(len(hashes)):

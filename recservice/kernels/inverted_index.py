@@ -49,7 +49,7 @@ class InvertedIndex(NamedTuple):
         return {f"leaders.{part}": array.view(np.uint8) for part, array in self._asdict().items()}
 
     @property
-    def are_cut(self) -> Flags:
+    def are_truncated(self) -> Flags:
         """For each column, whether truncation has ever dropped an entry from its list."""
         return np.asarray(self.floors["level"] > -np.inf)
 
@@ -57,7 +57,7 @@ class InvertedIndex(NamedTuple):
         """The column's best entries, up to `length`."""
         return self.entries[self.bounds[column] : self.bounds[column + 1]][:length]
 
-    def have(self, hashes: I64) -> Flags:
+    def has_entries_for(self, hashes: I64) -> Flags:
         """For each hash, whether any list has an entry for it."""
         return _are_among(hashes, np.ascontiguousarray(self.entries["hash"]))
 

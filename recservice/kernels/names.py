@@ -15,7 +15,7 @@ from recservice.kernels.compiler import I64, U8, kernel, step
 from recservice.kernels.grouping import number_distinct
 from recservice.kernels.hash_table import build_table, find, hash_of, hashes_of, table_entries
 from recservice.kernels.memory import Bytes, bytes_of, load_u8
-from recservice.kernels.texts import Texts, concatenate, gather, spans_of, take, text_at
+from recservice.kernels.texts import Texts, concatenate, gather, take, text_at, texts_from_spans
 
 
 class NamesLayout(NamedTuple):
@@ -68,7 +68,7 @@ class Names:
     def from_arrays(cls, arrays: Mapping[str, U8]) -> Self:
         return cls(arrays["names.table"], arrays["names.text"])
 
-    def only(self, wanted: I64) -> Self:
+    def subset(self, wanted: I64) -> Self:
         """A copy with only the names whose keys have the `wanted` hashes."""
         hashes, ids = self.entries()
         rows = np.flatnonzero(np.isin(hashes, wanted))
@@ -81,7 +81,7 @@ class Names:
         """The keys' hashes, ascending, and their texts: all of them, or one chunk of the table."""
         hashes, starts, ends = table_entries(self.layout.table, chunk, chunk_count)
         first, last = (starts[0], ends[-1]) if len(hashes) else (0, 0)
-        return hashes, spans_of(self._text[first:last], starts - first, ends - first)
+        return hashes, texts_from_spans(self._text[first:last], starts - first, ends - first)
 
 
 def distinct_rows(hashes: I64, ids: Texts, strict: bool) -> I64:

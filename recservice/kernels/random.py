@@ -11,7 +11,7 @@ _GOLDEN_GAMMA = -0x61C8864680B583EB  # 2^64 divided by the golden ratio, as an i
 
 
 @step
-def draw(seed: int, number: int) -> int:
+def random_bits(seed: int, number: int) -> int:
     """64 random bits, which can also serve as the seed of another series."""
     return hash_of(hash_of(seed) + (number + 1) * _GOLDEN_GAMMA)
 
@@ -19,11 +19,11 @@ def draw(seed: int, number: int) -> int:
 @step
 def uniform(seed: int, number: int) -> float:
     """A random float from 0 up to, but not including, 1."""
-    return (draw(seed, number) & (2**53 - 1)) / 2**53
+    return (random_bits(seed, number) & (2**53 - 1)) / 2**53
 
 
 @step
-def by_weight(running_sums: F64, fraction: float) -> int:
+def weighted_index(running_sums: F64, fraction: float) -> int:
     """Weighted sampling by inverse CDF: a binary search in the cumulative sums of the weights.
 
     Returns the first index whose sum exceeds `fraction` of the total. For a uniform `fraction`,

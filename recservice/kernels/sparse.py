@@ -60,7 +60,7 @@ def from_entries(height: int, rows: Any, columns: Any, values: Any) -> Sparse:
     return sparse(bounds_of(np.bincount(rows, minlength=height)), columns[order], values[order])
 
 
-def only(matrix: Sparse, is_kept: Any) -> Sparse:
+def keep_entries(matrix: Sparse, is_kept: Any) -> Sparse:
     """The matrix with only the entries whose flag in `is_kept` is true. Every row remains."""
     bounds, columns, values = matrix
     return sparse(bounds_of(is_kept)[bounds], columns[is_kept], values[is_kept])
@@ -145,11 +145,11 @@ def _take_rows(matrix: Sparse, rows: I64) -> Sparse:
     return taken
 
 
-class Sums(NamedTuple):
+class RowAccumulator(NamedTuple):
     """A sparse accumulator, which sums one row at a time, and the matrix of the finished rows.
 
     It is scratch memory for one thread, and costs 16 bytes a column besides the result. Call `add`
-    for each term of a row and then `finish_row`. After the last row, call `result_of`.
+    for each term of a row and then `finish_row`. After the last row, call `finished_rows`.
     """
 
     totals: F64  # The current row, dense. All zero between rows.
@@ -159,16 +159,18 @@ class Sums(NamedTuple):
 
 
 @kernel
-def new_sums(height: int, width: int, most: int, capacity: int) -> Sums:
+def new_accumulator(height: int, width: int, most: int, capacity: int) -> RowAccumulator:
     """An accumulator for a result with at most `most` entries a row, and `capacity` in all."""
     done = Sparse(
         np.zeros(height + 1, np.int64), np.empty(capacity, np.int32), np.empty(capacity, np.float32)
     )
-    return Sums(np.zeros(width), np.empty(width + 1, np.int64), np.empty(most, np.int64), done)
+    return RowAccumulator(
+        np.zeros(width), np.empty(width + 1, np.int64), np.empty(most, np.int64), done
+    )
 
 
 @step
-def add(sums: Sums, count: int, column: int, value: float) -> int:
+def add(sums: RowAccumulator, count: int, column: int, value: float) -> int:
     """Add a value, which must not be negative, to a column of the current row.
 
     `count` is the number of columns in `touched`, and its new value is returned. The append is
@@ -188,7 +190,7 @@ _offer_column, _sort_columns = top_by(_is_larger)
 
 
 @step
-def finish_row(sums: Sums, count: int, row: int, floor: float) -> None:
+def finish_row(sums: RowAccumulator, count: int, row: int, floor: float) -> None:
     """Store the largest totals that are at least `floor` as row `row`, and clear all totals."""
     (totals, touched, top, done), size = sums, ZERO
     for i in range(count):
@@ -204,7 +206,7 @@ def finish_row(sums: Sums, count: int, row: int, floor: float) -> None:
 
 
 @kernel
-def result_of(sums: Sums) -> Sparse:
+def finished_rows(sums: RowAccumulator) -> Sparse:
     """The finished rows, copied into arrays of the exact size."""
     bounds, columns, values = sums.done
     return Sparse(bounds, columns[: bounds[-1]].copy(), values[: bounds[-1]].copy())
@@ -217,7 +219,7 @@ _MIN_FLOAT32 = float(np.finfo(np.float32).tiny)
 def _product(left: Sparse, right: Sparse, width: int, most: int, share: float) -> Sparse:
     """Gustavson's algorithm: each row of the result is a weighted sum of rows of `right`."""
     height = len(left.bounds) - 1
-    sums = new_sums(height, width, most, height * most)
+    sums = new_accumulator(height, width, most, height * most)
     for row in range(height):
         count, largest = ZERO, 0.0
         for at in range(left.bounds[row], left.bounds[row + 1]):
@@ -228,4 +230,4 @@ def _product(left: Sparse, right: Sparse, width: int, most: int, share: float) -
         for i in range(count):
             largest = max(largest, sums.totals[sums.touched[i]])
         finish_row(sums, count, row, max(share * largest, _MIN_FLOAT32))
-    return result_of(sums)
+    return finished_rows(sums)

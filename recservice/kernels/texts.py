@@ -23,7 +23,7 @@ class Texts(NamedTuple):
     ends: I64
 
 
-def spans_of(data: bytes | U8, starts: I64, ends: I64) -> Texts:
+def texts_from_spans(data: bytes | U8, starts: I64, ends: I64) -> Texts:
     # The data is always read-only, and the offsets always writable. Numba would compile every
     # kernel again for any other mix.
     array = np.frombuffer(data, np.uint8)
@@ -31,14 +31,14 @@ def spans_of(data: bytes | U8, starts: I64, ends: I64) -> Texts:
     return Texts(array, starts, ends)
 
 
-def adjacent(data: bytes | U8, bounds: I64) -> Texts:
+def texts_from_bounds(data: bytes | U8, bounds: I64) -> Texts:
     """Texts that are stored back to back: text `i` is `data[bounds[i]:bounds[i + 1]]`."""
-    return spans_of(data, bounds[:-1], bounds[1:])
+    return texts_from_spans(data, bounds[:-1], bounds[1:])
 
 
 def texts_from_list(values: Sequence[bytes]) -> Texts:
     bounds = itertools.accumulate(map(len, values), initial=0)
-    return adjacent(b"".join(values), np.fromiter(bounds, np.int64, len(values) + 1))
+    return texts_from_bounds(b"".join(values), np.fromiter(bounds, np.int64, len(values) + 1))
 
 
 def texts_from_arrow(array: pa.Array) -> Texts:
@@ -46,7 +46,7 @@ def texts_from_arrow(array: pa.Array) -> Texts:
     array = array.cast(pa.large_string())
     _, offsets, data = array.buffers()
     bounds = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
-    return adjacent(data or b"", bounds.copy())
+    return texts_from_bounds(data or b"", bounds.copy())
 
 
 def texts_to_list(texts: Texts) -> list[bytes]:
@@ -72,7 +72,7 @@ def take(texts: Texts, rows: I64 | slice) -> Texts:
 def concatenate(parts: Sequence[Texts]) -> Texts:
     shifts = itertools.accumulate((len(part.data) for part in parts), initial=0)
     shifted = list(zip(parts, shifts, strict=False))
-    return spans_of(
+    return texts_from_spans(
         np.concatenate([part.data for part in parts]),
         np.concatenate([part.starts + shift for part, shift in shifted]),
         np.concatenate([part.ends + shift for part, shift in shifted]),
@@ -81,7 +81,7 @@ def concatenate(parts: Sequence[Texts]) -> Texts:
 
 @kernel
 def gather(texts: Texts) -> tuple[U8, I64]:
-    """Copy the texts back to back. Returns the arguments for `adjacent`."""
+    """Copy the texts back to back. Returns the arguments for `texts_from_bounds`."""
     bounds = np.empty(len(texts.starts) + 1, np.int64)
     bounds[0] = 0
     for i in range(len(texts.starts)):

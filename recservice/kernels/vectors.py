@@ -24,7 +24,7 @@ class Vectors(NamedTuple):
         return cls(hashes, matrix, np.broadcast_to(0.0, len(hashes)))
 
     @classmethod
-    def joined(cls, parts: Sequence["Vectors"]) -> Self:
+    def concatenate(cls, parts: Sequence["Vectors"]) -> Self:
         hashes = np.concatenate([np.zeros(0, np.int64), *(part.hashes for part in parts)])
         exponents = np.concatenate([np.zeros(0), *(part.exponents for part in parts)])
         return cls(hashes, stacked([part.matrix for part in parts]), exponents)
@@ -34,7 +34,7 @@ class Vectors(NamedTuple):
         """The number of entries in each vector."""
         return np.diff(self.matrix.bounds)
 
-    def filled(self) -> "Vectors":
+    def non_empty(self) -> "Vectors":
         """Only the vectors that have at least one entry."""
         return self.take(np.flatnonzero(self.sizes))
 

@@ -50,7 +50,11 @@ class BadRecordStore:
         if records.gaps:
             self._add("gaps", records.gaps, _KEPT_GAPS)
         if rows := [
-            (*records.place_of(i), reason, text_at(records.values, i)[:_KEPT_VALUE_BYTES])
+            (
+                *records.partition_and_offset(i),
+                reason,
+                text_at(records.values, i)[:_KEPT_VALUE_BYTES],
+            )
             for i, reason in sorted(reasons.items())
         ]:
             self._add("bad_records", rows, _KEPT_RECORDS)

@@ -22,7 +22,7 @@ class TopicPolicy(Enum):
     RECENT = "as the log sees fit"
     ALL = "every record"
     LAST_OF_KEY = "the last record of each key"
-    THEIRS = "it is never created"
+    EXTERNAL = "it is never created"
     """The topic belongs to another system, and is read through a field mapping."""
 
 
@@ -78,7 +78,7 @@ class Records(NamedTuple):
 
     values: Texts
     logged_ms: I64
-    place_of: Callable[[int], tuple[int, int]]
+    partition_and_offset: Callable[[int], tuple[int, int]]
     """Gives the partition and the offset of the record at an index."""
     gaps: Sequence[Gap] = ()
 

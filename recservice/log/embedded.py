@@ -18,7 +18,7 @@ import xxhash
 from recservice.errors import UnavailableError
 from recservice.graphs.realtime.segment import Epochs, Positions
 from recservice.kernels.compiler import INT64_MAX
-from recservice.kernels.texts import Texts, adjacent, gather, take
+from recservice.kernels.texts import Texts, gather, take, texts_from_bounds
 from recservice.log.base import Bookmark, Discards, Gap, Reader, Records, TopicPolicy, no_records
 from recservice.log.sqlite import connect
 from recservice.times import now_ms
@@ -213,7 +213,7 @@ class _Reader:
         wanted = slice(first - base, self.positions[0] - base)
         bounds = np.cumulative_sum(np.concatenate(sizes), dtype=np.int64, include_initial=True)
         return Records(
-            take(adjacent(b"".join(data), bounds), wanted),
+            take(texts_from_bounds(b"".join(data), bounds), wanted),
             np.repeat(times, list(map(len, sizes)))[wanted],
             lambda record: (0, first + record),
         )

@@ -58,7 +58,7 @@ class Node:
         self.settings, self._store, self._problems = settings, store, Problems()
         self._compiled = self._answering = self._ready = False
         self._unheard_ms = 0
-        self._tenure: int | None = None
+        self._session_epoch: int | None = None
         self.workers = Workers()
         self.closing = threading.Event()
         """Ends subscriptions, waits and backtests, which would otherwise hold up a stop."""
@@ -156,8 +156,11 @@ class Node:
         worst = max((ingester.health for ingester in self.ingesters), key=list(Health).index)
         if not self._answering or self.live.current is None:
             worst = Health.STARTING
-        before, self._tenure = self._tenure, self.reconciler.coordinator.tenure()
-        if worst in (Health.STARTING, Health.CUT_OFF) or self._tenure != before:
+        before, self._session_epoch = (
+            self._session_epoch,
+            self.reconciler.coordinator.session_epoch(),
+        )
+        if worst in (Health.STARTING, Health.CUT_OFF) or self._session_epoch != before:
             self._unheard_ms = now_ms()
         is_doubtful = worst == Health.FRESH and not self._has_caught_up(self.ingesters)
         return Health.BEHIND if is_doubtful else worst

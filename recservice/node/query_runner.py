@@ -58,7 +58,7 @@ class QueryRunner:
             # The freshness is read first, so that the view has at least what it promises.
             fresh_ms, graph = ingester.freshness.as_of_ms, ingester.graph.view
             scope = network.scope(context, ingester.accounts_of)
-            data = QueryData(scope, graph, now_ms(), check, ingester.two_sided, self._popularity)
+            data = QueryData(scope, graph, now_ms(), check, ingester.item_indexed, self._popularity)
             basis = _basis(snapshot.manifest.version, fresh_ms, graph.newest_ms, graph.horizon_ms)
         else:
             # Being in a derived context, such as a circle of trust, is not being followed.

@@ -8,11 +8,11 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from recservice.cluster.assignment import Place
+from recservice.cluster.assignment import Location
 from recservice.cluster.coordinator import Coordinator, Folder
-from recservice.cluster.leases import Claim, Leases
-from recservice.cluster.members import Health, Member, Topic, members_of, named
-from recservice.cluster.membership import Membership, Orders
+from recservice.cluster.leases import Leases, WantedLeases
+from recservice.cluster.members import Health, Member, Topic, format_partitions, members_of
+from recservice.cluster.membership import DesiredState, Membership
 from recservice.cluster.standing_registry import StandingRegistry
 from recservice.errors import RecServiceError
 from recservice.node.problems import Problems
@@ -61,7 +61,7 @@ class Reconciler:
             self.coordinator.wait(_TURN_S)
 
     def _reconcile(self, address: str, report: NodeReport) -> None:
-        self.leases.keep(Claim(address, {0}), _PATIENCE_S)
+        self.leases.keep(WantedLeases(address, {0}), _PATIENCE_S)
 
     def served(self) -> Collection[int]:
         """The leases that some node is in a position to hold."""
@@ -73,7 +73,7 @@ class Reconciler:
     def close(self) -> None:
         """After `run` and the emitter have ended."""
         with suppress(RecServiceError):
-            self.leases.keep(Claim(), 0)
+            self.leases.keep(WantedLeases(), 0)
         self.coordinator.close()
 
 
@@ -87,7 +87,7 @@ class ClusterReconciler(Reconciler):
     ) -> None:
         super().__init__(coordinator, problems)
         self._settings, self._snapshots = settings, snapshots
-        self._membership, self._orders = Membership(coordinator), Orders()
+        self._membership, self._orders = Membership(coordinator), DesiredState()
         self._held_at: dict[int, float] = {}
         self._emitting: set[int] = set()
         self._draining = False
@@ -99,7 +99,7 @@ class ClusterReconciler(Reconciler):
         host = socket.gethostname() if host in ("0.0.0.0", "[::]") else host
         return Member(
             f"{host}:{port}",
-            Place(settings.zone, settings.host or host),
+            Location(settings.zone, settings.host or host),
             settings.replicas,
             settings.max_partitions,
             report.topics_of(EVENTS),
@@ -129,10 +129,10 @@ class ClusterReconciler(Reconciler):
         self._snapshots.want(frozenset(self._held_at), orders.partitions)
         # A node that is cut off from the log would never end its batch.
         patience_s = 0 if me.health == Health.CUT_OFF else _PATIENCE_S
-        self.leases.keep(Claim(me.address, orders.emit, orders.partitions or 1), patience_s)
+        self.leases.keep(WantedLeases(me.address, orders.emit, orders.partitions or 1), patience_s)
         if self.leases.held.keys() != self._emitting:
             self._emitting = set(self.leases.held)
-            logger.info("Emitting for %s", named(self._emitting))
+            logger.info("Emitting for %s", format_partitions(self._emitting))
 
     def served(self) -> Collection[int]:
         members = members_of(self.coordinator.read(Folder.MEMBERS)).values()
@@ -142,8 +142,10 @@ class ClusterReconciler(Reconciler):
         self._draining = True
         deadline = time.monotonic() + self._settings.drain_timeout.total_seconds()
         while self._orders.hold or self.leases.held:
-            if not self._orders.has_heirs or self.coordinator.tenure() is None:
+            if not self._orders.has_successors or self.coordinator.session_epoch() is None:
                 return
             if stopping.wait(_TURN_S / 2) or time.monotonic() > deadline:
-                logger.warning("Stopping before others serve %s.", named(self._orders.hold))
+                logger.warning(
+                    "Stopping before others serve %s.", format_partitions(self._orders.hold)
+                )
                 return

@@ -30,7 +30,7 @@ from recservice.node.query_runner import QueryRunner
 from recservice.queries.table import QUERIES
 from recservice.settings.streams import EVENTS, STREAM_KINDS, StreamKind
 from recservice.standing.backtest import backtest_of, backtest_share, example_limit
-from recservice.standing.validation import Surroundings, graphs_of, normalized
+from recservice.standing.validation import AllowedNames, graphs_of, normalized
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
 from recservice.v1.queries_pb2 import (
     BatchResponse,
@@ -162,7 +162,7 @@ class NodeService:
 
     def _normalized(self, query: StandingQuery, network: Network) -> StandingQuery:
         prefix = self._node.settings.candidates.topic_prefix
-        return normalized(query, Surroundings(network.including, self._node.graphs, prefix))
+        return normalized(query, AllowedNames(network.including, self._node.graphs, prefix))
 
     def _add_standing_query(self, data: bytes, deadline: float) -> bytes:
         request = parse(AddStandingQueryRequest, data)

@@ -117,7 +117,7 @@ class SnapshotWatcher:
         if self.current and self._count not in (None, self.current.manifest.partitions):
             self._switch(None)
         if self.current and wanted is not None and not self.current.held <= wanted:
-            self._switch(self.current.only(wanted))
+            self._switch(self.current.with_partitions(wanted))
         versions = self._store.versions()
         if self._coming and self._coming.manifest.version not in versions:
             self._coming = None

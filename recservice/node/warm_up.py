@@ -14,12 +14,20 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from recservice.algorithms.communities.engagement import ITEM, Activity, Recipe
+from recservice.algorithms.communities.engagement import (
+    ITEM_TRUNCATION,
+    Activity,
+    ItemVectorParameters,
+)
 from recservice.algorithms.communities.items import ItemVectors
 from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.algorithms.ranking.account_ranker import Ranking
-from recservice.algorithms.walks.followers import built_degrees, follow_the_user, sample_followers
-from recservice.algorithms.walks.follows import passed_on
+from recservice.algorithms.walks.followers import (
+    are_followers_of_user,
+    sample_followers,
+    snapshot_degrees,
+)
+from recservice.algorithms.walks.follows import sum_along_edges
 from recservice.formats.decoding import Decoder
 from recservice.formats.events.encoding import records_in_request
 from recservice.graphs.network.erased import Erased
@@ -28,7 +36,7 @@ from recservice.graphs.network.scope import Scope
 from recservice.graphs.network.user_follows import LiveContext
 from recservice.graphs.realtime.events import Events, events_of
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.graphs.realtime.item_index import ItemSides
+from recservice.graphs.realtime.item_index import ItemIndexCache
 from recservice.graphs.snapshot.community_model import Model
 from recservice.graphs.snapshot.context import Context
 from recservice.graphs.snapshot.ranker import Ranker
@@ -46,7 +54,7 @@ from recservice.queries.common.data import QueryData
 from recservice.queries.specs import AlgorithmSpec, Cost
 from recservice.queries.table import QUERIES, run_query
 from recservice.standing.candidate_json import as_json
-from recservice.standing.matching import Matcher, Task
+from recservice.standing.matching import Matcher, MatchTask
 from recservice.standing.pattern import pattern_of
 from recservice.v1.answers_pb2 import ALGORITHM_SALSA
 from recservice.v1.standing_pb2 import StandingQuery
@@ -78,9 +86,11 @@ def warm_up_communities() -> None:
     data, ones = _example_data(), np.ones(1, np.int64)
     index = VectorIndex.of(Vectors.of(hashes_of(ones), sparse([0, 1], [0], [1])))
     indexes = dict.fromkeys(("members", "interests", "influences"), index)
-    model = Model.of(indexes, InvertedIndex.of(index.vectors, 1, 1), _example_events().names, ITEM)
+    model = Model.of(
+        indexes, InvertedIndex.of(index.vectors, 1, 1), _example_events().names, ITEM_TRUNCATION
+    )
     activity = Activity(data.graph, data.index_items(data.graph), *data.scope.erased)
-    items = ItemVectors.of(Recipe(index, 1, 1.0), activity).updated(activity, ones)
+    items = ItemVectors.of(ItemVectorParameters(index, 1, 1.0), activity).updated(activity, ones)
     space = CommunitySpace(model, lambda _: items)
     _run_examples(lambda each: each.needs.model, data._replace(model_space=space))
 
@@ -154,7 +164,7 @@ def _compile_ingest() -> None:
         graph.add(events, {}, 0)
     Decoder(0, follows=True).decode(texts_from_list([b'{"not plain": []}']), logged_ms)
     records_in_request(b"", 1, 0)
-    ItemSides(reservoir=1).view([graph.view])
+    ItemIndexCache(reservoir=1).view([graph.view])
     LiveFollows().with_batch(events, weights, 0).transposed  # noqa: B018
 
 
@@ -163,15 +173,15 @@ def _compile_sampling() -> None:
     scope, no_vertices = _example_data().scope, np.zeros((0, 3), np.int64)
     visibility = visibility_of(scope.layout, 0, 0)
     sample_followers(scope, visibility, no_vertices, 1, 0)
-    follow_the_user(visibility, no_vertices)
-    built_degrees(scope.layout, no_vertices.ravel())
-    passed_on(np.zeros(0), no_vertices.ravel(), no_vertices.ravel())
+    are_followers_of_user(visibility, no_vertices)
+    snapshot_degrees(scope.layout, no_vertices.ravel())
+    sum_along_edges(np.zeros(0), no_vertices.ravel(), no_vertices.ravel())
 
 
 def _compile_matching() -> None:
     pattern = pattern_of(StandingQuery(name="a", trigger={"who": "WHO_INFLUENCER"}))
-    task = Task(pattern, _example_data().scope, [0])
-    for chunk in Matcher().of_batch(task, ItemSides().view([]), 0, _example_events()):
+    task = MatchTask(pattern, _example_data().scope, [0])
+    for chunk in Matcher().of_batch(task, ItemIndexCache().view([]), 0, _example_events()):
         as_json(chunk.values)
 
 

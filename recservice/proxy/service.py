@@ -9,7 +9,7 @@ from functools import partial
 
 from google.protobuf.message import Message
 
-from recservice.cluster.members import Member, named
+from recservice.cluster.members import Member, format_partitions
 from recservice.errors import NotFoundError, OverloadedError, UnavailableError
 from recservice.internal.v1.node_pb2 import (
     BacktestShareRequest,
@@ -92,7 +92,9 @@ class ProxyService:
             first, *others = (self._proxy.routes.replicas[number] for number in partitions)
             return set(first).intersection(*others)
 
-        return HedgedCall(method, request, replicas, lambda: named(partitions), patience_s)
+        return HedgedCall(
+            method, request, replicas, lambda: format_partitions(partitions), patience_s
+        )
 
     def _groups(self, partitions: Collection[int]) -> Collection[list[int]]:
         """Partitions that have the same replicas travel together."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import grpc
 
-from recservice.cluster.members import Health, Member, Terms, named
+from recservice.cluster.members import AssignmentInputs, Health, Member, format_partitions
 from recservice.proxy.proxy import Proxy
 from recservice.proxy.routes import Routes
 from recservice.settings.streams import STREAM_KINDS, StreamKind
@@ -29,7 +29,9 @@ def cluster_status(proxy: Proxy, deadline: float) -> StatusResponse:
         for partition, links in enumerate(routes.replicas)
         if not any(link.address in answers for link in links)
     ]
-    waiting_for = proxy.waiting_for(routes) or [f"a replica of {named(unserved)}"] * bool(unserved)
+    waiting_for = proxy.waiting_for(routes) or [
+        f"a replica of {format_partitions(unserved)}"
+    ] * bool(unserved)
     snapshots = (each.snapshot for each in answers.values() if each.HasField("snapshot"))
     nodes = [
         _node_status(member, answers.get(address), leases[address], len(routes.replicas))
@@ -89,10 +91,17 @@ def _short_of_replicas(routes: Routes, answering: Collection[str]) -> list[str]:
         if sum(partition in sound.get(node, ()) for node in nodes) < terms.replicas
     ]
     if not short:
-        return [] if terms == Terms.of(routes.members) else ["partitions to be assigned anew"]
+        return (
+            []
+            if terms == AssignmentInputs.of(routes.members)
+            else ["partitions to be assigned anew"]
+        )
     room = len(terms.places) * (terms.max_partitions or len(holders))
     needs_nodes = room < terms.replicas * len(holders)
-    return [f"{'more nodes, for ' * needs_nodes}{terms.replicas} fresh replicas of {named(short)}"]
+    return [
+        f"{'more nodes, for ' * needs_nodes}{terms.replicas} fresh replicas of "
+        f"{format_partitions(short)}"
+    ]
 
 
 def _swaps(routes: Routes, answers: Mapping[str, StatusResponse]) -> list[str]:

@@ -74,7 +74,7 @@ class StreamKind(Generic[_Decoder]):
         if mapping is None:
             return Stream(self, name, Topic(topic, skew_ms), self.policy, decoder)
         refusal = f"{topic} is read through a mapping, so only its own producer writes to it."
-        return Stream(self, name, Topic(topic, skew_ms, refusal), TopicPolicy.THEIRS, decoder)
+        return Stream(self, name, Topic(topic, skew_ms, refusal), TopicPolicy.EXTERNAL, decoder)
 
     def subject(self, name: str) -> str:
         """What messages and metrics call a stream, such as "graph engagements"."""
@@ -104,7 +104,7 @@ class Stream(Generic[_Decoder]):
 
     @property
     def is_mapped(self) -> bool:
-        return self.policy is TopicPolicy.THEIRS
+        return self.policy is TopicPolicy.EXTERNAL
 
     def folder_in(self, data: Path) -> Path:
         return data / self.kind.section / self.name

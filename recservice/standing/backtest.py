@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from recservice.errors import InvalidInputError
 from recservice.graphs.network.scope import Scope
-from recservice.graphs.realtime.item_index import ItemSides
+from recservice.graphs.realtime.item_index import ItemIndexCache
 from recservice.graphs.realtime.view import GraphView
 from recservice.internal.v1.node_pb2 import BacktestShareResponse, Example
 from recservice.kernels.texts import text_at, texts_to_arrow
 from recservice.limits import MIN_TIME_MS
-from recservice.standing.matching import Candidates, Matcher, Task
+from recservice.standing.matching import Candidates, Matcher, MatchTask
 from recservice.standing.pattern import pattern_of
 from recservice.times import parse_span, timestamp
 from recservice.v1.standing_pb2 import (
@@ -51,8 +51,8 @@ def backtest_share(
     first_ms, period_ms, periods = _periods(graphs[0])
     over_time, per_user = np.zeros(periods, np.int64), _UserCounts()
     examples = _ExampleSample(limit, seed=min(partitions, default=0))
-    task = Task(pattern_of(query), scope, partitions)
-    for chunk in Matcher().of_all(task, ItemSides().view(graphs)):
+    task = MatchTask(pattern_of(query), scope, partitions)
+    for chunk in Matcher().of_all(task, ItemIndexCache().view(graphs)):
         check_deadline()
         over_time += np.bincount((chunk.times_ms - first_ms) // period_ms, minlength=periods)
         per_user.add(chunk)

@@ -9,7 +9,7 @@ import numpy as np
 from recservice.kernels import wire
 from recservice.kernels.calendar import days_before
 from recservice.kernels.compiler import I64, U8, kernel, step
-from recservice.kernels.texts import Texts, adjacent
+from recservice.kernels.texts import Texts, texts_from_bounds
 from recservice.standing.candidates import COUNT, HEX_DIGITS, INFLUENCERS, WHEN
 from recservice.v1.answers_pb2 import Proof
 from recservice.v1.standing_pb2 import Candidate
@@ -34,7 +34,7 @@ _MAX_GROWTH = 16
 
 def as_json(candidates: Texts) -> Texts:
     """Each candidate as JSON. It must have all its fields in order, as from `put_candidate`."""
-    return adjacent(*_as_json(candidates))
+    return texts_from_bounds(*_as_json(candidates))
 
 
 @step

@@ -21,7 +21,12 @@ from recservice.graphs.realtime.edges import (
     target_at,
     time_at,
 )
-from recservice.graphs.realtime.item_index import actor_at, edge_at, two_sided_at, two_sided_count
+from recservice.graphs.realtime.item_index import (
+    actor_at,
+    edge_at,
+    indexed_segment_at,
+    indexed_segment_count,
+)
 from recservice.kernels.compiler import I64, INT64_MAX, INT64_MIN, ZERO, Flags, kernel, step
 from recservice.kernels.hash_table import Range, find, hash_of, key_of, prefetch_probe
 from recservice.kernels.memory import Bytes
@@ -60,7 +65,7 @@ class Workload(NamedTuple):
     so keep their owners alive.
     """
 
-    graphs: Bytes  # The layout of a `TwoSidedView`.
+    graphs: Bytes  # The layout of a `ItemIndexedView`.
     kind: int  # BATCH, MISSED or BACKTEST.
     items: I64  # The hashes of the distinct items.
     bounds: I64  # Item `i` has the events `order[bounds[i]:bounds[i + 1]]`.
@@ -119,7 +124,10 @@ def name_in(work: Workload, history: ItemHistory, row: int, key: int) -> Id:
     """The id for `key`, which is the key of the row's actor, action or item."""
     source = history.rows[row].source
     return id_of(
-        work.names if source == _IN_BATCH else two_sided_at(work.graphs, source).segment.names, key
+        work.names
+        if source == _IN_BATCH
+        else indexed_segment_at(work.graphs, source).segment.names,
+        key,
     )
 
 
@@ -139,8 +147,8 @@ def _link(history: ItemHistory, number: int) -> None:
 @step
 def _add_retained(pattern: Pattern, work: Workload, history: ItemHistory, count: int) -> int:
     """Append the item's live events in the graphs that play a role. Returns the new row count."""
-    for source in range(two_sided_count(work.graphs)):
-        segment, _, items, graph = two_sided_at(work.graphs, source)
+    for source in range(indexed_segment_count(work.graphs)):
+        segment, _, items, graph = indexed_segment_at(work.graphs, source)
         entries = find(items.table, hash_of(history.item))
         for entry in range(entries.start, entries.end):
             prefetch_run(segment.events, Range(edge_at(items, entry), edge_at(items, entry) + 1))
@@ -161,8 +169,8 @@ def _add_retained(pattern: Pattern, work: Workload, history: ItemHistory, count:
 def _was_retracted(work: Workload, item: int, event: int) -> bool:
     """Whether a retained retraction cancels an event of the batch."""
     action, own_graph = work.actions[event], work.graph_of[event]
-    for source in range(two_sided_count(work.graphs)):
-        _, retractions, _, graph = two_sided_at(work.graphs, source)
+    for source in range(indexed_segment_count(work.graphs)):
+        _, retractions, _, graph = indexed_segment_at(work.graphs, source)
         run = find(retractions.table, hash_of(work.users[event]))
         for edge in range(seek(retractions, run, item, action), run.end * (graph == own_graph)):
             if (target_at(retractions, edge), action_at(retractions, edge)) != (item, action):
@@ -230,8 +238,8 @@ def _mark_missed(
 
 @step
 def prefetch_item(work: Workload, index: int) -> None:
-    for source in range(two_sided_count(work.graphs)):
-        prefetch_probe(two_sided_at(work.graphs, source).items.table, work.items[index])
+    for source in range(indexed_segment_count(work.graphs)):
+        prefetch_probe(indexed_segment_at(work.graphs, source).items.table, work.items[index])
 
 
 @kernel
@@ -244,8 +252,8 @@ def history_of(pattern: Pattern, work: Workload, index: int) -> ItemHistory:
     is_relevant, size = work.kind == BACKTEST, len(events)
     for event in events:
         is_relevant |= roles_of(pattern, work.graph_of[event], work.actions[event]) != 0
-    for source in range(two_sided_count(work.graphs) * is_relevant):
-        entries = find(two_sided_at(work.graphs, source).items.table, work.items[index])
+    for source in range(indexed_segment_count(work.graphs) * is_relevant):
+        entries = find(indexed_segment_at(work.graphs, source).items.table, work.items[index])
         size += entries.end - entries.start
     slots = 64
     while slots < 4 * size:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.graphs.network.live_follows import SPELLING_BYTES, partition_of_id
+from recservice.graphs.network.live_follows import ID_BUFFER_BYTES, partition_of_id
 from recservice.graphs.network.scope import Scope, scope_at
-from recservice.graphs.network.user_follows import LiveContext, id_among
-from recservice.graphs.realtime.events import Events, joined, no_events
-from recservice.graphs.realtime.item_index import TwoSidedView
+from recservice.graphs.network.user_follows import LiveContext, id_in_follows
+from recservice.graphs.realtime.events import Events, concatenate_events, no_events
+from recservice.graphs.realtime.item_index import ItemIndexedView
 from recservice.graphs.snapshot.context import partition_at
 from recservice.graphs.visibility import own_user_follows, visibility_of
 from recservice.kernels.compiler import I64, U8, ZERO, Flags, kernel
@@ -26,7 +26,7 @@ from recservice.kernels.hash_table import (
 )
 from recservice.kernels.memory import Bytes
 from recservice.kernels.names import Id
-from recservice.kernels.texts import Texts, spans_of, take
+from recservice.kernels.texts import Texts, take, texts_from_spans
 from recservice.standing.audience import FollowerScratch, actors_of, list_followers, live_followers
 from recservice.standing.candidates import (
     Match,
@@ -102,7 +102,7 @@ class _Chunk(NamedTuple):
     filled: I64  # Two numbers: how many candidates are written, and how many bytes.
 
 
-class Task(NamedTuple):
+class MatchTask(NamedTuple):
     """What to match: a pattern, for the users of some partitions."""
 
     pattern: Pattern
@@ -120,7 +120,7 @@ class Matcher:
         self._followers = FollowerScratch(np.zeros(0, np.int32), np.empty(0, np.int64))
 
     def of_batch(
-        self, task: Task, before: TwoSidedView, graph: int, events: Events
+        self, task: MatchTask, before: ItemIndexedView, graph: int, events: Events
     ) -> Iterator[Candidates]:
         """The candidates that a batch of events fires.
 
@@ -131,7 +131,7 @@ class Matcher:
         return self._chunks(task, _workload_of(before, BATCH, graph_of, events), (before, events))
 
     def of_missed(
-        self, task: Task, now: TwoSidedView, missed: Sequence[Events]
+        self, task: MatchTask, now: ItemIndexedView, missed: Sequence[Events]
     ) -> Iterator[Candidates]:
         """The candidates of the pairs that match now, and would not without the missed events.
 
@@ -139,10 +139,10 @@ class Matcher:
         order in which they came makes no difference.
         """
         graph_of = np.repeat(np.arange(len(missed)), [len(each.users) for each in missed])
-        events = joined(missed)
+        events = concatenate_events(missed)
         return self._chunks(task, _workload_of(now, MISSED, graph_of, events), (now, events))
 
-    def of_all(self, task: Task, graphs: TwoSidedView) -> Iterator[Candidates]:
+    def of_all(self, task: MatchTask, graphs: ItemIndexedView) -> Iterator[Candidates]:
         """The candidates that all live events would have fired, had they come in order of time."""
         none, events = np.zeros(0, np.int64), no_events()
         tables = (index.layout.table for index in graphs.indexes)
@@ -151,7 +151,7 @@ class Matcher:
         work = work._replace(items=items, bounds=np.zeros(len(items) + 1, np.int64))
         return self._chunks(task, work, (graphs, events))
 
-    def _chunks(self, task: Task, work: Workload, keep_alive: object) -> Iterator[Candidates]:
+    def _chunks(self, task: MatchTask, work: Workload, keep_alive: object) -> Iterator[Candidates]:
         """`work` has only addresses, so this generator holds their owners in `keep_alive`."""
         pattern, scope, partitions = task
         wanted, cursor = np.zeros(scope.context.built.count, np.bool_), _Cursor()
@@ -163,8 +163,8 @@ class Matcher:
             )
             metadata, data = chunk.metadata[:, : chunk.filled[0]], chunk.data[: chunk.filled[1]]
             yield Candidates(
-                spans_of(data, metadata[_START], metadata[_END]),
-                spans_of(data, metadata[_USER_START], metadata[_USER_END]),
+                texts_from_spans(data, metadata[_START], metadata[_END]),
+                texts_from_spans(data, metadata[_USER_START], metadata[_USER_END]),
                 metadata[_TIME],
                 metadata[_PARTITION],
             )
@@ -180,7 +180,7 @@ class Matcher:
         return self._followers
 
 
-def _workload_of(graphs: TwoSidedView, kind: int, graph_of: I64, events: Events) -> Workload:
+def _workload_of(graphs: ItemIndexedView, kind: int, graph_of: I64, events: Events) -> Workload:
     """Group the events by item. An item's events keep their order in the batch."""
     users, items, actions, times_ms, retracts, names = events
     order = np.argsort(items, kind="stable")
@@ -225,7 +225,7 @@ def _match_chunk(
     data = np.empty(_CHUNK_BYTES + max_candidate_bytes(pattern), np.uint8)
     chunk = _Chunk(data, np.empty((6, CHUNK_CANDIDATES), np.int64), np.zeros(2, np.int64))
     top = np.empty(named_influencers(pattern), np.int64)
-    id_buffer = np.empty(SPELLING_BYTES, np.uint8)
+    id_buffer = np.empty(ID_BUFFER_BYTES, np.uint8)
     context = scope_at(scope, 0).context.partitions
     partitions, stop = len(wanted), min(cursor.item + _CHUNK_ITEMS, len(work.items))
     _, first_part, first_user, first_firing = cursor
@@ -272,7 +272,7 @@ def _match_chunk(
                     moment = scratch.moments[firing]
                     last = last_trigger(pattern, history, events, moment, scratch.by_actor)
                     if part:
-                        name = id_among(own_user_follows(visibility), key_of(user))
+                        name = id_in_follows(own_user_follows(visibility), key_of(user))
                     chunk.metadata[_PARTITION, chunk.filled[0]] = home
                     match = Match(work, history, events, moment, last)
                     _write_candidate(pattern, match, name, scratch, top, chunk)

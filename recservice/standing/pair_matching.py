@@ -12,8 +12,8 @@ import numpy as np
 from recservice.graphs.network.live_follows import piece_at
 from recservice.graphs.network.user_follows import (
     UserFollows,
+    follows_in_piece,
     has_changes,
-    is_followed_by,
     is_unchanged,
 )
 from recservice.graphs.realtime.edges import action_at, target_at
@@ -154,7 +154,7 @@ def _append_by_live_follows(
             actor = target_at(edges, edge)
             if (
                 first_row(history, actor)
-                and is_followed_by(user_follows, actor, piece)
+                and follows_in_piece(user_follows, actor, piece)
                 and may_see_account(visibility, actor)
             ):
                 count = _append_events_of(

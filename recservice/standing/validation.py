@@ -29,7 +29,7 @@ MAX_MIN_INFLUENCERS = 1000
 _MAX_WINDOW_S = 10_000 * 365 * 86_400
 
 
-class Surroundings(NamedTuple):
+class AllowedNames(NamedTuple):
     """The contexts and graphs that a query may name, and the prefix that its topic must have."""
 
     contexts: Collection[str]
@@ -42,7 +42,7 @@ def graphs_of(query: StandingQuery) -> list[str]:
     return list(dict.fromkeys([query.trigger.graph, *(each.graph for each in query.require)]))
 
 
-def normalized(given: StandingQuery, allowed: Surroundings) -> StandingQuery:
+def normalized(given: StandingQuery, allowed: AllowedNames) -> StandingQuery:
     """A checked copy of the query, with its defaults filled in.
 
     Raises InvalidInputError with the field that is wrong and the reason.
@@ -59,7 +59,7 @@ def normalized(given: StandingQuery, allowed: Surroundings) -> StandingQuery:
     return query
 
 
-def _normalize_trigger(query: StandingQuery, allowed: Surroundings) -> None:
+def _normalize_trigger(query: StandingQuery, allowed: AllowedNames) -> None:
     _check(query.HasField("trigger"), "trigger", "it is missing. Say which events to hear of.")
     query.trigger.who = query.trigger.who or WHO_INFLUENCER
     _check(
@@ -78,7 +78,7 @@ def _normalize_trigger(query: StandingQuery, allowed: Surroundings) -> None:
         query.window.FromMilliseconds(query.window.ToMilliseconds())
 
 
-def _normalize_requirements(query: StandingQuery, allowed: Surroundings) -> None:
+def _normalize_requirements(query: StandingQuery, allowed: AllowedNames) -> None:
     _check(len(query.require) <= MAX_REQUIREMENTS, "require", f"at most {MAX_REQUIREMENTS} fit.")
     for number, requirement in enumerate(query.require):
         field = f"require[{number}]"
@@ -101,7 +101,7 @@ def _normalize_requirements(query: StandingQuery, allowed: Surroundings) -> None
     )
 
 
-def _normalize_events(field: str, clause: Trigger | Requirement, allowed: Surroundings) -> None:
+def _normalize_events(field: str, clause: Trigger | Requirement, allowed: AllowedNames) -> None:
     clause.graph = _check_known(f"{field}.graph", clause.graph or DEFAULT_GRAPH, allowed.graphs)
     clause.actions[:] = sorted(set(clause.actions))
     is_few = len(clause.actions) <= MAX_LISTED_ACTIONS

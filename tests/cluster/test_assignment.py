@@ -5,13 +5,19 @@ from collections import Counter
 
 import pytest
 
-from recservice.cluster.assignment import Place, assign
-from recservice.cluster.members import Assignment, Health, Member, Terms, named
+from recservice.cluster.assignment import Location, assign
+from recservice.cluster.members import (
+    Assignment,
+    AssignmentInputs,
+    Health,
+    Member,
+    format_partitions,
+)
 
 
 def places_of(nodes, zones=0, per_host=1):
     return {
-        f"n{n}": Place(f"z{n // per_host % zones}" if zones else "", f"h{n // per_host}")
+        f"n{n}": Location(f"z{n // per_host % zones}" if zones else "", f"h{n // per_host}")
         for n in range(nodes)
     }
 
@@ -72,7 +78,7 @@ def test_nodes_that_join_one_by_one_end_up_in_different_zones():
 
 
 def test_a_zone_with_one_node_is_used_as_far_as_evenness_allows():
-    places = places_of(3, 1) | {"lone": Place("other", "lone")}
+    places = places_of(3, 1) | {"lone": Location("other", "lone")}
     holders = assign([[]] * 16, places, 2)
     assert check(holders, places, 2)["lone"] == 8
 
@@ -94,8 +100,8 @@ def test_nodes_that_come_back_get_what_they_still_serve():
 
 def test_a_node_that_is_cut_off_is_replaced_unless_the_log_is_at_fault():
     def takers(*healths):
-        members = [Member(str(n), Place("", ""), 2, None, {}, h) for n, h in enumerate(healths)]
-        return "".join(Terms.of({member.address: member for member in members}).places)
+        members = [Member(str(n), Location("", ""), 2, None, {}, h) for n, h in enumerate(healths)]
+        return "".join(AssignmentInputs.of({member.address: member for member in members}).places)
 
     assert takers(Health.FRESH, Health.CUT_OFF, Health.BEHIND, Health.STARTING) == "02"
     assert takers(Health.FRESH, Health.CUT_OFF, Health.CUT_OFF) == "012"
@@ -103,8 +109,11 @@ def test_a_node_that_is_cut_off_is_replaced_unless_the_log_is_at_fault():
 
 
 def test_its_documents_read_back_and_partitions_are_named_briefly():
-    member = Member("a:1", Place("z", "h"), 2, 9, {}, Health.FRESH, serving=frozenset({1}))
+    member = Member("a:1", Location("z", "h"), 2, 9, {}, Health.FRESH, serving=frozenset({1}))
     assignment = Assignment.first(3).revised({"a:1": member})
     assert Member.of("a:1", member.document() | {"later": 1}) == member
     assert Assignment.of(assignment.document()) == assignment
-    assert (named([3]), named([9, 0, 1, 2, 4, 5])) == ("partition 3", "partitions 0-2, 4-5, 9")
+    assert (format_partitions([3]), format_partitions([9, 0, 1, 2, 4, 5])) == (
+        "partition 3",
+        "partitions 0-2, 4-5, 9",
+    )

@@ -8,7 +8,7 @@ import pytest
 from kazoo.client import KazooClient
 
 from recservice.cluster.coordinator import Change, Entry, Folder
-from recservice.cluster.leases import Claim, Leases
+from recservice.cluster.leases import Leases, WantedLeases
 from recservice.cluster.local import LocalCoordinator
 from recservice.cluster.progress import LogPosition, QueryProgress, progress_of
 from recservice.cluster.standing_registry import StandingRegistry
@@ -27,7 +27,7 @@ def connect(zookeeper):
         def connect(servers=zookeeper, cluster=name, timeout_s=20):
             coordinator = ZooKeeperCoordinator(servers, cluster, timeout_s)
             opened.enter_context(closing(coordinator))
-            despite_outage(lambda: coordinator.read(Folder.CLUSTER) or coordinator.tenure())
+            despite_outage(lambda: coordinator.read(Folder.CLUSTER) or coordinator.session_epoch())
             return coordinator
 
         yield connect
@@ -108,20 +108,20 @@ def saved(coordinator):
 def test_a_lease_is_not_given_up_in_mid_batch_and_passes_its_progress_on(start):
     coordinator = start()
     leases, id_ = Leases(coordinator), registered(coordinator)
-    leases.keep(Claim("me", [0]), 60)
+    leases.keep(WantedLeases("me", [0]), 60)
     with leases.borrowed() as [lease]:
-        leases.keep(Claim("me"), 60)
+        leases.keep(WantedLeases("me"), 60)
         assert lease.is_valid()
         lease.progress = at(id_, 5) | at("removed since", 5)
     with leases.borrowed() as borrowed:
         assert not borrowed
-    leases.keep(Claim("me"), 60)
+    leases.keep(WantedLeases("me"), 60)
     assert not lease.is_valid()
     assert not coordinator.read(Folder.LEASES)
-    leases.keep(Claim("me", [0]), 60)
+    leases.keep(WantedLeases("me", [0]), 60)
     assert leases.held[0].progress == at(id_, 5)
     with leases.borrowed() as [lease]:
-        leases.keep(Claim("me"), 0)
+        leases.keep(WantedLeases("me"), 0)
         assert not lease.is_valid()
 
 
@@ -129,21 +129,21 @@ def test_a_holder_that_is_cut_off_stops_before_another_starts_and_is_fenced(conn
     with closing(Relay(zookeeper)) as line:
         one, other = connect(line.address, timeout_s=2), connect()
         old, new, id_ = Leases(one), Leases(other), registered(one)
-        old.keep(Claim("old", [0]), 0)
+        old.keep(WantedLeases("old", [0]), 0)
         lease = old.held[0]
         lease.progress = at(id_, 1)
         old.save()
-        new.keep(Claim("new", [0]), 0)
+        new.keep(WantedLeases("new", [0]), 0)
         assert not new.held
 
         line.cut()
-        eventually(lambda: new.keep(Claim("new", [0]), 0) or new.held)
+        eventually(lambda: new.keep(WantedLeases("new", [0]), 0) or new.held)
         assert not lease.is_valid()
         assert new.held[0].progress == at(id_, 1)
         lease.progress = at(id_, 99)
         line.mend()
-        eventually(lambda: one.tenure() is not None)
-        despite_outage(lambda: old.keep(Claim("old", [0]), 0) or True)
+        eventually(lambda: one.session_epoch() is not None)
+        despite_outage(lambda: old.keep(WantedLeases("old", [0]), 0) or True)
         assert (old.held, saved(other)) == ({}, at(id_, 1))
         new.held[0].progress = at(id_, 2)
         new.save()
@@ -158,15 +158,15 @@ def test_watches_and_entries_outlive_a_restart_but_tenure_does_not(connect, own_
     one.commit(put("a", 1), put("me", 1, folder=Folder.MEMBERS))
     assert not other.watched(Folder.MEMBERS)["me"].mine
     assert other.watched(Folder.QUERIES)
-    tenure = one.tenure()
+    session_epoch = one.session_epoch()
     own_zookeeper.stop()
-    eventually(lambda: one.tenure() is None)
+    eventually(lambda: one.session_epoch() is None)
     with pytest.raises(UnavailableError, match=line.address):
         one.read(Folder.QUERIES)
     line.cut()  # A server that is starting may accept a client, and not answer until it expires.
     own_zookeeper.start()
     line.mend()
-    eventually(lambda: one.tenure() not in (None, tenure))
+    eventually(lambda: one.session_epoch() not in (None, session_epoch))
     assert one.read(Folder.MEMBERS)["me"].mine
     for version in range(3):
         assert one.commit(put("a", version, version))

@@ -100,7 +100,7 @@ def test_nothing_from_the_future_reaches_the_algorithms(staged, monkeypatch):
 
     monkeypatch.setattr(studies.Evaluator, "_score", score)
     monkeypatch.setattr(studies.Evaluator, "_serving", serving)
-    monkeypatch.setattr(studies, "on_cores", lambda _: map)
+    monkeypatch.setattr(studies, "on_processes", lambda _: map)
     evaluator = studies.Evaluator(Plan(split_ms=20))
     for news, undone in (("dull", 0), ("loud", 40)):
         follows = [(fan, news, 1, 20, False) for fan in fans]

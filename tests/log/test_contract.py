@@ -63,7 +63,7 @@ def test_a_reader_resumes_exactly_where_another_stopped(log, topic):
         while len(first) < 5001:
             records = reader.read(min(777, 5001 - len(first)), 1)
             first += texts_to_list(records.values)
-            places |= set(map(records.place_of, range(len(records.logged_ms))))
+            places |= set(map(records.partition_and_offset, range(len(records.logged_ms))))
             assert all(before_ms <= logged_ms <= now_ms() for logged_ms in records.logged_ms)
         assert places == {
             (p, offset) for p, end in reader.positions.items() for offset in range(end)

@@ -11,7 +11,7 @@ import pytest
 
 from recservice import Event, Follow, InvalidInputError, NotFoundError
 from recservice.algorithms.ranking.account_signals import _Graph
-from recservice.algorithms.walks.follows import Follows
+from recservice.algorithms.walks.follows import FollowSubgraph
 from recservice.errors import DeadlineError
 from recservice.offline.derive.component import DeriveOptions
 from recservice.offline.derive.ranker_job import RankerJob, derive_ranker
@@ -58,7 +58,7 @@ def test_the_fit_is_a_ridge_regression():
     rng = np.random.default_rng(0)
     edges, scales = np.zeros((20, 20)), rng.random(20)
     edges[:6, 6:] = rng.random((6, 14)) < 0.5
-    graph = _Graph(Follows(np.zeros((20, 3)), *map(np.copy, edges.nonzero()), None, False))
+    graph = _Graph(FollowSubgraph(np.zeros((20, 3)), *map(np.copy, edges.nonzero()), None, False))
     rows = (edges * scales[:, None])[1:]
     mix = np.linalg.solve(rows @ rows.T + 2 * np.eye(19), rows @ edges[0])
     assert graph.fit(edges[0], scales, 2) == pytest.approx(mix @ rows, abs=1e-5)

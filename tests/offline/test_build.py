@@ -37,7 +37,7 @@ def test_both_directions_hold_exactly_the_edges(tmp_path, partitions):
     assert counts == {"users": 80, "edges": len(edges), "self_follows": selves, "repeats": repeats}
     for id_ in ids:
         found = influencers_of(
-            context.partitions[context.home_of(id_.encode())].layout, key(id_), 10**9
+            context.partitions[context.partition_of_user(id_.encode())].layout, key(id_), 10**9
         )
         assert list(zip(*found, strict=True)) == [(key(i), w) for i, w in oracle.influencers(id_)]
         followers = {

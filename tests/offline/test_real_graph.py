@@ -11,7 +11,7 @@ from recservice.formats.files import ReadOptions, ReadReport
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.offline.derive.component import DeriveOptions
 from recservice.offline.derive.edges import edges_in
-from recservice.offline.derive.real_graph import Logs, Weighing, derive_real_graph
+from recservice.offline.derive.real_graph import InteractionLogs, TieSettings, derive_real_graph
 from tests.oracle import Happened, live_events, ties
 from tests.support import build, run
 
@@ -29,7 +29,7 @@ def random_logs(folder, seed):
         lines = ["user,target,action,time,retract", *(",".join(map(str, e)) for e in some)]
         file.write_text("\n".join(lines))
     build(folder / "snapshots", follows, partitions=3)
-    return follows, events, Logs(files, ReadOptions(time_unit="ms"), ReadReport())
+    return follows, events, InteractionLogs(files, ReadOptions(time_unit="ms"), ReadReport())
 
 
 def weights_in(snapshots, version):
@@ -41,18 +41,18 @@ def weights_in(snapshots, version):
 @pytest.mark.parametrize("seed", range(6))
 def test_ties_are_decayed_counts_by_action_and_the_weakest_go(seed, tmp_path):
     follows, events, logs = random_logs(tmp_path, seed)
-    weighing = Weighing(10, {"x": 3, "y": 0}, 0.5, 2, 0.4, [4, 99][seed % 2], seed % 3 == 0)
+    tie_settings = TieSettings(10, {"x": 3, "y": 0}, 0.5, 2, 0.4, [4, 99][seed % 2], seed % 3 == 0)
     options = DeriveOptions(str(tmp_path / "snapshots"), "follows", "real-graph")
-    derive_real_graph(logs, weighing, options)
+    derive_real_graph(logs, tie_settings, options)
     sums, followed, expected = defaultdict(lambda: defaultdict(float)), ties(follows), {}
     for user, others in followed.items():
         sums[user].update({other: 2 * weight for other, weight in others.items()})
     for user, other, action, time_ms, _ in live_events(events):
-        if user != other and (other in followed[user] or not weighing.only_followed):
+        if user != other and (other in followed[user] or not tie_settings.only_followed):
             sums[user][other] += {"x": 3, "y": 0, "z": 0.5}[action] * 2 ** ((time_ms - 49) / 10)
     for user, others in sums.items():
         best = sorted((-float(f"{weight:.3g}"), other) for other, weight in others.items())
-        expected |= {(user, other): -w for w, other in best[: weighing.limit] if -w >= 0.4}
+        expected |= {(user, other): -w for w, other in best[: tie_settings.limit] if -w >= 0.4}
     assert weights_in(options.snapshots, 2) == expected
     assert logs.weighed == {"x", "y"}
 

@@ -25,7 +25,7 @@ from recservice.kernels.ids import keys_of, partition_of
 from recservice.offline.build.context import BuildOptions, build_context
 from recservice.offline.derive.community_job import CommunityJob, derive_communities
 from recservice.offline.derive.component import DeriveOptions, derive
-from recservice.offline.derive.real_graph import Weighing, derive_real_graph
+from recservice.offline.derive.real_graph import TieSettings, derive_real_graph
 from recservice.offline.derive.runners import on_spark
 from recservice.offline.derive.walk_jobs import CircleJob, SuggestionJob
 from recservice.offline.spark import build as spark_build
@@ -270,11 +270,11 @@ def test_communities_on_spark_are_the_local_ones(spark, tmp_path):
 
 
 def test_the_real_graph_on_spark_is_the_local_one(spark, tmp_path):
-    logs, weighing = random_logs(tmp_path, 0)[2], Weighing(10, {"x": 2, "absent": 3})
+    logs, tie_settings = random_logs(tmp_path, 0)[2], TieSettings(10, {"x": 2, "absent": 3})
     options = DeriveOptions(str(tmp_path / "snapshots"), "follows", "real-graph")
-    there = derive_real_graph(logs, weighing, options, spark).component
+    there = derive_real_graph(logs, tie_settings, options, spark).component
     assert logs.weighed == {"x"}
-    here = derive_real_graph(logs, weighing, options).component
+    here = derive_real_graph(logs, tie_settings, options).component
     assert here.checksums == there.checksums
     assert logs.report.rows == 2 * 800
 

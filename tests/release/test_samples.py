@@ -25,7 +25,7 @@ from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.log.bad_records import BadRecordStore
 from recservice.node.backends import open_log
 from recservice.settings.schema import Settings
-from recservice.standing.validation import Surroundings, normalized
+from recservice.standing.validation import AllowedNames, normalized
 from recservice.storage.disk import write_document
 from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
 from tests import oracle
@@ -41,7 +41,7 @@ each_sample = pytest.mark.parametrize(
 OWN_SAMPLE = SAMPLES / version("recservice")
 LATER = 99
 EVENTS_TOPIC = "recservice.events.engagements"
-AROUND = Surroundings(["follows"], ["engagements"], "recservice.candidates.")
+AROUND = AllowedNames(["follows"], ["engagements"], "recservice.candidates.")
 
 
 class Inputs:

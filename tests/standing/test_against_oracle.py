@@ -14,21 +14,21 @@ from recservice.graphs.network.erased import Erased
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.events import no_events
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.graphs.realtime.item_index import ItemSides
+from recservice.graphs.realtime.item_index import ItemIndexCache
 from recservice.kernels.ids import partition_of
 from recservice.kernels.texts import texts_to_list
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
 from recservice.standing.backtest import backtest_of, backtest_share
 from recservice.standing.candidate_json import as_json
-from recservice.standing.matching import CHUNK_CANDIDATES, Matcher, Task
+from recservice.standing.matching import CHUNK_CANDIDATES, Matcher, MatchTask
 from recservice.standing.pattern import pattern_of
-from recservice.standing.validation import Surroundings, graphs_of, normalized
+from recservice.standing.validation import AllowedNames, graphs_of, normalized
 from recservice.v1.standing_pb2 import Candidate, StandingQuery
 from tests.networks import live_context, random_network
 from tests.oracle import Changed, Happened, StandingOracle, live_events, plain_candidate
 from tests.support import add, columns_of, scope_of
 
-AROUND = Surroundings(["follows"], ["engagements", "other"], "out.")
+AROUND = AllowedNames(["follows"], ["engagements", "other"], "out.")
 IDS = [
     "0",
     "7",
@@ -50,10 +50,10 @@ class Engine:
             name: RealtimeGraph(Retention(max_events), GraphState({})) for name in AROUND.graphs
         }
         self.held = range(scope.context.built.count)
-        self._matcher, self._sides = Matcher(), ItemSides()
+        self._matcher, self._sides = Matcher(), ItemIndexCache()
 
     def _task(self):
-        return Task(pattern_of(self.query), self.scope, self.held)
+        return MatchTask(pattern_of(self.query), self.scope, self.held)
 
     def views(self):
         return [self.graphs[name].view for name in graphs_of(self.query)]

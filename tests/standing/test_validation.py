@@ -8,9 +8,9 @@ from google.protobuf.json_format import MessageToJson
 
 from recservice.client.query_files import as_toml, standing_query
 from recservice.errors import InvalidInputError
-from recservice.standing.validation import Surroundings, normalized
+from recservice.standing.validation import AllowedNames, normalized
 
-AROUND = Surroundings(["follows"], ["engagements", "posts"], "recservice.candidates.")
+AROUND = AllowedNames(["follows"], ["engagements", "posts"], "recservice.candidates.")
 EXAMPLES = sorted(Path(__file__).parents[2].glob("examples/standing/*.toml"))
 
 

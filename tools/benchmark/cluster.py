@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from recservice import Client
-from recservice.cluster.assignment import Place, assign
+from recservice.cluster.assignment import Location, assign
 from tools.benchmark import kafka, service
 from tools.benchmark.batches import batches
 from tools.benchmark.bench import Bench, Figure, count_sum, time_each
@@ -65,7 +65,7 @@ def proxy(bench: Bench) -> Iterator[Figure]:
 
 def assignment(_: Bench) -> Iterator[Figure]:
     """256 partitions in 2 replicas on 128 nodes in 3 zones, which each node leaves in its turn."""
-    places = {f"node-{n}": Place(f"zone-{n % 3}", f"host-{n}") for n in range(128)}
+    places = {f"node-{n}": Location(f"zone-{n % 3}", f"host-{n}") for n in range(128)}
     before = assign([[]] * 256, places, 2)
     shares = Counter(node for nodes in before for node in nodes)
     spreads, moves, millis = [], [], []

@@ -9,11 +9,11 @@ from scipy.sparse import coo_array
 from sklearn.metrics import normalized_mutual_info_score
 from sklearn.preprocessing import normalize
 
-from recservice.algorithms.communities.engagement import Activity, Recipe
+from recservice.algorithms.communities.engagement import Activity, ItemVectorParameters
 from recservice.algorithms.communities.items import ItemVectors
 from recservice.graphs.network.erased import Erased
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.graphs.realtime.item_index import ItemSides
+from recservice.graphs.realtime.item_index import ItemIndexCache
 from recservice.graphs.snapshot.community_model import Model
 from recservice.kernels.hash_table import hashes_of
 from recservice.node.service import NodeService
@@ -51,14 +51,17 @@ def _recovery(bench: Bench, model: Model) -> Iterator[Figure]:
     yield Figure("Users' strongest interest, mutual information with the planted", shared, "")
 
 
-def _ingest(bench: Bench, recipe: Recipe) -> Iterator[Figure]:
+def _ingest(bench: Bench, parameters: ItemVectorParameters) -> Iterator[Figure]:
     """With half the window, so that segments are dropped too."""
-    graph, sides = RealtimeGraph(Retention(bench.event_count // 2), GraphState({})), ItemSides()
+    graph, sides = (
+        RealtimeGraph(Retention(bench.event_count // 2), GraphState({})),
+        ItemIndexCache(),
+    )
 
     def activity() -> Activity:
         return Activity(graph.view, sides.view([graph.view]), *Erased.nothing())
 
-    vectors, turns_s, pending = ItemVectors.of(recipe, activity()), [], []
+    vectors, turns_s, pending = ItemVectors.of(parameters, activity()), [], []
     columns, started = bench.event_columns(), time.perf_counter()
     for events in add_in_batches(graph, columns, _EVENTS_IN_A_TURN):
         pending.append(events.items)
@@ -80,7 +83,7 @@ def _exactness(
     users, by = np.unique(events[:, 0], return_inverse=True)
     items, on = np.unique(events[:, 1], return_inverse=True)
     _, rows = np.unique(on * len(users) + by, return_index=True)
-    decays = np.exp2((events[rows, 3] - events[0, 3]) / vectors.recipe.half_life_ms)
+    decays = np.exp2((events[rows, 3] - events[0, 3]) / vectors.parameters.half_life_ms)
     engaged = coo_array((decays, (on[rows], by[rows]))).tocsr()
     exact = engaged @ as_csr(model.interests, users, model.count)
 
@@ -120,13 +123,13 @@ def communities(bench: Bench) -> Iterator[Figure]:
     yield Figure("Items for a user, median", median, "ms", at_most=2)
     yield Figure("Items for a user, p99", p99, "ms")
     started = time.perf_counter()
-    ItemVectors.of(vectors.recipe, vectors.activity)
+    ItemVectors.of(vectors.parameters, vectors.activity)
     yield Figure("Stage 2, the whole window afresh", time.perf_counter() - started, "s")
     yield Figure(
         "Stage 2, memory with the item side",
         (vectors.size_bytes + vectors.activity.size_bytes) / 1e6,
         "MB",
     )
-    yield from _ingest(bench, vectors.recipe)
+    yield from _ingest(bench, vectors.parameters)
     yield from _recovery(bench, model)
     yield from _exactness(bench, model, vectors, responses)

@@ -12,7 +12,7 @@ import numpy as np
 
 from recservice.graphs.realtime.events import Events
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.graphs.realtime.item_index import ItemSides
+from recservice.graphs.realtime.item_index import ItemIndexCache
 from recservice.kernels.compiler import I64
 from recservice.kernels.ids import keys_of
 from recservice.kernels.names import Names
@@ -52,7 +52,7 @@ def ingest_columns(
     bench: Bench, item_side: bool = False, reservoir: int | None = None
 ) -> tuple[float, float]:
     """Events a second, and resident bytes an event, in the batches that a node uses."""
-    columns, count, sides = bench.event_columns(), bench.event_count, ItemSides(reservoir)
+    columns, count, sides = bench.event_columns(), bench.event_count, ItemIndexCache(reservoir)
     warm_up()
     before, started = resident_bytes(), time.perf_counter()
     graph = RealtimeGraph(Retention(count), GraphState({}))

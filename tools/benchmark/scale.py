@@ -46,7 +46,7 @@ def _covered(scope: Scope, view: GraphView, users: Sequence[int]) -> float:
     """The events that a query has to count, on average."""
     built, count = scope.context.built, 0
     for user in users:
-        partition = built.partitions[built.home_of(str(user).encode())]
+        partition = built.partitions[built.partition_of_user(str(user).encode())]
         runs = locate_runs(view.layout, influencers_of(partition.layout, user, INT64_MAX).keys)
         count += int((runs[:, END] - runs[:, START]).sum())
     return count / len(users)

@@ -20,8 +20,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from recservice.kernels.compiler import F64, I64, ZERO, kernel, step
-from recservice.kernels.random import draw, uniform
-from recservice.kernels.sparse import Sparse, Sums, add, bounds_of, finish_row, new_sums, sparse
+from recservice.kernels.random import random_bits, uniform
+from recservice.kernels.sparse import (
+    RowAccumulator,
+    Sparse,
+    add,
+    bounds_of,
+    finish_row,
+    new_accumulator,
+    sparse,
+)
 
 _NONE = -1
 _SPARE_CANDIDATES = 2  # A vertex considers this many more communities than it may join.
@@ -34,7 +42,7 @@ _SEED_THRESHOLDS = 0.1, 0.3, 0.5, 0.75  # One for each pass of `_seed_empty_comm
 Mapper = Callable[[Callable[[I64], Any], Iterable[I64]], Iterable[Any]]
 
 
-class Sampling(NamedTuple):
+class DiscoverySettings(NamedTuple):
     communities: int  # The most communities to find.
     memberships: int = 4
     """The most communities that one vertex may be in. The SimClusters paper calls it l."""
@@ -55,7 +63,7 @@ class _State(NamedTuple):
 
 
 def discover(
-    graph: Sparse, settings: Sampling, earlier: Sparse | None = None, map_: Mapper = map
+    graph: Sparse, settings: DiscoverySettings, earlier: Sparse | None = None, map_: Mapper = map
 ) -> Sparse:
     """A matrix with a row for each vertex, and a 1 in the column of each of its communities.
 
@@ -131,7 +139,7 @@ class _Scratch(NamedTuple):
     `sums.done.columns`. A subset of them is a bit mask.
     """
 
-    sums: Sums
+    sums: RowAccumulator
     non_neighbours: I64  # For each community, how many members are not the vertex's neighbours.
     bits: I64
     """For each community, its bit if it is a candidate. The extra last one is for `_NONE`."""
@@ -226,7 +234,7 @@ def _sample_memberships(state: _State, seed: int, vertices: I64) -> Any:
     width, most = len(state.sizes), state.chosen.shape[1]
     max_candidates = most + _SPARE_CANDIDATES
     scratch = _Scratch(
-        new_sums(1 + ZERO, width, max_candidates, max_candidates),
+        new_accumulator(1 + ZERO, width, max_candidates, max_candidates),
         np.zeros(width, np.int64),
         np.zeros(width + 1, np.int64),
         np.empty(1 << max_candidates),
@@ -234,7 +242,7 @@ def _sample_memberships(state: _State, seed: int, vertices: I64) -> Any:
     )
     decided = np.empty((len(vertices), most), np.int32)
     for row in range(len(vertices)):
-        vertex, own_seed = vertices[row], draw(seed, vertices[row])
+        vertex, own_seed = vertices[row], random_bits(seed, vertices[row])
         touched, non_neighbours = _choose_candidates(state, vertex, scratch)
         candidates = scratch.sums.done.bounds[1]
         score = _sum_gains_by_subset(state, vertex, scratch, candidates) - non_neighbours

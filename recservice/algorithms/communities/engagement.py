@@ -19,7 +19,12 @@ from recservice.algorithms.walks.adjacency import (
 )
 from recservice.graphs.network.erased import IdSet
 from recservice.graphs.realtime.edges import is_marked, time_at
-from recservice.graphs.realtime.item_index import TwoSidedView, actor_at, edge_at, two_sided_at
+from recservice.graphs.realtime.item_index import (
+    ItemIndexedView,
+    actor_at,
+    edge_at,
+    indexed_segment_at,
+)
 from recservice.graphs.realtime.view import GraphView
 from recservice.kernels.compiler import I64, INT64_MIN, kernel
 from recservice.kernels.grouping import number_distinct
@@ -28,7 +33,7 @@ from recservice.kernels.memory import Bytes, prefetch
 from recservice.kernels.sparse import Truncation, bounds_of, product, sparse
 from recservice.kernels.vectors import VectorIndex, Vectors
 
-ITEM = Truncation(32, 0.01)
+ITEM_TRUNCATION = Truncation(32, 0.01)
 
 _ITEMS_AT_ONCE = 4096
 _EVENTS_AT_ONCE = 2**17
@@ -39,7 +44,7 @@ class Activity(NamedTuple):
     """A real-time graph and the erasures, at one moment. Immutable."""
 
     graph: GraphView
-    sides: TwoSidedView
+    sides: ItemIndexedView
     """The graph with its index by item, which must have been built without a reservoir."""
     erased_users: IdSet
     erased_items: IdSet
@@ -54,7 +59,7 @@ class Activity(NamedTuple):
         return self._replace(sides=other.sides) == other
 
 
-class Recipe(NamedTuple):
+class ItemVectorParameters(NamedTuple):
     """What an item's vector depends on, besides its events."""
 
     interests: VectorIndex  # Each user's vector, from the model.
@@ -62,7 +67,7 @@ class Recipe(NamedTuple):
     half_life_ms: float
 
 
-def vectors_of(recipe: Recipe, activity: Activity, items: I64) -> Vectors:
+def vectors_of(parameters: ItemVectorParameters, activity: Activity, items: I64) -> Vectors:
     """The vectors of the items with these hashes, in the same order.
 
     A vector's exponent is the time of the item's newest event that counts, in half-lives since
@@ -70,10 +75,10 @@ def vectors_of(recipe: Recipe, activity: Activity, items: I64) -> Vectors:
     """
     newest_ms = activity.graph.newest_ms or 0  # An event that is dated far ahead counts as new.
     parts = (
-        _sum_interests(recipe, some, owners, users, np.minimum(times_ms, newest_ms))
+        _sum_interests(parameters, some, owners, users, np.minimum(times_ms, newest_ms))
         for some, owners, users, times_ms in _events_of(activity, items)
     )
-    return Vectors.joined(list(parts))
+    return Vectors.concatenate(list(parts))
 
 
 def _events_of(activity: Activity, items: I64) -> Iterator[tuple[I64, I64, I64, I64]]:
@@ -106,34 +111,38 @@ def _live_events(
         prefetch_runs(graph, True, located, min(owner + _AHEAD, len(hashes) - 1))
         for run in range(located.run_counts[owner] * (not contains(erased_items, hashes[owner]))):
             number = located.runs[owner, run, SEGMENT]
-            segment, _, items, _ = two_sided_at(graph, number)
+            segment, _, items, _ = indexed_segment_at(graph, number)
             for entry in range(located.runs[owner, run, START], located.runs[owner, run, END]):
                 user, edge = actor_at(items, entry), edge_at(items, entry)
                 owners[count], users[count], locations[count] = owner, user, number << 32 | edge
                 count += not (is_marked(segment.cancelled, edge) or contains(erased_users, user))
     for i in range(count):  # Overwrite each location with its event's time.
         later = locations[min(i + 2 * _AHEAD, count - 1)]
-        events = two_sided_at(graph, later >> 32).segment.events
+        events = indexed_segment_at(graph, later >> 32).segment.events
         prefetch(events.rows, (later & 2**32 - 1) * events.shape.row_bytes + 8)
-        events = two_sided_at(graph, locations[i] >> 32).segment.events
+        events = indexed_segment_at(graph, locations[i] >> 32).segment.events
         locations[i] = time_at(events, locations[i] & 2**32 - 1)
     return owners[:count], users[:count], locations[:count]
 
 
-def _sum_interests(recipe: Recipe, items: I64, owners: I64, users: I64, times_ms: I64) -> Vectors:
+def _sum_interests(
+    parameters: ItemVectorParameters, items: I64, owners: I64, users: I64, times_ms: I64
+) -> Vectors:
     """Sum the users' interests for each item. Event `i` is on the item `items[owners[i]]`.
 
     Each user counts once for an item, by their newest event on it. Users without interests are
     skipped.
     """
-    rows = recipe.interests.rows_of(users)
+    rows = parameters.interests.rows_of(users)
     owners, rows, times_ms = owners[rows >= 0], rows[rows >= 0], times_ms[rows >= 0]
     firsts, pairs = number_distinct(owners << 32 | rows)
     by_pair, by_item = np.full(len(firsts), INT64_MIN), np.full(len(items), INT64_MIN)
     np.maximum.at(by_pair, pairs, times_ms)
     np.maximum.at(by_item, owners, times_ms)
     owners, sizes = owners[firsts], np.bincount(owners[firsts], minlength=len(items))
-    decays = np.exp2((by_pair - by_item[owners]) / recipe.half_life_ms)
+    decays = np.exp2((by_pair - by_item[owners]) / parameters.half_life_ms)
     engaged = sparse(bounds_of(sizes), rows[firsts], decays)
-    sums = product(engaged, recipe.interests.vectors.matrix, recipe.communities, ITEM)
-    return Vectors(items, sums, by_item / recipe.half_life_ms)
+    sums = product(
+        engaged, parameters.interests.vectors.matrix, parameters.communities, ITEM_TRUNCATION
+    )
+    return Vectors(items, sums, by_item / parameters.half_life_ms)

@@ -24,7 +24,7 @@ from recservice.kernels.hash_table import (
 )
 from recservice.kernels.memory import Bytes, bytes_of, load_f64
 from recservice.kernels.names import Names
-from recservice.kernels.sparse import Sparse, only, sparse
+from recservice.kernels.sparse import Sparse, keep_entries, sparse
 from recservice.kernels.vectors import Vectors
 
 
@@ -81,7 +81,9 @@ def most_followed(context: Context, max_follows: int = INT64_MAX) -> Accounts:
     hashes, followers = np.zeros(0, np.int64), np.zeros(0, np.int64)
     for partition in context.partitions.values():
         follows, slots = follows_in(partition.layout), slots_of(partition.layout.influencers)[0]
-        counted = only(follows.matrix, np.repeat(follows.sizes <= max_follows, follows.sizes))
+        counted = keep_entries(
+            follows.matrix, np.repeat(follows.sizes <= max_follows, follows.sizes)
+        )
         counts = np.bincount(counted.columns, minlength=len(slots))
         hashes, indexes = np.unique(np.append(hashes, slots[counts > 0]), return_inverse=True)
         followers = np.bincount(indexes, np.append(followers, counts[counts > 0])).astype(np.int64)
@@ -91,7 +93,9 @@ def most_followed(context: Context, max_follows: int = INT64_MAX) -> Accounts:
 
 def names_in(context: Context, hashes: I64) -> Names:
     """The ids of the accounts with these hashes, gathered from all partitions."""
-    return Names.union([partition.names.only(hashes) for partition in context.partitions.values()])
+    return Names.union(
+        [partition.names.subset(hashes) for partition in context.partitions.values()]
+    )
 
 
 def numbers_by_slot(context: Context, hashes: I64) -> list[I64]:

@@ -12,17 +12,17 @@ from typing import Self
 
 import numpy as np
 
-from recservice.algorithms.communities.engagement import Activity, Recipe, vectors_of
+from recservice.algorithms.communities.engagement import Activity, ItemVectorParameters, vectors_of
 from recservice.graphs.realtime.item_index import ItemIndex
 from recservice.graphs.realtime.runs import with_items_of
-from recservice.graphs.snapshot.community_model import LEADERS
+from recservice.graphs.snapshot.community_model import TOP_PER_COMMUNITY
 from recservice.kernels.compiler import I64
-from recservice.kernels.hash_table import hashes_of, table_entries, unhashed
+from recservice.kernels.hash_table import hashes_of, keys_of_hashes, table_entries
 from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.vectors import VectorIndex, Vectors
 
 # How many leaders are stored for each community. The spare half moves up as others fall back.
-_KEPT = 2 * LEADERS
+_KEPT = 2 * TOP_PER_COMMUNITY
 _ITEMS_AT_ONCE = 2**17
 _NOTHING = np.zeros(0, np.int64)
 
@@ -32,11 +32,11 @@ class ItemVectors:
     """An inverted index of each community's leaders, and a cache of vectors. Immutable.
 
     A leader takes 16 bytes in the index. A cached vector takes 31 bytes, and 8 for each of its
-    values. The answers depend only on `recipe` and `activity`, and not on the sequence of
+    values. The answers depend only on `parameters` and `activity`, and not on the sequence of
     updates that led there.
     """
 
-    recipe: Recipe
+    parameters: ItemVectorParameters
     activity: Activity
     leaders: InvertedIndex
     layers: tuple[VectorIndex, ...] = ()
@@ -46,10 +46,10 @@ class ItemVectors:
     """
 
     @classmethod
-    def of(cls, recipe: Recipe, activity: Activity) -> Self:
+    def of(cls, parameters: ItemVectorParameters, activity: Activity) -> Self:
         """Compute the vectors of all items in the graph, and index them."""
-        no_leaders = InvertedIndex.of(Vectors.joined([]), recipe.communities, _KEPT)
-        return cls(recipe, activity, no_leaders)._with_items(_items_in(activity.sides.indexes))
+        no_leaders = InvertedIndex.of(Vectors.concatenate([]), parameters.communities, _KEPT)
+        return cls(parameters, activity, no_leaders)._with_items(_items_in(activity.sides.indexes))
 
     def updated(self, activity: Activity, keys: I64) -> Self:
         """The vectors for a later `activity`. Only the items that have changed are computed again.
@@ -62,7 +62,7 @@ class ItemVectors:
             return self
         dropped = _dropped_indexes(self.activity, activity)
         if dropped is None:
-            return self.of(self.recipe, activity)
+            return self.of(self.parameters, activity)
         changes = (
             hashes_of(keys),
             _items_in(dropped),
@@ -71,8 +71,8 @@ class ItemVectors:
         stale = _sorted_distinct(np.concatenate(changes))
         leaders = self.leaders.without(stale) if len(stale) else self.leaders
         new = replace(self, activity=activity, leaders=leaders)._with_items(stale)
-        is_short = new.leaders.are_cut & (np.diff(new.leaders.bounds) < LEADERS)
-        return self.of(self.recipe, activity) if is_short.any() else new
+        is_short = new.leaders.are_truncated & (np.diff(new.leaders.bounds) < TOP_PER_COMMUNITY)
+        return self.of(self.parameters, activity) if is_short.any() else new
 
     def _with_items(self, hashes: I64) -> Self:
         """Compute and add the vectors of these items, which are distinct and are not leaders."""
@@ -80,7 +80,7 @@ class ItemVectors:
         # A batch takes every nth hash and not a range, since a hash table needs its hashes spread
         # out.
         for share in range(shares):
-            vectors = vectors_of(self.recipe, self.activity, hashes[share::shares])
+            vectors = vectors_of(self.parameters, self.activity, hashes[share::shares])
             leaders = leaders.with_vectors(vectors, _KEPT)
             layers = _push_layer(vectors, layers, leaders)
         return replace(self, leaders=leaders, layers=layers)
@@ -98,14 +98,14 @@ class ItemVectors:
             missing = missing[rows < 0]
         if len(missing):
             distinct, rows = np.unique(hashes[missing], return_inverse=True)
-            parts.append(vectors_of(self.recipe, self.activity, distinct).take(rows))
-        found = Vectors.joined(parts).take(np.argsort(np.concatenate([*positions, missing])))
+            parts.append(vectors_of(self.parameters, self.activity, distinct).take(rows))
+        found = Vectors.concatenate(parts).take(np.argsort(np.concatenate([*positions, missing])))
         return found._replace(exponents=found.exponents - self.now)
 
     @property
     def now(self) -> float:
         """The time of the graph's newest event as an exponent: in half-lives since 1970."""
-        return (self.activity.graph.newest_ms or 0) / self.recipe.half_life_ms
+        return (self.activity.graph.newest_ms or 0) / self.parameters.half_life_ms
 
     @property
     def size_bytes(self) -> int:
@@ -124,9 +124,9 @@ def _push_layer(
     parts = [vectors]
     while layers and len(layers[0]) <= 2 * sum(len(part.hashes) for part in parts):
         parts, layers = [*parts, layers[0].vectors], layers[1:]
-    merged = Vectors.joined(parts)
+    merged = Vectors.concatenate(parts)
     if not layers:
-        merged = merged.take(np.flatnonzero(leaders.have(merged.hashes)))
+        merged = merged.take(np.flatnonzero(leaders.has_entries_for(merged.hashes)))
     return VectorIndex.of(merged), *layers
 
 
@@ -155,6 +155,6 @@ def _dropped_indexes(old: Activity, new: Activity) -> list[ItemIndex] | None:
 
 def _items_changed_by_erasure(old: Activity, new: Activity) -> I64:
     """The hashes of the items where the erasure of the item, or of one of its users, changed."""
-    users = unhashed(new.erased_users.unlike(old.erased_users))
+    users = keys_of_hashes(new.erased_users.symmetric_difference(old.erased_users))
     theirs = with_items_of(_NOTHING, new.graph.layout, users, _NOTHING)
-    return np.append(hashes_of(theirs), new.erased_items.unlike(old.erased_items))
+    return np.append(hashes_of(theirs), new.erased_items.symmetric_difference(old.erased_items))

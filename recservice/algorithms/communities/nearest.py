@@ -14,12 +14,16 @@ from recservice.algorithms.communities.scoring import QueryVector
 from recservice.algorithms.walks.neighbours import WalkGraph, worth_at
 from recservice.algorithms.walks.vertices import names_of, put_vertex, vertices_in
 from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter
-from recservice.graphs.realtime.item_index import actor_at, two_sided_at, two_sided_count
-from recservice.graphs.snapshot.community_model import LEADERS, Model
+from recservice.graphs.realtime.item_index import (
+    actor_at,
+    indexed_segment_at,
+    indexed_segment_count,
+)
+from recservice.graphs.snapshot.community_model import TOP_PER_COMMUNITY, Model
 from recservice.graphs.visibility import Visibility, first_offerable, may_visit
 from recservice.kernels.compiler import F64, I64, kernel, step
 from recservice.kernels.grouping import number_distinct, ranks_within
-from recservice.kernels.hash_table import find, hash_of, key_of, unhashed
+from recservice.kernels.hash_table import find, hash_of, key_of, keys_of_hashes
 from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.names import id_of
 from recservice.kernels.sparse import row_numbers
@@ -64,15 +68,15 @@ def _search(
 ) -> Nearest:
     communities = query.vector.matrix.columns
     searched = communities[:SEARCHED_COMMUNITIES].tolist()
-    heads = [index.head(community, LEADERS)["hash"] for community in searched]
+    heads = [index.head(community, TOP_PER_COMMUNITY)["hash"] for community in searched]
     hashes = np.concatenate([_NO_KEYS, *heads])
     # With the excluded keys in front, one pass drops both them and the repeats.
-    firsts, _ = number_distinct(np.append(excluded, unhashed(hashes)))
+    firsts, _ = number_distinct(np.append(excluded, keys_of_hashes(hashes)))
     vectors = vectors_of(hashes[firsts[firsts >= len(excluded)] - len(excluded)])
-    keys, (values, exponents) = unhashed(vectors.hashes), query.compare(vectors)
+    keys, (values, exponents) = keys_of_hashes(vectors.hashes), query.compare(vectors)
     rows = np.flatnonzero(values)
     rows = rows[np.lexsort((keys[rows], -np.log2(values[rows]) - exponents[rows]))]
-    is_cut = len(communities) > SEARCHED_COMMUNITIES or LEADERS in map(len, heads)
+    is_cut = len(communities) > SEARCHED_COMMUNITIES or TOP_PER_COMMUNITY in map(len, heads)
     return Nearest(query, vectors, rows, keys[rows], is_cut)
 
 
@@ -102,8 +106,8 @@ def first_with_event(
 @step
 def _segment_with_match(walk_graph: WalkGraph, item: int) -> int:
     """The number of the newest segment with a matching event on the item, or -1."""
-    for number in range(two_sided_count(walk_graph.graph) - 1, -1, -1):
-        items = two_sided_at(walk_graph.graph, number).items
+    for number in range(indexed_segment_count(walk_graph.graph) - 1, -1, -1):
+        items = indexed_segment_at(walk_graph.graph, number).items
         start, end = find(items.table, hash_of(item))
         for entry in range(start, end):
             if worth_at(walk_graph, True, number, entry) != NO_MATCH and may_visit(
@@ -120,7 +124,7 @@ def _first_matching(walk_graph: WalkGraph, keys: I64, limit: int) -> tuple[I64, 
     for i in range(len(keys)):
         number = _segment_with_match(walk_graph, keys[i]) if count < room else -1
         if number >= 0:
-            names = two_sided_at(walk_graph.graph, number).segment.names
+            names = indexed_segment_at(walk_graph.graph, number).segment.names
             put_vertex(vertices, count, id_of(names, keys[i]))
             indexes[count], count = i, count + 1
     return indexes[:count], vertices[:count]

@@ -5,7 +5,7 @@ import numpy as np
 from recservice.algorithms.communities.follows import followers_of, follows_in, slots_of
 from recservice.graphs.snapshot.context import Context
 from recservice.kernels.compiler import I64
-from recservice.kernels.sparse import Truncation, only, product, sparse, unit_rows
+from recservice.kernels.sparse import Truncation, keep_entries, product, sparse, unit_rows
 from recservice.kernels.vectors import VectorIndex, Vectors
 
 INTEREST_TRUNCATION = Truncation(32, 0.1)
@@ -23,7 +23,7 @@ def interests_in(context: Context, members: VectorIndex, count: int, number: int
     memberships = members.get(slots_of(partition.influencers)[0]).matrix
     return Vectors.of(
         hashes, unit_rows(product(follows, memberships, count, INTEREST_TRUNCATION))
-    ).filled()
+    ).non_empty()
 
 
 def influences_of(context: Context, interests: VectorIndex, count: int, accounts: I64) -> Vectors:
@@ -33,6 +33,6 @@ def influences_of(context: Context, interests: VectorIndex, count: int, accounts
     """
     bounds, users = followers_of(context, accounts)
     rows = interests.rows_of(users)
-    followers = only(sparse(bounds, rows, np.ones(len(rows), np.float32)), rows >= 0)
+    followers = keep_entries(sparse(bounds, rows, np.ones(len(rows), np.float32)), rows >= 0)
     sums = product(followers, interests.vectors.matrix, count, INFLUENCE_TRUNCATION)
-    return Vectors.of(accounts, sums).filled()
+    return Vectors.of(accounts, sums).non_empty()

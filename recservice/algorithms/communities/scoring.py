@@ -14,7 +14,7 @@ from recservice.kernels.compiler import F64, I64, INT64_MAX
 from recservice.kernels.hash_table import hashes_of
 from recservice.kernels.sparse import (
     dots_and_lengths,
-    only,
+    keep_entries,
     product,
     row_numbers,
     sparse,
@@ -81,4 +81,4 @@ def influences_of(model: Model, visibility: Visibility, keys: I64) -> Vectors:
     """The accounts' influence vectors. An account that the user may not see gets an empty one."""
     hashes, matrix, exponents = model.influences.get(hashes_of(keys))
     is_kept = may_visit_each(visibility, keys)[row_numbers(matrix)]
-    return Vectors(hashes, only(matrix, is_kept), exponents)
+    return Vectors(hashes, keep_entries(matrix, is_kept), exponents)

@@ -25,14 +25,14 @@ from recservice.kernels.hash_table import find, hash_at, range_at
 from recservice.kernels.memory import Bytes
 from recservice.kernels.random import uniform
 from recservice.kernels.sparse import (
+    RowAccumulator,
     Sparse,
-    Sums,
     add,
     bounds_of,
     finish_row,
+    finished_rows,
     from_entries,
-    new_sums,
-    result_of,
+    new_accumulator,
     row_numbers,
     sparse,
 )
@@ -40,7 +40,7 @@ from recservice.kernels.sparse import (
 _ABOVE_ZERO = 1e-30
 
 
-class Likeness(NamedTuple):
+class SimilaritySettings(NamedTuple):
     threshold: float = 0.02  # The lowest cosine that makes two accounts neighbours.
     neighbours: int = 200  # The most neighbours that one account lists.
     max_followers: int = 20_000
@@ -62,7 +62,7 @@ class _AccountNumbers(NamedTuple):
 class AccountSimilarity:
     """Finds the most similar accounts among `accounts`. Immutable, so any thread may call it."""
 
-    def __init__(self, context: Context, accounts: Accounts, settings: Likeness) -> None:
+    def __init__(self, context: Context, accounts: Accounts, settings: SimilaritySettings) -> None:
         self._context, self._accounts, self._settings = context, accounts, settings
         parts = [each.astype(np.int32) for each in numbers_by_slot(context, accounts.hashes)]
         numbers = np.concatenate(parts) % (len(accounts.hashes) + 1)
@@ -77,7 +77,7 @@ class AccountSimilarity:
 
 @step
 def _add_follows(
-    sums: Sums,
+    sums: RowAccumulator,
     count: int,
     partition: ContextLayout,
     numbers: _AccountNumbers,
@@ -100,14 +100,16 @@ def _neighbours(
     accounts: Accounts,
     numbers: _AccountNumbers,
     scales: F64,
-    settings: Likeness,
+    settings: SimilaritySettings,
     rows: I64,
 ) -> Sparse:
     """Gustavson's sparse matrix product, a row at a time, keeping each row's largest cosines.
 
     `scales` has 1 / sqrt(followers) for each account, and 0 for those that are not compared.
     """
-    sums = new_sums(len(rows), len(scales), settings.neighbours, len(rows) * settings.neighbours)
+    sums = new_accumulator(
+        len(rows), len(scales), settings.neighbours, len(rows) * settings.neighbours
+    )
     for row in range(len(rows)):
         own, count = rows[row], ZERO
         account, share = accounts.hashes[own], settings.max_followers / accounts.followers[own]
@@ -127,7 +129,7 @@ def _neighbours(
         for other in sums.touched[:count]:
             sums.totals[other] = min(sums.totals[other] * scale * scales[other], 1.0)
         finish_row(sums, count, row, max(settings.threshold, _ABOVE_ZERO))
-    return result_of(sums)
+    return finished_rows(sums)
 
 
 def undirected(parts: Sequence[tuple[I64, Sparse]], count: int) -> Sparse:

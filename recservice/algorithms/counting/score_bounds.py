@@ -16,7 +16,14 @@ import numpy as np
 
 from recservice.graphs.realtime.edges import action_at, target_at, time_at
 from recservice.graphs.realtime.event_filter import EventFilter, is_plain
-from recservice.graphs.realtime.runs import END, OWNER, SEGMENT, START, edge_count, load_ahead
+from recservice.graphs.realtime.runs import (
+    END,
+    OWNER,
+    SEGMENT,
+    START,
+    edge_count,
+    prefetch_later_runs,
+)
 from recservice.graphs.realtime.view import segment_at
 from recservice.kernels.compiler import F64, I64, INT64_MAX, kernel, step
 from recservice.kernels.hash_table import quick_hash_of
@@ -85,7 +92,7 @@ def score_bounds_of(
     buckets, shares = np.empty(count, np.uint32), np.empty(count)
     size = np.uint64(_BUCKETS_PER_EDGE * count)
     for run in range(len(runs)):
-        load_ahead(graph, runs, run)
+        prefetch_later_runs(graph, runs, run)
         events, weight = segment_at(graph, runs[run, SEGMENT]).events, weights[runs[run, OWNER]]
         for edge in range(runs[run, START], runs[run, END]):
             buckets[at], shares[at] = _bucket_of(target_at(events, edge), size), weight
@@ -149,7 +156,7 @@ def runs_with_items(graph: Bytes, runs: I64, items: I64) -> I64:
         is_wanted[_bucket_of(item, size)] = 1
     kept = np.empty((len(runs), 4), np.int64)
     for run in range(len(runs)):
-        load_ahead(graph, runs, run)
+        prefetch_later_runs(graph, runs, run)
         events, edge = segment_at(graph, runs[run, SEGMENT]).events, runs[run, START]
         while edge < runs[run, END] and not is_wanted[_bucket_of(target_at(events, edge), size)]:
             edge += 1

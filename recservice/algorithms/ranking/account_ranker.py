@@ -9,8 +9,8 @@ from recservice.algorithms.communities.nearest import nearest_accounts
 from recservice.algorithms.communities.scoring import QueryVector, interest_of
 from recservice.algorithms.ranking.account_signals import AccountSignals, account_signals
 from recservice.algorithms.walks.account_scores import AccountSearch, ScoredAccounts
-from recservice.algorithms.walks.followers import built_degrees, follow_the_user
-from recservice.algorithms.walks.top_accounts import best_of
+from recservice.algorithms.walks.followers import are_followers_of_user, snapshot_degrees
+from recservice.algorithms.walks.top_accounts import top_vertices
 from recservice.algorithms.walks.vertices import KEY
 from recservice.graphs.snapshot.community_model import KIND as MODEL_KIND
 from recservice.graphs.snapshot.community_model import Model
@@ -70,8 +70,8 @@ def candidates_for(search: AccountSearch, model: Model | None, depth: int = DEPT
     found = account_signals(search, by_communities)
     around = ScoredAccounts(found.follows, found.influencers, np.zeros(len(found.follows.vertices)))
     scored = (around._replace(scores=found.scores[name]) for name in _SOURCES)
-    tops = [best_of(visibility, each, _NO_KEYS, depth) for each in scored]
-    places = np.unique(np.concatenate([found.guests, *tops])) if found.influencers else _NO_KEYS
+    tops = [top_vertices(visibility, each, _NO_KEYS, depth) for each in scored]
+    places = np.unique(np.concatenate([found.extras, *tops])) if found.influencers else _NO_KEYS
     features, keys = _features(search, found, places), found.follows.vertices[places, KEY]
     features["affinity"] = features["influence"] = np.zeros(len(places))
     if model:
@@ -84,13 +84,13 @@ def candidates_for(search: AccountSearch, model: Model | None, depth: int = DEPT
 def _features(search: AccountSearch, found: AccountSignals, places: I64) -> dict[str, F64]:
     vertices, ones = found.follows.vertices[places], np.ones(len(places))
     features = {name: scores[places] for name, scores in found.scores.items() if name != "is_fan"}
-    followers, influencers = built_degrees(search.scope.layout, vertices[:, KEY].copy())
+    followers, influencers = snapshot_degrees(search.scope.layout, vertices[:, KEY].copy())
     popularity, own = np.maximum(followers, 1), max(found.influencers, 1)
     features["co_follower_cosine"] = features.pop("co_followers") / np.sqrt(popularity) / own
     for name in ("similar_to_followings", "common_neighbours", "peers", "closest_peers"):
         features[f"{name}_by_followers"] = features[name] / popularity
     features |= {f"{name}_relative": _relative(features[name]) for name in _RELATIVE}
-    follows_back = follow_the_user(search.visibility, vertices).astype(np.float64)
+    follows_back = are_followers_of_user(search.visibility, vertices).astype(np.float64)
     reciprocity = (found.reciprocated + 0.5) / (found.fans + 1)
     taste = np.log(found.popularities).sum() / own
     return features | {

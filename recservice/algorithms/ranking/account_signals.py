@@ -15,8 +15,8 @@ from recservice.algorithms.walks.account_scores import (
     salsa_scores,
     subgraph_around,
 )
-from recservice.algorithms.walks.followers import built_degrees, sample_followers
-from recservice.algorithms.walks.follows import Follows, passed_on
+from recservice.algorithms.walks.followers import sample_followers, snapshot_degrees
+from recservice.algorithms.walks.follows import FollowSubgraph, sum_along_edges
 from recservice.algorithms.walks.vertices import KEY, distinct_vertices
 from recservice.kernels.compiler import F64, I64
 
@@ -27,11 +27,11 @@ _FIT_ROUNDS = 6  # Iterations of conjugate gradients.
 class AccountSignals(NamedTuple):
     """Scores for a subgraph's vertices. Vertex 0 is the user, and their influencers come next."""
 
-    follows: Follows
+    follows: FollowSubgraph
     influencers: int  # How many influencers the user has in the subgraph.
     scores: dict[str, F64]
     """Each signal's score for every vertex. Stored rankers name these keys, so never change one."""
-    guests: I64
+    extras: I64
     """The indexes of the accounts that the caller asked to have among the vertices."""
     popularities: F64
     """How many followers each influencer has in the snapshot, but at least 1."""
@@ -40,22 +40,22 @@ class AccountSignals(NamedTuple):
     fans: int  # How many fans were sampled.
 
 
-def account_signals(search: AccountSearch, guests: I64) -> AccountSignals:
-    """Compute all signals. `guests` are more accounts to include among the vertices."""
-    own, seed = own_follows(search), search.walking.seed
+def account_signals(search: AccountSearch, extras: I64) -> AccountSignals:
+    """Compute all signals. `extras` are more accounts to include among the vertices."""
+    own, seed = own_follows(search), search.walk_settings.seed
     members, visits = own_circle(search, own)
     popularities = np.maximum(
-        built_degrees(search.scope.layout, own.vertices[1:, KEY].copy())[0], 1
+        snapshot_degrees(search.scope.layout, own.vertices[1:, KEY].copy())[0], 1
     )
     peers, similarities = _peers(search, own)
     fans, _ = sample_followers(search.scope, search.visibility, search.user, search.hubs // 2, seed)
     groups = members[: search.hubs // 2], peers[: search.hubs], fans
-    others = members, peers, guests
+    others = members, peers, extras
     follows, hubs, known = subgraph_around(
         search, own, np.concatenate(groups), np.concatenate(others)
     )
     circle, _, fans = np.split(hubs, np.cumsum(list(map(len, groups[:-1]))))
-    members, peers, guests = np.split(known, np.cumsum(list(map(len, others[:-1]))))
+    members, peers, extras = np.split(known, np.cumsum(list(map(len, others[:-1]))))
     graph = _Graph(follows)
     own_weights = graph.dense(own.targets, own.weights / (own.weights.max(initial=0) or 1))
     is_fan = graph.dense(fans, 1)
@@ -83,11 +83,11 @@ def account_signals(search: AccountSearch, guests: I64) -> AccountSignals:
     }
     reciprocated = int(is_fan[own.targets].sum())
     return AccountSignals(
-        follows, len(own.targets), scores, guests, popularities, reciprocated, len(fans)
+        follows, len(own.targets), scores, extras, popularities, reciprocated, len(fans)
     )
 
 
-def _peers(search: AccountSearch, own: Follows) -> tuple[I64, F64]:
+def _peers(search: AccountSearch, own: FollowSubgraph) -> tuple[I64, F64]:
     """A sample of the followers of the user's influencers, and their similarities, highest first.
 
     A peer gains from each influencer's sample that they are in, and gains more from a small sample.
@@ -95,7 +95,7 @@ def _peers(search: AccountSearch, own: Follows) -> tuple[I64, F64]:
     influencers = own.vertices[1 : 1 + search.hubs]
     each = min(_SAMPLES_PER_PEER * search.hubs // max(len(influencers), 1), search.hubs)
     sample, followed_rows = sample_followers(
-        search.scope, search.visibility, influencers, each, search.walking.seed
+        search.scope, search.visibility, influencers, each, search.walk_settings.seed
     )
     peers, indexes = distinct_vertices(sample)
     similarities = np.bincount(
@@ -108,7 +108,7 @@ def _peers(search: AccountSearch, own: Follows) -> tuple[I64, F64]:
 class _Graph:
     """Products of a vector, with a value for each vertex, and a subgraph's unweighted adjacency."""
 
-    def __init__(self, follows: Follows) -> None:
+    def __init__(self, follows: FollowSubgraph) -> None:
         self._sources, self._targets = follows.sources, follows.targets
         self.degrees = np.maximum(np.bincount(follows.sources, None, len(follows.vertices)), 1.0)
 
@@ -120,11 +120,11 @@ class _Graph:
 
     def forward(self, values: F64) -> F64:
         """For each account, the sum of the values of its followers."""
-        return passed_on(values, self._sources, self._targets)
+        return sum_along_edges(values, self._sources, self._targets)
 
     def backward(self, values: F64) -> F64:
         """For each account, the sum of the values of those that it follows. The user gets 0."""
-        sums = passed_on(values, self._targets, self._sources)
+        sums = sum_along_edges(values, self._targets, self._sources)
         sums[0] = 0
         return sums
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from recservice.algorithms.walks.circle import Circle, WalkSettings, circle_of
-from recservice.algorithms.walks.followers import follow_the_user, sample_followers
-from recservice.algorithms.walks.follows import Follows, follows_of
+from recservice.algorithms.walks.followers import are_followers_of_user, sample_followers
+from recservice.algorithms.walks.follows import FollowSubgraph, follow_subgraph_of
 from recservice.algorithms.walks.vertices import distinct_vertices
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.visibility import Visibility
@@ -30,7 +30,7 @@ class AccountSearch(NamedTuple):
     visibility: Visibility
     user: I64
     """The user, as a list of one vertex."""
-    walking: WalkSettings
+    walk_settings: WalkSettings
     hubs: int  # The most hubs to use.
     check: Callable[[], None]
     """Raises once the deadline has passed."""
@@ -42,19 +42,21 @@ class ScoredAccounts(NamedTuple):
     Vertex 0 is the user. The user's influencers come next, the strongest first.
     """
 
-    follows: Follows
+    follows: FollowSubgraph
     influencers: int  # How many influencers the user has in the subgraph.
     scores: F64
 
 
-def own_follows(search: AccountSearch) -> Follows:
+def own_follows(search: AccountSearch) -> FollowSubgraph:
     """The subgraph of the user's own follows, to which `max_follows` does not apply."""
-    return follows_of(search.visibility, search.user, np.arange(1), search.walking.max_follows, 1)
+    return follow_subgraph_of(
+        search.visibility, search.user, np.arange(1), search.walk_settings.max_follows, 1
+    )
 
 
 def subgraph_around(
-    search: AccountSearch, own: Follows, hubs: I64, others: I64
-) -> tuple[Follows, I64, I64]:
+    search: AccountSearch, own: FollowSubgraph, hubs: I64, others: I64
+) -> tuple[FollowSubgraph, I64, I64]:
     """The subgraph of the follows of the user, the user's influencers and the `hubs`.
 
     The `others` become vertices too, but their follows are not read. Also returns the indexes of
@@ -67,12 +69,14 @@ def subgraph_around(
     # influencers, who give only the reasons.
     listed = np.concatenate([indexes[:1], indexes[first:last], indexes[1:first]])
     rows = listed[number_distinct(listed)[0]]
-    follows = follows_of(search.visibility, known, rows, search.walking.max_follows, uncapped=1)
+    follows = follow_subgraph_of(
+        search.visibility, known, rows, search.walk_settings.max_follows, uncapped=1
+    )
     return follows, indexes[first:last], indexes[last:]
 
 
-def own_circle(search: AccountSearch, own: Follows) -> Circle:
-    return circle_of(search.visibility, own, np.ones(1), search.walking, search.check)
+def own_circle(search: AccountSearch, own: FollowSubgraph) -> Circle:
+    return circle_of(search.visibility, own, np.ones(1), search.walk_settings, search.check)
 
 
 def _salsa(search: AccountSearch) -> tuple[ScoredAccounts, F64]:
@@ -84,7 +88,7 @@ def _salsa(search: AccountSearch) -> tuple[ScoredAccounts, F64]:
     return ScoredAccounts(follows, len(own.targets), scores), hub_scores
 
 
-def salsa_scores(follows: Follows, hubs: I64, visits: F64) -> tuple[F64, F64]:
+def salsa_scores(follows: FollowSubgraph, hubs: I64, visits: F64) -> tuple[F64, F64]:
     """Personalized SALSA. Returns each vertex's authority score and its hub score.
 
     In each round, scores pass from the hubs to the accounts that they follow, and back. Then 70% of
@@ -142,7 +146,7 @@ def similar_to_followings(search: AccountSearch) -> ScoredAccounts:
     influencers = own.vertices[1 : 1 + search.hubs]
     each = search.hubs // max(len(influencers), 1)
     sample, followed_rows = sample_followers(
-        search.scope, search.visibility, influencers, each, search.walking.seed
+        search.scope, search.visibility, influencers, each, search.walk_settings.seed
     )
     follows, hubs, _ = subgraph_around(search, own, sample, sample[:0])
     hub_scores = np.zeros(len(follows.vertices))
@@ -171,5 +175,5 @@ def closure(search: AccountSearch) -> ScoredAccounts:
     """The scores of `common_neighbours`, kept only for accounts that follow the user."""
     scored = common_neighbours(search)
     search.check()
-    closes = follow_the_user(search.visibility, scored.follows.vertices)
+    closes = are_followers_of_user(search.visibility, scored.follows.vertices)
     return scored._replace(scores=scored.scores * closes)

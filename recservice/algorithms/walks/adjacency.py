@@ -11,7 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.graphs.realtime.item_index import may_have, two_sided_at, two_sided_count
+from recservice.graphs.realtime.item_index import (
+    bloom_may_contain,
+    indexed_segment_at,
+    indexed_segment_count,
+)
 from recservice.kernels.compiler import I64, ZERO, kernel, step
 from recservice.kernels.hash_table import find, prefetch_probe
 from recservice.kernels.memory import Bytes, prefetch
@@ -40,8 +44,8 @@ class LocatedRuns(NamedTuple):
 
 @step
 def adjacency_at(graph: Bytes, number: int, from_items: bool) -> Adjacency:
-    """The index of the segment with this number. `graph` is the layout of a `TwoSidedView`."""
-    segment, _, items, _ = two_sided_at(graph, number)
+    """The index of the segment with this number. `graph` is the layout of a `ItemIndexedView`."""
+    segment, _, items, _ = indexed_segment_at(graph, number)
     if from_items:
         return Adjacency(items.table, items.actors, 8 + ZERO)
     return Adjacency(segment.events.table, segment.events.rows, segment.events.shape.row_bytes)
@@ -55,16 +59,16 @@ def locate_entries(graph: Bytes, from_items: bool, vertices: I64) -> LocatedRuns
     items. Both lists are filled by branchless append: write the row, then count it only if it is
     wanted.
     """
-    runs = np.empty((len(vertices), two_sided_count(graph) + 1, 3), np.int64)
+    runs = np.empty((len(vertices), indexed_segment_count(graph) + 1, 3), np.int64)
     run_counts, entry_counts = np.zeros(len(vertices), np.int64), np.zeros(len(vertices), np.int64)
     likely = np.empty(len(vertices), np.int64)
-    for number in range(two_sided_count(graph)):
+    for number in range(indexed_segment_count(graph)):
         table = adjacency_at(graph, number, from_items).table
-        sieve = two_sided_at(graph, number).items.sieve
+        bloom_filter = indexed_segment_at(graph, number).items.bloom_filter
         size = 0
         for v in range(len(vertices)):
             likely[size] = v
-            size += not from_items or may_have(sieve, vertices[v])
+            size += not from_items or bloom_may_contain(bloom_filter, vertices[v])
         for i in range(min(_AHEAD, size)):
             prefetch_probe(table, vertices[likely[i]])
         for i in range(size):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.walks.follows import Follows, surely_follows_more_than
+from recservice.algorithms.walks.follows import FollowSubgraph, surely_follows_more_than
 from recservice.algorithms.walks.vertices import (
     KEY,
     distinct_vertices,
@@ -17,14 +17,14 @@ from recservice.algorithms.walks.vertices import (
     put_vertex,
 )
 from recservice.graphs.influencers import change_count, current_influencers
-from recservice.graphs.network.live_follows import SPELLING_BYTES
-from recservice.graphs.network.user_follows import UserFollows, has_changes, id_among
+from recservice.graphs.network.live_follows import ID_BUFFER_BYTES
+from recservice.graphs.network.user_follows import UserFollows, has_changes, id_in_follows
 from recservice.graphs.snapshot.context import influencer_at, weight_number_at
 from recservice.graphs.visibility import Visibility, may_visit
 from recservice.kernels.compiler import F64, I64, kernel
 from recservice.kernels.hash_table import find, hash_at, key_of
 from recservice.kernels.memory import load_f64
-from recservice.kernels.random import by_weight, uniform
+from recservice.kernels.random import uniform, weighted_index
 
 # The kernel returns after this much work, so that the deadline can be checked. Listing one follow
 # is one unit of work, and a step costs `_STEP_WORK` units besides.
@@ -48,9 +48,9 @@ class Circle(NamedTuple):
 
 def circle_of(
     visibility: Visibility,
-    start_follows: Follows,
+    start_follows: FollowSubgraph,
     weights: F64,
-    walking: WalkSettings,
+    walk_settings: WalkSettings,
     check_deadline: Callable[[], None],
 ) -> Circle:
     """Walk from the sources of `start_follows`, which are drawn by their `weights`.
@@ -64,17 +64,17 @@ def circle_of(
     if not len(running_sums) or not running_sums[-1] > 0:
         return Circle(start_follows.vertices[:0], np.zeros(0))
     first_steps = start_follows.vertices[start_follows.targets]
-    path = np.empty((walking.steps, 3), np.int64)
+    path = np.empty((walk_settings.steps, 3), np.int64)
     done = 0
-    while done < walking.steps:
+    while done < walk_settings.steps:
         check_deadline()
-        done = _walk(visibility, first_steps, running_sums, walking, path, done)
+        done = _walk(visibility, first_steps, running_sums, walk_settings, path, done)
     vertices, indexes = distinct_vertices(path)
     visits = np.bincount(indexes)
     order = np.lexsort((vertices[:, KEY], -visits))[
-        : np.count_nonzero(visits >= walking.min_visits)
+        : np.count_nonzero(visits >= walk_settings.min_visits)
     ]
-    return Circle(vertices[order], visits[order] / walking.steps)
+    return Circle(vertices[order], visits[order] / walk_settings.steps)
 
 
 @kernel
@@ -103,7 +103,7 @@ def _next_account(
     listed = end - start + change_count(user_follows)
     if not 0 < len(keys) <= max_follows or not weights[-1] > 0:
         return False, 0, listed
-    return True, keys[by_weight(weights, share)], listed
+    return True, keys[weighted_index(weights, share)], listed
 
 
 @kernel
@@ -111,7 +111,7 @@ def _walk(
     visibility: Visibility,
     first_steps: I64,
     running_sums: F64,
-    walking: WalkSettings,
+    walk_settings: WalkSettings,
     path: I64,
     done: int,
 ) -> int:
@@ -121,19 +121,19 @@ def _walk(
     draws one of `first_steps` by the `running_sums` of their weights. Random numbers are
     counter-based, so the path does not depend on where the calls end.
     """
-    id_buffer, work = np.empty(SPELLING_BYTES, np.uint8), 0
+    id_buffer, work = np.empty(ID_BUFFER_BYTES, np.uint8), 0
     for i in range(done, len(path)):
         if work > _WORK_PER_CALL:
             return i
         work += _STEP_WORK
-        if i and uniform(walking.seed, 3 * i) >= walking.reset_probability:
+        if i and uniform(walk_settings.seed, 3 * i) >= walk_settings.reset_probability:
             user_follows = follows_of_account(visibility.scope, id_at(path, i - 1), id_buffer)
-            share = uniform(walking.seed, 3 * i + 1)
-            is_found, key, listed = _next_account(user_follows, walking.max_follows, share)
+            share = uniform(walk_settings.seed, 3 * i + 1)
+            is_found, key, listed = _next_account(user_follows, walk_settings.max_follows, share)
             work += listed
             if is_found and may_visit(visibility, key):
-                put_vertex(path, i, id_among(user_follows, key))
+                put_vertex(path, i, id_in_follows(user_follows, key))
                 continue
-        first_step = by_weight(running_sums, uniform(walking.seed, 3 * i + 2))
+        first_step = weighted_index(running_sums, uniform(walk_settings.seed, 3 * i + 2))
         put_vertex(path, i, id_at(first_steps, first_step))
     return len(path)

@@ -9,9 +9,9 @@ the followers are divided among the lists.
 import numpy as np
 
 from recservice.algorithms.walks.vertices import KEY, follows_of_account, id_at, put_vertex
-from recservice.graphs.network.live_follows import SPELLING_BYTES, piece_at, piece_count
+from recservice.graphs.network.live_follows import ID_BUFFER_BYTES, piece_at, piece_count
 from recservice.graphs.network.scope import Scope, scope_at
-from recservice.graphs.network.user_follows import is_among
+from recservice.graphs.network.user_follows import is_following
 from recservice.graphs.realtime.edges import target_at
 from recservice.graphs.snapshot.context import follower_at, partition_at, partition_count
 from recservice.graphs.visibility import Visibility, may_see_account
@@ -19,7 +19,7 @@ from recservice.kernels.compiler import F64, I64, Flags, kernel, step
 from recservice.kernels.hash_table import Range, find, hash_at, hash_of, key_of, prefetch_probe
 from recservice.kernels.memory import Bytes
 from recservice.kernels.names import Id, id_of
-from recservice.kernels.random import draw
+from recservice.kernels.random import random_bits
 
 _AHEAD = 8  # How many look-ups ahead to prefetch.
 _MAX_TRIES_PER_FOLLOWER = 8  # Bounds the work where most entries are hidden or have unfollowed.
@@ -115,11 +115,11 @@ def _sample(
     cursors = np.empty((partition_count(partitions) + piece_count(pieces), 5), np.int64)
     found = np.empty((len(accounts) * per_account, 3), np.int64)
     followed_rows = np.empty(len(accounts) * per_account, np.int64)
-    id_buffer, count = np.empty(SPELLING_BYTES, np.uint8), 0
+    id_buffer, count = np.empty(ID_BUFFER_BYTES, np.uint8), 0
     for row in range(len(accounts)):
         account, full = hash_of(accounts[row, KEY]), count + per_account
         # No one follows themselves, so the account's own hash can stand for "no previous follower".
-        start_hash, previous = draw(seed, account), account
+        start_hash, previous = random_bits(seed, account), account
         _seek_cursors(partitions, pieces, account, start_hash, cursors)
         for _ in range(per_account * _MAX_TRIES_PER_FOLLOWER):
             number = _next_list(cursors, start_hash)
@@ -131,14 +131,16 @@ def _sample(
                 put_vertex(found, count, name)
                 followed_rows[count] = row
                 # Branchless append. The lists still have followers who have since unfollowed.
-                count += is_among(follows_of_account(visibility.scope, name, id_buffer), account)
+                count += is_following(
+                    follows_of_account(visibility.scope, name, id_buffer), account
+                )
             previous = follower
             _advance(partitions, pieces, cursors, number)
     return found[:count], followed_rows[:count]
 
 
 @kernel
-def built_degrees(scope: Bytes, keys: I64) -> tuple[F64, F64]:
+def snapshot_degrees(scope: Bytes, keys: I64) -> tuple[F64, F64]:
     """For each account's key, its numbers of followers and of influencers in the snapshot."""
     partitions = scope_at(scope, 0).context.partitions
     followers, influencers = np.zeros(len(keys)), np.zeros(len(keys))
@@ -156,10 +158,10 @@ def built_degrees(scope: Bytes, keys: I64) -> tuple[F64, F64]:
 
 
 @kernel
-def follow_the_user(visibility: Visibility, accounts: I64) -> Flags:
+def are_followers_of_user(visibility: Visibility, accounts: I64) -> Flags:
     """For each of these vertices, whether that account follows the user who asks."""
-    flags, id_buffer = np.empty(len(accounts), np.bool_), np.empty(SPELLING_BYTES, np.uint8)
+    flags, id_buffer = np.empty(len(accounts), np.bool_), np.empty(ID_BUFFER_BYTES, np.uint8)
     for row in range(len(accounts)):
         user_follows = follows_of_account(visibility.scope, id_at(accounts, row), id_buffer)
-        flags[row] = is_among(user_follows, visibility.user)
+        flags[row] = is_following(user_follows, visibility.user)
     return flags

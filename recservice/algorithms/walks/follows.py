@@ -11,8 +11,8 @@ from recservice.algorithms.walks.vertices import (
     put_vertex,
 )
 from recservice.graphs.influencers import change_count, current_influencers
-from recservice.graphs.network.live_follows import SPELLING_BYTES
-from recservice.graphs.network.user_follows import UserFollows, id_among
+from recservice.graphs.network.live_follows import ID_BUFFER_BYTES
+from recservice.graphs.network.user_follows import UserFollows, id_in_follows
 from recservice.graphs.visibility import Visibility, may_visit
 from recservice.kernels.compiler import F64, I64, kernel, step
 from recservice.kernels.hash_table import find
@@ -23,7 +23,7 @@ MAX_EDGES = 500_000  # The most follows that one subgraph holds.
 _SPARE_CHANGES = 1000
 
 
-class Follows(NamedTuple):
+class FollowSubgraph(NamedTuple):
     """An edge list: edge `i` leads from `vertices[sources[i]]` to `vertices[targets[i]]`.
 
     A vertex and an edge each take 24 bytes. It belongs to one query, and is not changed once built.
@@ -52,7 +52,7 @@ class Follows(NamedTuple):
 
 
 @kernel
-def passed_on(values: F64, origins: I64, ends: I64) -> F64:
+def sum_along_edges(values: F64, origins: I64, ends: I64) -> F64:
     """For each vertex, the sum of `values[origins[i]]` over the edges `i` that end there."""
     sums = np.zeros(len(values))
     for edge in range(len(origins)):
@@ -60,9 +60,9 @@ def passed_on(values: F64, origins: I64, ends: I64) -> F64:
     return sums
 
 
-def follows_of(
+def follow_subgraph_of(
     visibility: Visibility, known: I64, rows: I64, max_follows: int, uncapped: int = 0
-) -> Follows:
+) -> FollowSubgraph:
     """The subgraph of the follows of the accounts `known[rows]`.
 
     The `known` vertices must be distinct. They keep their indexes, and newly found accounts come
@@ -71,7 +71,7 @@ def follows_of(
     """
     found, sources, weights, is_cut = _list_follows(visibility, known[rows], max_follows, uncapped)
     vertices, indexes = distinct_vertices(np.concatenate([known, found]))
-    return Follows(vertices, rows[sources], indexes[len(known) :], weights, is_cut)
+    return FollowSubgraph(vertices, rows[sources], indexes[len(known) :], weights, is_cut)
 
 
 @step
@@ -91,7 +91,7 @@ def _list_follows(
 ) -> tuple[I64, I64, F64, bool]:
     """Returns each edge's target vertex, source row and weight, and whether edges were cut off."""
     found, sources = np.empty((MAX_EDGES, 3), np.int64), np.empty(MAX_EDGES, np.int64)
-    weights, id_buffer = np.empty(MAX_EDGES, np.float64), np.empty(SPELLING_BYTES, np.uint8)
+    weights, id_buffer = np.empty(MAX_EDGES, np.float64), np.empty(ID_BUFFER_BYTES, np.uint8)
     count, is_cut = 0, False
     for source in range(len(accounts)):
         account, is_capped = id_at(accounts, source), source >= uncapped
@@ -104,7 +104,7 @@ def _list_follows(
         for i in range(0 if is_capped and len(keys) > max_follows else len(keys)):
             is_cut |= count == MAX_EDGES
             if not is_cut and may_visit(visibility, keys[i]):
-                put_vertex(found, count, id_among(user_follows, keys[i]))
+                put_vertex(found, count, id_in_follows(user_follows, keys[i]))
                 sources[count], weights[count] = source, own_weights[i]
                 count += 1
     return found[:count], sources[:count], weights[:count], is_cut

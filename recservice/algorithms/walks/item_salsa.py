@@ -16,7 +16,7 @@ import numpy as np
 
 from recservice.algorithms.walks.neighbours import Neighbours, WalkGraph, neighbours_in_parts
 from recservice.kernels.compiler import F64, I64, kernel
-from recservice.kernels.random import draw
+from recservice.kernels.random import random_bits
 
 VISIT = np.dtype(
     [
@@ -33,7 +33,7 @@ VISIT = np.dtype(
 _VERTEX_WORK, _STEP_WORK = 300, 50_000
 
 
-class Plan(NamedTuple):
+class WalkPlan(NamedTuple):
     walks: int
     rounds: int
     """How many items each walk visits."""
@@ -47,7 +47,7 @@ class Plan(NamedTuple):
         return self.walks * beginnings * (1 - reset) ** depth
 
 
-class Starts(NamedTuple):
+class WalkStarts(NamedTuple):
     """The users at whom walks begin, and begin again after a reset."""
 
     users: I64  # Hashes.
@@ -57,7 +57,7 @@ class Starts(NamedTuple):
 class WalkResult(NamedTuple):
     visits: Any  # An array of `VISIT`.
     work: int
-    forgone: float
+    skipped_visits: float
     """How many of the planned visits were not made, because `max_work` was reached."""
 
 
@@ -76,8 +76,8 @@ class _StepResult(NamedTuple):
 
 def walk(
     walk_graph: WalkGraph,
-    starts: Starts,
-    plan: Plan,
+    starts: WalkStarts,
+    plan: WalkPlan,
     max_work: int,
     check_deadline: Callable[[], None],
 ) -> WalkResult:
@@ -121,8 +121,8 @@ def _step(
 
 @kernel
 def _seed_of(seed: int, number: int) -> int:
-    """The seed for the step with this number. It is a kernel so that Python can call `draw`."""
-    return draw(seed, number)
+    """The seed for the step with this number. It is a kernel so that Python can call `random_bits`."""
+    return random_bits(seed, number)
 
 
 def _rounding_offset(seed: int) -> float:
@@ -130,7 +130,7 @@ def _rounding_offset(seed: int) -> float:
     return seed % 2**32 / 2**32
 
 
-def _initial_frontier(starts: Starts, plan: Plan) -> _Frontier:
+def _initial_frontier(starts: WalkStarts, plan: WalkPlan) -> _Frontier:
     """Split all legs among the starting users, by weight."""
     sums, offset = np.cumsum(starts.weights), _rounding_offset(_seed_of(plan.seed, 0))
     legs = np.diff((sums / sums[-1] * plan.legs_at(0) + offset).astype(np.int64), prepend=0)

@@ -27,9 +27,9 @@ from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter, is_pl
 from recservice.graphs.realtime.item_index import (
     LEFT_OUT,
     edge_at,
-    lowest_left_out,
-    ticket_of,
-    two_sided_at,
+    indexed_segment_at,
+    lowest_left_out_ticket,
+    reservoir_ticket,
 )
 from recservice.graphs.realtime.sorting import shell_sort, sort_rows
 from recservice.graphs.visibility import Visibility, may_see_item, may_visit
@@ -37,7 +37,7 @@ from recservice.kernels.compiler import F64, I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import Range, hash_of, key_of
 from recservice.kernels.memory import Bytes, load_i64
 from recservice.kernels.names import Id, id_of, sorts_before
-from recservice.kernels.random import draw as random_bits
+from recservice.kernels.random import random_bits
 
 NEIGHBOUR = np.dtype(
     [("hash", np.int64), ("segment", np.int64), ("edge", np.int64), ("worth", np.float64)]
@@ -63,7 +63,7 @@ _CANDIDATE_WORK = 20  # The cost of a candidate. A unit of work is the time to r
 class WalkGraph(NamedTuple):
     """A real-time graph as one query sees it."""
 
-    graph: Bytes  # The layout of a `TwoSidedView`.
+    graph: Bytes  # The layout of a `ItemIndexedView`.
     visibility: Visibility
     event_filter: EventFilter
 
@@ -101,10 +101,10 @@ def _lowest_dropped_ticket(graph: Bytes, item: int, runs: I64) -> int:
     """
     ticket = INT64_MAX
     for run in range(len(runs)):
-        items = two_sided_at(graph, runs[run, SEGMENT]).items
+        items = indexed_segment_at(graph, runs[run, SEGMENT]).items
         if items.is_sampled:
             entries = Range(runs[run, START], runs[run, END])
-            ticket = min(ticket, lowest_left_out(items, item, entries))
+            ticket = min(ticket, lowest_left_out_ticket(items, item, entries))
     return ticket
 
 
@@ -173,7 +173,7 @@ def worth_at(walk_graph: WalkGraph, from_items: bool, number: int, entry: int) -
 
     Returns `NO_MATCH` if the event fails the filter, was retracted or was dropped by a reservoir.
     """
-    segment, _, items, _ = two_sided_at(walk_graph.graph, number)
+    segment, _, items, _ = indexed_segment_at(walk_graph.graph, number)
     if is_plain(walk_graph.event_filter) and not segment.cancelled.size:
         return 1.0
     edge = edge_at(items, entry) if from_items else entry
@@ -188,7 +188,7 @@ def worth_at(walk_graph: WalkGraph, from_items: bool, number: int, entry: int) -
 
 @step
 def _time_and_action(walk_graph: WalkGraph, number: int, edge: int) -> tuple[int, Id]:
-    events, _, names = two_sided_at(walk_graph.graph, number).segment
+    events, _, names = indexed_segment_at(walk_graph.graph, number).segment
     return time_at(events, edge), id_of(names, action_at(events, edge))
 
 
@@ -236,7 +236,7 @@ def _choose_users(walk_graph: WalkGraph, draw: _Draw, candidates: I64, chosen: A
             break
         if (
             not (count > 0 and chosen[count - 1].hash == user)
-            and (draw.left_out == INT64_MAX or ticket_of(draw.vertex, user) < draw.left_out)
+            and (draw.left_out == INT64_MAX or reservoir_ticket(draw.vertex, user) < draw.left_out)
             and worth_at(walk_graph, True, number, entry) != NO_MATCH
             and may_visit(walk_graph.visibility, key_of(user))
         ):

@@ -21,7 +21,7 @@ class Suggestions(NamedTuple):
     named_for: I64  # For each row of `named`, the row of `accounts` that it is a reason for.
 
 
-def best_of(visibility: Visibility, scored: ScoredAccounts, left_out: I64, limit: int) -> I64:
+def top_vertices(visibility: Visibility, scored: ScoredAccounts, left_out: I64, limit: int) -> I64:
     """The indexes of the `limit` best vertices that may be offered to the user, the best first.
 
     `left_out` has the keys of accounts to skip. Ties break by key.

@@ -65,7 +65,7 @@ def vertices_in(names: NamesLayout, keys: I64) -> I64:
 def follows_of_account(scope: Bytes, account: Id, id_buffer: U8) -> UserFollows:
     """The follows of any account in the query's context, whichever partition holds them.
 
-    `id_buffer` is working memory of `SPELLING_BYTES` bytes.
+    `id_buffer` is working memory of `ID_BUFFER_BYTES` bytes.
     """
     context = scope_at(scope, 0).context
     partition = partition_of_id(account, partition_count(context.partitions), id_buffer)

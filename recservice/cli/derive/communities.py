@@ -62,8 +62,8 @@ def communities(
     as_json: options.Json = False,
 ) -> None:
     """Find communities of accounts, and where each user's interests and influence lie."""
-    from recservice.algorithms.communities.discovery import Sampling
-    from recservice.algorithms.communities.similarity import Likeness
+    from recservice.algorithms.communities.discovery import DiscoverySettings
+    from recservice.algorithms.communities.similarity import SimilaritySettings
     from recservice.cli.derive.community_report import print_communities
     from recservice.offline.derive.community_job import CommunityJob, derive_communities
     from recservice.offline.derive.component import DeriveOptions
@@ -71,9 +71,9 @@ def communities(
 
     if math.isnan(alpha + threshold):
         raise InvalidInputError("--alpha and --threshold must be numbers.")
-    likeness = Likeness(threshold, neighbours, max_followers, max_follows)
-    sampling = Sampling(0, memberships, alpha, epochs, seed)
-    job = CommunityJob(accounts, communities, likeness, sampling, afresh)
+    similarity = SimilaritySettings(threshold, neighbours, max_followers, max_follows)
+    discovery = DiscoverySettings(0, memberships, alpha, epochs, seed)
+    job = CommunityJob(accounts, communities, similarity, discovery, afresh)
     deriving, started = DeriveOptions(snapshots, context, name, keep), time.monotonic()
     with (
         runner(Engine(engine, master, cores), on_threads) as run,

@@ -6,14 +6,16 @@ from recservice.algorithms.walks.vertices import names_of, vertices_in
 from recservice.cli import output
 from recservice.cli.output import count
 from recservice.graphs.snapshot.community_model import Model
-from recservice.kernels.hash_table import unhashed
+from recservice.kernels.hash_table import keys_of_hashes
 from recservice.offline.build.context import BuildReport
-from recservice.offline.derive.community_job import Found
+from recservice.offline.derive.community_job import CommunityReport
 
 _SHOWN, _LEADING = 10, 5
 
 
-def print_communities(report: BuildReport, found: Found, seconds: float, as_json: bool) -> None:
+def print_communities(
+    report: BuildReport, found: CommunityReport, seconds: float, as_json: bool
+) -> None:
     (manifest, component, pruned), model, quality = report, found.model, found.quality
     filled = np.flatnonzero(model.sizes)
     if as_json:
@@ -45,4 +47,4 @@ def print_communities(report: BuildReport, found: Found, seconds: float, as_json
 
 def _leading(model: Model, community: int) -> list[str]:
     hashes = model.leaders.head(community, _LEADING)["hash"].copy()
-    return names_of(vertices_in(model.names.layout, unhashed(hashes)))
+    return names_of(vertices_in(model.names.layout, keys_of_hashes(hashes)))

@@ -31,12 +31,12 @@ def ranker(
     """Learn how to rank accounts to follow. WhoToFollow then uses that by default."""
     from recservice.offline.derive.component import DeriveOptions
     from recservice.offline.derive.ranker_job import RankerJob, derive_ranker
-    from recservice.offline.derive.runners import on_cores
+    from recservice.offline.derive.runners import on_processes
 
     deriving, started = DeriveOptions(snapshots, context, context, keep), time.monotonic()
     with output.progress_bars("Learning") as [on_done]:
         job = RankerJob(users, seed, model)
-        report, learned = derive_ranker(job, deriving, on_cores(cores), cores, on_done)
+        report, learned = derive_ranker(job, deriving, on_processes(cores), cores, on_done)
     using = f", with the model {learned.ranker.model}" * bool(learned.ranker.model)
     summary = (
         f"Hid {count(learned.hidden, 'follow')} of {count(learned.users, 'user')}, and "

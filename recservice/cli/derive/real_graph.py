@@ -59,7 +59,7 @@ def real_graph(
     from recservice.formats.files import ReadOptions, ReadReport
     from recservice.graphs.snapshot.url import locate
     from recservice.offline.derive.component import DeriveOptions
-    from recservice.offline.derive.real_graph import Logs, Weighing, derive_real_graph
+    from recservice.offline.derive.real_graph import InteractionLogs, TieSettings, derive_real_graph
     from recservice.offline.spark.session import spark_context
 
     options.check_master(master, engine)
@@ -71,18 +71,18 @@ def real_graph(
         raise InvalidInputError("A weight is finite and not negative.")
     if not half_life_ms:
         raise InvalidInputError("--half-life must be longer than zero.")
-    weighing = Weighing(
+    tie_settings = TieSettings(
         half_life_ms, weights, other_weight, follow_weight, min_weight, limit, only_followed
     )
     names, started = options.split_columns(columns), time.monotonic()
     reading = ReadOptions(names, header, delimiter, encoding, time_unit, date_format, skip_bad_rows)
-    logs = Logs(list(map(locate, interactions or [])), reading, ReadReport())
+    logs = InteractionLogs(list(map(locate, interactions or [])), reading, ReadReport())
     with (
         spark_context("derivation", master) if engine == "spark" else nullcontext() as spark,
         output.progress_bars("Weighing") as [on_done],
     ):
         deriving = DeriveOptions(snapshots, context, name, keep)
-        report = derive_real_graph(logs, weighing, deriving, spark, on_done)
+        report = derive_real_graph(logs, tie_settings, deriving, spark, on_done)
     if interactions:
         output.print_read_report(logs.report, sys.stderr if as_json else None)
     if absent := sorted(weights.keys() - logs.weighed):

@@ -96,9 +96,9 @@ def who_to_follow(
 
 def _run(job: "Job", deriving: "DeriveOptions", engine: Engine, as_json: bool) -> None:
     from recservice.offline.derive.component import derive
-    from recservice.offline.derive.runners import on_cores
+    from recservice.offline.derive.runners import on_processes
 
     started = time.monotonic()
-    with runner(engine, on_cores) as run, output.progress_bars("Walking") as [on_done]:
+    with runner(engine, on_processes) as run, output.progress_bars("Walking") as [on_done]:
         report = derive(job, deriving, run, on_done)
     print_report(report, summary_of(report, deriving), started, as_json)

@@ -58,8 +58,8 @@ class ZooKeeperCoordinator:
             self._outdated.add(event.path)
         self.wake()
 
-    def tenure(self) -> int | None:
-        return self._session.tenure()
+    def session_epoch(self) -> int | None:
+        return self._session.session_epoch()
 
     @contextmanager
     def _calling(self) -> Iterator[None]:

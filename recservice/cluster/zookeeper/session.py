@@ -99,7 +99,7 @@ class Session:
         self._alive_until = asked + self._timeout_s * _ALIVE_SHARE
         self._diagnosis.note_success()
 
-    def tenure(self) -> int | None:
+    def session_epoch(self) -> int | None:
         # A process that was frozen sees from the clock that its session may have expired, before
         # kazoo finds out.
         connection = self.connection

@@ -6,7 +6,7 @@ import numpy as np
 
 from recservice.kernels import wire
 from recservice.kernels.compiler import F64, I64, INT64_MIN, U8, Flags, kernel
-from recservice.kernels.texts import Texts, spans_of, texts_from_arrow
+from recservice.kernels.texts import Texts, texts_from_arrow, texts_from_spans
 from recservice.v1.events_pb2 import Event, Follow, PublishRequest
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def encode_batch(batch: "pa.RecordBatch", times_ms: I64) -> bytes:
 
 def encode_events(columns: EventColumns) -> Texts:
     """One serialized Event for each row. Their `data` is a whole PublishRequest."""
-    return spans_of(*_encode(columns, np.zeros(0), False))
+    return texts_from_spans(*_encode(columns, np.zeros(0), False))
 
 
 def encode_follows(columns: FollowColumns) -> Texts:
@@ -64,7 +64,7 @@ def encode_follows(columns: FollowColumns) -> Texts:
     users, influencers, weights, times_ms, retracts = columns
     no_actions = Texts(users.data, users.starts, users.starts)
     events = EventColumns(users, influencers, no_actions, times_ms, retracts)
-    return spans_of(*_encode(events, np.array(weights, np.float64), True))
+    return texts_from_spans(*_encode(events, np.array(weights, np.float64), True))
 
 
 @kernel

@@ -35,7 +35,7 @@ class IdSet:
         after = np.searchsorted(self._hashes, hashes, side="right")
         return after > np.searchsorted(self._hashes, hashes)
 
-    def unlike(self, other: Self) -> I64:
+    def symmetric_difference(self, other: Self) -> I64:
         """The hashes that are in exactly one of the two sets."""
         if other is self:
             return self._hashes[:0]

@@ -53,7 +53,7 @@ from recservice.limits import MAX_ID_BYTES
 UNFOLLOW = INT64_MAX
 """Stored in place of a weight. It exceeds every weight, so it wins a tie without sequences."""
 NO_SEQUENCE = INT64_MIN
-SPELLING_BYTES = MAX_ID_BYTES + 8
+ID_BUFFER_BYTES = MAX_ID_BYTES + 8
 """The size of the buffer that `partition_of_id` needs."""
 
 _BELOW_ANY_WEIGHT = -1
@@ -99,7 +99,7 @@ class _Piece:
         rows = self.rows()
         is_kept = rows[:, TIME] >= time_ms
         rows = rows[is_kept]
-        names = self.names.only(rows[:, [SOURCE_HASH, TARGET]].ravel())
+        names = self.names.subset(rows[:, [SOURCE_HASH, TARGET]].ravel())
         return _Piece(rows, names, None if self.sequences is None else self.sequences[is_kept])
 
     @cached_property
@@ -234,7 +234,7 @@ def precedence_at(piece: PieceLayout, edge: int) -> tuple[int, int, int]:
 
 @step
 def partition_of_id(user: Id, partitions: int, buffer: U8) -> int:
-    """The user's partition. `buffer` is scratch memory of `SPELLING_BYTES`.
+    """The user's partition. `buffer` is scratch memory of `ID_BUFFER_BYTES`.
 
     The partitioner hashes an id's text, so a numeric id has to be formatted first. Writing the id
     into `buffer` as a protobuf field does that.
@@ -246,7 +246,7 @@ def partition_of_id(user: Id, partitions: int, buffer: U8) -> int:
 @kernel
 def _transpose(rows: I64, names: NamesLayout) -> None:
     """Swap each row's user and influencer in place, and put the user's partitioner hash in TIME."""
-    buffer = np.empty(SPELLING_BYTES, np.uint8)
+    buffer = np.empty(ID_BUFFER_BYTES, np.uint8)
     for i in range(len(rows)):
         user = rows[i, SOURCE_HASH]
         rows[i, SOURCE_HASH], rows[i, TARGET], rows[i, ACTION] = rows[i, TARGET], user, 0

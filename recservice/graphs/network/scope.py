@@ -19,7 +19,7 @@ from recservice.kernels.memory import NO_BYTES, Bytes, StructArray, struct_reade
 class ScopeLayout(NamedTuple):
     context: LiveContextLayout  # The context that gives users their influencers.
     accounts: LiveContextLayout  # Whom users follow, if the items are accounts; else NO_CONTEXT.
-    excluding: Bytes  # The excluding contexts, to be read with `live_at`.
+    excluding: Bytes  # The excluding contexts, to be read with `live_context_at`.
     erased_users: Bytes  # A hash table, as is `erased_items`.
     erased_items: Bytes
 

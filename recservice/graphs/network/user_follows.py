@@ -32,7 +32,7 @@ class LiveContextLayout(NamedTuple):
 
 
 NO_CONTEXT = LiveContextLayout(NO_BYTES, NO_BYTES, 0)
-live_count, live_at = struct_readers(NO_CONTEXT)
+live_context_count, live_context_at = struct_readers(NO_CONTEXT)
 
 
 class LiveContext(NamedTuple):
@@ -107,7 +107,7 @@ def is_unchanged(user_follows: UserFollows, account: int) -> bool:
 
 
 @step
-def is_followed_by(user_follows: UserFollows, account: int, piece: int) -> bool:
+def follows_in_piece(user_follows: UserFollows, account: int, piece: int) -> bool:
     """Whether the winning change for this account is a follow, and is the one in this piece.
 
     A loop over all pieces uses this to count each live follow exactly once.
@@ -117,7 +117,7 @@ def is_followed_by(user_follows: UserFollows, account: int, piece: int) -> bool:
 
 
 @kernel
-def is_among(user_follows: UserFollows, account: int) -> bool:
+def is_following(user_follows: UserFollows, account: int) -> bool:
     """Whether the user has an edge to the account now."""
     if not is_unchanged(user_follows, account):
         return latest_change(user_follows, account).weight_bits != UNFOLLOW
@@ -135,11 +135,11 @@ def is_among(user_follows: UserFollows, account: int) -> bool:
 
 @step
 def has_edge(context: LiveContextLayout, home: int, user: int, account: int) -> bool:
-    return is_among(user_follows_of(context, home, user), account)
+    return is_following(user_follows_of(context, home, user), account)
 
 
 @step
-def id_among(user_follows: UserFollows, key: int) -> Id:
+def id_in_follows(user_follows: UserFollows, key: int) -> Id:
     """The id of the user, or of one of their influencers, with its text if it has one."""
     found = id_of(user_follows.built.names, key)
     for number in range(user_follows.changed_in.start, user_follows.changed_in.end):

@@ -36,7 +36,7 @@ def no_events() -> Events:
     return events_of(texts_from_list([]), np.zeros(0, np.int64), np.zeros(0, np.bool_))
 
 
-def joined(batches: Sequence[Events]) -> Events:
+def concatenate_events(batches: Sequence[Events]) -> Events:
     if len(batches) == 1:
         return batches[0]
     *columns, names = zip(*batches, strict=True)

@@ -55,7 +55,7 @@ _MIN_SHELL_GAP = 8
 
 class ItemsLayout(NamedTuple):
     table: Bytes  # A hash table from an item to its range of entries.
-    sieve: Bytes  # A Bloom filter of the items, to be read with `may_have`.
+    bloom_filter: Bytes  # A Bloom filter of the items, to be read with `bloom_may_contain`.
     actors: Bytes
     edges: Bytes
     is_sampled: int  # 1 if sampling has left out any user of any item, and otherwise 0.
@@ -68,7 +68,7 @@ class IndexedSegment(NamedTuple):
     retractions: EdgesLayout
     items: ItemsLayout
     graph: int
-    """The index of the segment's graph among the graphs of a `TwoSidedView`."""
+    """The index of the segment's graph among the graphs of a `ItemIndexedView`."""
 
 
 class _Entries(NamedTuple):
@@ -99,15 +99,15 @@ class ItemIndex:
             edges,
         ]
         self.size_bytes = sum(array.nbytes for array in self._arrays)
-        table, sieve, *lists = [bytes_of(array) for array in self._arrays]
+        table, bloom_filter, *lists = [bytes_of(array) for array in self._arrays]
         is_sampled = reservoir is not None and LEFT_OUT in edges
-        self.layout = ItemsLayout(table, sieve, lists[0], lists[1], int(is_sampled))
+        self.layout = ItemsLayout(table, bloom_filter, lists[0], lists[1], int(is_sampled))
 
 
-class TwoSidedView(NamedTuple):
+class ItemIndexedView(NamedTuple):
     """The segments of several graphs at one moment, each indexed by user and by item. Immutable.
 
-    Kernels read `layout` with `two_sided_count` and `two_sided_at`.
+    Kernels read `layout` with `indexed_segment_count` and `indexed_segment_at`.
     """
 
     layout: Bytes
@@ -115,7 +115,7 @@ class TwoSidedView(NamedTuple):
     held: object  # Keeps alive the memory that `layout` points to.
 
 
-class ItemSides:
+class ItemIndexCache:
     """Builds each segment's `ItemIndex` on demand, and keeps it while the segment lives.
 
     Any thread may call it.
@@ -130,7 +130,7 @@ class ItemSides:
         """The index of each of the graph's segments. It blocks while missing ones are built."""
         return [self._indexes.get(each.events) or self._index(each) for each in graph.segments]
 
-    def view(self, graphs: Sequence[GraphView]) -> TwoSidedView:
+    def view(self, graphs: Sequence[GraphView]) -> ItemIndexedView:
         indexes, rows = [], []
         for number, graph in enumerate(graphs):
             for segment, index in zip(graph.segments, self.index(graph), strict=True):
@@ -139,7 +139,7 @@ class ItemSides:
                     IndexedSegment(segment.layout, segment.retractions.layout, index.layout, number)
                 )
         layouts = StructArray(rows, graphs)
-        return TwoSidedView(layouts.layout, indexes, layouts)
+        return ItemIndexedView(layouts.layout, indexes, layouts)
 
     def _index(self, segment: Segment) -> ItemIndex:
         with self._lock:
@@ -152,7 +152,7 @@ class ItemSides:
 _NO_ITEMS = ItemsLayout(NO_BYTES, NO_BYTES, NO_BYTES, NO_BYTES, 0)
 _EXAMPLE = IndexedSegment(EXAMPLE_LAYOUT, EXAMPLE_LAYOUT.events, _NO_ITEMS, 0)
 
-two_sided_count, two_sided_at = struct_readers(_EXAMPLE)
+indexed_segment_count, indexed_segment_at = struct_readers(_EXAMPLE)
 
 
 @step
@@ -168,38 +168,42 @@ def edge_at(items: ItemsLayout, entry: int) -> int:
 
 
 @step
-def ticket_of(item: int, actor: int) -> int:
+def reservoir_ticket(item: int, actor: int) -> int:
     """The user's sort key in the item's bottom-k sample: a pseudo-random, non-negative number."""
     return hash_of(hash_of(item) ^ actor) & INT64_MAX
 
 
 @step
-def lowest_left_out(items: ItemsLayout, item: int, entries: Range) -> int:
+def lowest_left_out_ticket(items: ItemsLayout, item: int, entries: Range) -> int:
     """The lowest ticket that the item's sample left out, or INT64_MAX if it left out no user.
 
     The item's entries include every user with a lower ticket. `entries` must not be empty.
     """
     last = entries.end - 1
-    return ticket_of(item, actor_at(items, last)) if edge_at(items, last) == LEFT_OUT else INT64_MAX
+    return (
+        reservoir_ticket(item, actor_at(items, last))
+        if edge_at(items, last) == LEFT_OUT
+        else INT64_MAX
+    )
 
 
 @step
-def may_have(sieve: Bytes, item: int) -> bool:
+def bloom_may_contain(bloom_filter: Bytes, item: int) -> bool:
     """Test the Bloom filter, which has one hash function and 8 bits for each item.
 
     The result is true for every item in the index, and for about one in eight of the others.
     """
-    bit = hash_to_index(item, 8 * sieve.size)
-    return (load_u8(sieve, bit >> 3) >> (bit & 7)) & 1 == 1
+    bit = hash_to_index(item, 8 * bloom_filter.size)
+    return (load_u8(bloom_filter, bit >> 3) >> (bit & 7)) & 1 == 1
 
 
 @kernel
 def _bloom_filter_of(hashes: I64) -> U8:
-    sieve = np.zeros(len(hashes) + 1, np.uint8)
+    bloom_filter = np.zeros(len(hashes) + 1, np.uint8)
     for hashed in hashes:
-        bit = hash_to_index(hashed, 8 * len(sieve))
-        sieve[bit >> 3] |= 1 << (bit & 7)
-    return sieve
+        bit = hash_to_index(hashed, 8 * len(bloom_filter))
+        bloom_filter[bit >> 3] |= 1 << (bit & 7)
+    return bloom_filter
 
 
 @step
@@ -258,7 +262,7 @@ def _group_by_item(events: EdgesLayout, actors: I64, edges: Any) -> _Entries:
 def _tickets_of(items: I64, actors: I64) -> I64:
     tickets = np.empty(len(items), np.int64)
     for i in range(len(items)):
-        tickets[i] = ticket_of(items[i], actors[i])
+        tickets[i] = reservoir_ticket(items[i], actors[i])
     return tickets
 
 

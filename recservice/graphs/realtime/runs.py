@@ -49,7 +49,7 @@ def locate_runs(graph: Bytes, users: I64) -> I64:
 
 
 @step
-def load_ahead(graph: Bytes, runs: I64, run: int) -> None:
+def prefetch_later_runs(graph: Bytes, runs: I64, run: int) -> None:
     """Prefetch the edges of later runs. Call it for each run in turn, before reading that run."""
     for later in range(run + _RUNS_AHEAD if run else 0, min(run + _RUNS_AHEAD + 1, len(runs))):
         edges = Range(runs[later, START], runs[later, END])
@@ -84,7 +84,7 @@ def with_items_of(before: I64, graph: Bytes, users: I64, actions: I64) -> I64:
     for i in range(count):
         items[i] = before[i]
     for run in range(len(runs)):
-        load_ahead(graph, runs, run)
+        prefetch_later_runs(graph, runs, run)
         events, cancelled, _ = segment_at(graph, runs[run, SEGMENT])
         for edge in range(runs[run, START], runs[run, END]):
             items[count] = target_at(events, edge)

@@ -15,7 +15,7 @@ from recservice.kernels.vectors import VectorIndex
 from recservice.storage.array_files import write_file
 
 KIND = "communities"
-LEADERS = 200
+TOP_PER_COMMUNITY = 200
 """How many of its top accounts, or items, a community offers as candidates."""
 
 

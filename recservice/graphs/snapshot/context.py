@@ -124,7 +124,7 @@ class Context:
     def empty(cls, held: Iterable[int], count: int) -> Self:
         return cls(dict.fromkeys(held, _empty()), count)
 
-    def home_of(self, user: bytes) -> int:
+    def partition_of_user(self, user: bytes) -> int:
         """The user's partition. Raises NotHeldError if this node does not hold it."""
         number = partition_of(user, self.count)
         if number not in self.partitions:

@@ -59,6 +59,6 @@ class Snapshot:
         """Whether this is the same version as `other`, and holds every partition that it holds."""
         return self.manifest == other.manifest and self.held >= other.held
 
-    def only(self, partitions: Iterable[int]) -> Self:
+    def with_partitions(self, partitions: Iterable[int]) -> Self:
         """The same version, with only those of these partitions that are held. Reads no file."""
         return type(self)(self.manifest, self.held.intersection(partitions), self.partition)

@@ -17,7 +17,7 @@ from recservice.kernels.names import Names
 from recservice.storage.array_files import write_file
 
 KIND = "suggestions"
-NAMED = 3
+MAX_REASONS = 3
 """The most accounts that a row names as reasons for its suggestion."""
 ROW = np.dtype(
     [
@@ -25,7 +25,7 @@ ROW = np.dtype(
         ("score", "<f8"),
         ("count", "<u4"),
         ("named_count", "<u4"),
-        ("named", "<i8", NAMED),
+        ("named", "<i8", MAX_REASONS),
     ]
 )
 

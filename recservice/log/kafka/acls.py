@@ -35,7 +35,7 @@ def check_topic(log: KafkaLog, topic: str, use: TopicUse) -> str:
             f"This client is not authorized for {topic}. "
             f"Grant its principal {' and '.join(missing)} on that topic. {use.advice}".strip()
         )
-    troubles = log.troubles(topic, check_replicas=use.policy is not TopicPolicy.THEIRS)
+    troubles = log.troubles(topic, check_replicas=use.policy is not TopicPolicy.EXTERNAL)
     return f"{topic} allows {', '.join(use.operations)}. {troubles}".strip()
 
 

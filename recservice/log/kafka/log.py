@@ -59,7 +59,7 @@ class KafkaLog:
         return f"{topic} in the Kafka cluster {self.lookups.cluster(topic).cluster_id}"
 
     def create(self, topic: str, policy: TopicPolicy, *, validate_only: bool = False) -> None:
-        if policy is TopicPolicy.THEIRS:
+        if policy is TopicPolicy.EXTERNAL:
             raise self._faults.error(
                 topic,
                 "There is no such topic. One that is read through a mapping is never created here.",

@@ -10,7 +10,7 @@ import numpy as np
 from confluent_kafka import KafkaError, Message, TopicPartition
 
 from recservice.graphs.realtime.segment import Positions
-from recservice.kernels.texts import adjacent
+from recservice.kernels.texts import texts_from_bounds
 from recservice.log.base import Bookmark, Gap, Log, Records, no_records
 from recservice.log.kafka.diagnosis import Diagnosis, not_authorized
 from recservice.log.resuming import lost_since
@@ -181,7 +181,9 @@ class _Columns:
     def as_records(self) -> Records:
         partitions, offsets = self._partitions, self._offsets
         return Records(
-            adjacent(np.frombuffer(self._data, np.uint8), np.cumsum(self._sizes, dtype=np.int64)),
+            texts_from_bounds(
+                np.frombuffer(self._data, np.uint8), np.cumsum(self._sizes, dtype=np.int64)
+            ),
             np.array(self._timestamps, np.int64),
             lambda index: (partitions[index], offsets[index]),
         )

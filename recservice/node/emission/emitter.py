@@ -16,8 +16,8 @@ from recservice.cluster.progress import LogPosition, LogPositions, QueryProgress
 from recservice.cluster.standing_registry import Registered, StandingRegistry
 from recservice.errors import InvalidInputError, NotFoundError, UnavailableError
 from recservice.graphs.network.scope import Network, Scope
-from recservice.graphs.realtime.events import Events, joined
-from recservice.graphs.realtime.item_index import ItemSides, TwoSidedView
+from recservice.graphs.realtime.events import Events, concatenate_events
+from recservice.graphs.realtime.item_index import ItemIndexCache, ItemIndexedView
 from recservice.log.base import records_between
 from recservice.node.emission.candidate_producer import CandidateProducer, StoppedError
 from recservice.node.ingest.backlog import Backlog, Batch, Reached
@@ -25,7 +25,7 @@ from recservice.node.ingest.events import GraphIngester
 from recservice.node.ingest.live_network import LiveNetwork
 from recservice.node.problems import Problems
 from recservice.standing.erasure import without_erased
-from recservice.standing.matching import Candidates, Matcher, Task
+from recservice.standing.matching import Candidates, Matcher, MatchTask
 from recservice.standing.pattern import pattern_of
 from recservice.standing.validation import graphs_of
 
@@ -66,7 +66,7 @@ class Emitter:
         self._live, self._producer, self._problems = live, producer, problems
         self._running: dict[str, _Running] = {}
         self._reached: dict[str, Reached] = {}
-        self._item_sides, self._matcher = ItemSides(), Matcher()
+        self._item_sides, self._matcher = ItemIndexCache(), Matcher()
         # For one turn. After a failover, all queries need the same from the log.
         self._network: Network | None = None
         self._read: dict[str, Events] = {}
@@ -103,7 +103,7 @@ class Emitter:
                     lease.progress = {i: done for i, done in lease.progress.items() if i != id_}
             self._running = {i: self._running.get(i) or _Running(known[i]) for i in known}
         if not known:
-            self._item_sides, self._matcher = ItemSides(), Matcher()
+            self._item_sides, self._matcher = ItemIndexCache(), Matcher()
 
     def _is_mapped(self, lease: Lease) -> bool:
         """A partition that is dropped and assigned again at once may be away for a moment."""
@@ -114,7 +114,7 @@ class Emitter:
         if not (leases and self._running):
             return
         if batch and batch.size:
-            batch = batch._replace(events=[joined(batch.events)])
+            batch = batch._replace(events=[concatenate_events(batch.events)])
         for running in self._running.values():
             with (
                 suppress(StoppedError),
@@ -145,7 +145,9 @@ class Emitter:
         then = batch.overlay.get(running.query.context)
         if then and then.since_ms <= task.scope.context.as_of_ms:  # A later follow fires nothing.
             task = task._replace(scope=task.scope.with_changes(then.changes))
-        return self._matcher.of_batch(task, self._view(running), number, joined(batch.events))
+        return self._matcher.of_batch(
+            task, self._view(running), number, concatenate_events(batch.events)
+        )
 
     def _catch_up(self, running: _Running, leases: Sequence[Lease], here: LogPositions) -> None:
         self._carry_over(running, leases, here)
@@ -234,7 +236,7 @@ class Emitter:
         count = self._network.snapshot.manifest.partitions if self._network else 0
         return [number for lease in leases for number in lease.covers(count)]
 
-    def _view(self, running: _Running) -> TwoSidedView:
+    def _view(self, running: _Running) -> ItemIndexedView:
         return self._item_sides.view([self._reached[graph].view for graph in running.graphs])
 
     def _scope(self, running: _Running) -> Scope:
@@ -243,8 +245,8 @@ class Emitter:
         accounts_of = self._ingesters[running.query.trigger.graph].accounts_of
         return self._network.scope(running.query.context, accounts_of)
 
-    def _task(self, running: _Running, leases: Sequence[Lease]) -> Task:
-        return Task(running.pattern, self._scope(running), self._partitions(leases))
+    def _task(self, running: _Running, leases: Sequence[Lease]) -> MatchTask:
+        return MatchTask(running.pattern, self._scope(running), self._partitions(leases))
 
 
 def _at(running: _Running, lease: Lease, here: LogPositions) -> bool:

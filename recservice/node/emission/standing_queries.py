@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 
 from recservice.cluster.coordinator import Coordinator, Folder
-from recservice.cluster.members import named
+from recservice.cluster.members import format_partitions
 from recservice.cluster.progress import LogPositions, Progress, QueryProgress, progress_of
 from recservice.cluster.standing_registry import Registered, StandingRegistry
 from recservice.errors import AlreadyExistsError, DeadlineError, InvalidInputError, UnavailableError
@@ -64,7 +64,7 @@ class StandingQueries:
         registered = old
         if idle := self._wait(lambda progress: registered.id in progress, deadline):
             raise DeadlineError(
-                f"{query.name} is registered, but not yet active for {named(idle)}. "
+                f"{query.name} is registered, but not yet active for {format_partitions(idle)}. "
                 "It will be evaluated from the moment of its registration."
             )
         registration = self._describe(registered, self._progress())

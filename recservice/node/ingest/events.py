@@ -12,9 +12,9 @@ import numpy as np
 from recservice.cluster.progress import LogPosition
 from recservice.errors import UnavailableError
 from recservice.graphs.realtime.checkpoint import Checkpoint
-from recservice.graphs.realtime.events import Events, joined, no_events
+from recservice.graphs.realtime.events import Events, concatenate_events, no_events
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.graphs.realtime.item_index import ItemSides, TwoSidedView
+from recservice.graphs.realtime.item_index import ItemIndexCache, ItemIndexedView
 from recservice.graphs.realtime.segment import Epochs, Positions
 from recservice.graphs.realtime.view import GraphView
 from recservice.kernels.compiler import I64, INT64_MIN
@@ -70,7 +70,7 @@ class GraphIngester(Ingester):
         self._new_events: Events | None = None
         self._ahead_until_ms = 0
         self.graph = RealtimeGraph(self._retention, GraphState({}))
-        self._item_sides, self._keeps_item_side = ItemSides(own.reservoir), own.item_side
+        self._item_sides, self._keeps_item_side = ItemIndexCache(own.reservoir), own.item_side
         self._items: deque[I64] | None = None
         self._trimmer.claim(self.topic, self.subject)
         if stream.shares_topic_of:  # That context's ingester may start later, with a snapshot.
@@ -82,7 +82,7 @@ class GraphIngester(Ingester):
         at_end = self.fresh_ms > now_ms() - CAUGHT_UP_MS or self._reader.reached_end
         return self._submitted is not None and at_end
 
-    def two_sided(self, view: GraphView) -> TwoSidedView:
+    def item_indexed(self, view: GraphView) -> ItemIndexedView:
         """For walks, on any thread. From the first on, the feed indexes events as they come."""
         self._keeps_item_side = True
         return self._item_sides.view([view])
@@ -149,7 +149,7 @@ class GraphIngester(Ingester):
     def _report_record_ahead(self, records: Records, time_ms: int) -> None:
         """Decoding has let the event pass, so its record's own timestamp is as far ahead."""
         self._ahead_until_ms = max(self._ahead_until_ms, time_ms - self._skew_ms)
-        partition, offset = records.place_of(int(records.logged_ms.argmax()))
+        partition, offset = records.partition_and_offset(int(records.logged_ms.argmax()))
         self._problems.report(
             f"clocks of {self.subject}",
             f"The record at offset {offset} of {self.topic}, partition {partition}, is dated "
@@ -217,7 +217,7 @@ class GraphIngester(Ingester):
             message = "Standing queries miss %s, partition %d, from offset %d to %d: it is gone."
             logger.error(message, self.topic, *gap)
         self._note(no_records(gaps), {})
-        return joined(batches)
+        return concatenate_events(batches)
 
     def status(self) -> GraphStatus:
         fields, state = self._status_fields(), self.graph.state

@@ -173,7 +173,9 @@ class Ingester(ABC):
         if reasons and time.monotonic() >= self._next_warning:
             self._next_warning, first = time.monotonic() + _WARNING_EVERY_S, min(reasons)
             message = "Bad record in %s, partition %d, offset %d: %s. `bad-records` lists them all."
-            logger.warning(message, self.topic, *records.place_of(first), reasons[first])
+            logger.warning(
+                message, self.topic, *records.partition_and_offset(first), reasons[first]
+            )
         if reasons or records.gaps:
             self._note(records, reasons)
 

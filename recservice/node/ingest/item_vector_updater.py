@@ -11,11 +11,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from recservice.algorithms.communities.engagement import Activity, Recipe
+from recservice.algorithms.communities.engagement import Activity, ItemVectorParameters
 from recservice.algorithms.communities.items import ItemVectors
 from recservice.errors import DeadlineError, InvalidInputError, UnavailableError
 from recservice.graphs.network.erased import Erased
-from recservice.graphs.realtime.item_index import ItemSides
+from recservice.graphs.realtime.item_index import ItemIndexCache
 from recservice.graphs.snapshot.community_model import Model
 from recservice.kernels.compiler import I64
 from recservice.node.ingest.erasures import ErasureIngester
@@ -40,8 +40,8 @@ class _Build:
     vectors: ItemVectors | None = None
     keys: list[I64] = field(default_factory=list)
 
-    def run(self, recipe: Recipe, activity: Activity) -> None:
-        self.vectors = ItemVectors.of(recipe, activity)
+    def run(self, parameters: ItemVectorParameters, activity: Activity) -> None:
+        self.vectors = ItemVectors.of(parameters, activity)
 
 
 class ItemVectorUpdater:
@@ -57,7 +57,7 @@ class ItemVectorUpdater:
         erasures: ErasureIngester,
         workers: Workers,
     ) -> None:
-        self._settings, self._erasures, self._sides = settings.graphs, erasures, ItemSides()
+        self._settings, self._erasures, self._sides = settings.graphs, erasures, ItemIndexCache()
         self._graphs = {
             n: ingester for n, ingester in graphs.items() if settings.graphs[n].item_vectors
         }
@@ -142,8 +142,11 @@ class ItemVectorUpdater:
         builds = self._builds.setdefault(model, {})
         if graph not in builds:
             half_life_ms = self._settings[graph].half_life / timedelta(milliseconds=1)
-            recipe, builds[graph] = Recipe(model.interests, model.count, half_life_ms), _Build()
-            run = partial(builds[graph].run, recipe, activity)
+            parameters, builds[graph] = (
+                ItemVectorParameters(model.interests, model.count, half_life_ms),
+                _Build(),
+            )
+            run = partial(builds[graph].run, parameters, activity)
             self._workers.start(f"item vectors of {graph}", run, abandon=True).join(_PAUSE_S)
         build = builds[graph]
         build.keys.append(keys)

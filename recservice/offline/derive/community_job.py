@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.communities.discovery import Sampling, discover
+from recservice.algorithms.communities.discovery import DiscoverySettings, discover
 from recservice.algorithms.communities.follows import Accounts, most_followed, names_in
 from recservice.algorithms.communities.profiles import (
     INTEREST_TRUNCATION,
@@ -23,12 +23,16 @@ from recservice.algorithms.communities.profiles import (
     interests_in,
 )
 from recservice.algorithms.communities.quality import Quality, quality_of
-from recservice.algorithms.communities.similarity import AccountSimilarity, Likeness, undirected
+from recservice.algorithms.communities.similarity import (
+    AccountSimilarity,
+    SimilaritySettings,
+    undirected,
+)
 from recservice.errors import DamagedFileError, InvalidInputError
-from recservice.graphs.snapshot.community_model import KIND, LEADERS, Model
+from recservice.graphs.snapshot.community_model import KIND, TOP_PER_COMMUNITY, Model
 from recservice.kernels.compiler import I64
 from recservice.kernels.inverted_index import InvertedIndex
-from recservice.kernels.sparse import Sparse, only
+from recservice.kernels.sparse import Sparse, keep_entries
 from recservice.kernels.vectors import VectorIndex, Vectors
 from recservice.limits import check_name
 from recservice.offline.build.context import BuildReport
@@ -49,12 +53,14 @@ class CommunityJob(NamedTuple):
 
     accounts: int | None = None  # How many of the most followed accounts to compare.
     communities: int | None = None
-    likeness: Likeness = Likeness()
-    sampling: Sampling = Sampling(0)  # Its `communities` is ignored in favour of the field above.
+    similarity: SimilaritySettings = SimilaritySettings()
+    discovery: DiscoverySettings = DiscoverySettings(
+        0
+    )  # Its `communities` is ignored in favour of the field above.
     afresh: bool = False  # Whether to ignore the earlier model of the same name.
 
 
-class Found(NamedTuple):
+class CommunityReport(NamedTuple):
     """The derived model, and figures for the report."""
 
     model: Model
@@ -71,36 +77,38 @@ def derive_communities(
     run: Runner,
     cores: int | None = None,
     progress: Sequence[Progress] = (lambda _: None,) * 3,
-) -> tuple[BuildReport, Found]:
+) -> tuple[BuildReport, CommunityReport]:
     """Derive a model, and add it to the snapshot.
 
     `progress` has a callback for each of three phases: similarity, interests and influence.
     """
     source, name = source_for(options), check_name("model", options.name)
     earlier = None if job.afresh else _earlier_model(source, name)
-    everyone = most_followed(source.context, job.likeness.max_follows)
+    everyone = most_followed(source.context, job.similarity.max_follows)
     wanted = job.accounts or max(_ALWAYS_COMPARED, len(everyone.hashes) // 10)
     accounts = Accounts(everyone.hashes[:wanted], everyone.followers[:wanted])
     count = job.communities or _default_community_count(len(accounts.hashes), earlier)
 
-    graph = _similarity_graph(_SimilarityTask(source, accounts, job.likeness), run, progress[0])
+    graph = _similarity_graph(_SimilarityTask(source, accounts, job.similarity), run, progress[0])
     before = earlier.members.get(accounts.hashes).matrix if earlier else None
-    before = only(before, before.columns < count) if before else None
+    before = keep_entries(before, before.columns < count) if before else None
     with ThreadPoolExecutor(cores or os.cpu_count()) as pool:
-        chosen = discover(graph, job.sampling._replace(communities=count), before, pool.map)
+        chosen = discover(graph, job.discovery._replace(communities=count), before, pool.map)
     if not len(chosen.columns):
         raise InvalidInputError(
             f"{options.context} has no communities: no two accounts have enough followers in "
             "common. A lower --threshold may find some."
         )
-    members = VectorIndex.of(Vectors.of(accounts.hashes, chosen).filled())
+    members = VectorIndex.of(Vectors.of(accounts.hashes, chosen).non_empty())
     model = _build_model(source, members, count, run, progress[1:])
     if not len(model.interests):
         raise InvalidInputError("No user has an interest: all follows of members have weight 0.")
     counts = {"communities": count, "accounts": len(members), "users": len(model.interests)}
     report = add_shared(source, options, KIND, model.write, counts)
     sizes = len(accounts.hashes), len(graph.columns) // 2
-    return report, Found(model, *sizes, quality_of(graph, chosen, count), earlier is not None)
+    return report, CommunityReport(
+        model, *sizes, quality_of(graph, chosen, count), earlier is not None
+    )
 
 
 def _default_community_count(accounts: int, earlier: Model | None) -> int:
@@ -138,11 +146,11 @@ class _SimilarityTask:
 
     source: SourceContext
     accounts: Accounts
-    likeness: Likeness
+    similarity: SimilaritySettings
 
     @cached_property
     def _comparison(self) -> AccountSimilarity:
-        return AccountSimilarity(self.source.context, self.accounts, self.likeness)
+        return AccountSimilarity(self.source.context, self.accounts, self.similarity)
 
     def __call__(self, task: int) -> tuple[I64, Sparse]:
         # Take every nth account, so that each task gets some of the most followed.
@@ -178,7 +186,7 @@ def _build_model(
         task: Callable[[Any], Vectors], parts: Sequence[Any], on_progress: Progress
     ) -> VectorIndex:
         return VectorIndex.of(
-            Vectors.joined(list(_with_progress(run(task, parts), len(parts), on_progress)))
+            Vectors.concatenate(list(_with_progress(run(task, parts), len(parts), on_progress)))
         )
 
     partitions = range(source.manifest.partitions)
@@ -186,7 +194,7 @@ def _build_model(
     followed = np.sort(most_followed(source.context).hashes)
     shares = np.array_split(followed, max(_TASKS, len(followed) // _MOST_IN_A_TASK))
     influences = index(partial(_influences, source, interests, count), shares, progress[1])
-    leaders = InvertedIndex.of(influences.vectors, count, LEADERS)
+    leaders = InvertedIndex.of(influences.vectors, count, TOP_PER_COMMUNITY)
     indexes = {"members": members, "interests": interests, "influences": influences}
     return Model.of(
         indexes, leaders, names_in(source.context, leaders.entries["hash"]), INTEREST_TRUNCATION

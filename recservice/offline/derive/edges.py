@@ -12,7 +12,7 @@ from recservice.graphs.snapshot.context import (
     weight_number_at,
 )
 from recservice.kernels.compiler import F64, I64, kernel
-from recservice.kernels.hash_table import hash_at, key_of, unhashed
+from recservice.kernels.hash_table import hash_at, key_of, keys_of_hashes
 from recservice.kernels.memory import load_f64
 
 
@@ -29,7 +29,9 @@ def _targets(partition: ContextLayout, count: int) -> tuple[I64, F64]:
 def keys_in(partition: ContextPartition) -> tuple[I64, I64, F64]:
     """Each edge's user key, influencer key and weight, in the order of the file."""
     hashes, bounds = slots_of(partition.layout.users)
-    return np.repeat(unhashed(hashes), np.diff(bounds)), *_targets(partition.layout, bounds[-1])
+    return np.repeat(keys_of_hashes(hashes), np.diff(bounds)), *_targets(
+        partition.layout, bounds[-1]
+    )
 
 
 def id_column(vertices: I64) -> pa.Array:

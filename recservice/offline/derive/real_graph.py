@@ -79,7 +79,7 @@ _TIES = """
 
 
 @dataclass(frozen=True)
-class Weighing:
+class TieSettings:
     """How ties are weighed and pruned."""
 
     half_life_ms: float = 30 * 86_400_000
@@ -94,7 +94,7 @@ class Weighing:
 
 
 @dataclass(frozen=True)
-class Logs:
+class InteractionLogs:
     """The files of interactions, how to read them, and what was found in them."""
 
     paths: Sequence[Path | Url]
@@ -105,8 +105,8 @@ class Logs:
 
 
 def derive_real_graph(
-    logs: Logs,
-    settings: Weighing,
+    logs: InteractionLogs,
+    settings: TieSettings,
     options: DeriveOptions,
     spark: "SparkContext | None" = None,
     progress: Callable[[float], None] = lambda _: None,
@@ -126,8 +126,8 @@ def derive_real_graph(
 
 
 def _run_locally(
-    logs: Logs,
-    settings: Weighing,
+    logs: InteractionLogs,
+    settings: TieSettings,
     source: SourceContext,
     new: NewComponent,
     progress: Callable[[float], None],
@@ -148,7 +148,11 @@ def _run_locally(
 
 
 def _run_on_spark(
-    spark: "SparkContext", logs: Logs, settings: Weighing, source: SourceContext, new: NewComponent
+    spark: "SparkContext",
+    logs: InteractionLogs,
+    settings: TieSettings,
+    source: SourceContext,
+    new: NewComponent,
 ) -> list[WrittenFile]:
     partitions = source.manifest.partitions
     pieces = [piece for path in logs.paths for piece in find_pieces(path)]
@@ -168,7 +172,7 @@ def _run_on_spark(
 
 
 def _read(
-    options: ReadOptions, settings: Weighing, partitions: int, _: int, pieces: Iterable[Piece]
+    options: ReadOptions, settings: TieSettings, partitions: int, _: int, pieces: Iterable[Piece]
 ) -> Iterator[Message]:
     """The first task on Spark: read pieces of the files, and send each row to its partition."""
     report, newest, weighed = ReadReport(), list[Any](), set[str]()
@@ -184,7 +188,7 @@ def _read(
     yield SUMMARY, (report, newest, weighed)
 
 
-def _weighted_actions_in(batch: pa.RecordBatch, settings: Weighing) -> set[str]:
+def _weighted_actions_in(batch: pa.RecordBatch, settings: TieSettings) -> set[str]:
     return set(settings.action_weights).intersection(pc.unique(batch["action"]).to_pylist())
 
 
@@ -193,12 +197,12 @@ def _latest_ms() -> int:
     return now_ms() + _SKEW_MS
 
 
-def _with_newest_time(settings: Weighing, newest: list[int | None]) -> Weighing:
+def _with_newest_time(settings: TieSettings, newest: list[int | None]) -> TieSettings:
     return replace(settings, newest_ms=max((t for t in newest if t is not None), default=0))
 
 
 def _weigh_ties(
-    source: SourceContext, settings: Weighing, partition: int, row_tables: list[pa.Table]
+    source: SourceContext, settings: TieSettings, partition: int, row_tables: list[pa.Table]
 ) -> pa.Table:
     """One partition's ties, from its interactions and follows, as `index_partition` takes them."""
     weights = settings.action_weights

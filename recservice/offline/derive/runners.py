@@ -17,7 +17,7 @@ Runner = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """A function like `map`, which runs the calls elsewhere and gives their results in order."""
 
 
-def on_cores(cores: int | None) -> Runner:
+def on_processes(cores: int | None) -> Runner:
     """Run tasks in processes.
 
     This suits tasks that are mostly short NumPy calls, which hold the GIL and so gain nothing from

@@ -15,11 +15,11 @@ from recservice.algorithms.walks.top_accounts import Suggestions
 from recservice.algorithms.walks.vertices import KEY, names_of, vertices_in
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.snapshot import suggestions
-from recservice.graphs.snapshot.suggestions import NAMED, ROW, SuggestionPartition
+from recservice.graphs.snapshot.suggestions import MAX_REASONS, ROW, SuggestionPartition
 from recservice.graphs.visibility import Visibility, visibility_of
 from recservice.kernels.compiler import I64
 from recservice.kernels.grouping import ranks_within
-from recservice.kernels.hash_table import build_table, table_entries, unhashed
+from recservice.kernels.hash_table import build_table, keys_of_hashes, table_entries
 from recservice.kernels.names import Names
 from recservice.kernels.texts import texts_from_list
 from recservice.offline.build.partition import index_partition
@@ -38,7 +38,7 @@ def _users(scope: Scope, partition: int) -> Iterator[tuple[Visibility, I64]]:
     """Yield the partition's users in order of hash, each as a visibility and a one-vertex list."""
     layout = scope.context.built.partitions[partition].layout
     hashes = table_entries(layout.users, 0, 1)[0]
-    vertices = vertices_in(layout.names, unhashed(hashes))
+    vertices = vertices_in(layout.names, keys_of_hashes(hashes))
     for row, hashed in enumerate(hashes.tolist()):
         yield visibility_of(scope.layout, hashed, partition), vertices[row : row + 1]
 
@@ -47,7 +47,7 @@ def _users(scope: Scope, partition: int) -> Iterator[tuple[Visibility, I64]]:
 class CircleJob:
     """Writes a context in which each user's influencers are the top of their circle of trust."""
 
-    walking: WalkSettings
+    walk_settings: WalkSettings
     limit: int
     kind = "context"
 
@@ -55,7 +55,7 @@ class CircleJob:
         scope = snapshot_only_scope(source.context)
         users, members, weights = [_NO_VERTICES], [_NO_VERTICES], [np.zeros(0)]
         for visibility, user in _users(scope, partition):
-            circle, _ = circle_around(visibility, user, np.ones(1), self.walking, no_deadline)
+            circle, _ = circle_around(visibility, user, np.ones(1), self.walk_settings, no_deadline)
             scores = circle.scores[: self.limit]
             users.append(np.repeat(user, len(scores), axis=0))
             members.append(circle.vertices[: self.limit].copy())
@@ -72,7 +72,7 @@ class CircleJob:
 class SuggestionJob:
     """Writes each user's precomputed answer to WhoToFollow."""
 
-    walking: WalkSettings
+    walk_settings: WalkSettings
     limit: int
     algorithm: int
     """A value of the enum Algorithm, or 0 for the best one that is available."""
@@ -89,8 +89,10 @@ class SuggestionJob:
         hashes, parts = list[int](), [np.zeros(0, ROW)]
         texts: dict[int, bytes] = {}
         for visibility, user in _users(scope, partition):
-            search = AccountSearch(scope, visibility, user, self.walking, self.hubs, no_deadline)
-            found, _ = suggest(search, scorer, ranking, _NO_KEYS, self.limit, NAMED)
+            search = AccountSearch(
+                scope, visibility, user, self.walk_settings, self.hubs, no_deadline
+            )
+            found, _ = suggest(search, scorer, ranking, _NO_KEYS, self.limit, MAX_REASONS)
             if len(rows := self._rows(found, texts)):
                 hashes.append(visibility.user)
                 parts.append(rows)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from recservice.algorithms.walks.circle import Circle, WalkSettings, circle_of
-from recservice.algorithms.walks.follows import follows_of
+from recservice.algorithms.walks.follows import follow_subgraph_of
 from recservice.algorithms.walks.vertices import KEY, names_of, vertices_of
 from recservice.errors import InvalidInputError
 from recservice.graphs.visibility import Visibility
@@ -24,7 +24,7 @@ from recservice.v1.answers_pb2 import ALGORITHM_PAGERANK
 
 
 def circle_of_trust(data: QueryData, request: CircleOfTrustRequest) -> bytes:
-    limit, walking = limit_of(request), walking_of(request)
+    limit, walk_settings = limit_of(request), walking_of(request)
     user = checked_id("user", request.user) if request.user or not request.users else b""
     names, weights = zip(*sorted((request.users or {request.user: 1.0}).items()), strict=True)
     if len(names) > MAX_RESULTS or not all(0 < weight < math.inf for weight in weights):
@@ -38,7 +38,7 @@ def circle_of_trust(data: QueryData, request: CircleOfTrustRequest) -> bytes:
     need_whole(data.scope)
     vertices, shares = vertices_of(ids), np.array(weights) / max(weights)
     circle, is_cut = circle_around(
-        visibility_for(data.scope, user), vertices[:-1], shares, walking, data.check_deadline
+        visibility_for(data.scope, user), vertices[:-1], shares, walk_settings, data.check_deadline
     )
     rows = np.flatnonzero(circle.vertices[:, KEY] != vertices[-1, KEY])[:limit]
     response = CircleOfTrustResponse(truncated=is_cut)
@@ -48,10 +48,16 @@ def circle_of_trust(data: QueryData, request: CircleOfTrustRequest) -> bytes:
 
 
 def circle_around(
-    visibility: Visibility, users: I64, weights: F64, walking: WalkSettings, check: DeadlineCheck
+    visibility: Visibility,
+    users: I64,
+    weights: F64,
+    walk_settings: WalkSettings,
+    check: DeadlineCheck,
 ) -> tuple[Circle, bool]:
     """The users' circle without themselves, and whether their follows had to be cut short."""
-    first = follows_of(visibility, users, np.arange(len(users)), walking.max_follows, len(users))
-    vertices, scores = circle_of(visibility, first, weights, walking, check)
+    first = follow_subgraph_of(
+        visibility, users, np.arange(len(users)), walk_settings.max_follows, len(users)
+    )
+    vertices, scores = circle_of(visibility, first, weights, walk_settings, check)
     is_other = ~np.isin(vertices[:, KEY], users[:, KEY])
     return Circle(vertices[is_other], scores[is_other]), first.truncated

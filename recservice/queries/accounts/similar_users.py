@@ -1,7 +1,7 @@
 """SimilarUsers: who follows much the same accounts as a user does?"""
 
 from recservice.algorithms.walks.account_scores import salsa_hubs
-from recservice.algorithms.walks.top_accounts import best_of, with_reasons
+from recservice.algorithms.walks.top_accounts import top_vertices, with_reasons
 from recservice.kernels.texts import texts_from_list
 from recservice.queries.accounts.results import write_page
 from recservice.queries.common.data import QueryData
@@ -22,7 +22,7 @@ def similar_users(data: QueryData, request: SimilarUsersRequest) -> bytes:
     ids, (served, excluded) = texts_from_list([user]), excluded_accounts(request)
     search = account_search_for(data, request, ids)
     scored = salsa_hubs(search)
-    chosen = best_of(search.visibility, scored, excluded, limit)
+    chosen = top_vertices(search.visibility, scored, excluded, limit)
     _, sources, targets, _, is_truncated = scored.follows
     shared = targets <= scored.influencers  # The user's influencers are the first vertices.
     found = with_reasons(scored, chosen, sources[shared], targets[shared], proof_limit_of(request))

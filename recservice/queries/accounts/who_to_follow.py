@@ -7,11 +7,11 @@ import numpy as np
 from recservice.algorithms.ranking.account_ranker import Ranking, ranker_scores
 from recservice.algorithms.walks import account_scores
 from recservice.algorithms.walks.account_scores import AccountSearch, ScoredAccounts
-from recservice.algorithms.walks.top_accounts import Suggestions, best_of, with_reasons
+from recservice.algorithms.walks.top_accounts import Suggestions, top_vertices, with_reasons
 from recservice.algorithms.walks.vertices import vertices_in
 from recservice.errors import InvalidInputError, NotFoundError
 from recservice.graphs.network.scope import Scope
-from recservice.graphs.snapshot.suggestions import NAMED, SuggestionPartition
+from recservice.graphs.snapshot.suggestions import MAX_REASONS, SuggestionPartition
 from recservice.graphs.visibility import (
     Visibility,
     first_offerable,
@@ -85,7 +85,7 @@ def suggest(
         scored = ranker_scores(ranking, limit + len(excluded), search)
     else:
         scored = (scorer or account_scores.salsa)(search)
-    chosen, follows = best_of(search.visibility, scored, excluded, limit), scored.follows
+    chosen, follows = top_vertices(search.visibility, scored, excluded, limit), scored.follows
     found = with_reasons(scored, chosen, follows.targets, follows.sources, proof_limit)
     return found, follows.truncated
 
@@ -97,7 +97,7 @@ def _stored_for(
         raise NotFoundError(
             "This context has no precomputed suggestions. Run `recservice derive who-to-follow`."
         )
-    stored = precomputed[scope.context.built.home_of(request.user.encode())]
+    stored = precomputed[scope.context.built.partition_of_user(request.user.encode())]
     if request.algorithm not in (answers.ALGORITHM_UNSPECIFIED, stored.algorithm):
         raise NotFoundError(
             f"The precomputed suggestions are by {Algorithm.Name(stored.algorithm)}. Leave the "
@@ -113,7 +113,7 @@ def _read_stored(
     rows = stored.rows_of(visibility.user)
     rows = rows[~np.isin(rows["account"], excluded)]
     rows = rows[first_offerable(visibility, rows["account"].copy(), limit_of(request))]
-    named_for, places = np.nonzero(np.arange(NAMED) < rows["named_count"][:, None])
+    named_for, places = np.nonzero(np.arange(MAX_REASONS) < rows["named_count"][:, None])
     named = rows["named"][named_for, places]
     is_visible = may_see_each_account(visibility, named)
     lost = named_for[~is_visible & (places < rows["count"][named_for])]

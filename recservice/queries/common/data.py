@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, TypeVar
 from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.algorithms.ranking.account_ranker import Ranking
 from recservice.graphs.network.scope import Scope
-from recservice.graphs.realtime.item_index import ItemSides, TwoSidedView
+from recservice.graphs.realtime.item_index import ItemIndexCache, ItemIndexedView
 from recservice.graphs.realtime.view import GraphView
 from recservice.graphs.snapshot.suggestions import SuggestionPartition
 
@@ -31,8 +31,8 @@ def _count_now(key: Hashable, graph: GraphView, count: Callable[[], _T]) -> _T:
     return count()
 
 
-def _index_now(graph: GraphView) -> TwoSidedView:
-    return ItemSides().view([graph])
+def _index_now(graph: GraphView) -> ItemIndexedView:
+    return ItemIndexCache().view([graph])
 
 
 class QueryData(NamedTuple):
@@ -43,7 +43,7 @@ class QueryData(NamedTuple):
     graph: GraphView = GraphView([], None, None, 0)
     now_ms: int = 0
     check_deadline: DeadlineCheck = no_deadline
-    index_items: Callable[[GraphView], TwoSidedView] = _index_now
+    index_items: Callable[[GraphView], ItemIndexedView] = _index_now
     """Gives a graph with an index from items to users. A node keeps that index between queries."""
     cached_count: CountCache = _count_now
     model_space: CommunitySpace | None = None

@@ -34,13 +34,15 @@ def requester_of(scope: Scope, request: PointRequest, may_be_nobody: bool = Fals
     if not request.user and (may_be_nobody or given is not NOBODY or not most):
         return Requester(b"", 0, given, most)
     user = checked_id("user", request.user)
-    return Requester(user, scope.context.built.home_of(user), given, most)
+    return Requester(user, scope.context.built.partition_of_user(user), given, most)
 
 
 def visibility_for(scope: Scope, user: bytes) -> Visibility:
     """`visibility_of`, for callers in Python."""
     [hashed] = hashes_of(keys_of(texts_from_list([user]))).tolist()
-    return visibility_of(scope.layout, hashed, scope.context.built.home_of(user) if user else 0)
+    return visibility_of(
+        scope.layout, hashed, scope.context.built.partition_of_user(user) if user else 0
+    )
 
 
 def _in_order(weights: Mapping[str, float]) -> Influencers:

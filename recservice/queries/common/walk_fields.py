@@ -41,12 +41,12 @@ def proof_limit_of(request: SuggestingRequest) -> int:
 
 def walking_of(request: WalkRequest) -> WalkSettings:
     given = {field.name: value for field, value in request.walk.ListFields()}
-    walking = WalkSettings(**given, seed=request.seed - 2**63)
-    within("walk.steps", walking.steps, 1, _MAX_STEPS)
-    within("walk.max_follows", walking.max_follows, 0, _MAX_FOLLOWS)
-    if not 0 < walking.reset_probability <= 1:
+    walk_settings = WalkSettings(**given, seed=request.seed - 2**63)
+    within("walk.steps", walk_settings.steps, 1, _MAX_STEPS)
+    within("walk.max_follows", walk_settings.max_follows, 0, _MAX_FOLLOWS)
+    if not 0 < walk_settings.reset_probability <= 1:
         raise InvalidInputError("walk.reset_probability must be above 0, and at most 1.")
-    return walking
+    return walk_settings
 
 
 def check_walk_parameters(request: SuggestingRequest) -> None:
@@ -62,11 +62,11 @@ def need_whole(scope: Scope) -> None:
 
 def account_search_for(data: QueryData, request: SuggestingRequest, user: Texts) -> AccountSearch:
     """`user` has the request's user. The search has only its address, so keep it alive."""
-    hubs, walking = hubs_of(request), walking_of(request)
+    hubs, walk_settings = hubs_of(request), walking_of(request)
     need_whole(data.scope)
     visibility = visibility_for(data.scope, request.user.encode())
     return AccountSearch(
-        data.scope, visibility, vertices_of(user), walking, hubs, data.check_deadline
+        data.scope, visibility, vertices_of(user), walk_settings, hubs, data.check_deadline
     )
 
 

@@ -8,10 +8,10 @@ from recservice.algorithms.communities.nearest import first_with_event
 from recservice.algorithms.communities.scoring import influences_of, interest_of
 from recservice.algorithms.walks.vertices import names_of, vertices_in
 from recservice.errors import InvalidInputError, NotFoundError
-from recservice.graphs.snapshot.community_model import LEADERS
+from recservice.graphs.snapshot.community_model import TOP_PER_COMMUNITY
 from recservice.graphs.visibility import first_offerable, may_visit_each
 from recservice.kernels.compiler import I64
-from recservice.kernels.hash_table import hashes_of, unhashed
+from recservice.kernels.hash_table import hashes_of, keys_of_hashes
 from recservice.queries.common.data import QueryData
 from recservice.queries.common.request_fields import (
     checked_id,
@@ -56,15 +56,15 @@ def describe_community(data: QueryData, request: DescribeCommunityRequest) -> by
     items = space.items(request.graph) if space.has_items(request.graph) else None
     number, visibility = request.community, visibility_for(data.scope, b"")
     limit = limit_of(request)
-    within("limit", limit, 0, LEADERS)
+    within("limit", limit, 0, TOP_PER_COMMUNITY)
     if number >= model.count:
         raise NotFoundError(f"There is no community {number}. They go up to {model.count - 1}.")
-    head = model.leaders.head(number, LEADERS)
+    head = model.leaders.head(number, TOP_PER_COMMUNITY)
     head = head[may_visit_each(visibility, _keys_in(head))][:limit]
     accounts = _listed(names_of(vertices_in(model.names.layout, _keys_in(head))), head["level"])
     response = DescribeCommunityResponse(members=model.sizes[number], accounts=accounts)
     if items:
-        head = items.leaders.head(number, LEADERS)
+        head = items.leaders.head(number, TOP_PER_COMMUNITY)
         head = head[first_offerable(visibility, _keys_in(head), len(head))]
         indexes, ids = first_with_event(_keys_in(head), items, visibility, _ANY_EVENT, limit)
         response.items.extend(_listed(ids, head["level"][indexes] - items.now))
@@ -72,7 +72,7 @@ def describe_community(data: QueryData, request: DescribeCommunityRequest) -> by
 
 
 def _keys_in(head: Any) -> I64:
-    return unhashed(head["hash"].copy())
+    return keys_of_hashes(head["hash"].copy())
 
 
 def _listed(ids: list[str], levels: Any) -> list[Leader]:

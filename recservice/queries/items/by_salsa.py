@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from recservice.algorithms.counting.visits import evidence_of_visits
-from recservice.algorithms.walks.item_salsa import Plan, Starts, joined_visits, walk
+from recservice.algorithms.walks.item_salsa import WalkPlan, WalkStarts, joined_visits, walk
 from recservice.algorithms.walks.neighbours import WalkGraph, draw_neighbours
 from recservice.errors import InvalidInputError
 from recservice.graphs.snapshot.context import Influencers
@@ -39,7 +39,7 @@ def salsa_settings_of(request: RecommendRequest) -> SalsaSettings:
     return settings
 
 
-def _starts(walk_graph: WalkGraph, influencers: Influencers, context_share: float) -> Starts:
+def _starts(walk_graph: WalkGraph, influencers: Influencers, context_share: float) -> WalkStarts:
     """Where walks begin: at the user, and with the probability `context_share` at an influencer.
 
     Only accounts with a matching event are starts. If one side has none, the other gets all walks.
@@ -54,7 +54,7 @@ def _starts(walk_graph: WalkGraph, influencers: Influencers, context_share: floa
         share = context_share if own else 1.0
         own, others = 1 - share, share * others / others.sum()
     weights = np.append(own, others)
-    return Starts(users[weights > 0], weights[weights > 0])
+    return WalkStarts(users[weights > 0], weights[weights > 0])
 
 
 def _checkpoints(settings: SalsaSettings) -> list[int]:
@@ -85,11 +85,11 @@ def _walk_and_choose(search: ItemSearch, walk_graph: WalkGraph, settings: SalsaS
     visits, walks, work = [], 0, 0
     for number, total in enumerate(_checkpoints(settings)):
         seed = (search.request.seed + number * 2**59) % 2**64 - 2**63
-        plan = Plan(total - walks, rounds, settings.reset_probability, seed)
+        plan = WalkPlan(total - walks, rounds, settings.reset_probability, seed)
         walked = walk(walk_graph, starts, plan, MAX_WORK - work, search.data.check_deadline)
         visits.append(walked.visits)
         walks, work = total, work + walked.work
-        planned = max(round(walks * rounds - walked.forgone), 1)
+        planned = max(round(walks * rounds - walked.skipped_visits), 1)
         evidence, size = evidence_of_visits(
             search.data.graph.layout, joined_visits(visits), planned
         )

@@ -19,7 +19,7 @@ from recservice.v1.queries_pb2 import SimilarItemsRequest
 
 def similar_items(algorithm: ItemAlgorithm, data: QueryData, request: SimilarItemsRequest) -> bytes:
     user = checked_id("user", request.user) if request.user else b""
-    home = data.scope.context.built.home_of(user) if user else 0
+    home = data.scope.context.built.partition_of_user(user) if user else 0
     event_filter = event_filter_of(request, data.now_ms, {})
     excluded = keys_for("One of the items to exclude", request.exclude)
     search = ItemSearch(

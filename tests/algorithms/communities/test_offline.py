@@ -5,11 +5,15 @@ import random
 import numpy as np
 import pytest
 
-from recservice.algorithms.communities.discovery import Sampling, discover
+from recservice.algorithms.communities.discovery import DiscoverySettings, discover
 from recservice.algorithms.communities.follows import most_followed
 from recservice.algorithms.communities.profiles import INFLUENCE_TRUNCATION, INTEREST_TRUNCATION
 from recservice.algorithms.communities.quality import quality_of
-from recservice.algorithms.communities.similarity import AccountSimilarity, Likeness, undirected
+from recservice.algorithms.communities.similarity import (
+    AccountSimilarity,
+    SimilaritySettings,
+    undirected,
+)
 from recservice.errors import InvalidInputError
 from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.sparse import Truncation, product
@@ -53,7 +57,7 @@ def test_a_truncated_product_is_the_dense_one(seed):
 @pytest.mark.parametrize("seed", range(20))
 def test_leaders_are_a_head_of_the_true_order_whatever_changes(seed):
     rng, values = np.random.default_rng(seed), np.zeros((40, 3))
-    leaders = InvertedIndex.of(Vectors.joined([]), 3, 8)
+    leaders = InvertedIndex.of(Vectors.concatenate([]), 3, 8)
     for _ in range(30):
         changed = rng.choice(40, rng.integers(1, 12), replace=False)
         values[changed] = rng.integers(-2, 9, (len(changed), 3)).clip(0)
@@ -62,27 +66,29 @@ def test_leaders_are_a_head_of_the_true_order_whatever_changes(seed):
         for column in range(3):
             order = np.argsort(-values[:, column], kind="stable")[: (values[:, column] > 0).sum()]
             head = leaders.head(column, 99)["hash"].tolist()
-            assert head == order[: len(head) if leaders.are_cut[column] else None].tolist()
+            assert head == order[: len(head) if leaders.are_truncated[column] else None].tolist()
             assert len(head) <= 8
-    assert leaders.are_cut.all()
+    assert leaders.are_truncated.all()
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_the_similarity_graph_has_the_cosines(seed):
     ids, follows, weights = random_follows(seed)
-    likeness = Likeness(0.21, neighbours=[99, 3][seed % 2], max_follows=[99, 99, 6][seed % 3])
+    similarity = SimilaritySettings(
+        0.21, neighbours=[99, 3][seed % 2], max_follows=[99, 99, 6][seed % 3]
+    )
     context, edges = context_of(follows, 3), ~np.isnan(weights) * 1.0
-    accounts = most_followed(context, likeness.max_follows)
+    accounts = most_followed(context, similarity.max_follows)
     places = {hashed: place for place, hashed in enumerate(hashes(ids))}
-    edges = edges[edges.sum(axis=1) <= likeness.max_follows][
+    edges = edges[edges.sum(axis=1) <= similarity.max_follows][
         :, [places[h] for h in accounts.hashes]
     ]
     assert accounts.followers.tolist() == sorted(edges.sum(axis=0), reverse=True)
     cosines = edges.T @ edges / np.sqrt(np.outer(accounts.followers, accounts.followers))
     cosines[(cosines < 0.21) | np.eye(len(cosines), dtype=bool)] = 0
     rows = np.arange(len(cosines))
-    part = AccountSimilarity(context, accounts, likeness).neighbours_of(rows)
-    own, best = dense(part, len(rows)), truncated(cosines, Truncation(likeness.neighbours, 0))
+    part = AccountSimilarity(context, accounts, similarity).neighbours_of(rows)
+    own, best = dense(part, len(rows)), truncated(cosines, Truncation(similarity.neighbours, 0))
     assert np.sort(own) == pytest.approx(np.sort(best))
     both = dense(undirected([(rows, part)], len(rows)), len(rows))
     assert both == pytest.approx(cosines * (own + own.T > 0))
@@ -96,7 +102,7 @@ def test_a_sample_of_followers_keeps_within_the_stated_error():
             AccountSimilarity(context, most_followed(context), like).neighbours_of(np.arange(12)),
             12,
         )
-        for like in (Likeness(), Likeness(max_followers=200))
+        for like in (SimilaritySettings(), SimilaritySettings(max_followers=200))
     )
     assert 0.001 < np.sqrt(np.mean((exact - sampled) ** 2)) < 1 / np.sqrt(200)
 
@@ -113,14 +119,14 @@ def planted(count, seed):
 @pytest.mark.parametrize("count", [2, 4, 8])
 def test_planted_communities_are_recovered_exactly_in_five_epochs(count, seed):
     graph, truth = planted(count, seed)
-    found = discover(graph, Sampling(count, memberships=1, epochs=5, seed=seed))
+    found = discover(graph, DiscoverySettings(count, memberships=1, epochs=5, seed=seed))
     assert groups(dense(found, count)) == groups(truth)
 
 
 def test_a_vertex_in_two_cliques_gets_both():
     truth = np.column_stack([np.arange(41) <= 20, np.arange(41) >= 20])
     graph = from_dense((truth @ truth.T) & ~np.eye(41, dtype=bool))
-    assert groups(dense(discover(graph, Sampling(2, alpha=1)), 2)) == groups(truth)
+    assert groups(dense(discover(graph, DiscoverySettings(2, alpha=1)), 2)) == groups(truth)
 
 
 def test_quality_counts_pairs():
@@ -136,7 +142,7 @@ def test_quality_counts_pairs():
 def test_interests_and_influence_are_the_papers_products(seed, tmp_path):
     ids, follows, weights = random_follows(seed)
     build(tmp_path, follows, partitions=3)
-    model = derived(tmp_path, communities=5, sampling=Sampling(0, alpha=1))[1].model
+    model = derived(tmp_path, communities=5, discovery=DiscoverySettings(0, alpha=1))[1].model
     members, interests, influences = (
         dense(index.get(hashes(ids)).matrix, 5)
         for index in (model.members, model.interests, model.influences)
@@ -153,7 +159,9 @@ def test_interests_and_influence_are_the_papers_products(seed, tmp_path):
 def test_the_model_depends_on_the_seed_and_not_on_the_cores(tmp_path):
     build(tmp_path, random_follows(1)[1], partitions=3)
     one, two, other = (
-        derived(tmp_path, cores, afresh=True, sampling=Sampling(0, seed=seed))[0].component
+        derived(tmp_path, cores, afresh=True, discovery=DiscoverySettings(0, seed=seed))[
+            0
+        ].component
         for cores, seed in ((1, 0), (2, 0), (2, 1))
     )
     assert one.checksums == two.checksums != other.checksums
@@ -164,7 +172,9 @@ def test_communities_keep_their_numbers_from_one_version_to_the_next(tmp_path):
 
     def numbers(seed, **job):
         build(tmp_path, clubs(6, seed), partitions=2)
-        found = derived(tmp_path, communities=6, sampling=Sampling(0, seed=seed), **job)[1]
+        found = derived(tmp_path, communities=6, discovery=DiscoverySettings(0, seed=seed), **job)[
+            1
+        ]
         return found.model.members.get(stars).matrix.columns.tolist()
 
     first = numbers(0)
@@ -174,7 +184,7 @@ def test_communities_keep_their_numbers_from_one_version_to_the_next(tmp_path):
 
 def test_a_threshold_of_zero_adds_no_pair_and_a_model_outlasts_the_partitions(tmp_path):
     build(tmp_path, clubs(2), partitions=2)
-    assert derived(tmp_path, likeness=Likeness(threshold=0))[1].edges == 2 * 8 * 7 // 2
+    assert derived(tmp_path, similarity=SimilaritySettings(threshold=0))[1].edges == 2 * 8 * 7 // 2
     manifest = build(tmp_path, clubs(2), partitions=3).manifest
     assert sorted(each.kind for each in manifest.components) == ["communities", "context"]
 

@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 
 from recservice.algorithms.communities import engagement, items, nearest
-from recservice.algorithms.communities.engagement import ITEM, Activity, Recipe
+from recservice.algorithms.communities.engagement import (
+    ITEM_TRUNCATION,
+    Activity,
+    ItemVectorParameters,
+)
 from recservice.algorithms.communities.items import ItemVectors
 from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.errors import InvalidInputError
 from recservice.graphs.network.erased import Erased, IdSet
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.graphs.realtime.item_index import ItemSides
+from recservice.graphs.realtime.item_index import ItemIndexCache
 from recservice.graphs.snapshot.community_model import Model
 from recservice.kernels.ids import keys_of
 from recservice.kernels.inverted_index import InvertedIndex
@@ -42,16 +46,18 @@ class Modelled(World):
             for name in ("members", "interests", "influences")
         }
         indexes = {
-            name: VectorIndex.of(Vectors.of(hashes(self.users), from_dense(values)).filled())
+            name: VectorIndex.of(Vectors.of(hashes(self.users), from_dense(values)).non_empty())
             for name, values in self.values.items()
         }
         names = Names.of(keys_of(texts(self.users)), texts(self.users))
         leaders = InvertedIndex.of(indexes["influences"].vectors, WIDTH, 200)
         self.model = Model.of(indexes, leaders, names, KEPT)
-        self.recipe = Recipe(self.model.interests, WIDTH, self.span_ms * self.rng.choice([0.1, 9]))
+        self.parameters = ItemVectorParameters(
+            self.model.interests, WIDTH, self.span_ms * self.rng.choice([0.1, 9])
+        )
         self.oracle = Oracle(self.rules, self.events)
         self.view = self.graph(self.events, len(self.events)).view
-        self.vectors = ItemVectors.of(self.recipe, activity_of(self.view, self.scope))
+        self.vectors = ItemVectors.of(self.parameters, activity_of(self.view, self.scope))
         self.space = CommunitySpace(self.model, lambda _: self.vectors)
 
     def row(self, name, user):
@@ -63,9 +69,9 @@ class Modelled(World):
             if event.item == item not in self.rules.erased_items:
                 newest[event.user] = event.time_ms
         for user in newest.keys() - self.rules.erased_users:
-            age = (self.oracle.newest_ms - newest[user]) / self.recipe.half_life_ms
+            age = (self.oracle.newest_ms - newest[user]) / self.parameters.half_life_ms
             total += 2**-age * self.row("interests", user)
-        return truncated(total[None], ITEM)[0]
+        return truncated(total[None], ITEM_TRUNCATION)[0]
 
     def interest(self, user):
         rows = (w * self.row("members", other) for other, w in self.rules.weights(user).items())
@@ -81,7 +87,7 @@ class Modelled(World):
 
 
 def activity_of(view, scope):
-    return Activity(view, ItemSides().view([view]), scope.erased.users, scope.erased_items)
+    return Activity(view, ItemIndexCache().view([view]), scope.erased.users, scope.erased_items)
 
 
 def score(one, other, measure):
@@ -206,7 +212,7 @@ def test_both_views_agree_with_the_vectors(seed):
 def test_updates_end_where_a_fresh_start_does(seed, monkeypatch):
     """With short lists, while segments are dropped, and users and items are erased."""
     for module, name, value in (
-        (items, "LEADERS", 2),
+        (items, "TOP_PER_COMMUNITY", 2),
         (items, "_KEPT", 4),
         (items, "_ITEMS_AT_ONCE", 7),
         (engagement, "_ITEMS_AT_ONCE", 5),
@@ -216,15 +222,17 @@ def test_updates_end_where_a_fresh_start_does(seed, monkeypatch):
     world = Modelled(seed)
     graph = RealtimeGraph(Retention(world.rng.choice([10, 100, 1000])), GraphState({}))
     erased, everything = list(Erased.nothing()), hashes(world.items)
-    vectors = ItemVectors.of(world.recipe, Activity(graph.view, ItemSides().view([]), *erased))
+    vectors = ItemVectors.of(
+        world.parameters, Activity(graph.view, ItemIndexCache().view([]), *erased)
+    )
     for batch in world.batches(world.events):
         add(graph, batch)
         for side, ids in enumerate((world.users, world.items)):
             if world.rng.random() < 0.05:
                 erased[side] = erased[side].with_ids(texts([world.rng.choice(ids)]))
-        activity = Activity(graph.view, ItemSides().view([graph.view]), *erased)
+        activity = Activity(graph.view, ItemIndexCache().view([graph.view]), *erased)
         vectors = vectors.updated(activity, keys_of(texts(event.item for event in batch)))
-        fresh = ItemVectors.of(world.recipe, activity)
+        fresh = ItemVectors.of(world.parameters, activity)
         one, other = (each.get(everything) for each in (vectors, fresh))
         assert dense(one.matrix, WIDTH) == pytest.approx(dense(other.matrix, WIDTH), 1e-6)
         assert one.exponents.tolist() == other.exponents.tolist()
@@ -234,15 +242,17 @@ def test_updates_end_where_a_fresh_start_does(seed, monkeypatch):
 
 
 def test_memory_does_not_grow_with_the_items(monkeypatch):
-    monkeypatch.setattr(items, "LEADERS", 2)
+    monkeypatch.setattr(items, "TOP_PER_COMMUNITY", 2)
     monkeypatch.setattr(items, "_KEPT", 4)
     world, graph = Modelled(0), RealtimeGraph(Retention(), GraphState({}))
     nobody, stored = (IdSet(), IdSet()), []
-    vectors = ItemVectors.of(world.recipe, Activity(graph.view, ItemSides().view([]), *nobody))
+    vectors = ItemVectors.of(
+        world.parameters, Activity(graph.view, ItemIndexCache().view([]), *nobody)
+    )
     for turn in range(100):
         batch = [Happened(user, f"{turn}-{n}", time_ms=turn) for n, user in enumerate(world.users)]
         add(graph, batch)
-        activity = Activity(graph.view, ItemSides().view([graph.view]), *nobody)
+        activity = Activity(graph.view, ItemIndexCache().view([graph.view]), *nobody)
         vectors = vectors.updated(activity, keys_of(texts(event.item for event in batch)))
         stored.append(sum(map(len, vectors.layers)))
     assert 0 < max(stored) <= 2 * 4 * WIDTH
@@ -259,7 +269,7 @@ def test_pages_follow_on_and_say_when_the_candidates_run_out(monkeypatch):
     rest = recommended(world, limit=99, cursor=first.next_cursor, **fields)
     assert [*first.results, *rest.results] == list(whole.results)
     assert not whole.truncated
-    monkeypatch.setattr(nearest, "LEADERS", 2)
+    monkeypatch.setattr(nearest, "TOP_PER_COMMUNITY", 2)
     assert recommended(world, limit=99, **fields).truncated
 
 

@@ -9,8 +9,8 @@ import pytest
 
 from recservice.errors import DeadlineError, InvalidInputError
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.graphs.realtime.item_index import ItemSides
-from recservice.kernels.hash_table import unhashed
+from recservice.graphs.realtime.item_index import ItemIndexCache
+from recservice.kernels.hash_table import keys_of_hashes
 from recservice.queries.common.data import QueryData, no_deadline
 from recservice.queries.items import by_salsa as salsa
 from recservice.queries.table import run_query
@@ -25,7 +25,7 @@ NO_ONE = scope_of([("someone", "else")])
 
 def answer_from(scope, view, reservoir, check, request):
     def index_items(graph):
-        return ItemSides(reservoir).view([graph])
+        return ItemIndexCache(reservoir).view([graph])
 
     return run_query(QueryData(scope, view, 0, check, index_items), request)
 
@@ -142,7 +142,7 @@ def test_a_lone_walk_is_even_whatever_the_repeats_and_segments(degree):
     pairs += [pair for n in numbers[::3] for pair in [("me", n), (n, "hub")]] * 10
     rng.shuffle(pairs)
     view = view_of(pairs, len(pairs))
-    both = ItemSides().view([view])
+    both = ItemIndexCache().view([view])
     data, counts = QueryData(NO_ONE, view, index_items=lambda _: both), Counter()
     for seed in range(1500):
         for user, length in (("me", 1), ("you", 3)):
@@ -300,7 +300,7 @@ def test_a_reservoir_bounds_an_items_entries_and_favours_no_one():
     view = view_of(
         pairs + [(user, user) for user in range(400)] + [("me", f"hub-{n}") for n in range(50)]
     )
-    small, full = (ItemSides(size).index(view)[0].size_bytes for size in (20, None))
+    small, full = (ItemIndexCache(size).index(view)[0].size_bytes for size in (20, None))
     assert small < full / 10
     walk = {"walks": 100_000, "length": 3, "reset_probability": 0}
     found = scores(walked(NO_ONE, view, 20, user="me", salsa=walk, limit=999))
@@ -310,7 +310,7 @@ def test_a_reservoir_bounds_an_items_entries_and_favours_no_one():
 
 
 def test_busy_items_with_neighbouring_hashes_are_indexed_apart():
-    items = [key for key in unhashed(np.arange(20)).tolist() if key >= 0][:3]
+    items = [key for key in keys_of_hashes(np.arange(20)).tolist() if key >= 0][:3]
     view = view_of((user, item) for user in range(3000) for item in items[: user % 3 + 1])
     found = alike(NO_ONE, view, item=str(items[0]))
     assert [(r.item, r.count) for r in found.results] == [

@@ -26,9 +26,9 @@ def server_of(coordinator, ensemble):
 
 def call_while_tenure_lasts(coordinator):
     """Calls that keep coming, as on a busy proxy, stop kazoo from sending its own pings."""
-    tenure = coordinator.tenure()
+    session_epoch = coordinator.session_epoch()
     with ThreadPoolExecutor(64) as callers:
-        while tenure is not None and coordinator.tenure() == tenure:
+        while session_epoch is not None and coordinator.session_epoch() == session_epoch:
             callers.submit(coordinator.read, Folder.MEMBERS)
             time.sleep(0.1)
 
@@ -38,7 +38,7 @@ def check_session_goes_on(coordinator, name):
     despite_outage(lambda: coordinator.commit(change) or name in coordinator.read(Folder.QUERIES))
     despite_outage(lambda: name in coordinator.watched(Folder.QUERIES))
     assert despite_outage(lambda: [coordinator.read(Folder.MEMBERS)])[0]["me"].mine
-    eventually(lambda: coordinator.tenure() is not None)
+    eventually(lambda: coordinator.session_epoch() is not None)
 
 
 def test_the_session_survives_a_frozen_follower_and_a_killed_leader(tmp_path):
@@ -48,9 +48,9 @@ def test_the_session_survives_a_frozen_follower_and_a_killed_leader(tmp_path):
     ):
         despite_outage(lambda: coordinator.commit(Change(Folder.MEMBERS, "me", {}, None)))
         while (follower := server_of(coordinator, ensemble)).mode() == "leader":
-            tenure = eventually(coordinator.tenure)
+            session_epoch = eventually(coordinator.session_epoch)
             coordinator._session._sockets.hang_up()
-            eventually(lambda: coordinator.tenure() not in (None, tenure))  # noqa: B023
+            eventually(lambda: coordinator.session_epoch() not in (None, session_epoch))  # noqa: B023
         despite_outage(lambda: coordinator.read(Folder.MEMBERS))
         follower.freeze()
         call_while_tenure_lasts(coordinator)

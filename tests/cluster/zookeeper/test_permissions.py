@@ -153,5 +153,5 @@ def test_an_open_znode_that_cannot_be_locked_is_warned_of(admin, chroot, coordin
 def test_the_heartbeat_of_a_check_creates_nothing(server, admin, chroot):
     make(admin, chroot, {"": "c"})
     with closing(ZooKeeperCoordinator(server.address + chroot, "main", 2, "us:secret")) as checking:
-        eventually(lambda: checking.tenure() is not None)
+        eventually(lambda: checking.session_epoch() is not None)
     assert not admin.get_children(chroot)

@@ -108,7 +108,7 @@ def check_cause_is_named_and_stays(coordinator, cause):
         coordinator.wait(0.04)  # It tries to connect again in the meantime.
         assert cause in (message := complaint(coordinator))
         assert "secret" not in message
-    assert coordinator.tenure() is None
+    assert coordinator.session_epoch() is None
 
 
 def test_sasl_over_mutual_tls_works_and_locks_the_znodes(connect, ports, cluster, caplog):

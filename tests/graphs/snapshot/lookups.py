@@ -11,5 +11,5 @@ def key(id_):
 
 def influencers(store, user, context="follows"):
     built = store.open(store.versions()[0]).contexts[context]
-    found = built.partitions[built.home_of(user.encode())]
+    found = built.partitions[built.partition_of_user(user.encode())]
     return list(zip(*influencers_of(found.layout, key(user), 10**9), strict=True))

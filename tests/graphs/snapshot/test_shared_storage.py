@@ -109,7 +109,7 @@ def test_a_damaged_download_is_replaced(s3, tmp_path, downloaded):
 def test_trimming_keeps_what_is_held_and_what_is_not_ours(s3, tmp_path, downloaded):
     build(s3, FOLLOWS, partitions=4)
     store = SnapshotStore(s3, tmp_path)
-    snapshot = store.open(1).only([2])
+    snapshot = store.open(1).with_partitions([2])
     (tmp_path / "notes.txt").touch()
     (tmp_path / ".of-a-killed-node.download").touch()
     store.trim_cache(snapshot)
