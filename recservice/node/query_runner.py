@@ -4,7 +4,7 @@ import time
 from functools import lru_cache, partial
 from typing import Any
 
-from recservice.algorithms.communities.items import ItemVectors
+from recservice.algorithms.communities.item_vector_index import ItemVectors
 from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.algorithms.ranking.account_ranker import ranking_for
 from recservice.errors import DeadlineError, InvalidInputError, NotFoundError, find

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError, UnavailableError
 from recservice.graphs.snapshot.manifest import Manifest
-from recservice.graphs.snapshot.mapped import Snapshot
+from recservice.graphs.snapshot.snapshot import Snapshot
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.node.ingest.item_vector_updater import ItemVectorUpdater
 from recservice.node.ingest.live_network import LiveNetwork

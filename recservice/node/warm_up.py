@@ -14,12 +14,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from recservice.algorithms.communities.engagement import (
+from recservice.algorithms.communities.item_vector_index import ItemVectors
+from recservice.algorithms.communities.item_vectors import (
     ITEM_TRUNCATION,
     Activity,
     ItemVectorParameters,
 )
-from recservice.algorithms.communities.items import ItemVectors
 from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.algorithms.ranking.account_ranker import Ranking
 from recservice.algorithms.walks.followers import (
@@ -27,7 +27,7 @@ from recservice.algorithms.walks.followers import (
     sample_followers,
     snapshot_degrees,
 )
-from recservice.algorithms.walks.follows import sum_along_edges
+from recservice.algorithms.walks.subgraph import sum_along_edges
 from recservice.formats.decoding import Decoder
 from recservice.formats.events.encoding import records_in_request
 from recservice.graphs.network.erased import Erased

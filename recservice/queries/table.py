@@ -12,8 +12,8 @@ from recservice.queries.accounts.by_communities import accounts_for_user, accoun
 from recservice.queries.accounts.circle_of_trust import circle_of_trust
 from recservice.queries.accounts.similar_users import similar_users
 from recservice.queries.accounts.who_to_follow import Scorer, who_to_follow
+from recservice.queries.common.account_fields import check_walk_parameters
 from recservice.queries.common.data import QueryData
-from recservice.queries.common.walk_fields import check_walk_parameters
 from recservice.queries.communities.affinity import affinity
 from recservice.queries.communities.descriptions import community_vector, describe_community
 from recservice.queries.items.by_communities import items_for_user, items_like

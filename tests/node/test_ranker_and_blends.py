@@ -11,7 +11,7 @@ import pytest
 
 from recservice import Event, Follow, InvalidInputError, NotFoundError
 from recservice.algorithms.ranking.account_signals import _Graph
-from recservice.algorithms.walks.follows import FollowSubgraph
+from recservice.algorithms.walks.subgraph import FollowSubgraph
 from recservice.errors import DeadlineError
 from recservice.offline.derive.component import DeriveOptions
 from recservice.offline.derive.ranker_job import RankerJob, derive_ranker

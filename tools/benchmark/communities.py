@@ -9,8 +9,8 @@ from scipy.sparse import coo_array
 from sklearn.metrics import normalized_mutual_info_score
 from sklearn.preprocessing import normalize
 
-from recservice.algorithms.communities.engagement import Activity, ItemVectorParameters
-from recservice.algorithms.communities.items import ItemVectors
+from recservice.algorithms.communities.item_vector_index import ItemVectors
+from recservice.algorithms.communities.item_vectors import Activity, ItemVectorParameters
 from recservice.graphs.network.erased import Erased
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.graphs.realtime.item_index import ItemIndexCache

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.communities.items import ItemVectors
+from recservice.algorithms.communities.item_vector_index import ItemVectors
 from recservice.algorithms.communities.scoring import QueryVector
 from recservice.algorithms.walks.neighbours import WalkGraph, worth_at
 from recservice.algorithms.walks.vertices import names_of, put_vertex, vertices_in

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.communities.items import ItemVectors
+from recservice.algorithms.communities.item_vector_index import ItemVectors
 from recservice.graphs.influencers import NOBODY, influencers_for
 from recservice.graphs.snapshot.community_model import Model
 from recservice.graphs.snapshot.context import Influencers

@@ -16,7 +16,7 @@ from recservice.algorithms.walks.account_scores import (
     subgraph_around,
 )
 from recservice.algorithms.walks.followers import sample_followers, snapshot_degrees
-from recservice.algorithms.walks.follows import FollowSubgraph, sum_along_edges
+from recservice.algorithms.walks.subgraph import FollowSubgraph, sum_along_edges
 from recservice.algorithms.walks.vertices import KEY, distinct_vertices
 from recservice.kernels.compiler import F64, I64
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from recservice.algorithms.walks.circle import Circle, WalkSettings, circle_of
 from recservice.algorithms.walks.followers import are_followers_of_user, sample_followers
-from recservice.algorithms.walks.follows import FollowSubgraph, follow_subgraph_of
+from recservice.algorithms.walks.subgraph import FollowSubgraph, follow_subgraph_of
 from recservice.algorithms.walks.vertices import distinct_vertices
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.visibility import Visibility

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.algorithms.walks.follows import FollowSubgraph, surely_follows_more_than
+from recservice.algorithms.walks.subgraph import FollowSubgraph, surely_follows_more_than
 from recservice.algorithms.walks.vertices import (
     KEY,
     distinct_vertices,

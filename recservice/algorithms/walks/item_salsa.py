@@ -121,7 +121,7 @@ def _step(
 
 @kernel
 def _seed_of(seed: int, number: int) -> int:
-    """The seed for the step with this number. It is a kernel so that Python can call `random_bits`."""
+    """The seed of the step with this number. Python cannot call `random_bits` itself."""
     return random_bits(seed, number)
 
 

@@ -48,7 +48,7 @@ def circle_of_trust(
     """Write each user's circle of trust as a context, which any query can then use."""
     from recservice.offline.derive.component import DeriveOptions
     from recservice.offline.derive.walk_jobs import CircleJob
-    from recservice.queries.common.walk_fields import walking_of
+    from recservice.queries.common.account_fields import walking_of
 
     walk = walk_options.walk(steps, reset_probability, min_visits, max_follows, seed)
     job = CircleJob(walking_of(circle_of_trust_request("anyone", walk)), limit)
@@ -78,8 +78,8 @@ def who_to_follow(
     """Precompute everyone's accounts to follow, so that any cluster can serve them."""
     from recservice.offline.derive.component import DeriveOptions
     from recservice.offline.derive.walk_jobs import SuggestionJob
+    from recservice.queries.common.account_fields import hubs_of, walking_of
     from recservice.queries.common.variants import parameters_of
-    from recservice.queries.common.walk_fields import hubs_of, walking_of
 
     walk = walk_options.walk(steps, reset_probability, min_visits, max_follows, seed)
     request = who_to_follow_request("anyone", {**walk, "algorithm": algorithm, "hubs": hubs})

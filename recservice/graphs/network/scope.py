@@ -12,7 +12,7 @@ from recservice.graphs.network.erased import Erased
 from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.user_follows import NO_CONTEXT, LiveContext, LiveContextLayout
 from recservice.graphs.snapshot.context import Context
-from recservice.graphs.snapshot.mapped import Snapshot
+from recservice.graphs.snapshot.snapshot import Snapshot
 from recservice.kernels.memory import NO_BYTES, Bytes, StructArray, struct_readers
 
 

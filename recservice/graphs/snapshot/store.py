@@ -19,11 +19,11 @@ from recservice.graphs.snapshot.backend import Backend, Confirm
 from recservice.graphs.snapshot.component_files import Partition
 from recservice.graphs.snapshot.context import Context
 from recservice.graphs.snapshot.downloads import DownloadCache
-from recservice.graphs.snapshot.folders import NewComponent, file_name, folder_name, manifest_name
 from recservice.graphs.snapshot.local import LocalBackend
 from recservice.graphs.snapshot.manifest import Component, Manifest
-from recservice.graphs.snapshot.mapped import Snapshot
+from recservice.graphs.snapshot.paths import NewComponent, file_name, folder_name, manifest_name
 from recservice.graphs.snapshot.remote import RemoteBackend
+from recservice.graphs.snapshot.snapshot import Snapshot
 from recservice.graphs.snapshot.url import Url, locate
 from recservice.storage.disk import LaterFormatError
 from recservice.times import now_ms

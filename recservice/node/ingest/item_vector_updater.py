@@ -11,8 +11,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from recservice.algorithms.communities.engagement import Activity, ItemVectorParameters
-from recservice.algorithms.communities.items import ItemVectors
+from recservice.algorithms.communities.item_vector_index import ItemVectors
+from recservice.algorithms.communities.item_vectors import Activity, ItemVectorParameters
 from recservice.errors import DeadlineError, InvalidInputError, UnavailableError
 from recservice.graphs.network.erased import Erased
 from recservice.graphs.realtime.item_index import ItemIndexCache

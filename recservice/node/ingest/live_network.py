@@ -9,7 +9,7 @@ from recservice.graphs.network.user_follows import LiveContext
 from recservice.graphs.realtime.segment import Positions
 from recservice.graphs.snapshot.context import Context
 from recservice.graphs.snapshot.manifest import Manifest
-from recservice.graphs.snapshot.mapped import Snapshot
+from recservice.graphs.snapshot.snapshot import Snapshot
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.compiler import INT64_MIN
 from recservice.node.ingest.erasures import ErasureIngester

@@ -17,8 +17,8 @@ import pyarrow.compute as pc
 
 from recservice.errors import DamagedFileError, InvalidInputError
 from recservice.graphs.snapshot.context import ContextPartition
-from recservice.graphs.snapshot.folders import NewComponent, partition_name
 from recservice.graphs.snapshot.manifest import Component, Manifest
+from recservice.graphs.snapshot.paths import NewComponent, partition_name
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.compiler import I64
 from recservice.kernels.names import distinct_rows

@@ -17,8 +17,8 @@ from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.network.user_follows import LiveContext
 from recservice.graphs.snapshot.context import Context
-from recservice.graphs.snapshot.folders import NewComponent
 from recservice.graphs.snapshot.manifest import Component, Manifest
+from recservice.graphs.snapshot.paths import NewComponent
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.limits import DEFAULT_KEPT_VERSIONS, check_name
 from recservice.offline.build.context import BuildReport, add_component, as_of_for

@@ -41,8 +41,8 @@ from recservice.offline.derive.component import (
 )
 from recservice.offline.derive.edges import keys_in, with_ids
 from recservice.offline.derive.runners import Runner, on_threads
+from recservice.queries.common.account_fields import DEFAULT_HUBS
 from recservice.queries.common.data import no_deadline
-from recservice.queries.common.walk_fields import DEFAULT_HUBS
 
 _HIDDEN_SHARE = 0.1
 _NEGATIVE_SAMPLE_RATE = 0.15

@@ -22,7 +22,7 @@ from recservice.formats.files.fields import INTERACTIONS
 from recservice.formats.files.sources import Source as Piece
 from recservice.formats.files.splits import find_pieces
 from recservice.formats.files.staging import read_timed, stage
-from recservice.graphs.snapshot.folders import NewComponent
+from recservice.graphs.snapshot.paths import NewComponent
 from recservice.graphs.snapshot.url import Url
 from recservice.offline.build.context import BuildReport, WrittenFile, write_spilled
 from recservice.offline.build.spill import Spill, split_by_partition

@@ -14,7 +14,7 @@ from recservice.formats.files.fields import FOLLOWS
 from recservice.formats.files.follows import read_source
 from recservice.formats.files.sources import Source
 from recservice.formats.files.splits import find_pieces
-from recservice.graphs.snapshot.folders import NewComponent
+from recservice.graphs.snapshot.paths import NewComponent
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.offline.build.context import (
     BuildOptions,

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from recservice.errors import InvalidInputError
-from recservice.graphs.snapshot.folders import NewComponent, partition_name
+from recservice.graphs.snapshot.paths import NewComponent, partition_name
 from recservice.offline.build.context import (
     EdgesOf,
     WrittenFile,

@@ -9,13 +9,13 @@ from recservice.errors import InvalidInputError
 from recservice.graphs.snapshot.community_model import Model
 from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import I64
+from recservice.queries.common.account_fields import SuggestingRequest, excluded_accounts
 from recservice.queries.common.community_results import query_vector, with_scores
 from recservice.queries.common.data import QueryData
 from recservice.queries.common.paging import next_page
 from recservice.queries.common.request_fields import checked_id, key_for, limit_of
 from recservice.queries.common.requester import visibility_for
 from recservice.queries.common.variants import variant_of, with_variant
-from recservice.queries.common.walk_fields import SuggestingRequest, excluded_accounts
 from recservice.v1.accounts_pb2 import (
     SOURCE_ON_DEMAND,
     SimilarUsersRequest,

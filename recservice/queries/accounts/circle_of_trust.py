@@ -5,17 +5,17 @@ import math
 import numpy as np
 
 from recservice.algorithms.walks.circle import Circle, WalkSettings, circle_of
-from recservice.algorithms.walks.follows import follow_subgraph_of
+from recservice.algorithms.walks.subgraph import follow_subgraph_of
 from recservice.algorithms.walks.vertices import KEY, names_of, vertices_of
 from recservice.errors import InvalidInputError
 from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import F64, I64
 from recservice.kernels.texts import texts_from_list
 from recservice.limits import MAX_RESULTS
+from recservice.queries.common.account_fields import need_whole, walking_of
 from recservice.queries.common.data import DeadlineCheck, QueryData
 from recservice.queries.common.request_fields import checked_id, limit_of
 from recservice.queries.common.requester import visibility_for
-from recservice.queries.common.walk_fields import need_whole, walking_of
 from recservice.v1.accounts_pb2 import (
     CircleOfTrustRequest,
     CircleOfTrustResponse,

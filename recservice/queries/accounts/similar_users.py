@@ -4,14 +4,14 @@ from recservice.algorithms.walks.account_scores import salsa_hubs
 from recservice.algorithms.walks.top_accounts import top_vertices, with_reasons
 from recservice.kernels.texts import texts_from_list
 from recservice.queries.accounts.results import write_page
-from recservice.queries.common.data import QueryData
-from recservice.queries.common.request_fields import checked_id, limit_of
-from recservice.queries.common.variants import variant_of, with_variant
-from recservice.queries.common.walk_fields import (
+from recservice.queries.common.account_fields import (
     account_search_for,
     excluded_accounts,
     proof_limit_of,
 )
+from recservice.queries.common.data import QueryData
+from recservice.queries.common.request_fields import checked_id, limit_of
+from recservice.queries.common.variants import variant_of, with_variant
 from recservice.v1.accounts_pb2 import SimilarUsersRequest, SimilarUsersResponse
 from recservice.v1.answers_pb2 import ALGORITHM_SALSA
 

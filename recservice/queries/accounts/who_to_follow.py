@@ -21,15 +21,15 @@ from recservice.kernels.compiler import I64
 from recservice.kernels.grouping import ranks_within
 from recservice.kernels.texts import texts_from_list
 from recservice.queries.accounts.results import write_page
-from recservice.queries.common.data import QueryData
-from recservice.queries.common.request_fields import checked_id, limit_of
-from recservice.queries.common.requester import visibility_for
-from recservice.queries.common.variants import variant_of, variant_with, with_variant
-from recservice.queries.common.walk_fields import (
+from recservice.queries.common.account_fields import (
     account_search_for,
     excluded_accounts,
     proof_limit_of,
 )
+from recservice.queries.common.data import QueryData
+from recservice.queries.common.request_fields import checked_id, limit_of
+from recservice.queries.common.requester import visibility_for
+from recservice.queries.common.variants import variant_of, variant_with, with_variant
 from recservice.v1 import accounts_pb2 as messages
 from recservice.v1 import answers_pb2 as answers
 from recservice.v1.accounts_pb2 import WhoToFollowRequest, WhoToFollowResponse

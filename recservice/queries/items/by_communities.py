@@ -1,6 +1,6 @@
 """The algorithm `communities` for items: those whose vectors are nearest to the subject's."""
 
-from recservice.algorithms.communities.items import ItemVectors
+from recservice.algorithms.communities.item_vector_index import ItemVectors
 from recservice.algorithms.communities.nearest import Nearest, first_with_event, nearest_items
 from recservice.algorithms.communities.scoring import influences_of, interest_of
 from recservice.algorithms.counting.evidence import evidence_for

@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 
-from recservice.algorithms.communities import engagement, items, nearest
-from recservice.algorithms.communities.engagement import (
+from recservice.algorithms.communities import item_vector_index as items
+from recservice.algorithms.communities import item_vectors as engagement
+from recservice.algorithms.communities import nearest
+from recservice.algorithms.communities.item_vector_index import ItemVectors
+from recservice.algorithms.communities.item_vectors import (
     ITEM_TRUNCATION,
     Activity,
     ItemVectorParameters,
 )
-from recservice.algorithms.communities.items import ItemVectors
 from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.errors import InvalidInputError
 from recservice.graphs.network.erased import Erased, IdSet

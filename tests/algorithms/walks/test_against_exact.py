@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from recservice.algorithms.walks.account_scores import CIRCLE_SHARE, SALSA_RESET, SALSA_ROUNDS
-from recservice.algorithms.walks.follows import MAX_EDGES
+from recservice.algorithms.walks.subgraph import MAX_EDGES
 from recservice.errors import DeadlineError, InvalidInputError
 from recservice.graphs.network.erased import Erased
 from recservice.graphs.network.live_follows import LiveFollows

@@ -12,7 +12,11 @@ from typing import Self
 
 import numpy as np
 
-from recservice.algorithms.communities.engagement import Activity, ItemVectorParameters, vectors_of
+from recservice.algorithms.communities.item_vectors import (
+    Activity,
+    ItemVectorParameters,
+    vectors_of,
+)
 from recservice.graphs.realtime.item_index import ItemIndex
 from recservice.graphs.realtime.runs import with_items_of
 from recservice.graphs.snapshot.community_model import TOP_PER_COMMUNITY
