@@ -7,28 +7,27 @@
         for result in client.recommend("grace", window="1h").results:
             print(result.item, [proof.user for proof in result.influencers])
 
-The names here, and the messages in `recservice.v1`, are the public Python API.
+The names here, and the messages in `recservice.v1`, are the public Python API. They come from
+`client/` and `errors.py` alone, so importing the package loads none of the server.
 """
 
-from recservice.client.account_requests import (
+from recservice.client.clients import AsyncClient, Client
+from recservice.client.operations.accounts import (
     circle_of_trust_query,
     similar_users_query,
     who_to_follow_query,
 )
-from recservice.client.aio import AsyncClient
-from recservice.client.blocking import Client
-from recservice.client.community_requests import (
+from recservice.client.operations.communities import (
     affinity_query,
     community_vector_query,
     describe_community_query,
 )
-from recservice.client.requests import (
-    Event,
-    Follow,
+from recservice.client.operations.items import (
     recommend_query,
     similar_items_query,
     social_proof_query,
 )
+from recservice.client.operations.publishing import Event, Follow
 from recservice.errors import (
     AlreadyExistsError,
     DamagedFileError,

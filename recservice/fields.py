@@ -1,4 +1,4 @@
-"""From Python's own types and friendly spellings to the fields of requests."""
+"""Converts Python values and short spellings, such as "1h" or "salsa", to fields of requests."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,10 +16,14 @@ from recservice.v1.answers_pb2 import Algorithm, Measure
 
 Id = str | int
 
-_CHOICES = {
+ENUM_CHOICES = {
     name: {key.partition("_")[2].lower().replace("_", "-"): key for key in kind.keys()[1:]}
     for name, kind in (("algorithm", Algorithm), ("measure", Measure), ("source", Source))
 }
+"""For each field that is an enum, its values by spelling: "shared-users" is ALGORITHM_SHARED_USERS.
+
+The spellings come from the proto files, so a new value needs no entry here.
+"""
 
 
 def time_ms_of(name: str, time: object) -> int:
@@ -43,6 +47,7 @@ def ids_of(name: str, values: Iterable[Id]) -> list[str]:
 
 
 def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Converts and checks each option by its name, and drops the options that are None."""
     fields = {name: value for name, value in options.items() if value is not None}
     for name, value in list(fields.items()):
         if name in ("actions", "items", "accounts", "exclude", "post_actions"):
@@ -50,7 +55,8 @@ def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
         elif name in ("influencers", "users"):
             weights = value.values() if isinstance(value, Mapping) else itertools.repeat(1.0)
             fields[name] = dict(zip(ids_of(name, value), weights, strict=False))
-            if name == "influencers" and not fields[name]:  # Or it would be as if left out.
+            if name == "influencers" and not fields[name]:
+                # To protobuf an empty map is an unset one, and that means the user's influencers.
                 fields["max_influencers"] = 0
         elif name in ("since", "until"):
             time_ms_of(name, value)
@@ -58,22 +64,23 @@ def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
             fields[name] = parse_span(str(value))
         elif name in ("user", "item", "account"):
             fields[name] = as_id(value)
-        elif name in _CHOICES:
-            if value not in _CHOICES[name]:
-                known = ", ".join(_CHOICES[name])
+        elif name in ENUM_CHOICES:
+            if value not in ENUM_CHOICES[name]:
+                known = ", ".join(ENUM_CHOICES[name])
                 raise InvalidInputError(f"{name}: {value!r} is none of: {known}.")
-            fields[name] = _CHOICES[name][value]
+            fields[name] = ENUM_CHOICES[name][value]
     return fields
 
 
 def nested(fields: dict[str, Any], name: str, kind: type[Message]) -> dict[str, Any]:
-    """With those that belong in a message of this kind moved into one, if there are any."""
+    """Moves the fields that belong to the message `kind`, if any, into a dict under `name`."""
     own = {key: fields.pop(key) for key in list(fields) if key in kind.DESCRIPTOR.fields_by_name}
     return fields | {name: own} if own else fields
 
 
 @contextmanager
 def explaining() -> Iterator[None]:
+    """Raises an InvalidInputError in place of the errors that building a message can raise."""
     try:
         yield
     except InvalidInputError:

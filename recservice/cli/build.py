@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from recservice.cli import options, output
+from recservice.cli.flag_groups import expand_flag_groups
 from recservice.cli.output import count
-from recservice.cli.snapshots import Location
 from recservice.errors import InvalidInputError, about
 from recservice.limits import (
     DEFAULT_CONTEXT,
@@ -18,7 +18,7 @@ from recservice.limits import (
 from recservice.times import format_time, now_ms, parse_time, to_ms
 
 
-def _given_moment(as_of: str) -> int:
+def _parse_as_of(as_of: str) -> int:
     with about("--as-of"):
         moment_ms = to_ms(parse_time(as_of))
         if moment_ms > now_ms():
@@ -29,11 +29,13 @@ def _given_moment(as_of: str) -> int:
     return moment_ms
 
 
+@expand_flag_groups
 def build(
+    *,
     file: Annotated[
         str, Argument(help="A path or URL of follows: user, influencer and, optionally, weight.")
     ],
-    out: Location = "snapshots",
+    out: options.Snapshots = "snapshots",
     context: Annotated[
         str, Option(metavar="NAME", help="The context to replace.")
     ] = DEFAULT_CONTEXT,
@@ -63,18 +65,13 @@ def build(
             help="The rows are blocks or mutes: each user never sees these accounts.",
         ),
     ] = None,
-    engine: options.Engine = "local",
-    master: options.Master = None,
+    engine: options.Engine,
     keep: options.Keep = DEFAULT_KEPT_VERSIONS,
     as_json: options.Json = False,
-    columns: options.Columns = None,
-    header: options.Header = None,
-    delimiter: options.Delimiter = None,
-    encoding: options.Encoding = None,
-    skip_bad_rows: options.SkipBadRows = False,
+    file_format: options.FileFormat,
 ) -> None:
     """Make a new version of the snapshot from a file or folder of follows."""
-    from recservice.formats.files import ReadOptions, ReadReport, read_follows, written_ms
+    from recservice.formats.files import ReadReport, read_follows, written_ms
     from recservice.graphs.snapshot.store import SnapshotStore
     from recservice.graphs.snapshot.url import locate
     from recservice.offline.build.context import BuildOptions, as_of_for, build_context
@@ -83,16 +80,14 @@ def build(
 
     if excluding and context == DEFAULT_CONTEXT:
         raise InvalidInputError("--excluding needs a context of its own, such as --context blocks.")
-    options.check_master(master, engine)
+    engine.check()
     started, read, store = time.monotonic(), ReadReport(), SnapshotStore(out)
-    reading = ReadOptions(
-        options.split_columns(columns), header, delimiter, encoding, skip_bad_rows=skip_bad_rows
-    )
+    reading = file_format.read_options()
     path = locate(file)
-    as_of_ms = _given_moment(as_of) if as_of else as_of_for(written_ms(path))
+    as_of_ms = _parse_as_of(as_of) if as_of else as_of_for(written_ms(path))
     building = BuildOptions(context, partitions, undirected, keep, as_of_ms, excluding)
-    if engine == "spark":
-        with spark_context("build", master) as spark:
+    if engine.is_spark:
+        with spark_context("build", engine.master) as spark:
             report = build_on_spark(spark, path, reading, read, store, building)
     else:
         with output.progress_bars("Reading", "Indexing") as (on_read, on_indexed):

@@ -16,7 +16,7 @@ from typing import Annotated
 from typer import Option
 
 from recservice.cli.results import describe, print_accounts, print_proofs, print_recommendations
-from recservice.cli.serve import until_stopped
+from recservice.cli.serve import Listen, until_stopped
 from recservice.client.blocking import Client
 from recservice.client.requests import Event, Follow
 from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CONTEXT, DEFAULT_MODEL
@@ -51,9 +51,7 @@ def demo(
         bool | None,
         Option(show_default="in a terminal", help="Go on serving, with the console, until Ctrl-C."),
     ] = None,
-    listen: Annotated[
-        str | None, Option(metavar="HOST:PORT", show_default=DEFAULT_ADDRESS, help="For gRPC.")
-    ] = None,
+    listen: Listen = None,
     http: Annotated[
         str | None, Option(metavar="HOST:PORT", show_default="a free port", help="For the console.")
     ] = None,
@@ -89,7 +87,7 @@ def demo(
 
 
 def _has_desktop() -> bool:
-    """Without one, a browser would take over the terminal."""
+    """Without a desktop, a text-mode browser would take over the terminal."""
     return sys.platform == "darwin" or bool(os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"})
 
 

@@ -1,4 +1,7 @@
-"""Printing for people and for programs. Users' text is never markup or a control sequence."""
+"""Printing for people and for programs.
+
+Text that came from users is never treated as markup, and its control characters are escaped.
+"""
 
 import json
 import sys
@@ -43,6 +46,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 
 def when(time: Timestamp) -> str:
+    """A time within the last week as an age, such as "5m ago"; any other in ISO 8601."""
     age_ms = now_ms() - time.ToMilliseconds()
     if not -1000 < age_ms < _RECENT_MS:
         return format_time(time.ToMilliseconds())
@@ -75,7 +79,7 @@ def print_read_report(report: "ReadReport", file: TextIO | None = None) -> None:
 
 @contextmanager
 def progress_bars(*labels: str) -> Iterator[list[Callable[[float], None]]]:
-    """For each label, a function that takes the fraction done. Shown only on a terminal."""
+    """Yields a function for each bar, which takes the fraction done. Only terminals show bars."""
     from rich.console import Console
     from rich.progress import Progress
 

@@ -51,7 +51,7 @@ def preview(
     if graph and context:
         raise InvalidInputError("Pass --graph or --context, not both.")
     settings = load_settings({"kafka": kafka}, os.environ, config)
-    if settings.registry:  # Or one junk record would hold up the whole preview.
+    if settings.registry:  # Otherwise one record with an unknown schema would stall the preview.
         settings.registry.waits_for_unknown_schemas = False
     source = (
         settings.context_stream(context)

@@ -7,11 +7,14 @@ from typing import Annotated
 from typer import Argument, Option
 
 from recservice.cli import options, output
+from recservice.cli.flag_groups import expand_flag_groups
 from recservice.errors import InvalidInputError
 from recservice.times import format_time
 
 
+@expand_flag_groups
 def publish(
+    *,
     file: Annotated[
         Path,
         Argument(
@@ -30,32 +33,27 @@ def publish(
             help="Replay in order of time, as if it happened now. 60 plays an hour in a minute."
         ),
     ] = None,
-    timeout: options.Timeout = "5m",
-    server: options.Server = None,
+    connection: options.SlowConnection,
     as_json: options.Json = False,
-    columns: options.Columns = None,
-    header: options.Header = None,
-    delimiter: options.Delimiter = None,
-    encoding: options.Encoding = None,
-    time_unit: options.TimeUnit = None,
-    date_format: options.DateFormat = None,
-    skip_bad_rows: options.SkipBadRows = False,
+    file_format: options.DatedFileFormat,
 ) -> None:
     """Send a file or folder of events or follows. All rows are checked before any is sent."""
-    from recservice.client.files import Sender
-    from recservice.formats.files import ReadOptions, ReadReport, stage_events, stage_follows
+    from recservice.client.files import FileSender
+    from recservice.formats.files import ReadReport, stage_events, stage_follows
 
     if speed is not None and not 0 < speed < float("inf"):
         raise InvalidInputError("--speed must be a number above zero.")
     if graph and context:
         raise InvalidInputError("--graph is for events and --context for follows. Give only one.")
-    names, read = options.split_columns(columns), ReadReport()
-    reading = ReadOptions(names, header, delimiter, encoding, time_unit, date_format, skip_bad_rows)
+    reading, read = file_format.read_options(), ReadReport()
     with (
-        options.connect(server, timeout) as client,
+        connection.open() as client,
         output.progress_bars("Checking", "Publishing") as (on_read, on_sent),
     ):
-        sender, stage = Sender(client, graph, context), stage_follows if context else stage_events
+        sender, stage = (
+            FileSender(client, graph, context),
+            stage_follows if context else stage_events,
+        )
         latest_ms, as_of_ms = (None, None) if speed else (sender.latest_ms(), sender.as_of_ms)
         with stage(file, reading, read, on_read, latest_ms=latest_ms) as rows:
             too_old = 0 if as_of_ms is None else rows.count_before(as_of_ms)
@@ -71,11 +69,15 @@ def publish(
             file=sys.stderr,
         )
     if as_json:
-        to = {"context": context, "too_old": too_old} if context else {"graph": sender.to.graph}
+        to = (
+            {"context": context, "too_old": too_old}
+            if context
+            else {"graph": sender.destination.graph}
+        )
         output.print_json(to | {"published": rows.count, "input": vars(read)})
         return
     output.print_read_report(read)
     span, what = "", output.count(rows.count, "change" if context else "event")
     if not speed and rows.oldest_ms is not None and rows.newest_ms is not None:
         span = f", dated {format_time(rows.oldest_ms)} to {format_time(rows.newest_ms)}"
-    print(f"Published {what} to {context or sender.to.graph}{span}.")
+    print(f"Published {what} to {context or sender.destination.graph}{span}.")

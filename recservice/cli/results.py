@@ -32,6 +32,7 @@ def _item_reason(result: ItemProof | Recommendation | Candidate) -> str:
 
 
 def print_accounts(results: Sequence[Account], relation: str) -> None:
+    """`relation` introduces the names in each reason, such as "followed by". It may be empty."""
     rows = (
         [result.user, f"{result.score:.4g}", _account_reason(result, relation)]
         for result in results

@@ -16,7 +16,7 @@ from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CLUSTER, DEFAULT_REPLICAS
 if TYPE_CHECKING:
     from recservice.settings.schema import Settings
 
-# Any thread may take a signal, but only the main one acts on it, and only once it wakes.
+# Any thread may receive a signal, but Python runs its handler only when the main thread wakes.
 _SIGNAL_POLL_S = 0.2
 
 Snapshots = Annotated[
@@ -174,7 +174,7 @@ def _run(settings: "Settings", only_check: bool, as_proxy: bool = False) -> None
 
 @contextmanager
 def until_stopped() -> Iterator[None]:
-    """Ctrl-C or SIGTERM unwinds the block, and is then a clean exit."""
+    """Ctrl-C or SIGTERM unwinds the block, and then ends the process with status 0."""
     try:
         yield
     except KeyboardInterrupt:

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option, Typer
+from typer import Argument, Typer
 
 from recservice.cli import options, output
 from recservice.errors import DamagedFileError, NotFoundError
@@ -16,17 +16,8 @@ if TYPE_CHECKING:
 
 app = Typer(no_args_is_help=True, help="List, roll back and prune versions of the snapshot.")
 
-Location = Annotated[
-    str,
-    Option(
-        metavar="DIR|URL",
-        envvar="RECSERVICE_SNAPSHOTS",
-        help="The snapshots: a folder, or an s3://, gs:// or hdfs:// URL.",
-    ),
-]
 
-
-def _store(location: str) -> "SnapshotStore":
+def _open_store(location: str) -> "SnapshotStore":
     from recservice.graphs.snapshot.store import SnapshotStore
 
     store = SnapshotStore(location)
@@ -35,35 +26,37 @@ def _store(location: str) -> "SnapshotStore":
     return store
 
 
-def _facts(manifest: "Manifest") -> dict[str, Any]:
-    """Without how the files are laid out, which a later format may change."""
-    facts = asdict(manifest)
-    for component in facts["components"]:
+def _public_fields(manifest: "Manifest") -> dict[str, Any]:
+    """The manifest for --json, without the layout of its files, which a later format may change."""
+    fields = asdict(manifest)
+    for component in fields["components"]:
         del component["folder"], component["checksums"], component["shared"]
-    return facts
+    return fields
 
 
 @app.command("list")
-def list_versions(snapshots: Location = "snapshots", as_json: options.Json = False) -> None:
+def list_versions(
+    snapshots: options.Snapshots = "snapshots", as_json: options.Json = False
+) -> None:
     """Verify and list the versions, the newest first. Servers use the newest good one."""
-    store = _store(snapshots)
-    facts: list[dict[str, Any]] = []
+    store = _open_store(snapshots)
+    listed: list[dict[str, Any]] = []
     rows = []
     for version in store.versions():
         try:
             manifest = store.verify(version)
         except DamagedFileError as error:
-            facts.append({"version": version, "damage": str(error)})
+            listed.append({"version": version, "damage": str(error)})
             rows.append([version, "", "", "", error])
         else:
-            facts.append(_facts(manifest))
+            listed.append(_public_fields(manifest))
             edges = (
                 f"{c.name} ({output.count(c.counts['edges'], 'edge')})" for c in manifest.contexts
             )
             created = format_time(manifest.created_ms // 1000 * 1000)
             rows.append([version, created, manifest.partitions, ", ".join(edges), manifest.note])
     if as_json:
-        output.print_json(facts)
+        output.print_json(listed)
     else:
         output.print_table(["VERSION", "CREATED", "PARTITIONS", "CONTEXTS", "NOTE"], rows)
 
@@ -71,25 +64,25 @@ def list_versions(snapshots: Location = "snapshots", as_json: options.Json = Fal
 @app.command()
 def rollback(
     version: Annotated[int, Argument(help="The version to go back to.")],
-    snapshots: Location = "snapshots",
+    snapshots: options.Snapshots = "snapshots",
     as_json: options.Json = False,
 ) -> None:
     """Serve an earlier version again, under a new number."""
-    added = _store(snapshots).roll_back(version)
+    added = _open_store(snapshots).roll_back(version)
     if as_json:
-        output.print_json(_facts(added))
+        output.print_json(_public_fields(added))
     else:
         print(f"Version {added.version} is a {added.note}.")
 
 
 @app.command()
 def prune(
-    snapshots: Location = "snapshots",
+    snapshots: options.Snapshots = "snapshots",
     keep: options.Keep = DEFAULT_KEPT_VERSIONS,
     as_json: options.Json = False,
 ) -> None:
     """Delete old versions, and whatever builds that died left behind."""
-    pruned = _store(snapshots).prune(keep)
+    pruned = _open_store(snapshots).prune(keep)
     if as_json:
         output.print_json({"pruned": pruned})
     else:

@@ -10,9 +10,10 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 from recservice.cli import options, output
+from recservice.cli.flag_groups import expand_flag_groups
 from recservice.cli.output import count
 from recservice.cli.results import describe
-from recservice.client.blocking import Client
+from recservice.client.clients import Client
 from recservice.client.query_files import as_toml, standing_query
 from recservice.errors import about
 from recservice.quoting import printable
@@ -30,18 +31,19 @@ _BAR_WIDTH = 40
 
 
 @app.command()
+@expand_flag_groups
 def add(
+    *,
     file: File,
     replace: Annotated[
         bool, Option("--replace", help="Replace a different one of that name.")
     ] = False,
-    timeout: options.Timeout = "5m",
-    server: options.Server = None,
+    connection: options.SlowConnection,
     as_json: options.Json = False,
 ) -> None:
     """Register a standing query. Returns once it is active."""
     query = standing_query(file)
-    with options.connect(server, timeout) as client, about(file):
+    with connection.open() as client, about(file):
         response = client.add_standing_query(query, replace=replace)
     if as_json:
         output.print_json(response)
@@ -59,7 +61,7 @@ def list_queries(server: options.Server = None, as_json: options.Json = False) -
     if as_json:
         output.print_json(registrations)
     elif registrations:
-        _print_figures(registrations)
+        _print_registrations(registrations)
     else:
         print("There are no standing queries. Add one with `recservice standing add FILE`.")
 
@@ -72,11 +74,11 @@ def show(name: Name, server: options.Server = None, as_json: options.Json = Fals
     if as_json:
         output.print_json(registration)
     else:
-        _print_figures([registration])
+        _print_registrations([registration])
         print("", *map(printable, as_toml(registration.query).split("\n")), sep="\n")
 
 
-def _print_figures(registrations: Sequence[Registration]) -> None:
+def _print_registrations(registrations: Sequence[Registration]) -> None:
     output.print_table(
         ["NAME", "REGISTERED", "EVENTS SEEN", "CANDIDATES", "LAG", "TOPIC"],
         (
@@ -115,10 +117,8 @@ def tail(
 ) -> None:
     """Print a standing query's candidates, a line each, from the oldest kept until Ctrl-C."""
     with Client(server) as client, suppress(KeyboardInterrupt):
-        stream, reached = (
-            client.subscribe(name, cursor=cursor, only_new=only_new, stop_at_end=stop_at_end),
-            None,
-        )
+        stream = client.subscribe(name, cursor=cursor, only_new=only_new, stop_at_end=stop_at_end)
+        last_cursor = None
         try:
             for response in stream:
                 for gap in response.gaps:
@@ -129,25 +129,30 @@ def tail(
                 for candidate in response.candidates:
                     print(json.dumps(output.as_dict(candidate)) if as_json else describe(candidate))
                 sys.stdout.flush()
-                reached = response.next_cursor
+                last_cursor = response.next_cursor
         finally:
-            if reached:
-                print(f"To go on from here: --cursor {reached}", file=sys.stderr)
+            if last_cursor:
+                print(f"To go on from here: --cursor {last_cursor}", file=sys.stderr)
+
+
+class _BacktestConnection(options.Connection):
+    timeout: options.Timeout = "10m"
 
 
 @app.command()
+@expand_flag_groups
 def backtest(
+    *,
     file: File,
     limit: Annotated[
         int | None, Option(min=0, max=1000, show_default="5", help="How many examples and users.")
     ] = None,
-    timeout: options.Timeout = "10m",
-    server: options.Server = None,
+    connection: _BacktestConnection,
     as_json: options.Json = False,
 ) -> None:
     """Show what a standing query would have emitted over the retained events. Emits nothing."""
     query = standing_query(file)
-    with options.connect(server, timeout) as client, about(file):
+    with connection.open() as client, about(file):
         response = client.backtest(query, limit=limit)
     if as_json:
         output.print_json(response)

@@ -5,10 +5,10 @@ from typing import Annotated
 from typer import Exit, Option
 
 from recservice.cli import options, output
+from recservice.cli.flag_groups import expand_flag_groups
 from recservice.cli.output import count, when
-from recservice.client.blocking import Client
+from recservice.client.clients import Client
 from recservice.quoting import printable
-from recservice.times import parse_span
 from recservice.v1.status_pb2 import (
     ErasuresStatus,
     FollowsStatus,
@@ -19,17 +19,18 @@ from recservice.v1.status_pb2 import (
 )
 
 
+@expand_flag_groups
 def status(
+    *,
     wait: Annotated[
         bool, Option("--wait", help="Wait until all replicas serve the newest snapshot.")
     ] = False,
-    timeout: options.Timeout = "5m",
-    server: options.Server = None,
+    connection: options.SlowConnection,
     as_json: options.Json = False,
 ) -> None:
     """Show what a server holds. Exits with 1 unless it is ready."""
-    timeout_s = parse_span(timeout).total_seconds()
-    with Client(server) as client:
+    timeout_s = connection.timeout_s  # Only for --wait. A single call keeps the default timeout.
+    with Client(connection.server) as client:
         response = client.wait_until_ready(timeout_s) if wait else client.status()
     if as_json:
         output.print_json(response)
@@ -88,11 +89,11 @@ def _print_status(address: str, response: StatusResponse) -> None:
     if erased.users or erased.items or erased.bad_records:
         bad = f", with {count(erased.bad_records, 'bad record')}" * bool(erased.bad_records)
         print(f"\nErased: {count(erased.users, 'user')} and {count(erased.items, 'item')}{bad}.")
-    feeds: list[GraphStatus | FollowsStatus | ErasuresStatus] = [*response.graphs, erased]
-    for feed in feeds + list(response.follows):
-        for gap in feed.gaps:
+    sources: list[GraphStatus | FollowsStatus | ErasuresStatus] = [*response.graphs, erased]
+    for source in sources + list(response.follows):
+        for gap in source.gaps:
             print(
-                f"Gap in {feed.topic}, partition {gap.partition}, noticed {when(gap.noticed)}: "
+                f"Gap in {source.topic}, partition {gap.partition}, noticed {when(gap.noticed)}: "
                 f"offset {gap.wanted_offset} was gone; reading went on from {gap.resumed_offset}."
             )
     for problem in response.problems:

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from recservice.client.blocking import Client
-from recservice.client.connection import READY_POLL_S
-from recservice.client.requests import EVENTS_PER_CALL, Stamper
+from recservice.client.clients import Client
+from recservice.client.operations.health import READY_POLL_S
+from recservice.client.operations.publishing import EVENTS_PER_CALL, Timestamper
 from recservice.errors import InvalidInputError, RecServiceError, UnavailableError
 from recservice.formats.events.encoding import encode_batch, id_columns
 from recservice.formats.files import Progress, Staged
@@ -17,39 +17,49 @@ from recservice.limits import DEFAULT_GRAPH
 from recservice.times import now_ms
 from recservice.v1.events_pb2 import PublishRequest
 
-_TICK_S = 0.01
+_REPLAY_POLL_S = 0.01
 
 
-class Sender:
+class FileSender:
+    """Publishes rows to one graph or, if `context` is given, to that context."""
+
     def __init__(self, client: Client, graph: str | None, context: str | None) -> None:
         """Fails at once if there is no server, and waits for one that is starting."""
         self._client = client
-        self.to = PublishRequest(context=context, graph=None if context else graph or DEFAULT_GRAPH)
+        self.destination = PublishRequest(
+            context=context, graph=None if context else graph or DEFAULT_GRAPH
+        )
         client.status()
         deadline = time.monotonic() + client.timeout_s
-        while True:  # Publishing needs less than a ready cluster, so ask just for that.
+        # Publishing works before the whole cluster is ready, so poll with an empty Publish.
+        while True:
             try:
-                client.call("Publish", self.to)
+                client.call("Publish", self.destination)
                 break
             except UnavailableError:
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(READY_POLL_S)
         status = client.status()
-        graphs = [each for each in status.graphs if each.name == self.to.graph]
+        graphs = [each for each in status.graphs if each.name == self.destination.graph]
         follows = [each for each in status.follows if each.context == context]
         self._max_skews = [each.max_skew for each in graphs] + [each.max_skew for each in follows]
         self.as_of_ms = next(
             (f.as_of.ToMilliseconds() for f in follows if f.HasField("as_of")), None
         )
-        """Follows dated before it do not count."""
+        """The moment that the context's snapshot describes. Follows dated earlier do not count."""
 
     def latest_ms(self) -> int | None:
-        """The latest that a row may be dated now. A proxy whose nodes are silent cannot tell."""
+        """The latest time that the server now accepts for a row.
+
+        None if the status gave no `max_skew`, as with a proxy whose nodes do not answer.
+        """
         return next((now_ms() + skew.ToMilliseconds() for skew in self._max_skews), None)
 
     def send(self, rows: Staged, speed: float | None, wait: bool, progress: Progress) -> None:
-        header, sent = self.to.SerializeToString(), 0
+        """With `speed`, replays the rows in order of time, sped up by that factor."""
+        # Concatenated protobuf messages parse as one, so this prefix addresses each request.
+        header, sent = self.destination.SerializeToString(), 0
         batches = _replayed(rows, speed) if speed else _stamped(rows)
         for batch, times_ms in batches:
             try:
@@ -70,20 +80,21 @@ def _times_ms(batch: pa.RecordBatch, default_ms: int) -> I64:
 
 
 def _stamped(rows: Staged) -> Iterator[tuple[pa.RecordBatch, I64]]:
-    started_ms, stamper, retracting = now_ms(), Stamper(), False
+    """Yields each batch with its times. A row with no time gets the time when sending began."""
+    started_ms, stamper, retracting = now_ms(), Timestamper(), False
     for batch in rows.batches(EVENTS_PER_CALL):
         times_ms = _times_ms(batch, started_ms)
         retracting = retracting or batch["retract"].true_count > 0
         if retracting and batch["time_ms"].null_count:
             for i, row in enumerate(batch.to_pylist()):
                 if row["time_ms"] is None:
-                    what = tuple(row[name] for name in id_columns(batch))
-                    times_ms[i] = stamper.stamp(what, row["retract"], started_ms)
+                    key = tuple(row[name] for name in id_columns(batch))
+                    times_ms[i] = stamper.stamp(key, row["retract"], started_ms)
         yield batch, times_ms
 
 
 def _replayed(rows: Staged, speed: float) -> Iterator[tuple[pa.RecordBatch, I64]]:
-    """Each row when it is due, and dated so."""
+    """Yields the rows as they become due, each dated with the moment when it was due."""
     if rows.oldest_ms is None or rows.newest_ms is None:
         raise InvalidInputError("--speed replays by time, but the file has no times.")
     started_ms = None
@@ -99,4 +110,4 @@ def _replayed(rows: Staged, speed: float) -> Iterator[tuple[pa.RecordBatch, I64]
                 yield batch[sent:due], due_ms[sent:due]
                 sent = due
             if sent < len(batch):
-                time.sleep(_TICK_S)
+                time.sleep(_REPLAY_POLL_S)

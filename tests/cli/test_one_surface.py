@@ -1,6 +1,8 @@
 """The requests, both Python clients and the commands use the same words for the same things."""
 
 import inspect
+import subprocess
+import sys
 from typing import get_args, get_type_hints
 
 import pytest
@@ -77,7 +79,9 @@ def test_so_is_every_field_of_the_other_requests(method, name, command):
     assert {"query" if flag == "file" else flag for flag in flags_of(command)} == fields
 
 
-def test_flags_give_ids_their_weights(monkeypatch):
+@pytest.fixture
+def sent(monkeypatch):
+    """The requests of the queries that commands ask. Each gets an empty response."""
     sent = []
 
     def call(_, method, request):
@@ -90,6 +94,10 @@ def test_flags_give_ids_their_weights(monkeypatch):
         return getattr(QueryResult(), field.name)
 
     monkeypatch.setattr(Client, "call", call)
+    return sent
+
+
+def test_flags_give_ids_their_weights(sent):
     for command in (
         "recommend --influencer a=1 --influencer-weight b=c=2",
         "proof me x --influencer-weight a=3",
@@ -99,3 +107,41 @@ def test_flags_give_ids_their_weights(monkeypatch):
     recommend, proof, circle = sent
     assert (recommend.influencers, proof.influencers) == ({"a=1": 1, "b=c": 2}, {"a": 3})
     assert (circle.user, circle.users) == ("me", {"a": 1, "b": 4})
+
+
+def test_flags_of_nested_groups_reach_the_request(sent):
+    command = "recommend me --limit 2 --proof-limit 1 --since 1970-01-02 --action like --walks 5"
+    assert CliRunner().invoke(app, command, catch_exceptions=False).exit_code == 0
+    [request] = sent
+    assert (request.limit, request.proof_limit, request.salsa.walks) == (2, 1, 5)
+    assert (request.since.seconds, request.actions) == (86_400, ["like"])
+
+
+def test_an_algorithm_of_another_query_is_a_usage_error(sent):
+    assert CliRunner().invoke(app, "recommend me --algorithm pagerank").exit_code == 2
+    assert not sent
+
+
+_WITH_A_NEW_ALGORITHM = """
+from recservice import Client, fields
+fields.ENUM_CHOICES["algorithm"]["brand-new"] = 99  # As if the proto enum had that value.
+from recservice.cli.main import app
+
+def call(_, method, request):
+    print(request.algorithm)
+    raise StopAsking
+
+class StopAsking(Exception): ...
+
+Client.call = call
+for command in ("recommend", "similar-items", "who-to-follow", "similar-users"):
+    try:
+        app([command, "me", "--algorithm", "brand-new"])
+    except StopAsking:
+        pass
+"""
+
+
+def test_a_new_algorithm_reaches_the_server_with_no_edit_of_the_commands():
+    printed = subprocess.check_output([sys.executable, "-c", _WITH_A_NEW_ALGORITHM], text=True)
+    assert printed.split() == ["99"] * 4

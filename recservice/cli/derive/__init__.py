@@ -1,4 +1,7 @@
-"""`recservice derive`."""
+"""`recservice derive`: the commands that run the jobs of `offline/derive` on a snapshot.
+
+Read `common.py` first. As in the rest of `cli`, a command imports the engine only when it runs.
+"""
 
 from typer import Typer
 

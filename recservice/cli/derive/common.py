@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -19,19 +19,18 @@ Context = Annotated[str, Option("--context", metavar="NAME", help="The context t
 Cores = Annotated[int | None, Option(min=1, show_default="all", help="How many, on this machine.")]
 
 
-class Engine(NamedTuple):
-    name: Literal["local", "spark"]
-    master: str | None
-    cores: int | None
+class Engine(options.Engine):
+    cores: Cores = None
 
 
 @contextmanager
 def runner(engine: Engine, local: Callable[[int | None], "Runner"]) -> Iterator["Runner"]:
+    """Yields what runs a job's tasks: Spark, or else `local(engine.cores)`."""
     from recservice.offline.derive.runners import on_spark
     from recservice.offline.spark.session import spark_context
 
-    options.check_master(engine.master, engine.name)
-    if engine.name == "spark":
+    engine.check()
+    if engine.is_spark:
         with spark_context("derivation", engine.master) as spark:
             yield on_spark(spark)
     else:

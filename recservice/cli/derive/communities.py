@@ -2,13 +2,13 @@
 
 import math
 import time
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 from recservice.cli import options, output
-from recservice.cli.derive.common import Context, Cores, Engine, runner
-from recservice.cli.snapshots import Location
+from recservice.cli.derive.common import Context, Engine, runner
+from recservice.cli.flag_groups import expand_flag_groups
 from recservice.errors import InvalidInputError
 from recservice.limits import (
     DEFAULT_CONTEXT,
@@ -18,17 +18,14 @@ from recservice.limits import (
     MAX_MEMBERSHIPS,
 )
 
-
-def _comparing(help: str, **bounds: Any) -> Any:
-    return Option(help=help, rich_help_panel="Comparing accounts", **bounds)
-
-
-def _sampling(help: str, **bounds: Any) -> Any:
-    return Option(help=help, rich_help_panel="Finding communities", **bounds)
+_comparing = options.panel("Comparing accounts")
+_sampling = options.panel("Finding communities")
 
 
+@expand_flag_groups
 def communities(
-    snapshots: Location = "snapshots",
+    *,
+    snapshots: options.Snapshots = "snapshots",
     context: Context = DEFAULT_CONTEXT,
     name: Annotated[str, Option(help="The model to write.")] = DEFAULT_MODEL,
     communities: Annotated[
@@ -55,9 +52,7 @@ def communities(
     max_follows: Annotated[
         int, _comparing("Ignore users who follow more.", min=2, max=10**9)
     ] = 5000,
-    engine: options.Engine = "local",
-    master: options.Master = None,
-    cores: Cores = None,
+    engine: Engine,
     keep: options.Keep = DEFAULT_KEPT_VERSIONS,
     as_json: options.Json = False,
 ) -> None:
@@ -76,8 +71,8 @@ def communities(
     job = CommunityJob(accounts, communities, similarity, discovery, afresh)
     deriving, started = DeriveOptions(snapshots, context, name, keep), time.monotonic()
     with (
-        runner(Engine(engine, master, cores), on_threads) as run,
+        runner(engine, on_threads) as run,
         output.progress_bars("Comparing", "Interests", "Influence") as progress,
     ):
-        report, found = derive_communities(job, deriving, run, cores, progress)
+        report, found = derive_communities(job, deriving, run, engine.cores, progress)
     print_communities(report, found, time.monotonic() - started, as_json)

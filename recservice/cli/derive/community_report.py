@@ -1,4 +1,4 @@
-"""What `recservice derive communities` prints. It imports the engine."""
+"""What `recservice derive communities` prints. This imports the engine, so import it late."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from recservice.kernels.hash_table import keys_of_hashes
 from recservice.offline.build.context import BuildReport
 from recservice.offline.derive.community_job import CommunityReport
 
-_SHOWN, _LEADING = 10, 5
+_COMMUNITIES_SHOWN, _ACCOUNTS_SHOWN = 10, 5
 
 
 def print_communities(
@@ -20,7 +20,7 @@ def print_communities(
     filled = np.flatnonzero(model.sizes)
     if as_json:
         listed = [
-            {"community": n, "members": int(model.sizes[n]), "accounts": _leading(model, n)}
+            {"community": n, "members": int(model.sizes[n]), "accounts": _top_accounts(model, n)}
             for n in filled.tolist()
         ]
         graph = {"compared": found.accounts, "edges": found.edges, "continued": found.is_continued}
@@ -35,8 +35,8 @@ def print_communities(
         f"{len(model.members):,} accounts are in one.\nAs a guess at those pairs, they have "
         f"precision {quality.precision:.2f}, recall {quality.recall:.2f} and F1 {quality.f1:.2f}.\n"
     )
-    largest = filled[np.argsort(-sizes, kind="stable")[:_SHOWN]].tolist()
-    rows = ([n, f"{model.sizes[n]:,}", ", ".join(_leading(model, n))] for n in largest)
+    largest = filled[np.argsort(-sizes, kind="stable")[:_COMMUNITIES_SHOWN]].tolist()
+    rows = ([n, f"{model.sizes[n]:,}", ", ".join(_top_accounts(model, n))] for n in largest)
     output.print_table(["COMMUNITY", "MEMBERS", "LEADING ACCOUNTS"], rows)
     print(
         f"\nDerived the model {component.name}{origin}: interests for "
@@ -45,6 +45,6 @@ def print_communities(
     )
 
 
-def _leading(model: Model, community: int) -> list[str]:
-    hashes = model.leaders.head(community, _LEADING)["hash"].copy()
+def _top_accounts(model: Model, community: int) -> list[str]:
+    hashes = model.leaders.head(community, _ACCOUNTS_SHOWN)["hash"].copy()
     return names_of(vertices_in(model.names.layout, keys_of_hashes(hashes)))

@@ -8,7 +8,6 @@ from typer import Option
 from recservice.cli import options, output
 from recservice.cli.derive.common import Context, Cores, print_report
 from recservice.cli.output import count
-from recservice.cli.snapshots import Location
 from recservice.limits import (
     DEFAULT_CONTEXT,
     DEFAULT_KEPT_VERSIONS,
@@ -16,7 +15,7 @@ from recservice.limits import (
 
 
 def ranker(
-    snapshots: Location = "snapshots",
+    snapshots: options.Snapshots = "snapshots",
     context: Context = DEFAULT_CONTEXT,
     users: Annotated[int, Option(min=1, max=10**6, help="About how many to learn from.")] = 3000,
     model: Annotated[

@@ -4,13 +4,13 @@ import math
 import sys
 import time
 from contextlib import nullcontext
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from recservice.cli import options, output
 from recservice.cli.derive.common import Context, print_report, summary_of
-from recservice.cli.snapshots import Location
+from recservice.cli.flag_groups import expand_flag_groups
 from recservice.errors import InvalidInputError
 from recservice.limits import (
     DEFAULT_CONTEXT,
@@ -19,17 +19,17 @@ from recservice.limits import (
 from recservice.quoting import quote_all
 from recservice.times import parse_span
 
-
-def _weighing(help: str, **more: Any) -> Any:
-    return Option(help=help, rich_help_panel="Weighing ties", **more)
+_weighing = options.panel("Weighing ties")
 
 
+@expand_flag_groups
 def real_graph(
+    *,
     interactions: Annotated[
         list[str] | None,
         Argument(help="Files, folders or URLs of: user, the other user, action and time."),
     ] = None,
-    snapshots: Location = "snapshots",
+    snapshots: options.Snapshots = "snapshots",
     context: Context = DEFAULT_CONTEXT,
     name: Annotated[str, Option(help="The context to write.")] = "real-graph",
     half_life: Annotated[
@@ -43,26 +43,19 @@ def real_graph(
     only_followed: Annotated[
         bool, Option("--only-followed", help="Keep only the ties that are follows.")
     ] = False,
-    engine: options.Engine = "local",
-    master: options.Master = None,
+    engine: options.Engine,
     keep: options.Keep = DEFAULT_KEPT_VERSIONS,
     as_json: options.Json = False,
-    columns: options.Columns = None,
-    header: options.Header = None,
-    delimiter: options.Delimiter = None,
-    encoding: options.Encoding = None,
-    time_unit: options.TimeUnit = None,
-    date_format: options.DateFormat = None,
-    skip_bad_rows: options.SkipBadRows = False,
+    file_format: options.DatedFileFormat,
 ) -> None:
     """Weigh follows by how users interact, as a context that any query can then use."""
-    from recservice.formats.files import ReadOptions, ReadReport
+    from recservice.formats.files import ReadReport
     from recservice.graphs.snapshot.url import locate
     from recservice.offline.derive.component import DeriveOptions
     from recservice.offline.derive.real_graph import InteractionLogs, TieSettings, derive_real_graph
     from recservice.offline.spark.session import spark_context
 
-    options.check_master(master, engine)
+    engine.check()
     half_life_ms = parse_span(half_life).total_seconds() * 1000
     weights = options.weights_of("--action-weight", action_weights)
     if not all(
@@ -74,11 +67,10 @@ def real_graph(
     tie_settings = TieSettings(
         half_life_ms, weights, other_weight, follow_weight, min_weight, limit, only_followed
     )
-    names, started = options.split_columns(columns), time.monotonic()
-    reading = ReadOptions(names, header, delimiter, encoding, time_unit, date_format, skip_bad_rows)
+    reading, started = file_format.read_options(), time.monotonic()
     logs = InteractionLogs(list(map(locate, interactions or [])), reading, ReadReport())
     with (
-        spark_context("derivation", master) if engine == "spark" else nullcontext() as spark,
+        spark_context("derivation", engine.master) if engine.is_spark else nullcontext() as spark,
         output.progress_bars("Weighing") as [on_done],
     ):
         deriving = DeriveOptions(snapshots, context, name, keep)

@@ -6,17 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from recservice.cli import options, output
-from recservice.cli.derive.common import Context, Cores, Engine, print_report, runner, summary_of
-from recservice.cli.queries import walk_options
-from recservice.cli.queries.walk_options import (
-    Hubs,
-    MaxFollows,
-    MinVisits,
-    ResetProbability,
-    Seed,
-    Steps,
-)
-from recservice.cli.snapshots import Location
+from recservice.cli.derive.common import Context, Engine, print_report, runner, summary_of
+from recservice.cli.flag_groups import expand_flag_groups
+from recservice.cli.queries.algorithms import DerivableAlgorithm
+from recservice.cli.queries.walk_options import Hubs, WalkFlags
 from recservice.client.account_requests import circle_of_trust_request, who_to_follow_request
 from recservice.limits import (
     DEFAULT_CONTEXT,
@@ -29,19 +22,15 @@ if TYPE_CHECKING:
 Limit = Annotated[int, Option(min=1, max=10_000, help="How many accounts for each user.")]
 
 
+@expand_flag_groups
 def circle_of_trust(
-    snapshots: Location = "snapshots",
+    *,
+    snapshots: options.Snapshots = "snapshots",
     context: Context = DEFAULT_CONTEXT,
     name: Annotated[str, Option(help="The context to write.")] = "circle-of-trust",
     limit: Limit = 100,
-    steps: Steps = None,
-    reset_probability: ResetProbability = None,
-    min_visits: MinVisits = None,
-    max_follows: MaxFollows = None,
-    seed: Seed = None,
-    engine: options.Engine = "local",
-    master: options.Master = None,
-    cores: Cores = None,
+    walk_flags: WalkFlags,
+    engine: Engine,
     keep: options.Keep = DEFAULT_KEPT_VERSIONS,
     as_json: options.Json = False,
 ) -> None:
@@ -50,28 +39,24 @@ def circle_of_trust(
     from recservice.offline.derive.walk_jobs import CircleJob
     from recservice.queries.common.account_fields import walking_of
 
-    walk = walk_options.walk(steps, reset_probability, min_visits, max_follows, seed)
+    walk = walk_flags.arguments()
     job = CircleJob(walking_of(circle_of_trust_request("anyone", walk)), limit)
-    _run(job, DeriveOptions(snapshots, context, name, keep), Engine(engine, master, cores), as_json)
+    _run(job, DeriveOptions(snapshots, context, name, keep), engine, as_json)
 
 
+@expand_flag_groups
 def who_to_follow(
-    snapshots: Location = "snapshots",
+    *,
+    snapshots: options.Snapshots = "snapshots",
     context: Context = DEFAULT_CONTEXT,
     limit: Limit = 50,
     algorithm: Annotated[
-        walk_options.WalkName | None,
+        DerivableAlgorithm | None,
         Option(show_default="the best available", help="How to find them."),
     ] = None,
     hubs: Hubs = None,
-    steps: Steps = None,
-    reset_probability: ResetProbability = None,
-    min_visits: MinVisits = None,
-    max_follows: MaxFollows = None,
-    seed: Seed = None,
-    engine: options.Engine = "local",
-    master: options.Master = None,
-    cores: Cores = None,
+    walk_flags: WalkFlags,
+    engine: Engine,
     keep: options.Keep = DEFAULT_KEPT_VERSIONS,
     as_json: options.Json = False,
 ) -> None:
@@ -81,7 +66,7 @@ def who_to_follow(
     from recservice.queries.common.account_fields import hubs_of, walking_of
     from recservice.queries.common.variants import parameters_of
 
-    walk = walk_options.walk(steps, reset_probability, min_visits, max_follows, seed)
+    walk = walk_flags.arguments()
     request = who_to_follow_request("anyone", {**walk, "algorithm": algorithm, "hubs": hubs})
     job = SuggestionJob(
         walking_of(request), limit, request.algorithm, hubs_of(request), parameters_of(request)
@@ -89,7 +74,7 @@ def who_to_follow(
     _run(
         job,
         DeriveOptions(snapshots, context, context, keep),
-        Engine(engine, master, cores),
+        engine,
         as_json,
     )
 

@@ -5,16 +5,11 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from recservice.cli import options, output, results
+from recservice.cli.flag_groups import expand_flag_groups
 from recservice.cli.queries import options as query_options
-from recservice.cli.queries import walk_options
-from recservice.cli.queries.walk_options import (
-    Hubs,
-    MaxFollows,
-    MinVisits,
-    ResetProbability,
-    Seed,
-    Steps,
-)
+from recservice.cli.queries.algorithms import SimilarUsersAlgorithm, WhoToFollowAlgorithm
+from recservice.cli.queries.options import RequestFlags
+from recservice.cli.queries.walk_options import Hubs, WalkFlags
 from recservice.errors import InvalidInputError
 from recservice.v1.accounts_pb2 import (
     SOURCE_PRECOMPUTED,
@@ -24,7 +19,15 @@ from recservice.v1.accounts_pb2 import (
 )
 
 
+class _CircleOfTrustFlags(RequestFlags):
+    limit: query_options.Limit = None
+    context: query_options.Context = None
+    walk: WalkFlags
+
+
+@expand_flag_groups
 def circle_of_trust(
+    *,
     users: Annotated[list[str], Argument(help="Where the walk begins.")],
     user: Annotated[
         str | None, Option(metavar="ID", show_default="the first", help="The user who asks.")
@@ -37,130 +40,97 @@ def circle_of_trust(
             help="Begin here too, or with this weight in place of 1. Repeatable.",
         ),
     ] = None,
-    limit: query_options.Limit = None,
-    context: query_options.Context = None,
-    steps: Steps = None,
-    reset_probability: ResetProbability = None,
-    min_visits: MinVisits = None,
-    max_follows: MaxFollows = None,
-    seed: Seed = None,
-    timeout: options.Timeout = options.USUAL_TIMEOUT,
-    server: options.Server = None,
+    flags: _CircleOfTrustFlags,
+    connection: options.Connection,
     as_json: options.Json = False,
 ) -> None:
     """Show the accounts that a random walk from some users visits most."""
     starts = query_options.weighted("--user-weight", users, user_weights)
-    walk = walk_options.walk(steps, reset_probability, min_visits, max_follows, seed)
-    with options.connect(server, timeout) as client:
-        response = client.circle_of_trust(
-            users[0] if user is None else user, users=starts, limit=limit, context=context, **walk
-        )
-    _print(response, as_json, "")
+    asker = users[0] if user is None else user
+    with connection.open() as client:
+        response = client.circle_of_trust(asker, users=starts, **flags.arguments())
+    _print_response(response, as_json, "")
 
 
-def who_to_follow(
-    user: query_options.User,
-    limit: query_options.Limit = None,
+class _SuggestionFlags(RequestFlags):
+    """The flags that `who-to-follow` and `similar-users` end with."""
+
+    context: query_options.Context = None
+    exclude: query_options.Exclude = None
+    cursor: query_options.Cursor = None
+    proof_limit: query_options.ProofLimit = None
+    hubs: Hubs = None
+    walk: WalkFlags
+
+
+class _WhoToFollowFlags(RequestFlags):
+    limit: query_options.Limit = None
     algorithm: Annotated[
-        Literal[walk_options.WalkName, "communities"] | None,
+        WhoToFollowAlgorithm | None,
         Option(show_default="the best available", help="How to find them."),
-    ] = None,
-    model: query_options.Model = None,
-    measure: query_options.Measure = None,
-    blend: query_options.Blend = None,
+    ] = None
+    model: query_options.Model = None
+    measure: query_options.Measure = None
+    blend: query_options.Blend = None
     source: Annotated[
         Literal["on-demand", "precomputed"] | None,
         Option(show_default="on demand, if possible", help="Where they come from."),
-    ] = None,
-    context: query_options.Context = None,
-    exclude: query_options.Exclude = None,
-    cursor: query_options.Cursor = None,
-    proof_limit: query_options.ProofLimit = None,
-    hubs: Hubs = None,
-    steps: Steps = None,
-    reset_probability: ResetProbability = None,
-    min_visits: MinVisits = None,
-    max_follows: MaxFollows = None,
-    seed: Seed = None,
-    timeout: options.Timeout = options.USUAL_TIMEOUT,
-    server: options.Server = None,
+    ] = None
+    suggestions: _SuggestionFlags
+
+
+@expand_flag_groups
+def who_to_follow(
+    *,
+    user: query_options.User,
+    flags: _WhoToFollowFlags,
+    connection: options.Connection,
     as_json: options.Json = False,
 ) -> None:
     """Show accounts that a user might follow."""
-    with options.connect(server, timeout) as client:
-        response = client.who_to_follow(
-            user,
-            limit=limit,
-            algorithm=algorithm,
-            model=model,
-            measure=measure,
-            source=source,
-            blend=blend,
-            context=context,
-            exclude=exclude,
-            cursor=cursor,
-            proof_limit=proof_limit,
-            hubs=hubs,
-            **walk_options.walk(steps, reset_probability, min_visits, max_follows, seed),
-        )
-    _print(response, as_json, "followed by")
+    with connection.open() as client:
+        response = client.who_to_follow(user, **flags.arguments())
+    _print_response(response, as_json, "followed by")
     if response.source == SOURCE_PRECOMPUTED and not as_json:
         print("These were precomputed.")
     if not as_json:
         results.print_blended(response.blended)
 
 
-def similar_users(
-    user: Annotated[
-        str | None, Argument(help="The user who asks. Optional with --account.")
-    ] = None,
-    limit: query_options.Limit = None,
+class _SimilarUsersFlags(RequestFlags):
+    limit: query_options.Limit = None
     algorithm: Annotated[
-        Literal["salsa", "communities"] | None,
+        SimilarUsersAlgorithm | None,
         Option(show_default="salsa", help="How to find them."),
-    ] = None,
+    ] = None
     account: Annotated[
         str | None,
         Option(metavar="ID", help="For communities: compare with this one, not the user."),
+    ] = None
+    model: query_options.Model = None
+    measure: query_options.Measure = None
+    suggestions: _SuggestionFlags
+
+
+@expand_flag_groups
+def similar_users(
+    *,
+    user: Annotated[
+        str | None, Argument(help="The user who asks. Optional with --account.")
     ] = None,
-    model: query_options.Model = None,
-    measure: query_options.Measure = None,
-    context: query_options.Context = None,
-    exclude: query_options.Exclude = None,
-    cursor: query_options.Cursor = None,
-    proof_limit: query_options.ProofLimit = None,
-    hubs: Hubs = None,
-    steps: Steps = None,
-    reset_probability: ResetProbability = None,
-    min_visits: MinVisits = None,
-    max_follows: MaxFollows = None,
-    seed: Seed = None,
-    timeout: options.Timeout = options.USUAL_TIMEOUT,
-    server: options.Server = None,
+    flags: _SimilarUsersFlags,
+    connection: options.Connection,
     as_json: options.Json = False,
 ) -> None:
     """Show users who follow much the same accounts, or have influence in the same communities."""
-    if user is None and account is None:
+    if user is None and flags.account is None:
         raise InvalidInputError("Name a USER, or pass --account.")
-    with options.connect(server, timeout) as client:
-        response = client.similar_users(
-            user,
-            limit=limit,
-            algorithm=algorithm,
-            account=account,
-            model=model,
-            measure=measure,
-            context=context,
-            exclude=exclude,
-            cursor=cursor,
-            proof_limit=proof_limit,
-            hubs=hubs,
-            **walk_options.walk(steps, reset_probability, min_visits, max_follows, seed),
-        )
-    _print(response, as_json, "also follows")
+    with connection.open() as client:
+        response = client.similar_users(user, **flags.arguments())
+    _print_response(response, as_json, "also follows")
 
 
-def _print(
+def _print_response(
     response: CircleOfTrustResponse | WhoToFollowResponse | SimilarUsersResponse,
     as_json: bool,
     relation: str,

@@ -1,27 +1,77 @@
 """`recservice recommend`, `proof` and `similar-items`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
 from recservice.cli import options, output, results
+from recservice.cli.flag_groups import expand_flag_groups
 from recservice.cli.queries import options as query_options
-from recservice.cli.queries import walk_options
+from recservice.cli.queries.algorithms import RecommendAlgorithm, SimilarItemsAlgorithm
+from recservice.cli.queries.options import RequestFlags
+from recservice.cli.queries.walk_options import SalsaFlags
 from recservice.errors import InvalidInputError
+from recservice.times import parse_time
 
 
-def recommend(
-    user: Annotated[
-        str | None, Argument(help="The user who asks. Optional with --influencer or --fallback.")
-    ] = None,
-    limit: query_options.Limit = None,
+class _EventFlags(RequestFlags):
+    """Which events count."""
+
+    graph: options.Graph = None
+    actions: Annotated[
+        list[str] | None, Option("--action", metavar="NAME", help="Only this action. Repeatable.")
+    ] = None
+    since: Annotated[
+        str | None, Option(metavar="TIME", help="Only events at or after this time.")
+    ] = None
+    until: Annotated[str | None, Option(metavar="TIME", help="Only events before this time.")] = (
+        None
+    )
+    window: Annotated[
+        str | None, Option(metavar="SPAN", help="Only events this recent, such as 1h.")
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {
+            "since": parse_time(self.since) if self.since else None,
+            "until": parse_time(self.until) if self.until else None,
+        }
+
+
+class _ProofFlags(RequestFlags):
+    """Whose events count, which of them, and how many influencers a result names."""
+
+    context: query_options.Context = None
+    events: _EventFlags
+    max_influencers: Annotated[
+        int | None, Option(min=0, help="Only the strongest influencers.")
+    ] = None
+    proof_limit: query_options.ProofLimit = None
+    influencers: Annotated[
+        list[str] | None,
+        Option("--influencer", metavar="ID", help="In place of the context's. Repeatable."),
+    ] = None
+    influencer_weights: Annotated[
+        list[str] | None,
+        Option("--influencer-weight", metavar="ID=WEIGHT", help="As --influencer, with a weight."),
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        arguments = super().arguments()
+        weights = arguments.pop("influencer_weights")
+        influencers = query_options.weighted("--influencer-weight", self.influencers, weights)
+        return arguments | {"influencers": influencers}
+
+
+class _RecommendFlags(RequestFlags):
+    limit: query_options.Limit = None
     algorithm: Annotated[
-        Literal["influencers", "salsa", "communities"] | None,
+        RecommendAlgorithm | None,
         Option(show_default="influencers", help="How to find them."),
-    ] = None,
-    model: query_options.Model = None,
-    measure: query_options.Measure = None,
-    blend: query_options.Blend = None,
+    ] = None
+    model: query_options.Model = None
+    measure: query_options.Measure = None
+    blend: query_options.Blend = None
     min_influencers: Annotated[
         int | None,
         Option(
@@ -29,19 +79,19 @@ def recommend(
             show_default="1; for communities, 0",
             help="Only items with at least this many influencers.",
         ),
-    ] = None,
-    action_weights: options.ActionWeights = None,
+    ] = None
+    action_weights: options.ActionWeights = None
     half_life: Annotated[
         str | None, Option(metavar="SPAN", help="An event's worth halves in this time.")
-    ] = None,
-    exclude: query_options.Exclude = None,
-    include_seen: query_options.IncludeSeen = False,
+    ] = None
+    exclude: query_options.Exclude = None
+    include_seen: query_options.IncludeSeen = False
     fallback: Annotated[
         bool, Option("--fallback", help="Fill a short list with what is popular.")
-    ] = False,
+    ] = False
     out_of_network: Annotated[
         bool, Option("--out-of-network", help="Leave out what the user's influencers posted.")
-    ] = False,
+    ] = False
     post_actions: Annotated[
         list[str] | None,
         Option(
@@ -50,185 +100,126 @@ def recommend(
             show_default="post",
             help="What posting is. Repeatable.",
         ),
+    ] = None
+    cursor: query_options.Cursor = None
+    proof: _ProofFlags
+    salsa: SalsaFlags
+
+    def arguments(self) -> dict[str, Any]:
+        weights = options.weights_of("--action-weight", self.action_weights)
+        return super().arguments() | {"action_weights": weights}
+
+
+@expand_flag_groups
+def recommend(
+    *,
+    user: Annotated[
+        str | None, Argument(help="The user who asks. Optional with --influencer or --fallback.")
     ] = None,
-    cursor: query_options.Cursor = None,
-    context: query_options.Context = None,
-    graph: options.Graph = None,
-    actions: query_options.Actions = None,
-    since: query_options.Since = None,
-    until: query_options.Until = None,
-    window: query_options.Window = None,
-    max_influencers: query_options.MaxInfluencers = None,
-    proof_limit: query_options.ProofLimit = None,
-    influencers: query_options.Influencers = None,
-    influencer_weights: query_options.InfluencerWeights = None,
-    walks: walk_options.Walks = None,
-    length: walk_options.Length = None,
-    reset_probability: walk_options.ResetProbability = None,
-    context_share: walk_options.ContextShare = None,
-    settled_overlap: walk_options.SettledOverlap = None,
-    seed: walk_options.Seed = None,
-    timeout: options.Timeout = options.USUAL_TIMEOUT,
-    server: options.Server = None,
+    flags: _RecommendFlags,
+    connection: options.Connection,
     as_json: options.Json = False,
 ) -> None:
     """Show the items that a user's influencers act on, or that walks or communities lead to."""
-    given = query_options.weighted("--influencer-weight", influencers, influencer_weights)
-    if user is None and not (given or fallback):
+    names_influencers = flags.proof.influencers or flags.proof.influencer_weights
+    if user is None and not (names_influencers or flags.fallback):
         raise InvalidInputError("Name a USER, or pass --influencer or --fallback.")
-    with options.connect(server, timeout) as client:
-        response = client.recommend(
-            user,
-            limit=limit,
-            blend=blend,
-            min_influencers=min_influencers,
-            action_weights=options.weights_of("--action-weight", action_weights),
-            half_life=half_life,
-            exclude=exclude,
-            include_seen=include_seen,
-            fallback=fallback,
-            out_of_network=out_of_network,
-            post_actions=post_actions,
-            cursor=cursor,
-            context=context,
-            max_influencers=max_influencers,
-            influencers=given,
-            algorithm=algorithm,
-            model=model,
-            measure=measure,
-            walks=walks,
-            length=length,
-            reset_probability=reset_probability,
-            context_share=context_share,
-            settled_overlap=settled_overlap,
-            seed=seed,
-            **query_options.event_filters(graph, actions, since, until, window, proof_limit),
-        )
+    with connection.open() as client:
+        response = client.recommend(user, **flags.arguments())
     if as_json:
         output.print_json(response)
     elif response.results:
         results.print_recommendations(response.results)
-    elif algorithm == "communities" and not fallback:
+    elif flags.algorithm == "communities" and not flags.fallback:
         print("Nothing: the user has no communities, or those have no item that is not left out.")
-    elif response.walks and not fallback:
+    elif response.walks and not flags.fallback:
         print("Nothing: the walks came to no item that is not left out.")
     else:
         whom = f" for {user!r}" if user else ""
-        why = "no one has" if fallback else "they have no influencers, or those have no"
-        print(f"Nothing{whom}: {why} matching events{' left' * bool(cursor or fallback)}.")
+        why = "no one has" if flags.fallback else "they have no influencers, or those have no"
+        left = " left" if flags.cursor or flags.fallback else ""
+        print(f"Nothing{whom}: {why} matching events{left}.")
     if response.truncated and not as_json:
         print("A bound cut this short.")
     if not as_json:
         results.print_blended(response.blended)
 
 
+@expand_flag_groups
 def proof(
+    *,
     user: Annotated[str, Argument(help="The user who asks. With --influencer, it may be ''.")],
     items: Annotated[list[str], Argument(help="The items to find proof for.")],
-    context: query_options.Context = None,
-    graph: options.Graph = None,
-    actions: query_options.Actions = None,
-    since: query_options.Since = None,
-    until: query_options.Until = None,
-    window: query_options.Window = None,
-    max_influencers: query_options.MaxInfluencers = None,
-    proof_limit: query_options.ProofLimit = None,
-    influencers: query_options.Influencers = None,
-    influencer_weights: query_options.InfluencerWeights = None,
-    timeout: options.Timeout = options.USUAL_TIMEOUT,
-    server: options.Server = None,
+    flags: _ProofFlags,
+    connection: options.Connection,
     as_json: options.Json = False,
 ) -> None:
     """Show which of a user's influencers acted on some items."""
-    given = query_options.weighted("--influencer-weight", influencers, influencer_weights)
-    with options.connect(server, timeout) as client:
-        response = client.social_proof(
-            user,
-            items,
-            context=context,
-            max_influencers=max_influencers,
-            influencers=given,
-            **query_options.event_filters(graph, actions, since, until, window, proof_limit),
-        )
+    with connection.open() as client:
+        response = client.social_proof(user, items, **flags.arguments())
     if as_json:
         output.print_json(response)
     else:
         results.print_proofs(response.results)
 
 
-def similar_items(
-    item: Annotated[
-        str | None, Argument(help="The item to compare others with. Not with --account.")
-    ] = None,
-    limit: query_options.Limit = None,
+class _SimilarItemsFlags(RequestFlags):
+    limit: query_options.Limit = None
     algorithm: Annotated[
-        Literal["shared-users", "communities"] | None,
+        SimilarItemsAlgorithm | None,
         Option(show_default="shared-users", help="How to compare."),
-    ] = None,
+    ] = None
     account: Annotated[
         str | None,
         Option(metavar="ID", help="For communities: compare with this account's influence."),
-    ] = None,
+    ] = None
     item_graph: Annotated[
         str | None, Option(metavar="NAME", help="For communities: the graph that ITEM is in.")
-    ] = None,
-    model: query_options.Model = None,
+    ] = None
+    model: query_options.Model = None
     measure: Annotated[
         Literal["cosine", "jaccard", "dot"] | None, Option(show_default="cosine", help="The score.")
-    ] = None,
+    ] = None
     min_users: Annotated[
         int | None,
         Option(min=0, show_default="1", help="Only items that share at least this many users."),
-    ] = None,
+    ] = None
     max_users: Annotated[
         int | None, Option(show_default="5,000", help="Sample the item's users beyond this.")
-    ] = None,
+    ] = None
     user: Annotated[
         str | None, Option(metavar="ID", help="Heed this user's blocks, and what they have seen.")
+    ] = None
+    exclude: query_options.Exclude = None
+    include_seen: query_options.IncludeSeen = False
+    cursor: query_options.Cursor = None
+    events: _EventFlags
+    proof_limit: query_options.ProofLimit = None
+    seed: Annotated[int | None, Option(show_default="0", help="For the sample.")] = None
+
+
+@expand_flag_groups
+def similar_items(
+    *,
+    item: Annotated[
+        str | None, Argument(help="The item to compare others with. Not with --account.")
     ] = None,
-    exclude: query_options.Exclude = None,
-    include_seen: query_options.IncludeSeen = False,
-    cursor: query_options.Cursor = None,
-    graph: options.Graph = None,
-    actions: query_options.Actions = None,
-    since: query_options.Since = None,
-    until: query_options.Until = None,
-    window: query_options.Window = None,
-    proof_limit: query_options.ProofLimit = None,
-    seed: Annotated[int | None, Option(show_default="0", help="For the sample.")] = None,
-    timeout: options.Timeout = options.USUAL_TIMEOUT,
-    server: options.Server = None,
+    flags: _SimilarItemsFlags,
+    connection: options.Connection,
     as_json: options.Json = False,
 ) -> None:
     """Show the items that have much the same users, or communities, as an item has."""
-    if item is None and account is None:
+    if item is None and flags.account is None:
         raise InvalidInputError("Name an ITEM, or pass --account.")
-    with options.connect(server, timeout) as client:
-        response = client.similar_items(
-            item,
-            limit=limit,
-            measure=measure,
-            algorithm=algorithm,
-            account=account,
-            item_graph=item_graph,
-            model=model,
-            min_users=min_users,
-            max_users=max_users,
-            user=user,
-            exclude=exclude,
-            include_seen=include_seen,
-            cursor=cursor,
-            seed=seed,
-            **query_options.event_filters(graph, actions, since, until, window, proof_limit),
-        )
+    with connection.open() as client:
+        response = client.similar_items(item, **flags.arguments())
     if as_json:
         output.print_json(response)
     elif response.results:
         results.print_recommendations(response.results)
-    elif algorithm == "communities":
-        print(
-            f"Nothing like {item or account!r}: it has no communities, or those have no other item."
-        )
+    elif flags.algorithm == "communities":
+        subject = item or flags.account
+        print(f"Nothing like {subject!r}: it has no communities, or those have no other item.")
     else:
         print(f"Nothing like {item!r}: it has no matching events, or its users have no others.")
     if response.truncated and not as_json:

@@ -1,30 +1,14 @@
-"""Flags of the commands that ask queries. Each has the name of its request's field."""
+"""Flags that the query commands share."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
+from recservice.cli.flag_groups import FlagGroup
 from recservice.cli.options import weights_of
-from recservice.client.requests import EventFilters
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_MODEL
-from recservice.times import parse_time
 
 User = Annotated[str, Argument(help="The user who asks.")]
-Actions = Annotated[
-    list[str] | None, Option("--action", metavar="NAME", help="Only this action. Repeatable.")
-]
-Since = Annotated[str | None, Option(metavar="TIME", help="Only events at or after this time.")]
-Until = Annotated[str | None, Option(metavar="TIME", help="Only events before this time.")]
-Window = Annotated[str | None, Option(metavar="SPAN", help="Only events this recent, such as 1h.")]
-MaxInfluencers = Annotated[int | None, Option(min=0, help="Only the strongest influencers.")]
-Influencers = Annotated[
-    list[str] | None,
-    Option("--influencer", metavar="ID", help="In place of the context's. Repeatable."),
-]
-InfluencerWeights = Annotated[
-    list[str] | None,
-    Option("--influencer-weight", metavar="ID=WEIGHT", help="As --influencer, with a weight."),
-]
 ProofLimit = Annotated[
     int | None, Option(min=0, show_default="3", help="How many to name for each result.")
 ]
@@ -49,26 +33,22 @@ Blend = Annotated[
 Cursor = Annotated[str | None, Option(help="The next_cursor of --json, for more.")]
 
 
-def event_filters(
-    graph: str | None,
-    actions: list[str] | None,
-    since: str | None,
-    until: str | None,
-    window: str | None,
-    proof_limit: int | None,
-) -> EventFilters:
-    return EventFilters(
-        graph=graph,
-        actions=actions,
-        since=parse_time(since) if since else None,
-        until=parse_time(until) if until else None,
-        window=window,
-        proof_limit=proof_limit,
-    )
+class RequestFlags(FlagGroup):
+    """Flags that become keyword arguments of a client's method, under the same names."""
+
+    def arguments(self) -> dict[str, Any]:
+        """Includes those of nested groups. Override it for flags whose values need parsing."""
+        arguments: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            arguments |= value.arguments() if isinstance(value, RequestFlags) else {name: value}
+        return arguments
 
 
 def weighted(
     flag: str, ids: list[str] | None, weights: list[str] | None
 ) -> dict[str, float] | None:
-    """Ids of weight 1, and those of ID=WEIGHT. An id may hold "=", so each kind has its flag."""
+    """Merges `ids`, which weigh 1, with `weights`, which are ID=WEIGHT. None if both are empty.
+
+    The two kinds need separate flags because an id may itself contain "=".
+    """
     return (dict.fromkeys(ids or [], 1.0) | weights_of(flag, weights)) or None

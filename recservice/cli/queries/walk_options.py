@@ -1,44 +1,44 @@
-"""Flags of the commands that walk."""
+"""Flags of the commands that run random walks."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
-from typer import Option
-
-from recservice.client.account_requests import WalkOptions
+from recservice.cli.options import panel
+from recservice.cli.queries.options import RequestFlags
 
 
 def _walk(default: str, help: str) -> Any:
-    return Option(show_default=default, help=help, rich_help_panel="The walk")
+    """`default` is only shown: an unset flag leaves the choice to the query."""
+    return panel("The walk")(help, show_default=default)
 
 
-Steps = Annotated[int | None, _walk("10,000", "How many steps.")]
-ResetProbability = Annotated[float | None, _walk("0.3", "The chance of beginning again.")]
-MinVisits = Annotated[int | None, _walk("1", "Leave out accounts with fewer visits.")]
-MaxFollows = Annotated[int | None, _walk("5,000", "An account that follows more is a dead end.")]
-Seed = Annotated[int | None, _walk("0", "The same seed gives the same answer.")]
 Hubs = Annotated[int | None, _walk("500", "How many accounts lead to the results.")]
-Walks = Annotated[int | None, _walk("10,000", "How many walks.")]
-Length = Annotated[int | None, _walk("5", "How many steps each takes.")]
-ContextShare = Annotated[float | None, _walk("0", "The share that starts at the influencers.")]
-SettledOverlap = Annotated[
-    float | None, _walk("never", "Stop once doubling the walks keeps this share of the results.")
-]
-WalkName = Literal[
-    "salsa", "pagerank", "similar-to-followings", "common-neighbours", "closure", "ranker"
-]
+_ResetProbability = Annotated[float | None, _walk("0.3", "The chance of beginning again.")]
+_Seed = Annotated[int | None, _walk("0", "The same seed gives the same answer.")]
 
 
-def walk(
-    steps: int | None,
-    reset_probability: float | None,
-    min_visits: int | None,
-    max_follows: int | None,
-    seed: int | None,
-) -> WalkOptions:
-    return WalkOptions(
-        steps=steps,
-        reset_probability=reset_probability,
-        min_visits=min_visits,
-        max_follows=max_follows,
-        seed=seed,
-    )
+class WalkFlags(RequestFlags):
+    """The walk over follows that finds a circle of trust."""
+
+    steps: Annotated[int | None, _walk("10,000", "How many steps.")] = None
+    reset_probability: _ResetProbability = None
+    min_visits: Annotated[int | None, _walk("1", "Leave out accounts with fewer visits.")] = None
+    max_follows: Annotated[
+        int | None, _walk("5,000", "An account that follows more is a dead end.")
+    ] = None
+    seed: _Seed = None
+
+
+class SalsaFlags(RequestFlags):
+    """The walks over events of `recommend --algorithm salsa`."""
+
+    walks: Annotated[int | None, _walk("10,000", "How many walks.")] = None
+    length: Annotated[int | None, _walk("5", "How many steps each takes.")] = None
+    reset_probability: _ResetProbability = None
+    context_share: Annotated[
+        float | None, _walk("0", "The share that starts at the influencers.")
+    ] = None
+    settled_overlap: Annotated[
+        float | None,
+        _walk("never", "Stop once doubling the walks keeps this share of the results."),
+    ] = None
+    seed: _Seed = None

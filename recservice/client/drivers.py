@@ -1,0 +1,134 @@
+"""Turns an operation into a method that performs the operation's steps, blocking or in asyncio."""
+
+import asyncio
+import functools
+import inspect
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
+from contextlib import aclosing
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, get_args
+
+from recservice.client.operations.steps import (
+    Call,
+    GetAddress,
+    Operation,
+    Pause,
+    Probe,
+    Step,
+    Stream,
+)
+from recservice.errors import RecServiceError
+
+if TYPE_CHECKING:
+    from recservice.client.clients import AsyncClient, Client
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def blocking(start: Callable[_P, Operation[_T]]) -> Callable[Concatenate["Client", _P], _T]:
+    def method(client: "Client", /, *args: _P.args, **kwargs: _P.kwargs) -> Any:
+        operation = start(*args, **kwargs)
+        resume: Callable[[Any], Step] = operation.send
+        outcome = None
+        while True:
+            try:
+                step = resume(outcome)
+            except StopIteration as done:
+                return done.value
+            try:
+                resume, outcome = operation.send, _perform(client, step)
+            except RecServiceError as error:
+                resume, outcome = operation.throw, error
+
+    _copy_signature(start, method)
+    return method
+
+
+def awaitable(
+    start: Callable[_P, Operation[_T]],
+) -> Callable[Concatenate["AsyncClient", _P], Coroutine[Any, Any, _T]]:
+    async def method(client: "AsyncClient", /, *args: _P.args, **kwargs: _P.kwargs) -> Any:
+        operation = start(*args, **kwargs)
+        resume: Callable[[Any], Step] = operation.send
+        outcome = None
+        while True:
+            try:
+                step = resume(outcome)
+            except StopIteration as done:
+                return done.value
+            try:
+                resume, outcome = operation.send, await _perform_async(client, step)
+            except RecServiceError as error:
+                resume, outcome = operation.throw, error
+
+    _copy_signature(start, method)
+    return method
+
+
+def _perform(client: "Client", step: Step) -> Any:
+    match step:
+        case Call():
+            return client.call(step.method, step.request)
+        case Probe():
+            return client._transport.call(step.method, step.request, step.timeout_s)
+        case Pause():
+            return time.sleep(step.seconds)
+        case GetAddress():
+            return client.address
+
+
+async def _perform_async(client: "AsyncClient", step: Step) -> Any:
+    match step:
+        case Call():
+            return await client.call(step.method, step.request)
+        case Probe():
+            return await client._transport.call(step.method, step.request, step.timeout_s)
+        case Pause():
+            return await asyncio.sleep(step.seconds)
+        case GetAddress():
+            return client.address
+
+
+def blocking_stream(
+    start: Callable[_P, Stream[_T]],
+) -> Callable[Concatenate["Client", _P], Iterator[_T]]:
+    def method(client: "Client", /, *args: _P.args, **kwargs: _P.kwargs) -> Iterator[_T]:
+        stream = start(*args, **kwargs)
+        yield from client._transport.stream(stream.method, stream.request)
+
+    _copy_signature(start, method, Iterator)
+    return method
+
+
+def async_stream(
+    start: Callable[_P, Stream[_T]],
+) -> Callable[Concatenate["AsyncClient", _P], AsyncIterator[_T]]:
+    async def method(
+        client: "AsyncClient", /, *args: _P.args, **kwargs: _P.kwargs
+    ) -> AsyncIterator[_T]:
+        stream = start(*args, **kwargs)
+        # Unlike `yield from`, `async for` does not close the generator that it reads.
+        async with aclosing(client._transport.stream(stream.method, stream.request)) as responses:
+            async for response in responses:
+                yield response
+
+    _copy_signature(start, method, AsyncIterator)
+    return method
+
+
+def _copy_signature(start: Callable[..., Any], method: Any, iterator: Any = None) -> None:
+    """Makes `help` and `inspect` show `method` as if it had been written out in its class.
+
+    It gets the name, docstring and parameters of `start`, with `self` before them. It returns
+    the T of `Operation[T]`, or `iterator[T]` for a `Stream[T]`.
+    """
+    signature = inspect.signature(start)
+    result = get_args(signature.return_annotation)[-1]
+    result = iterator[result] if iterator else None if result is type(None) else result
+    self = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    functools.update_wrapper(method, start)
+    method.__annotations__ = start.__annotations__ | {"return": result}
+    method.__signature__ = signature.replace(
+        parameters=[self, *signature.parameters.values()], return_annotation=result
+    )
