@@ -72,14 +72,14 @@ def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
     return fields
 
 
-def nested(fields: dict[str, Any], name: str, kind: type[Message]) -> dict[str, Any]:
+def nest_fields(fields: dict[str, Any], name: str, kind: type[Message]) -> dict[str, Any]:
     """Moves the fields that belong to the message `kind`, if any, into a dict under `name`."""
     own = {key: fields.pop(key) for key in list(fields) if key in kind.DESCRIPTOR.fields_by_name}
     return fields | {name: own} if own else fields
 
 
 @contextmanager
-def explaining() -> Iterator[None]:
+def as_invalid_input() -> Iterator[None]:
     """Raises an InvalidInputError in place of the errors that building a message can raise."""
     try:
         yield

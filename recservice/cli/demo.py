@@ -17,8 +17,8 @@ from typer import Option
 
 from recservice.cli.results import describe, print_accounts, print_proofs, print_recommendations
 from recservice.cli.serve import Listen, until_stopped
-from recservice.client.blocking import Client
-from recservice.client.requests import Event, Follow
+from recservice.client.clients import Client
+from recservice.client.operations.publishing import Event, Follow
 from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CONTEXT, DEFAULT_MODEL
 
 FOLLOWS = {

@@ -10,7 +10,7 @@ from google.protobuf.message_factory import GetMessageClass
 from pydantic import BaseModel, ConfigDict, Field
 
 from recservice.errors import InvalidInputError, about
-from recservice.fields import explaining, fields_of, nested
+from recservice.fields import as_invalid_input, fields_of, nest_fields
 from recservice.queries.blends import BlendSource
 from recservice.queries.table import QUERIES
 
@@ -47,10 +47,10 @@ class BlendSettings(BaseModel):
                 raise InvalidInputError(f"{unknown[0]} is not a setting. Known there: {listed}.")
             request = query.request()
             for key, value in given.items():
-                with about(key), explaining():
+                with about(key), as_invalid_input():
                     fields = fields_of({key: value})
                     for name, part in parts.items():
-                        fields = nested(fields, name, part)
+                        fields = nest_fields(fields, name, part)
                     request.MergeFrom(query.request(**fields))
             # Without these checks, every answer would quietly go without this source.
             if check_parameters := query.checked_algorithm(request).check_parameters:

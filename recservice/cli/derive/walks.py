@@ -10,7 +10,7 @@ from recservice.cli.derive.common import Context, Engine, print_report, runner, 
 from recservice.cli.flag_groups import expand_flag_groups
 from recservice.cli.queries.algorithms import DerivableAlgorithm
 from recservice.cli.queries.walk_options import Hubs, WalkFlags
-from recservice.client.account_requests import circle_of_trust_request, who_to_follow_request
+from recservice.client.operations.accounts import circle_of_trust_query, who_to_follow_query
 from recservice.limits import (
     DEFAULT_CONTEXT,
     DEFAULT_KEPT_VERSIONS,
@@ -40,7 +40,7 @@ def circle_of_trust(
     from recservice.queries.common.account_fields import walking_of
 
     walk = walk_flags.arguments()
-    job = CircleJob(walking_of(circle_of_trust_request("anyone", walk)), limit)
+    job = CircleJob(walking_of(circle_of_trust_query("anyone", **walk).circle_of_trust), limit)
     _run(job, DeriveOptions(snapshots, context, name, keep), engine, as_json)
 
 
@@ -67,7 +67,7 @@ def who_to_follow(
     from recservice.queries.common.variants import parameters_of
 
     walk = walk_flags.arguments()
-    request = who_to_follow_request("anyone", {**walk, "algorithm": algorithm, "hubs": hubs})
+    request = who_to_follow_query("anyone", algorithm=algorithm, hubs=hubs, **walk).who_to_follow
     job = SuggestionJob(
         walking_of(request), limit, request.algorithm, hubs_of(request), parameters_of(request)
     )

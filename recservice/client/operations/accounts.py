@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, TypedDict, Unpack
 
 from recservice.client.operations.steps import Operation, ask
-from recservice.fields import Id, as_id, explaining, fields_of, nested
+from recservice.fields import Id, as_id, as_invalid_input, fields_of, nest_fields
 from recservice.v1.accounts_pb2 import (
     CircleOfTrustResponse,
     SimilarUsersResponse,
@@ -49,7 +49,7 @@ def circle_of_trust(
 
 def circle_of_trust_query(user: Id | None, **options: Unpack[CircleOfTrustOptions]) -> Query:
     """A query for `batch`, with the arguments of `circle_of_trust`."""
-    with explaining():
+    with as_invalid_input():
         return Query(circle_of_trust=_fields({**options, "user": user}))
 
 
@@ -70,7 +70,7 @@ def who_to_follow(
 
 def who_to_follow_query(user: Id, **options: Unpack[WhoToFollowOptions]) -> Query:
     """A query for `batch`, with the arguments of `who_to_follow`."""
-    with explaining():
+    with as_invalid_input():
         return Query(who_to_follow={"user": as_id(user), **_fields(options)})
 
 
@@ -87,9 +87,9 @@ def similar_users(
 
 def similar_users_query(user: Id | None, **options: Unpack[SimilarUsersOptions]) -> Query:
     """A query for `batch`, with the arguments of `similar_users`."""
-    with explaining():
+    with as_invalid_input():
         return Query(similar_users=_fields({**options, "user": user}))
 
 
 def _fields(options: Mapping[str, Any]) -> dict[str, Any]:
-    return nested(fields_of(options), "walk", Walk)
+    return nest_fields(fields_of(options), "walk", Walk)

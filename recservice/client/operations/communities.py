@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import TypedDict, Unpack
 
 from recservice.client.operations.steps import Operation, ask
-from recservice.fields import Id, explaining, fields_of
+from recservice.fields import Id, as_invalid_input, fields_of
 from recservice.v1.communities_pb2 import (
     AffinityResponse,
     CommunityVectorResponse,
@@ -37,7 +37,7 @@ def affinity(user: Id, **options: Unpack[AffinityOptions]) -> Operation[Affinity
 
 def affinity_query(user: Id, **options: Unpack[AffinityOptions]) -> Query:
     """A query for `batch`, with the arguments of `affinity`."""
-    with explaining():
+    with as_invalid_input():
         return Query(affinity=fields_of({**options, "user": user}))
 
 
@@ -57,7 +57,7 @@ def community_vector(
 
 def community_vector_query(**options: Unpack[CommunityVectorOptions]) -> Query:
     """A query for `batch`, with the arguments of `community_vector`."""
-    with explaining():
+    with as_invalid_input():
         return Query(community_vector=fields_of(options))
 
 
@@ -74,5 +74,5 @@ def describe_community(
 
 def describe_community_query(community: int, **options: Unpack[DescribeCommunityOptions]) -> Query:
     """A query for `batch`, with the arguments of `describe_community`."""
-    with explaining():
+    with as_invalid_input():
         return Query(describe_community={"community": community, **fields_of(options)})

@@ -9,7 +9,7 @@ from recservice.errors import (
     RecServiceError,
     UnauthenticatedError,
 )
-from recservice.fields import explaining
+from recservice.fields import as_invalid_input
 from recservice.v1.status_pb2 import BadRecord, ListBadRecordsRequest, StatusResponse
 
 DEFAULT_WAIT_S = 300.0
@@ -62,7 +62,7 @@ def list_bad_records(
     limit: int | None = None,
 ) -> Operation[list[BadRecord]]:
     """The latest invalid records on the topic of a graph, of a context, or of the erasures."""
-    with explaining():
+    with as_invalid_input():
         request = ListBadRecordsRequest(
             graph=graph, context=context, erasures=erasures, limit=limit
         )

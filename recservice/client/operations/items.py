@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import TypedDict, Unpack, cast
 
 from recservice.client.operations.steps import Operation, ask
-from recservice.fields import Id, as_id, explaining, fields_of, nested
+from recservice.fields import Id, as_id, as_invalid_input, fields_of, nest_fields
 from recservice.v1.queries_pb2 import (
     Query,
     RecommendResponse,
@@ -57,7 +57,7 @@ def social_proof_query(
     user: Id | None, items: Iterable[Id], **options: Unpack[SocialProofOptions]
 ) -> Query:
     """A query for `batch`, with the arguments of `social_proof`."""
-    with explaining():
+    with as_invalid_input():
         fields = {"user": _user_id(user, options), **fields_of({**options, "items": items})}
         return Query(social_proof=fields)
 
@@ -91,8 +91,8 @@ def recommend(user: Id | None, **options: Unpack[RecommendOptions]) -> Operation
 
 def recommend_query(user: Id | None, **options: Unpack[RecommendOptions]) -> Query:
     """A query for `batch`, with the arguments of `recommend`."""
-    with explaining():
-        fields = nested(fields_of(options), "salsa", Salsa)
+    with as_invalid_input():
+        fields = nest_fields(fields_of(options), "salsa", Salsa)
         return Query(recommend={"user": _user_id(user, options), **fields})
 
 
@@ -116,7 +116,7 @@ def similar_items(
 
 def similar_items_query(item: Id | None, **options: Unpack[SimilarItemsOptions]) -> Query:
     """A query for `batch`, with the arguments of `similar_items`."""
-    with explaining():
+    with as_invalid_input():
         return Query(similar_items=fields_of({**options, "item": item}))
 
 

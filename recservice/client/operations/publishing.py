@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from recservice.client.operations.steps import Call, Operation
-from recservice.fields import Id, as_id, explaining, ids_of, time_ms_of
+from recservice.fields import Id, as_id, as_invalid_input, ids_of, time_ms_of
 from recservice.limits import DEFAULT_ACTION, DEFAULT_CONTEXT
 from recservice.times import now_ms, timestamp
 from recservice.v1 import events_pb2
@@ -81,7 +81,7 @@ def erase(
 
     Returns once the erasure is durable; with `wait`, once no query shows the users or items.
     """
-    with explaining():
+    with as_invalid_input():
         whole = EraseRequest(users=ids_of("users", users), items=ids_of("items", items))
     count = max(len(whole.users), len(whole.items), 1)
     for start in range(0, count, EVENTS_PER_CALL):
@@ -98,7 +98,7 @@ def _chunks(records: Iterator[_T]) -> Iterator[tuple[list[_T], bool]]:
     """
 
     def next_chunk() -> list[_T]:
-        with explaining():
+        with as_invalid_input():
             return list(itertools.islice(records, EVENTS_PER_CALL))
 
     chunk = next_chunk()

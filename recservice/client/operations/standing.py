@@ -4,7 +4,7 @@ from typing import cast
 
 from recservice.client.operations.steps import Call, Operation, Stream, call
 from recservice.client.query_files import QuerySource, standing_query
-from recservice.fields import explaining
+from recservice.fields import as_invalid_input
 from recservice.v1.standing_pb2 import (
     AddStandingQueryRequest,
     AddStandingQueryResponse,
@@ -46,7 +46,7 @@ def remove_standing_query(name: str) -> Operation[None]:
 def backtest(query: QuerySource, *, limit: int | None = None) -> Operation[BacktestResponse]:
     """What a standing query would have emitted over the retained events."""
     message = standing_query(query)
-    with explaining():
+    with as_invalid_input():
         request = BacktestRequest(query=message, limit=limit)
     return call("Backtest", request)
 
