@@ -46,6 +46,7 @@ class ZooKeeperCoordinator:
         """
         self._root, self._is_set_up = f"{PARENT}/{cluster}", False
         self._watching, self._changed = threading.Lock(), threading.Event()
+        self._watched_folders: set[Folder] = set()
         self._caches: dict[Folder, tuple[int, dict[str, Entry]]] = {}
         """For each watched folder, the connection on which it was read, and its entries."""
         self._outdated: set[str] = set()
@@ -105,6 +106,7 @@ class ZooKeeperCoordinator:
 
     def watched(self, folder: Folder) -> Mapping[str, Entry]:
         with self._watching, self._calling():
+            self._watched_folders.add(folder)
             connection = self._session.connection
             # The folder leaves the cache for now, so that after an error all of it is read again.
             cached_on, entries = self._caches.pop(folder, (None, {}))
@@ -149,7 +151,7 @@ class ZooKeeperCoordinator:
                     with needing(self._session, *self._permission_for(change)):
                         raise failure
         for folder, name, *_ in changes:  # So that `watched` shows it at once.
-            if folder in self._caches:
+            if folder in self._watched_folders:
                 self._outdated.update((self._path(folder), self._path(folder, name)))
         return not failures
 

@@ -16,7 +16,7 @@ from recservice.kernels.ids import keys_of
 from recservice.kernels.texts import texts_from_list
 from recservice.limits import MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
 from recservice.v1.answers_pb2 import Measure
-from recservice.v1.queries_pb2 import RecommendRequest, SimilarItemsRequest, SocialProofRequest
+from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
 
 PointRequest = RecommendRequest | SocialProofRequest
 
@@ -28,9 +28,8 @@ DEFAULT_PROOF_LIMIT = 3
 _NO_ACTIONS = np.zeros(0, np.int64), np.zeros(0, np.float64), 1.0
 
 
-def event_filter_of(
-    request: PointRequest | SimilarItemsRequest, now_ms: int, action_weights: Mapping[str, float]
-) -> EventFilter:
+def event_filter_of(request: Any, now_ms: int, action_weights: Mapping[str, float]) -> EventFilter:
+    """From the fields `actions`, `since`, `until`, `window` and `proof_limit` of any request."""
     has = request.HasField
     since_ms = _time_ms("since", request.since) if has("since") else INT64_MIN
     until_ms = _time_ms("until", request.until) if has("until") else INT64_MAX

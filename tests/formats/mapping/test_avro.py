@@ -171,7 +171,20 @@ def test_a_uuid_is_the_same_text_from_a_string_and_from_a_fixed():
     assert converted({"type": "string", "logicalType": "uuid"}, str(id_)) == str(id_)
 
 
-@pytest.mark.parametrize("name", ["time-millis", "timestamp-millis", "decimal", "unheard-of"])
+@pytest.mark.parametrize(
+    ("kind", "raw"),
+    [
+        ({"type": "int", "logicalType": "time-millis"}, 34_200_000),
+        ({"type": "long", "connect.name": "io.debezium.time.MicroTime"}, 34_200_000_000),
+    ],
+)
+def test_a_time_of_day_cannot_pass_for_a_moment(kind, raw):
+    assert converted(kind, raw) == "9:30:00"
+    with pytest.raises(BadRecordError):
+        as_time_ms(converted(kind, raw), "x")
+
+
+@pytest.mark.parametrize("name", ["timestamp-millis", "decimal", "unheard-of"])
 def test_other_logical_types_and_misplaced_ones_are_their_plain_type(name):
     assert converted({"type": "int", "logicalType": name}, 5) == 5
 

@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -377,6 +378,18 @@ def test_a_time_is_read_by_its_schema(name, value, time_ms):
 def test_a_value_that_its_schema_cannot_explain_is_bad_only_if_it_is_read(column, schema, value):
     assert column in outcome(LIKES, typed(column, schema, value)).bad
     assert read(LIKES, typed("other", schema, value))
+
+
+@pytest.mark.parametrize("value", ["x" * 100, [0] * 20])
+def test_a_timestamp_that_is_no_number_is_not_multiplied(value):
+    record = typed("other", time_type(DEBEZIUM + "time.Timestamp"), value)
+    read(LIKES, record)  # The first call may compile.
+    tracemalloc.start()
+    try:
+        assert read(LIKES, record)
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(

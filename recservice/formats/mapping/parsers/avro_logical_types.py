@@ -30,6 +30,14 @@ _TIMESTAMP_UNITS_NS = {
     "io.debezium.time.MicroTimestamp": 1000,
     "io.debezium.time.NanoTimestamp": 1,
 }
+_TIME_OF_DAY_UNITS_NS = {
+    "time-millis": _MILLISECOND_NS,
+    "time-micros": 1000,
+    "org.apache.kafka.connect.data.Time": _MILLISECOND_NS,
+    "io.debezium.time.Time": _MILLISECOND_NS,
+    "io.debezium.time.MicroTime": 1000,
+    "io.debezium.time.NanoTime": 1,
+}
 _DATES = ("date", "org.apache.kafka.connect.data.Date", "io.debezium.time.Date")
 
 # A mapping tells the unit of a number by its size. Milliseconds, microseconds and nanoseconds are
@@ -51,6 +59,8 @@ def converter_for(schema: Mapping[str, Any]) -> Convert | None:
     for name in (str(schema.get("logicalType")), str(schema.get("connect.name"))):
         if name in _TIMESTAMP_UNITS_NS and kind == "long":
             return partial(_timestamp, _TIMESTAMP_UNITS_NS[name])
+        if name in _TIME_OF_DAY_UNITS_NS and kind in ("int", "long"):
+            return partial(_time_of_day, _TIME_OF_DAY_UNITS_NS[name])
         if name in _DATES and kind == "int":
             return _date
         if name == "uuid" and kind == "fixed" and schema["size"] == 16:
@@ -77,6 +87,11 @@ def _timestamp(unit_ns: int, count: int) -> int | str:
     if abs(time_ns) >= _FIRST_AMBIGUOUS_NS:
         return time_ns
     return format_time(time_ns // _MILLISECOND_NS)
+
+
+def _time_of_day(unit_ns: int, count: int) -> str:
+    """As text it is refused as an event's time, rather than taken for a moment in 1970."""
+    return str(timedelta(microseconds=count * unit_ns % _DAY_NS // 1000))
 
 
 def _date(days: int) -> int | str:

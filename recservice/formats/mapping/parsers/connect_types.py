@@ -5,7 +5,6 @@ carries its schema they are converted. Where it does not, they can only be suspe
 """
 
 import binascii
-from datetime import timedelta
 from functools import lru_cache
 from typing import Any
 
@@ -24,12 +23,6 @@ As days this is the year 2243. As seconds it is the second day of 1970, which no
 
 _AVRO_TYPES = {"int32": "int", "int64": "long", "bytes": "bytes", "struct": "record"}
 _CONTAINERS = "struct", "array", "map"
-_TIMES_OF_DAY = {  # With their units in a second.
-    "org.apache.kafka.connect.data.Time": 1000,
-    "io.debezium.time.Time": 1000,
-    "io.debezium.time.MicroTime": 10**6,
-    "io.debezium.time.NanoTime": 10**9,
-}
 _UNREADABLE = b""  # The mapper refuses binary values, but only in the fields that it reads.
 
 
@@ -42,7 +35,7 @@ def converted(value: Any, schema: Any) -> Any:
         try:
             scale = (schema.get("parameters") or {}).get("scale")
             if convert := _converter_for(name, kind, scale):
-                return convert(_with_bytes(value, kind))
+                return convert(_as_in_avro(value, kind))
         except (ValueError, TypeError, KeyError, AttributeError, OverflowError):
             return _UNREADABLE
     if type(value) is dict and type(fields := schema.get("fields")) is list:
@@ -61,19 +54,22 @@ def converted(value: Any, schema: Any) -> Any:
 @lru_cache(maxsize=64)  # Every record repeats its schema.
 def _converter_for(name: str, kind: str, scale: str | None) -> Convert | None:
     """The same conversions as for Avro, so that a column reads the same in both formats."""
-    if per_second := _TIMES_OF_DAY.get(name):
-        # As text it is refused as an event's time, rather than taken for a moment in 1970.
-        return lambda count: str(timedelta(seconds=count / per_second))
     named = {"connect.name": name, "connect.parameters": {"scale": scale}}
     return converter_for({"type": _AVRO_TYPES.get(kind), **named})
 
 
-def _with_bytes(value: Any, kind: str) -> Any:
-    """JSON has bytes as base64. With decimal.format=NUMERIC a decimal is a number instead."""
+def _as_in_avro(value: Any, kind: str) -> Any:
+    """The value as an Avro reader would give it. Raises TypeError if it is not of its kind.
+
+    JSON has bytes as base64. With decimal.format=NUMERIC a decimal is a number instead.
+    """
+    # Python would multiply a text or a list by the unit, and so repeat it up to a million times.
+    if kind in ("int32", "int64") and type(value) not in (int, float):
+        raise TypeError(kind)
     if kind == "bytes" and type(value) is str:
         return binascii.a2b_base64(value, strict_mode=True)
     if kind == "struct":
-        return value | {"value": _with_bytes(value["value"], "bytes")}
+        return value | {"value": _as_in_avro(value["value"], "bytes")}
     return value
 
 
