@@ -24,7 +24,7 @@ from recservice.server.admission import ConcurrencyLimit
 from recservice.v1.queries_pb2 import RecommendResponse
 from tests.matrices import clubs
 from tests.support import build, eventually
-from tools.benchmark.excess import excesses
+from tools.benchmark.served.excess import excesses
 
 
 @pytest.fixture(autouse=True)

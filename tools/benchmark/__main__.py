@@ -10,26 +10,19 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tools import generate_workload
-from tools.benchmark import (
-    cluster,
-    communities,
+from tools.benchmark.bench import Bench, Figure
+from tools.benchmark.in_process import (
     engine,
     item_side,
-    kafka,
-    link_prediction,
     live,
-    overload,
     peers,
-    quality,
     scale,
-    service,
     shapes,
     snapshots,
-    soak,
-    standing,
     walks,
 )
-from tools.benchmark.bench import Bench, Figure
+from tools.benchmark.models import communities, link_prediction, quality
+from tools.benchmark.served import cluster, kafka, overload, service, soak, standing
 
 CASES = (
     "snapshot",

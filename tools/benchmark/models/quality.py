@@ -17,7 +17,7 @@ from recservice.formats.files import ReadOptions, ReadReport, stage_events, stag
 from recservice.node.service import NodeService
 from recservice.v1.accounts_pb2 import WhoToFollowRequest
 from tools.benchmark.bench import Bench, Figure, run_measured, time_each
-from tools.benchmark.engine import ready_node
+from tools.benchmark.in_process.engine import ready_node
 from tools.processes import RECSERVICE
 
 _ASKERS = 300

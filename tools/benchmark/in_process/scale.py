@@ -30,8 +30,8 @@ from recservice.queries.table import run_query
 from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
 from tools import generate_workload
 from tools.benchmark.bench import Bench, Figure, by_turns, own_process
-from tools.benchmark.engine import add_in_batches, resident_bytes
-from tools.benchmark.snapshots import run_build
+from tools.benchmark.in_process.engine import add_in_batches, resident_bytes
+from tools.benchmark.in_process.snapshots import run_build
 
 USER_SHARES = (0.1, 0.3, 1)
 WINDOW_DAYS = (1, 3, 10)

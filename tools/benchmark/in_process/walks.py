@@ -14,7 +14,7 @@ from recservice.queries.table import ACCOUNT_SCORERS
 from recservice.v1.accounts_pb2 import WhoToFollowRequest
 from recservice.v1.answers_pb2 import Algorithm
 from tools.benchmark.bench import Bench, Figure, time_each
-from tools.benchmark.engine import ready_node
+from tools.benchmark.in_process.engine import ready_node
 from tools.processes import RECSERVICE
 
 _ASKERS = 300

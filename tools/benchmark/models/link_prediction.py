@@ -23,7 +23,7 @@ from recservice.kernels.vectors import VectorIndex
 from recservice.node.service import NodeService
 from recservice.v1.communities_pb2 import AffinityRequest, AffinityResponse
 from tools.benchmark.bench import Bench, Figure, run_measured
-from tools.benchmark.engine import ready_node
+from tools.benchmark.in_process.engine import ready_node
 from tools.processes import RECSERVICE
 
 _COMMUNITIES = 282

@@ -17,8 +17,8 @@ import numpy as np
 from recservice import Client
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.compiler import F64
-from tools.benchmark import load, service, standing
 from tools.benchmark.bench import Bench, Figure, own_process, serialize_events
+from tools.benchmark.served import load, service, standing
 from tools.generate_workload import DAY_MS
 from tools.processes import RECSERVICE, start_server
 

@@ -19,8 +19,8 @@ from recservice.kernels.hash_table import hashes_of
 from recservice.node.service import NodeService
 from recservice.v1.queries_pb2 import RecommendResponse
 from tools.benchmark.bench import Bench, Figure, run_measured, time_each
-from tools.benchmark.engine import add_in_batches, ready_node
-from tools.benchmark.link_prediction import as_csr
+from tools.benchmark.in_process.engine import add_in_batches, ready_node
+from tools.benchmark.models.link_prediction import as_csr
 from tools.generate_workload import COMMUNITY, EVENTS_PER_USER, scatter
 from tools.processes import RECSERVICE
 

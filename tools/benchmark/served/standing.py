@@ -20,8 +20,8 @@ from recservice import Client, Event
 from recservice.kernels.compiler import I64
 from recservice.kernels.texts import texts_to_list
 from recservice.times import parse_time, to_ms
-from tools.benchmark import kafka, load, service
 from tools.benchmark.bench import Bench, Figure, own_process, serialize_events
+from tools.benchmark.served import kafka, load, service
 from tools.processes import RECSERVICE
 
 POPULAR = {"name": "popular", "min_influencers": 3, "window": "10m", "trigger": {}}

@@ -20,7 +20,7 @@ from recservice.times import now_ms
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest
 from recservice.v1.queries_pb2 import RecommendRequest
 from tools.benchmark.bench import Bench, Figure, by_turns, time_each
-from tools.benchmark.engine import ready_node
+from tools.benchmark.in_process.engine import ready_node
 
 LIVE_FOLLOWS = 1_000_000
 ERASURES = 100_000

@@ -12,7 +12,7 @@ from pathlib import Path
 from recservice.node.service import NodeService
 from recservice.v1.queries_pb2 import BatchRequest, Query, RecommendRequest
 from tools.benchmark.bench import Bench, Figure
-from tools.benchmark.engine import ready_node
+from tools.benchmark.in_process.engine import ready_node
 from tools.processes import Process
 
 SIZE = 100

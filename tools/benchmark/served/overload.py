@@ -16,10 +16,10 @@ import grpc
 import numpy as np
 
 from recservice.errors import is_overload
-from tools.benchmark.bare_calls import answer_millis
 from tools.benchmark.bench import Bench, Figure, own_process
-from tools.benchmark.excess import excesses
-from tools.benchmark.service import QUERIES_PER_S, running_server
+from tools.benchmark.served.bare_calls import answer_millis
+from tools.benchmark.served.excess import excesses
+from tools.benchmark.served.service import QUERIES_PER_S, running_server
 
 _SECONDS = 15
 _IN_FLIGHT = 12

@@ -11,9 +11,9 @@ import numpy as np
 
 from recservice import Client
 from recservice.cluster.assignment import Location, assign
-from tools.benchmark import kafka, service
-from tools.benchmark.batches import batches
 from tools.benchmark.bench import Bench, Figure, count_sum, time_each
+from tools.benchmark.served import kafka, service
+from tools.benchmark.served.batches import batches
 from tools.processes import RECSERVICE, Process, free_port, start_server
 from tools.servers.zookeeper import start_zookeeper
 

@@ -9,7 +9,7 @@ import numpy as np
 from recservice.node.service import NodeService
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse, SimilarItemsRequest
 from tools.benchmark.bench import Bench, Figure, own_process, time_each
-from tools.benchmark.engine import GraphJet, ingest_columns, ready_node
+from tools.benchmark.in_process.engine import GraphJet, ingest_columns, ready_node
 
 _ASKERS, _LONG_ASKERS = 200, 10
 _RESERVOIRS = (1000, 100, 10)

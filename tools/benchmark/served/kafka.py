@@ -25,9 +25,9 @@ from recservice.kernels.texts import texts_from_list, texts_to_list
 from recservice.log.kafka import KafkaLog
 from recservice.times import format_time
 from recservice.v1.events_pb2 import Event
-from tools.benchmark import load
 from tools.benchmark.bench import Bench, Figure, own_process, serialize_events
-from tools.benchmark.service import CHUNK, latency, running_server, under_load
+from tools.benchmark.served import load
+from tools.benchmark.served.service import CHUNK, latency, running_server, under_load
 from tools.generate_workload import ACTIONS
 from tools.processes import Process
 from tools.relay import Relay

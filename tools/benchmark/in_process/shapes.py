@@ -13,9 +13,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from recservice.node.service import NodeService
-from tools.benchmark import service, snapshots
 from tools.benchmark.bench import Bench, Figure, by_turns, own_process
-from tools.benchmark.engine import ready_node
+from tools.benchmark.in_process import snapshots
+from tools.benchmark.in_process.engine import ready_node
+from tools.benchmark.served import service
 
 _PREFIX = "id-"
 _WINDOW = timedelta(days=36_500)  # It takes no event away, so the query has no less to do.

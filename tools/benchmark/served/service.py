@@ -18,8 +18,6 @@ import numpy as np
 
 from recservice import Client
 from recservice.graphs.realtime.graph import Retention
-from tools.benchmark import load, peers
-from tools.benchmark.batches import batches
 from tools.benchmark.bench import (
     Bench,
     Figure,
@@ -29,6 +27,9 @@ from tools.benchmark.bench import (
     serialize_events,
     time_each,
 )
+from tools.benchmark.in_process import peers
+from tools.benchmark.served import load
+from tools.benchmark.served.batches import batches
 from tools.processes import RECSERVICE, Process, free_port, start_server
 
 QUERIES_PER_S = 200

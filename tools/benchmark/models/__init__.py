@@ -1,0 +1,1 @@
+"""The cases that measure how good the derived models are, and what they cost."""

@@ -1,0 +1,1 @@
+"""The cases that time real servers, as a caller sees them."""
