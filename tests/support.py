@@ -23,7 +23,7 @@ from recservice.log.base import records_between
 from recservice.offline.build.context import BuildOptions, build_context
 from recservice.offline.build.partition import index_partition
 from recservice.queries.common.data import QueryData
-from recservice.queries.table import run_query
+from recservice.queries.table import QUERIES_BY_REQUEST, run_query
 from recservice.times import timestamp
 from recservice.v1 import events_pb2
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
@@ -123,6 +123,11 @@ def run(*args, status=0, cwd=None, input=None):
 
 def numbered_records(start, end):
     return texts(map(str, range(start, end)))
+
+
+def unchecked(data, request):
+    """The default algorithm's answer, even to a request that is far past the limits."""
+    return QUERIES_BY_REQUEST[type(request)].algorithms[0].answer(data, request)
 
 
 def read_to_end(log, topic, positions):

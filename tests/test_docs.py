@@ -25,6 +25,7 @@ from tests.support import texts
 NOT_HERE = {
     ("api.md", "Other languages", "sh"): "test_interop.py runs it",
     ("api.md", "Other languages", "text"): "test_interop.py compares it",
+    ("architecture.md", "Adding an algorithm", "python"): "queries/test_table.py runs it",
     ("architecture.md", "Architecture", "text"): "a diagram",
     ("cluster.md", "Cluster", "sh"): "it needs machines and a bucket",
     ("cluster.md", "Cluster", "text"): "a diagram",
@@ -169,6 +170,16 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if heading:
             assert f"# {heading.replace('-', ' ')}\n" in target.read_text().lower()
+
+
+def test_the_architecture_page_names_files_that_exist():
+    text = (ROOT / "docs/architecture.md").read_text()
+    paths = set(re.findall(r"`([\w/]+/(?:\w+\.(?:py|proto))?)`", text)) - {
+        "queries/items/by_NAME.py"
+    }
+    assert "queries/table.py" in paths
+    folders = ROOT, ROOT / "recservice", ROOT / "recservice/node"
+    assert not [path for path in paths if not any((each / path).exists() for each in folders)]
 
 
 def test_the_readme_lists_every_page():

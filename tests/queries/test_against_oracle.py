@@ -9,7 +9,6 @@ import pytest
 from recservice.graphs.realtime.checkpoint import Checkpoint
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.queries.common.data import QueryData
-from recservice.queries.table import run_query
 from recservice.times import timestamp
 from recservice.v1.queries_pb2 import (
     RecommendRequest,
@@ -19,7 +18,7 @@ from recservice.v1.queries_pb2 import (
 )
 from tests.networks import random_network
 from tests.oracle import Happened, Oracle, plain
-from tests.support import add, scope_of
+from tests.support import add, scope_of, unchecked
 
 IDS = [
     *map(str, (0, 7, 10, 2**53 + 1, 2**63 - 1, 2**63, -7)),
@@ -102,10 +101,10 @@ class World:
     def answer(self, view, request):
         if isinstance(request, RecommendRequest):
             return plain(
-                RecommendResponse.FromString(run_query(QueryData(self.scope, view), request))
+                RecommendResponse.FromString(unchecked(QueryData(self.scope, view), request))
             )
         return plain(
-            SocialProofResponse.FromString(run_query(QueryData(self.scope, view), request))
+            SocialProofResponse.FromString(unchecked(QueryData(self.scope, view), request))
         )
 
     def check(self, view, oracle, request):
@@ -163,7 +162,7 @@ def test_pages_repeat_nothing_and_miss_nothing_while_events_come(seed):
         graph, count, served = world.graph(world.events[:100], 10**6), 100, []
         while True:
             response = RecommendResponse.FromString(
-                run_query(QueryData(world.scope, graph.view), request)
+                unchecked(QueryData(world.scope, graph.view), request)
             )
             oracle = Oracle(world.rules, world.events[:count])
             assert plain(response) == oracle.recommend(request, served=served)
@@ -251,7 +250,7 @@ def test_a_request_that_is_asked_again_sees_the_new_time_and_the_new_events():
 
     def scores(now_ms):
         response = RecommendResponse.FromString(
-            run_query(QueryData(scope, graph.view, now_ms), request)
+            unchecked(QueryData(scope, graph.view, now_ms), request)
         )
         return {result.item: result.score for result in response.results}
 

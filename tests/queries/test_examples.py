@@ -11,15 +11,15 @@ from recservice.queries.common.data import QueryData
 from recservice.queries.table import run_query
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
 from tests.oracle import Happened, plain
-from tests.support import add, scope_of
+from tests.support import add, scope_of, unchecked
 
 
-def ask(follows, events, **fields):
+def ask(follows, events, run=run_query, **fields):
     graph = RealtimeGraph(Retention(), GraphState({}))
     add(graph, [Happened(*event) for event in events])
     request = RecommendRequest(**{"user": "me"} | fields)
     return plain(
-        RecommendResponse.FromString(run_query(QueryData(scope_of(follows), graph.view), request))
+        RecommendResponse.FromString(run(QueryData(scope_of(follows), graph.view), request))
     )
 
 
@@ -49,7 +49,7 @@ def test_bounds_finer_than_a_millisecond_are_exact():
 def test_a_very_busy_influencer_and_a_very_popular_item_are_counted_in_full():
     fans = [str(n) for n in range(3000)]
     events = [(fan, "hit") for fan in fans] + [("0", f"item {n}") for n in range(20_000)]
-    results = ask([("me", fan) for fan in fans], events, limit=10**6, proof_limit=10**6)
+    results = ask([("me", fan) for fan in fans], events, unchecked, limit=10**6, proof_limit=10**6)
     assert len(results) == 20_001
     assert results[0] == ("hit", 3000, [(fan, "engage", 0) for fan in fans], 3000)
 
