@@ -39,7 +39,7 @@ from recservice.v1.status_pb2 import ContextStatus, DerivedStatus, SnapshotStatu
 
 _DRAIN_S = 10
 _READY_POLL_S = 0.1
-_NEWS_MS = 250  # For proxies to hear of a change.
+_PROXY_NOTICE_MS = 250  # For proxies to hear of a change.
 
 
 class Node:
@@ -57,45 +57,53 @@ class Node:
             )
         self.settings, self._store, self._problems = settings, store, Problems()
         self._compiled = self._answering = self._ready = False
-        self._unheard_ms = 0
+        self._left_out_of_waits_ms = 0
         self._session_epoch: int | None = None
         self.workers = Workers()
         self.closing = threading.Event()
         """Ends subscriptions, waits and backtests, which would otherwise hold up a stop."""
-        with ExitStack() as held:
-            _lock_data_folder(settings, held)
-            self.log = held.enter_context(closing(open_log(settings)))
-            shared = IngestResources(self.log, self._problems, self.workers, Trimmer(self.log))
-            self.live = held.enter_context(closing(LiveNetwork(settings, store, shared)))
+        with ExitStack() as cleanup:
+            _lock_data_folder(settings, cleanup)
+            self.log = cleanup.enter_context(closing(open_log(settings)))
+            resources = IngestResources(self.log, self._problems, self.workers, Trimmer(self.log))
+            self.live_network = cleanup.enter_context(
+                closing(LiveNetwork(settings, store, resources))
+            )
             backlog = Backlog(self.workers.stopping)
             self.graphs = {
-                name: held.enter_context(
-                    closing(GraphIngester(name, settings, shared, backlog, self.live))
+                name: cleanup.enter_context(
+                    closing(GraphIngester(name, settings, resources, backlog, self.live_network))
                 )
                 for name in settings.graphs
             }
-            self.items = ItemVectorUpdater(settings, self.graphs, self.live.erasures, self.workers)
-            self._snapshots, self.reconciler = self._coordinate()
-            held.callback(self.reconciler.close)
+            self.item_vectors = ItemVectorUpdater(
+                settings, self.graphs, self.live_network.erasures, self.workers
+            )
+            self._snapshots, self.reconciler = self._open_coordinator()
+            cleanup.callback(self.reconciler.close)
             registry, problems = self.reconciler.registry, self._problems
             producer = CandidateProducer(self.log, registry, settings.candidates.max_kept, problems)
-            self._emitter = Emitter(registry, backlog, self.graphs, self.live, producer, problems)
+            self._emitter = Emitter(
+                registry, backlog, self.graphs, self.live_network, producer, problems
+            )
             self.standing = StandingQueries(self.reconciler, self.graphs, self.log, self.closing)
-            self._held = held.pop_all()
+            self._cleanup = cleanup.pop_all()
 
-    def _coordinate(self) -> tuple[SnapshotWatcher, Reconciler]:
+    def _open_coordinator(self) -> tuple[SnapshotWatcher, Reconciler]:
         settings, problems = self.settings, self._problems
-        watch = partial(SnapshotWatcher, self._store, self.live, self.items, problems)
+        new_watcher = partial(
+            SnapshotWatcher, self._store, self.live_network, self.item_vectors, problems
+        )
         if not settings.zookeeper:
             local = LocalCoordinator(settings.data / "coordination.json")
-            return watch(True, local.wake), Reconciler(local, problems)
+            return new_watcher(True, local.wake), Reconciler(local, problems)
         zookeeper = open_zookeeper(settings)
-        snapshots = watch(settings.whole, zookeeper.wake)
+        snapshots = new_watcher(settings.whole, zookeeper.wake)
         return snapshots, ClusterReconciler(zookeeper, problems, settings, snapshots)
 
     @property
     def ingesters(self) -> list[Ingester]:
-        return [*self.graphs.values(), *self.live.ingesters]
+        return [*self.graphs.values(), *self.live_network.ingesters]
 
     def ingesters_of(self, kind: StreamKind[Any]) -> dict[str, Ingester]:
         """By the name of their stream."""
@@ -115,26 +123,26 @@ class Node:
         gc.collect()  # Garbage that is frozen stays for good, with any snapshot that it holds.
         gc.freeze()  # Or each full collection would walk the compiler's objects, stalling queries.
         self._compiled = True
-        self.live.start()
-        watch_topics(self.log, self._topics, self._problems, self.workers)
+        self.live_network.start()
+        watch_topics(self.log, self._monitored_topics, self._problems, self.workers)
         for ingester in self.graphs.values():
             ingester.start()
         # Until then the emitter could only let events pass, so they wait in the backlog.
-        if not self.workers.wait_out(self.live.waiting_for):
+        if not self.workers.wait_out(self.live_network.waiting_for):
             return
         # It may be stuck on an absent broker, so `close` waits for it only so long.
         self.workers.start("emit", partial(self._emitter.run, self.reconciler.leases), abandon=True)
-        self._held.callback(self._emitter.close, _DRAIN_S)
+        self._cleanup.callback(self._emitter.close, _DRAIN_S)
         if not self.workers.wait_out(self._graphs_behind):
             return
-        keep_items = partial(self.items.run, warm_up_communities)
-        self.workers.start("item vectors", keep_items, abandon=True)
+        update_item_vectors = partial(self.item_vectors.run, warm_up_communities)
+        self.workers.start("item vectors", update_item_vectors, abandon=True)
         self._answering = self.workers.wait_out(self._waiting_for)
         self._ready = self.workers.wait_out(lambda: self.reconciler.waiting_for)
         if self._ready:
             on_ready()
 
-    def _topics(self) -> dict[str, bool]:
+    def _monitored_topics(self) -> dict[str, bool]:
         outputs = (each.query.output.topic for each in self.reconciler.registry.known.values())
         inputs = {each.topic: not each.stream.is_mapped for each in self.ingesters}
         return dict.fromkeys(outputs, True) | inputs
@@ -143,7 +151,7 @@ class Node:
         streams = [ingester.stream for ingester in self.ingesters]
         sources = {ingester.subject: ingester.last_end.source for ingester in self.ingesters}
         health = self._health()
-        may_lack_blocks = not self._has_caught_up(
+        may_lack_blocks = not self._has_read_missed_waits(
             [each for each in self.ingesters if each.stream.kind.may_hide]
         )
         return NodeReport(health, sources, streams, may_lack_blocks)
@@ -154,20 +162,21 @@ class Node:
         So it counts as fresh only once it has all that was logged while it was left out.
         """
         worst = max((ingester.health for ingester in self.ingesters), key=list(Health).index)
-        if not self._answering or self.live.current is None:
+        if not self._answering or self.live_network.current is None:
             worst = Health.STARTING
-        before, self._session_epoch = (
-            self._session_epoch,
-            self.reconciler.coordinator.session_epoch(),
-        )
-        if worst in (Health.STARTING, Health.CUT_OFF) or self._session_epoch != before:
-            self._unheard_ms = now_ms()
-        is_doubtful = worst == Health.FRESH and not self._has_caught_up(self.ingesters)
-        return Health.BEHIND if is_doubtful else worst
+        previous_epoch = self._session_epoch
+        self._session_epoch = self.reconciler.coordinator.session_epoch()
+        if worst in (Health.STARTING, Health.CUT_OFF) or self._session_epoch != previous_epoch:
+            self._left_out_of_waits_ms = now_ms()
+        may_be_stale = worst == Health.FRESH and not self._has_read_missed_waits(self.ingesters)
+        return Health.BEHIND if may_be_stale else worst
 
-    def _has_caught_up(self, ingesters: list[Ingester]) -> bool:
+    def _has_read_missed_waits(self, ingesters: list[Ingester]) -> bool:
         """Whether these have all that was logged while waits left this node out."""
-        return min(ingester.fresh_ms for ingester in ingesters) > self._unheard_ms + _NEWS_MS
+        return (
+            min(ingester.fresh_ms for ingester in ingesters)
+            > self._left_out_of_waits_ms + _PROXY_NOTICE_MS
+        )
 
     def drain(self) -> None:
         """Before the calls stop coming."""
@@ -175,14 +184,14 @@ class Node:
 
     def close(self) -> None:
         self.workers.stop()
-        self._held.close()
+        self._cleanup.close()
 
     def _waiting_for(self) -> list[str]:
         reasons = [] if self._compiled else ["kernels to compile (slow only the first time)"]
         if (snapshot := self._snapshots.current) is None:
             reasons.append(f"a snapshot in {self._store}")
-        reasons += self._graphs_behind() + self.live.waiting_for()
-        if snapshot and not (reasons or self.items.prepare(snapshot.models.values())):
+        reasons += self._graphs_behind() + self.live_network.waiting_for()
+        if snapshot and not (reasons or self.item_vectors.prepare(snapshot.models.values())):
             return ["item vectors to be computed"]
         return reasons
 
@@ -192,7 +201,7 @@ class Node:
 
     def network(self) -> Network:
         """What to answer from. Raises UnavailableError until the node has caught up."""
-        network = self.live.current
+        network = self.live_network.current
         if not self._answering or network is None:
             waiting = " and ".join(self._waiting_for()) or "the start to finish"
             raise UnavailableError(f"The server is not ready. It is waiting for {waiting}.")
@@ -211,7 +220,7 @@ class Node:
         snapshot = self._snapshots.current  # Only now, so that it has any swap that has ended.
         graphs = [ingester.status() for _, ingester in sorted(self.graphs.items())]
         for graph in graphs:
-            graph.vectors_size_bytes = self.items.size_bytes(graph.name)
+            graph.vectors_size_bytes = self.item_vectors.size_bytes(graph.name)
         return StatusResponse(
             ready=ready,
             waiting_for=waiting_for,
@@ -219,8 +228,8 @@ class Node:
             release=version("recservice"),
             snapshot=_snapshot_status(snapshot.manifest) if snapshot else None,
             graphs=graphs,
-            follows=self.live.status(),
-            erasures=self.live.erasures.status(),
+            follows=self.live_network.status(),
+            erasures=self.live_network.erasures.status(),
         )
 
 
@@ -236,10 +245,10 @@ def running(settings: Settings) -> Iterator[Node]:
         yield node
 
 
-def _lock_data_folder(settings: Settings, held: ExitStack) -> None:
+def _lock_data_folder(settings: Settings, cleanup: ExitStack) -> None:
     settings.data.mkdir(parents=True, exist_ok=True)
     try:
-        held.enter_context(locked(settings.data / ".lock", wait=False))
+        cleanup.enter_context(locked(settings.data / ".lock", wait=False))
     except BlockingIOError:
         raise InvalidInputError(
             f"Another server is using {settings.data}. Give each its own --data folder."

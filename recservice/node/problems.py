@@ -18,8 +18,8 @@ class Problems:
             logger.error("%s: %s", subject, message)
         self._messages[subject] = f"{subject}: {message}"
 
-    def report_if(self, holds: bool, subject: str, message: object) -> None:
-        if holds:
+    def report_if(self, condition: bool, subject: str, message: object) -> None:
+        if condition:
             self.report(subject, message)
         else:
             self.clear(subject)

@@ -11,7 +11,7 @@ from recservice.errors import DeadlineError, InvalidInputError, NotFoundError, f
 from recservice.graphs.network.scope import Network
 from recservice.graphs.snapshot import community_model
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_MODEL
-from recservice.node.ingest.item_vector_updater import Kept
+from recservice.node.ingest.item_vector_updater import VectorsWithFreshness
 from recservice.node.node import Node
 from recservice.node.popularity_cache import PopularityCache
 from recservice.queries.blends import assigned, blend
@@ -77,13 +77,15 @@ class QueryRunner:
         node, snapshot, name = self._node, network.snapshot, request.model or DEFAULT_MODEL
         if not snapshot.models:
             raise NotFoundError("The snapshot has no model. Run `recservice derive communities`.")
-        model, used = find("model", snapshot.models, name), dict[str, Kept]()
+        model, used = find("model", snapshot.models, name), dict[str, VectorsWithFreshness]()
 
         def item_vectors(graph: str) -> ItemVectors:
             graph = node.graph(graph).name
-            return used.setdefault(graph, node.items.get(model, graph)).vectors
+            return used.setdefault(graph, node.item_vectors.get(model, graph)).vectors
 
-        space = CommunitySpace(model, item_vectors, lambda g: node.items.keeps(node.graph(g).name))
+        space = CommunitySpace(
+            model, item_vectors, lambda g: node.item_vectors.keeps(node.graph(g).name)
+        )
         context = None
         if algorithm.needs.context:
             context = request.context or snapshot.source_of(community_model.KIND, name)

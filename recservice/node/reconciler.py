@@ -20,10 +20,10 @@ from recservice.node.snapshot_watcher import SnapshotWatcher
 from recservice.settings.schema import Settings
 from recservice.settings.streams import EVENTS, FOLLOWS, Stream, StreamKind
 
-_TURN_S = 0.1
+_POLL_S = 0.1
 _SAVE_EVERY_S = 0.2  # A crash repeats the candidates of about this long.
-_PATIENCE_S = 10  # For the emitter to end its batch, before a lease is handed over.
-_GRACE_S = 2  # For proxies to hear that a partition has gone, before it is unmapped.
+_HANDOVER_WAIT_S = 10  # For the emitter to end its batch, before a lease is handed over.
+_UNMAP_DELAY_S = 2  # For proxies to hear that a partition has gone, before it is unmapped.
 
 logger = logging.getLogger(__name__)
 
@@ -58,12 +58,12 @@ class Reconciler:
                 if time.monotonic() > self._saved_at + _SAVE_EVERY_S:
                     self._saved_at = time.monotonic()
                     self.leases.save()
-            self.coordinator.wait(_TURN_S)
+            self.coordinator.wait(_POLL_S)
 
     def _reconcile(self, address: str, report: NodeReport) -> None:
-        self.leases.keep(WantedLeases(address, {0}), _PATIENCE_S)
+        self.leases.keep(WantedLeases(address, {0}), _HANDOVER_WAIT_S)
 
-    def served(self) -> Collection[int]:
+    def served_partitions(self) -> Collection[int]:
         """The leases that some node is in a position to hold."""
         return {0}
 
@@ -87,13 +87,13 @@ class ClusterReconciler(Reconciler):
     ) -> None:
         super().__init__(coordinator, problems)
         self._settings, self._snapshots = settings, snapshots
-        self._membership, self._orders = Membership(coordinator), DesiredState()
-        self._held_at: dict[int, float] = {}
+        self._membership, self._desired = Membership(coordinator), DesiredState()
+        self._last_needed_at: dict[int, float] = {}
         self._emitting: set[int] = set()
         self._draining = False
         self.lease_count, self.waiting_for = None, [f"ZooKeeper at {settings.zookeeper}"]
 
-    def _me(self, listening_on: str, report: NodeReport) -> Member:
+    def _own_member(self, listening_on: str, report: NodeReport) -> Member:
         settings = self._settings
         host, _, port = (settings.advertise or listening_on).rpartition(":")
         host = socket.gethostname() if host in ("0.0.0.0", "[::]") else host
@@ -112,40 +112,44 @@ class ClusterReconciler(Reconciler):
         )
 
     def _reconcile(self, address: str, report: NodeReport) -> None:
-        me = self._me(address, report)
-        self._orders = orders = self._membership.reconcile(
-            me, *self._snapshots.holding(), report.may_lack_blocks
+        me = self._own_member(address, report)
+        self._desired = desired = self._membership.reconcile(
+            me, *self._snapshots.mapped_partitions(), report.may_lack_blocks
         )
-        self.lease_count = orders.partitions
-        self.waiting_for = [orders.waiting_for] if orders.waiting_for else []
-        if orders.objection:
-            self._problems.report("joining the cluster", orders.objection)
+        self.lease_count = desired.partitions
+        self.waiting_for = [desired.waiting_for] if desired.waiting_for else []
+        if desired.objection:
+            self._problems.report("joining the cluster", desired.objection)
         else:
             self._problems.clear("joining the cluster")
 
         now = time.monotonic()
-        self._held_at |= dict.fromkeys(orders.hold | self.leases.held.keys(), now)
-        self._held_at = {p: at for p, at in self._held_at.items() if now < at + _GRACE_S}
-        self._snapshots.want(frozenset(self._held_at), orders.partitions)
+        self._last_needed_at |= dict.fromkeys(desired.hold | self.leases.held.keys(), now)
+        self._last_needed_at = {
+            p: at for p, at in self._last_needed_at.items() if now < at + _UNMAP_DELAY_S
+        }
+        self._snapshots.want(frozenset(self._last_needed_at), desired.partitions)
         # A node that is cut off from the log would never end its batch.
-        patience_s = 0 if me.health == Health.CUT_OFF else _PATIENCE_S
-        self.leases.keep(WantedLeases(me.address, orders.emit, orders.partitions or 1), patience_s)
+        handover_wait_s = 0 if me.health == Health.CUT_OFF else _HANDOVER_WAIT_S
+        self.leases.keep(
+            WantedLeases(me.address, desired.emit, desired.partitions or 1), handover_wait_s
+        )
         if self.leases.held.keys() != self._emitting:
             self._emitting = set(self.leases.held)
             logger.info("Emitting for %s", format_partitions(self._emitting))
 
-    def served(self) -> Collection[int]:
+    def served_partitions(self) -> Collection[int]:
         members = members_of(self.coordinator.read(Folder.MEMBERS)).values()
         return {partition for member in members for partition in member.serving}
 
     def drain(self, stopping: threading.Event) -> None:
         self._draining = True
         deadline = time.monotonic() + self._settings.drain_timeout.total_seconds()
-        while self._orders.hold or self.leases.held:
-            if not self._orders.has_successors or self.coordinator.session_epoch() is None:
+        while self._desired.hold or self.leases.held:
+            if not self._desired.has_successors or self.coordinator.session_epoch() is None:
                 return
-            if stopping.wait(_TURN_S / 2) or time.monotonic() > deadline:
+            if stopping.wait(_POLL_S / 2) or time.monotonic() > deadline:
                 logger.warning(
-                    "Stopping before others serve %s.", format_partitions(self._orders.hold)
+                    "Stopping before others serve %s.", format_partitions(self._desired.hold)
                 )
                 return

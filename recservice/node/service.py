@@ -100,12 +100,12 @@ class NodeService:
         for index, query in queries:
             if time.monotonic() > deadline:
                 raise DeadlineError(f"The deadline passed after {len(results)} queries.")
-            result = self._outcome(network, query, deadline) + _index_field(index)
+            result = self._result_of(network, query, deadline) + _index_field(index)
             results.append(as_field(BatchResponse.RESULTS_FIELD_NUMBER, result))
             within_limit("Bytes in a batch's answers", size := size + len(result), MAX_ANSWER_BYTES)
         return b"".join(results)
 
-    def _outcome(self, network: Network, query: Query, deadline: float) -> bytes:
+    def _result_of(self, network: Network, query: Query, deadline: float) -> bytes:
         try:
             kind = query.WhichOneof("request")
             if kind is None:
@@ -128,7 +128,7 @@ class NodeService:
             for ingester in readers:
                 ingester.wait_for_end(deadline - time.monotonic())
             if any(each.stream.kind is EVENTS for each in readers):
-                node.items.wait_for_turn(deadline - time.monotonic())
+                node.item_vectors.wait_for_update(deadline - time.monotonic())
         return PublishResponse(count=count).SerializeToString()
 
     def _topics_of(self, kind: StreamKind[Any]) -> dict[str, Topic]:
@@ -137,10 +137,10 @@ class NodeService:
     def _erase(self, data: bytes, deadline: float) -> bytes:
         node, request, deadline = self._node, parse(EraseRequest, data), sooner(deadline)
         node.network()
-        self._publisher.erase(request, node.live.erasures.topic, deadline)
+        self._publisher.erase(request, node.live_network.erasures.topic, deadline)
         if request.wait:
-            node.live.erasures.wait_for_end(deadline - time.monotonic())
-            node.items.wait_for_turn(deadline - time.monotonic())
+            node.live_network.erasures.wait_for_end(deadline - time.monotonic())
+            node.item_vectors.wait_for_update(deadline - time.monotonic())
         return b""
 
     def _status(self, data: bytes, deadline: float) -> bytes:
@@ -158,7 +158,9 @@ class NodeService:
         # A kind with only one stream is chosen by a flag, and that stream's name is empty.
         name = kind.default_name and (getattr(request, kind.selector) or kind.default_name)
         ingester = find(kind.selector, self._node.ingesters_of(kind), name)
-        return ListBadRecordsResponse(records=ingester.set_aside.records(limit)).SerializeToString()
+        return ListBadRecordsResponse(
+            records=ingester.bad_records.records(limit)
+        ).SerializeToString()
 
     def _normalized(self, query: StandingQuery, network: Network) -> StandingQuery:
         prefix = self._node.settings.candidates.topic_prefix
@@ -186,14 +188,16 @@ class NodeService:
     def _backtest(self, data: bytes, deadline: float) -> bytes:
         request = parse(BacktestRequest, data)
         count = self._node.network().snapshot.manifest.partitions
-        share = self._try_out(request, range(count), deadline)
+        share = self._run_backtest(request, range(count), deadline)
         return backtest_of([share], example_limit(request)).SerializeToString()
 
     def _backtest_share(self, data: bytes, deadline: float) -> bytes:
         request = parse(BacktestShareRequest, data)
-        return self._try_out(request.backtest, request.partitions, deadline).SerializeToString()
+        return self._run_backtest(
+            request.backtest, request.partitions, deadline
+        ).SerializeToString()
 
-    def _try_out(
+    def _run_backtest(
         self, request: BacktestRequest, partitions: Collection[int], deadline: float
     ) -> BacktestShareResponse:
         network, deadline = self._node.network(), sooner(deadline)
@@ -214,7 +218,7 @@ class NodeService:
     def _subscribe(self, data: bytes, is_wanted: Callable[[], bool]) -> Iterator[bytes]:
         node, request = self._node, parse(SubscribeRequest, data)
         node.network()
-        registry, erasures = node.reconciler.registry, node.live.erasures
-        server = Subscribed(node.log, registry, erasures, self._topics_of(EVENTS), node.closing)
-        for response in subscribe(server, request, is_wanted):
+        registry, erasures = node.reconciler.registry, node.live_network.erasures
+        resources = Subscribed(node.log, registry, erasures, self._topics_of(EVENTS), node.closing)
+        for response in subscribe(resources, request, is_wanted):
             yield response.SerializeToString()

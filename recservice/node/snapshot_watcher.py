@@ -19,7 +19,7 @@ from recservice.node.problems import Problems
 _POLL_S = 0.5
 _REMOTE_POLL_S = 2
 _RETRY_S = 10  # A version that was refused may just have been half copied.
-_LOOK_S = 0.4  # Well within the time that a proxy gives a node's Status.
+_LISTING_TIMEOUT_S = 0.4  # Well within the time that a proxy gives a node's Status.
 
 _Partitions = frozenset[int] | None
 """None stands for all."""
@@ -39,31 +39,31 @@ class SnapshotWatcher:
         self,
         store: SnapshotStore,
         network: LiveNetwork,
-        items: ItemVectorUpdater,
+        item_vectors: ItemVectorUpdater,
         problems: Problems,
         whole: bool,
         on_change: Callable[[], None],
     ) -> None:
-        self._store, self._network, self._items = store, network, items
+        self._store, self._network, self._item_vectors = store, network, item_vectors
         self._problems, self._on_change = problems, on_change
-        self._coming: Snapshot | None = None
+        self._pending: Snapshot | None = None
         self._wanted: _Partitions = None if whole else frozenset()
-        self._count: int | None = None
+        self._cluster_partitions: int | None = None
         self._wanted_changed = threading.Event()
         self._refused: dict[int, _Refusal] = {}
-        self._is_trimmed = self._has_dropped = False
+        self._is_cache_trimmed = self._needs_gc = False
         self._newest: Manifest | None = None
-        self._looking = threading.Lock()
+        self._listing_lock = threading.Lock()
         self.current: Snapshot | None = None
 
-    def want(self, partitions: frozenset[int], count: int | None) -> None:
+    def want(self, partitions: frozenset[int], cluster_partitions: int | None) -> None:
         """`count` is the number of partitions that a version must have. A whole node keeps all."""
         wanted = None if self._wanted is None else partitions
-        if (wanted, count) != (self._wanted, self._count):
-            self._count, self._wanted = count, wanted
+        if (wanted, cluster_partitions) != (self._wanted, self._cluster_partitions):
+            self._cluster_partitions, self._wanted = cluster_partitions, wanted
             self._wanted_changed.set()
 
-    def holding(self) -> tuple[frozenset[int], int | None]:
+    def mapped_partitions(self) -> tuple[frozenset[int], int | None]:
         """The partitions that are mapped, and how many their version has."""
         current = self.current
         return (current.held, current.manifest.partitions) if current else (frozenset(), None)
@@ -74,25 +74,29 @@ class SnapshotWatcher:
         A bucket that is slow to answer is taken to have what it had at the last look.
         """
         if self._store.is_remote:
-            looker = threading.Thread(target=self._look, name="look at snapshots", daemon=True)
-            looker.start()
-            looker.join(_LOOK_S)
+            thread = threading.Thread(
+                target=self._refresh_newest, name="look at snapshots", daemon=True
+            )
+            thread.start()
+            thread.join(_LISTING_TIMEOUT_S)
         else:
-            self._look()
+            self._refresh_newest()
         newest = self._newest
-        if newest and newest.version not in self._refused and self._is_news(newest):
+        if newest and newest.version not in self._refused and self._is_newer(newest):
             return [f"snapshot version {newest.version} to be swapped in"]
         return []
 
-    def _look(self) -> None:
-        if not self._looking.acquire(timeout=_LOOK_S):  # So threads do not pile up in an outage.
+    def _refresh_newest(self) -> None:
+        if not self._listing_lock.acquire(
+            timeout=_LISTING_TIMEOUT_S
+        ):  # So threads do not pile up in an outage.
             return
         try:
             self._newest = self._newest_not_refused()
         except UnavailableError:
             self._newest = None  # `run` reports it.
         finally:
-            self._looking.release()
+            self._listing_lock.release()
 
     def _newest_not_refused(self) -> Manifest | None:
         for version in self._store.versions():
@@ -104,68 +108,73 @@ class SnapshotWatcher:
     def run(self, stopping: threading.Event) -> None:
         while not stopping.is_set():
             self._wanted_changed.clear()
-            if self._has_dropped:
-                self._has_dropped = False
+            if self._needs_gc:
+                self._needs_gc = False
                 gc.collect()  # A caught exception's traceback can keep gigabytes mapped.
             with self._problems.noting(f"snapshots in {self._store}", UnavailableError, OSError):
                 self._poll(stopping)
-            is_slow = self._store.is_remote and not self._coming
-            self._wanted_changed.wait(_REMOTE_POLL_S if is_slow else _POLL_S)
+            polls_slowly = self._store.is_remote and not self._pending
+            self._wanted_changed.wait(_REMOTE_POLL_S if polls_slowly else _POLL_S)
 
     def _poll(self, stopping: threading.Event) -> None:
         wanted = self._wanted
-        if self.current and self._count not in (None, self.current.manifest.partitions):
+        if self.current and self._cluster_partitions not in (
+            None,
+            self.current.manifest.partitions,
+        ):
             self._switch(None)
         if self.current and wanted is not None and not self.current.held <= wanted:
             self._switch(self.current.with_partitions(wanted))
         versions = self._store.versions()
-        if self._coming and self._coming.manifest.version not in versions:
-            self._coming = None
-        self._settle(versions, None if wanted is None else self._held())
+        if self._pending and self._pending.manifest.version not in versions:
+            self._pending = None
+        self._serve_newest_usable(versions, None if wanted is None else self._mapped())
         # One at a time, so that each is served as soon as it is there.
-        for partition in sorted((wanted or frozenset()) - self._held()):
+        for partition in sorted((wanted or frozenset()) - self._mapped()):
             if partition in (self._wanted or ()) and not stopping.is_set():
-                self._settle(versions, self._held() | {partition})
-        complete = self.current if (self._wanted or frozenset()) <= self._held() else None
+                self._serve_newest_usable(versions, self._mapped() | {partition})
+        complete = self.current if (self._wanted or frozenset()) <= self._mapped() else None
         self._forget_refusals(versions, complete.manifest.version if complete else 0)
         # With nothing assigned yet, what an earlier run fetched may be wanted in a moment.
-        if complete and complete.held and not (self._is_trimmed or self._coming):
+        if complete and complete.held and not (self._is_cache_trimmed or self._pending):
             self._store.trim_cache(complete)
-            self._is_trimmed = True
+            self._is_cache_trimmed = True
 
-    def _held(self) -> frozenset[int]:
+    def _mapped(self) -> frozenset[int]:
         return self.current.held if self.current else frozenset()
 
-    def _settle(self, versions: list[int], partitions: _Partitions) -> None:
+    def _serve_newest_usable(self, versions: list[int], partitions: _Partitions) -> None:
         """On the newest version in which these partitions are sound."""
-        is_waiting = False
+        has_pending = False
         for version in versions:
             if self._was_just_refused(version, partitions):
                 continue
             try:
                 manifest = self._store.manifest(version)
-                self._check_count(manifest)
-                is_news = self._is_news(manifest)
-                if not is_news and (partitions or frozenset()) <= self._held():
+                self._check_partition_count(manifest)
+                is_newer = self._is_newer(manifest)
+                if not is_newer and (partitions or frozenset()) <= self._mapped():
                     return
-                if not (is_news and is_waiting) and self._take_up(manifest, partitions):
+                if not (is_newer and has_pending) and self._try_to_serve(manifest, partitions):
                     return
-                is_waiting = True  # Meanwhile, new partitions come from the version in hand.
+                has_pending = True  # Meanwhile, new partitions come from the version in hand.
             except NotFoundError:
                 continue  # Pruned just now.
             except (DamagedFileError, InvalidInputError) as error:
                 self._refused[version] = _Refusal(time.monotonic(), partitions)
                 self._problems.report(f"snapshot version {version}", f"Refused. {error}")
 
-    def _take_up(self, manifest: Manifest, partitions: _Partitions) -> bool:
+    def _try_to_serve(self, manifest: Manifest, partitions: _Partitions) -> bool:
         """False while its item vectors are computed, or its live follows read after a rollback."""
-        is_in_hand = self.current is not None and self.current.manifest == manifest
-        mapped = self.current if is_in_hand else self._coming
+        is_current = self.current is not None and self.current.manifest == manifest
+        mapped = self.current if is_current else self._pending
         snapshot = self._store.open(manifest.version, partitions, mapped)
-        if not is_in_hand:
-            has_vectors = self._items.prepare(snapshot.models.values()) or self.current is None
-            self._coming = None if self._network.prepare(manifest) and has_vectors else snapshot
-        if is_in_hand or self._coming is None:
+        if not is_current:
+            has_vectors = (
+                self._item_vectors.prepare(snapshot.models.values()) or self.current is None
+            )
+            self._pending = None if self._network.prepare(manifest) and has_vectors else snapshot
+        if is_current or self._pending is None:
             self._switch(snapshot)
         return self.current is snapshot
 
@@ -175,15 +184,15 @@ class SnapshotWatcher:
             return False
         return partitions is None or (refusal.partitions or frozenset()) <= partitions
 
-    def _check_count(self, manifest: Manifest) -> None:
-        if self._count not in (None, manifest.partitions):
+    def _check_partition_count(self, manifest: Manifest) -> None:
+        if (count := self._cluster_partitions) not in (None, manifest.partitions):
             raise InvalidInputError(
-                f"It has {manifest.partitions} partitions, and this cluster has {self._count}. "
-                f"Build it again with --partitions {self._count}; or start a second cluster on it, "
+                f"It has {manifest.partitions} partitions, and this cluster has {count}. "
+                f"Build it again with --partitions {count}; or start a second cluster on it, "
                 "with another --cluster name, and move callers to that."
             )
 
-    def _is_news(self, manifest: Manifest) -> bool:
+    def _is_newer(self, manifest: Manifest) -> bool:
         current = self.current
         if current is None or manifest.version > current.manifest.version:
             return True
@@ -192,11 +201,11 @@ class SnapshotWatcher:
 
     def _switch(self, snapshot: Snapshot | None) -> None:
         self._network.serve(snapshot)
-        before, self.current, self._is_trimmed = self.current, snapshot, False
+        previous, self.current, self._is_cache_trimmed = self.current, snapshot, False
         self._on_change()
-        if before and not (snapshot and snapshot.includes(before)):
-            self._has_dropped = True
-        if snapshot and (before is None or before.manifest != snapshot.manifest):
+        if previous and not (snapshot and snapshot.includes(previous)):
+            self._needs_gc = True
+        if snapshot and (previous is None or previous.manifest != snapshot.manifest):
             logger.info("Serving snapshot version %d", snapshot.manifest.version)
 
     def _forget_refusals(self, versions: list[int], served: int) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from recservice.errors import RecServiceError
 
 _POLL_S = 0.02
-_LASTING_S = 2
+_LOG_WAIT_AFTER_S = 2
 
 logger = logging.getLogger(__name__)
 
@@ -55,12 +55,12 @@ class Workers:
 
     def wait_out(self, reasons: Callable[[], list[str]]) -> bool:
         """Until there are none, logging those that last. False if a stop comes first."""
-        before, log_at = list[str](), math.inf
-        while (now := reasons()) and not self.stopping.wait(_POLL_S):
-            if now != before:
-                before, log_at = now, time.monotonic() + _LASTING_S
+        previous, log_at = list[str](), math.inf
+        while (current := reasons()) and not self.stopping.wait(_POLL_S):
+            if current != previous:
+                previous, log_at = current, time.monotonic() + _LOG_WAIT_AFTER_S
             elif time.monotonic() > log_at:
-                logger.info("Waiting for %s", " and ".join(now))
+                logger.info("Waiting for %s", " and ".join(current))
                 log_at = math.inf
         return not self.stopping.is_set()
 

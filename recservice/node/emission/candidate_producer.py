@@ -17,9 +17,9 @@ from recservice.standing.candidate_json import as_json
 from recservice.standing.matching import Candidates
 from recservice.v1.standing_pb2 import FORMAT_JSON
 
-_DELIVERY_S = 600  # The producer gives up sooner by itself. Trying again before that would repeat.
+_DELIVERY_TIMEOUT_S = 600
 _FIRST_RETRY_S = 0.25
-_LAST_RETRY_S = 4
+_MAX_RETRY_S = 4
 _CHECK_EVERY_S = 0.25
 _TRIM_EVERY_S = 0.2
 
@@ -42,7 +42,7 @@ class CandidateProducer:
         self.give_up = threading.Event()
         """Once it is set, a delivery that fails is not tried again."""
 
-    def check_for(self, registered: Registered, leases: Sequence[Lease]) -> Callable[[], None]:
+    def stop_check_for(self, registered: Registered, leases: Sequence[Lease]) -> Callable[[], None]:
         """It raises StoppedError once the query is gone, or all these leases are."""
 
         def check() -> None:
@@ -59,30 +59,30 @@ class CandidateProducer:
         registered: Registered,
         leases: Sequence[Lease],
         chunks: Iterable[Candidates],
-        sift: Callable[[Candidates], Candidates],
+        drop_erased: Callable[[Candidates], Candidates],
     ) -> Counter[int]:
         """Keeps trying, which holds the graphs back. Returns the count for each lease.
 
         Only what has failed is sent again, and it passes through `sift` before each try.
         """
-        check, emitted = self.check_for(registered, leases), Counter[int]()
+        check, emitted = self.stop_check_for(registered, leases), Counter[int]()
         for unsent in chunks:
             pause_s = _FIRST_RETRY_S
             while True:
                 # Opening a topic can take seconds, so the leases are checked after it.
                 is_open = self._open_topic(registered)
                 check()
-                unsent = _of_valid_leases(sift(unsent), leases)
+                unsent = _of_valid_leases(drop_erased(unsent), leases)
                 failed_rows = np.arange(len(unsent.partitions))
                 if is_open:
                     failed_rows = self._append(registered, unsent)
-                homes = np.delete(unsent.partitions, failed_rows) % leases[0].out_of
-                emitted.update(dict(enumerate(np.bincount(homes).tolist())))
+                lease_numbers = np.delete(unsent.partitions, failed_rows) % leases[0].out_of
+                emitted.update(dict(enumerate(np.bincount(lease_numbers).tolist())))
                 if not len(failed_rows):
                     break
                 unsent = unsent.take(failed_rows)
                 self._pause(pause_s, leases, check)
-                pause_s = min(2 * pause_s, _LAST_RETRY_S)
+                pause_s = min(2 * pause_s, _MAX_RETRY_S)
         return emitted
 
     def _pause(self, seconds: float, leases: Sequence[Lease], check: Callable[[], None]) -> None:
@@ -111,7 +111,7 @@ class CandidateProducer:
             if len(rows):
                 if output.format == FORMAT_JSON and self._log.is_shared:
                     values = as_json(values)
-                self._log.append(output.topic, values, _DELIVERY_S, chunk.users)
+                self._log.append(output.topic, values, _DELIVERY_TIMEOUT_S, chunk.users)
                 self._untrimmed.add(output.topic)
         except UnavailableError as error:
             self._open_topics.discard(output.topic)  # The topic may have been deleted.

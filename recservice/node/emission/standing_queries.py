@@ -19,7 +19,7 @@ from recservice.times import now_ms, timestamp
 from recservice.v1.standing_pb2 import AddStandingQueryResponse, Registration, StandingQuery
 
 _POLL_S = 0.05
-_REMOVAL_S = 2
+_REMOVAL_WAIT_S = 2
 
 
 class StandingQueries:
@@ -32,12 +32,8 @@ class StandingQueries:
         log: Log,
         closing: threading.Event,
     ) -> None:
-        self._reconciler, self._ingesters, self._log, self._closing = (
-            reconciler,
-            ingesters,
-            log,
-            closing,
-        )
+        self._reconciler, self._ingesters = reconciler, ingesters
+        self._log, self._closing = log, closing
         self._coordinator: Coordinator = reconciler.coordinator
         self._registry: StandingRegistry = reconciler.registry
 
@@ -58,30 +54,38 @@ class StandingQueries:
             graphs = self._ingesters.keys() & {*graphs_of(query), *(old.start if old else ())}
             ends = {graph: self._ingesters[graph].look_up_end() for graph in graphs}
             if old:
-                self._let_finish(old, ends, deadline)
+                self._wait_until_delivered(old, ends, deadline)
             start = {graph: ends[graph] for graph in graphs_of(query)}
             changed = self._registry.put(query, start, now_ms(), old)
         registered = old
-        if idle := self._wait(lambda progress: registered.id in progress, deadline):
+        if pending := self._wait_for_progress(lambda progress: registered.id in progress, deadline):
             raise DeadlineError(
-                f"{query.name} is registered, but not yet active for {format_partitions(idle)}. "
+                f"{query.name} is registered, but not yet active for {format_partitions(pending)}. "
                 "It will be evaluated from the moment of its registration."
             )
         registration = self._describe(registered, self._progress())
         return AddStandingQueryResponse(registration=registration, changed=changed)
 
-    def _let_finish(self, old: Registered, ends: LogPositions, deadline: float) -> None:
-        if self._wait(lambda progress: not _lag(_done(old, progress), ends), deadline):
+    def _wait_until_delivered(self, old: Registered, ends: LogPositions, deadline: float) -> None:
+        if self._wait_for_progress(
+            lambda progress: not _lag(_progress_of_query(old, progress), ends), deadline
+        ):
             raise DeadlineError(
                 f"{old.query.name} was not replaced: its candidates are still being delivered. "
                 "Try again, or remove it first."
             )
 
-    def _wait(self, holds: Callable[[Progress], bool], deadline: float) -> Collection[int]:
+    def _wait_for_progress(
+        self, condition: Callable[[Progress], bool], deadline: float
+    ) -> Collection[int]:
         """For every partition that has a replica. Returns those for which time ran out."""
         while True:
             progress = self._progress()
-            pending = [p for p in self._reconciler.served() if not holds(progress.get(p, {}))]
+            pending = [
+                p
+                for p in self._reconciler.served_partitions()
+                if not condition(progress.get(p, {}))
+            ]
             if not pending or time.monotonic() > deadline:
                 return pending
             if self._closing.wait(_POLL_S):
@@ -102,30 +106,32 @@ class StandingQueries:
 
     def _describe(self, registered: Registered, progress: Mapping[int, Progress]) -> Registration:
         partitions = range(self._reconciler.lease_count or 1)
-        done = [_done(registered, progress.get(partition, {})) for partition in partitions]
+        by_partition = [
+            _progress_of_query(registered, progress.get(partition, {})) for partition in partitions
+        ]
         ends = {graph: ingester.last_end for graph, ingester in self._ingesters.items()}
         return Registration(
             query=registered.query,
             registered=timestamp(registered.registered_ms),
-            events_seen=min(each.events_seen for each in done),
-            candidates_emitted=sum(each.candidates_emitted for each in done),
-            lag=max(_lag(each, ends) for each in done),
+            events_seen=min(each.events_seen for each in by_partition),
+            candidates_emitted=sum(each.candidates_emitted for each in by_partition),
+            lag=max(_lag(each, ends) for each in by_partition),
         )
 
     def remove(self, name: str, deadline: float) -> None:
         while not self._registry.remove(old := self._registry.get(name)):
             pass
         with suppress(UnavailableError):  # It is gone. This only gives the nodes time to hear.
-            deadline = min(deadline, time.monotonic() + _REMOVAL_S)
-            self._wait(lambda progress: old.id not in progress, deadline)
+            deadline = min(deadline, time.monotonic() + _REMOVAL_WAIT_S)
+            self._wait_for_progress(lambda progress: old.id not in progress, deadline)
 
 
-def _done(registered: Registered, progress: Progress) -> QueryProgress:
+def _progress_of_query(registered: Registered, progress: Progress) -> QueryProgress:
     return progress.get(registered.id) or QueryProgress(registered.start)
 
 
-def _lag(done: QueryProgress, ends: LogPositions) -> int:
+def _lag(progress: QueryProgress, ends: LogPositions) -> int:
     return sum(
-        records_between(ends[graph].positions, done.marks[graph].positions)
-        for graph in done.marks.keys() & ends.keys()
+        records_between(ends[graph].positions, progress.marks[graph].positions)
+        for graph in progress.marks.keys() & ends.keys()
     )

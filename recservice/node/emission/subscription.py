@@ -31,7 +31,7 @@ CURSOR_VERSION = 2
 
 _RECORDS_PER_RESPONSE = 500
 _POLL_S = 0.2
-_LOOK_AT_END_S = 1
+_LOOKUP_EVERY_S = 1
 
 _Batches = Generator[tuple[Records, Bookmark], None, None]
 """Records, of which there may be none, and the place just after them."""
@@ -48,35 +48,36 @@ class Subscribed(NamedTuple):
 
 
 def subscribe(
-    server: Subscribed, request: SubscribeRequest, is_wanted: Callable[[], bool]
+    resources: Subscribed, request: SubscribeRequest, is_wanted: Callable[[], bool]
 ) -> Iterator[SubscribeResponse]:
     """It keeps no state but the cursor, and reads only as fast as the caller does."""
 
-    log, registry, erasures, graphs, closing_down = server
+    log, registry, erasures, graphs, closing_down = resources
 
     def registered() -> Registered:
         return registry.known.get(request.name) or registry.get(request.name)
 
-    def shown(records: Records) -> list[Candidate]:
-        found, erased = list(map(_candidate, texts_to_list(records.values))), erasures.current()
-        kinds = {find("graph", graphs, registered().query.trigger.graph).of_accounts}
+    def visible_candidates(records: Records) -> list[Candidate]:
+        found = list(map(_parse_candidate, texts_to_list(records.values)))
+        erased = erasures.current()
+        item_kinds = {find("graph", graphs, registered().query.trigger.graph).of_accounts}
         if np.any(records.logged_ms < registered().registered_ms):  # Of a query that it replaced.
-            kinds |= {topic.of_accounts for topic in graphs.values()}
+            item_kinds |= {topic.of_accounts for topic in graphs.values()}
         found = [each for each in found if each.query == request.name]
-        for of_accounts in kinds:
-            found = [found[place] for place in strip_erased(found, erased, of_accounts)]
+        for of_accounts in item_kinds:
+            found = [found[index] for index in strip_erased(found, erased, of_accounts)]
         return found
 
     topic = registered().query.output.topic
     source, end = log.open_topic(topic), log.end(topic)
     if request.cursor:
-        start = _read_cursor(request.cursor, source, end.topic_id)
+        start = _decode_cursor(request.cursor, source, end.topic_id)
     else:
         start = end if request.only_new else end._replace(positions=log.starts(topic))
-    yield SubscribeResponse(next_cursor=_cursor(source, start))
-    read = _until_end if request.stop_at_end else _without_end
+    yield SubscribeResponse(next_cursor=_encode_cursor(source, start))
+    read = _read_to_end if request.stop_at_end else _read_forever
     with closing(read(log, topic, start)) as batches:
-        for records, here in batches:
+        for records, bookmark in batches:
             if not is_wanted():
                 return
             if closing_down.is_set():
@@ -85,15 +86,15 @@ def subscribe(
                 raise UnavailableError(f"{request.name} now has another topic. Subscribe again.")
             if len(records.logged_ms) or records.gaps:
                 yield SubscribeResponse(
-                    candidates=shown(records),
-                    next_cursor=_cursor(source, here),
+                    candidates=visible_candidates(records),
+                    next_cursor=_encode_cursor(source, bookmark),
                     gaps=[
                         Gap(**gap._asdict(), noticed=timestamp(now_ms())) for gap in records.gaps
                     ],
                 )
 
 
-def _until_end(log: Log, topic: str, start: Bookmark) -> _Batches:
+def _read_to_end(log: Log, topic: str, start: Bookmark) -> _Batches:
     end = log.end(topic)
     gaps = lost_since(log, topic, start, end)
     positions, until = rewound(start.positions, gaps), log.readable_ends(topic)
@@ -103,17 +104,17 @@ def _until_end(log: Log, topic: str, start: Bookmark) -> _Batches:
             yield records, Bookmark(end.topic_id, reader.positions, reader.epochs)
 
 
-def _without_end(log: Log, topic: str, start: Bookmark) -> _Batches:
+def _read_forever(log: Log, topic: str, start: Bookmark) -> _Batches:
     """It goes on through a broker's failure, and reads the partitions that are added."""
     with closing(ResumingReader(log, topic, start, frugal=True)) as reader:
-        look_at = 0.0
+        next_lookup_at = 0.0
         while not reader.fault:
             records = no_records()
-            if time.monotonic() > look_at:
+            if time.monotonic() > next_lookup_at:
                 with suppress(UnavailableError):
                     if reader.needs_connecting(end := log.end(topic)):
                         records = reader.connect(end)
-                look_at = time.monotonic() + _LOOK_AT_END_S
+                next_lookup_at = time.monotonic() + _LOOKUP_EVERY_S
             elif reader.checked_against:
                 records = reader.read(_RECORDS_PER_RESPONSE, _POLL_S)
             else:
@@ -122,7 +123,7 @@ def _without_end(log: Log, topic: str, start: Bookmark) -> _Batches:
         raise UnavailableError(reader.fault)
 
 
-def _candidate(value: bytes) -> Candidate:
+def _parse_candidate(value: bytes) -> Candidate:
     """Empty for a record that someone else has put on the topic."""
     with suppress(DecodeError, json_format.ParseError, UnicodeError):
         if value.startswith(b"{"):
@@ -131,15 +132,15 @@ def _candidate(value: bytes) -> Candidate:
     return Candidate()
 
 
-def _cursor(source: str, place: Bookmark) -> str:
-    topic = xxhash.xxh32_hexdigest(f"{source} {place.topic_id}".strip().encode())
-    fields = [1, topic, sorted(place.positions.items())]
-    if place.epochs:
-        fields = [CURSOR_VERSION, *fields[1:], sorted(place.epochs.items())]
+def _encode_cursor(source: str, bookmark: Bookmark) -> str:
+    topic = xxhash.xxh32_hexdigest(f"{source} {bookmark.topic_id}".strip().encode())
+    fields = [1, topic, sorted(bookmark.positions.items())]
+    if bookmark.epochs:
+        fields = [CURSOR_VERSION, *fields[1:], sorted(bookmark.epochs.items())]
     return base64.urlsafe_b64encode(json.dumps(fields, separators=(",", ":")).encode()).decode()
 
 
-def _read_cursor(cursor: str, source: str, topic_id: str) -> Bookmark:
+def _decode_cursor(cursor: str, source: str, topic_id: str) -> Bookmark:
     version = None
     with suppress(ValueError, TypeError, LookupError, OverflowError, RecursionError):
         version, *fields = json.loads(base64.urlsafe_b64decode(cursor))
@@ -147,8 +148,11 @@ def _read_cursor(cursor: str, source: str, topic_id: str) -> Bookmark:
         epochs = {int(p): int(epoch) for p, epoch in fields[2]} if len(fields) > 2 else {}
         in_range = all(0 <= n < 2**31 for n in (*positions, *epochs, *epochs.values()))
         in_range &= all(0 <= offset < 2**63 for offset in positions.values())
-        if in_range and _cursor(source, place := Bookmark(topic_id, positions, epochs)) == cursor:
-            return place
+        if (
+            in_range
+            and _encode_cursor(source, bookmark := Bookmark(topic_id, positions, epochs)) == cursor
+        ):
+            return bookmark
     if isinstance(version, int) and version > CURSOR_VERSION:
         raise InvalidInputError(
             f"cursor: it has format version {version}; this release reads up to version "

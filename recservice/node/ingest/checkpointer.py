@@ -26,24 +26,31 @@ class Checkpointer:
         self._subject, self._problems = f"saving graph {name}", problems
         self._checkpoint, self._trim = checkpoint, trim
         self._offered: tuple[GraphState, Bookmark] | None = None
-        self._saved_outline: object = None
+        self._saved_structure: object = None
         self._saved_end: Positions = {}
         self._saved_at = 0.0
 
-    def offer(self, state: GraphState, here: Bookmark) -> None:
-        self._offered = state, here
+    def offer(self, state: GraphState, bookmark: Bookmark) -> None:
+        self._offered = state, bookmark
 
     def save(self, stopping: bool = False) -> None:
         """At once after a seal, a drop or a gap. Mere growth can wait, since the log has it."""
         if self._offered is None:
             return
         state, (topic_id, _, epochs) = self._offered
-        outline = state.start, state.horizon_ms, state.dropped, len(state.sealed), topic_id, epochs
+        structure = (
+            state.start,
+            state.horizon_ms,
+            state.dropped,
+            len(state.sealed),
+            topic_id,
+            epochs,
+        )
         overdue = stopping or time.monotonic() > self._saved_at + _EVERY_S
-        if outline != self._saved_outline or (overdue and state.end != self._saved_end):
+        if structure != self._saved_structure or (overdue and state.end != self._saved_end):
             with self._problems.noting(self._subject, OSError, UnavailableError):
                 self._checkpoint.save(state, topic_id, epochs)
                 # The log keeps the whole window, so that a damaged segment can be made again.
                 self._trim(state.start)
-                self._saved_outline, self._saved_end = outline, state.end
+                self._saved_structure, self._saved_end = structure, state.end
                 self._saved_at = time.monotonic()

@@ -15,22 +15,22 @@ from recservice.v1.status_pb2 import ErasuresStatus
 
 FORMAT_VERSION = 1
 
-_CURRENT_S = 30
+_MAX_WAIT_S = 30
 
 
 class ErasureIngester(ReplayingIngester):
-    _draft: Erased
+    _staged: Erased
 
     def __init__(
         self,
         stream: Stream[ErasureDecoder],
         data: Path | None,
-        shared: IngestResources,
+        resources: IngestResources,
         on_change: Callable[[], None],
     ) -> None:
-        super().__init__(stream, data, shared)
+        super().__init__(stream, data, resources)
         self._decode, self._on_change = stream.decoder, on_change
-        self._tally, self._tallied = self._folder and self._folder / "tally.json", 0
+        self._count_file, self._saved_count = self._folder and self._folder / "tally.json", 0
         self.erased: Erased | None = None
 
     @property
@@ -39,70 +39,72 @@ class ErasureIngester(ReplayingIngester):
 
     def current(self) -> Erased:
         """With all that was logged before the call."""
-        deadline = time.monotonic() + _CURRENT_S
+        deadline = time.monotonic() + _MAX_WAIT_S
         while self.erased is None:
             if self._workers.stopping.wait(POLL_S / 10) or time.monotonic() > deadline:
-                raise self._unread()
+                raise self._behind_error()
         try:
-            self.wait_for_end(_CURRENT_S)
+            self.wait_for_end(_MAX_WAIT_S)
         except (DeadlineError, UnavailableError):
-            raise self._unread() from None
+            raise self._behind_error() from None
         return self.erased
 
-    def _unread(self) -> UnavailableError:
-        unread = f"The latest erasures have yet to be read from {self.topic}."
-        return UnavailableError(" ".join([unread, *self._problems.about(self.subject)]))
+    def _behind_error(self) -> UnavailableError:
+        message = f"The latest erasures have yet to be read from {self.topic}."
+        return UnavailableError(" ".join([message, *self._problems.about(self.subject)]))
 
     def _restore(self) -> None:
-        if self._tally and self._tally.exists():
-            earlier = read_document(self._tally, FORMAT_VERSION)
-            if earlier["source"] != self._source:
+        if self._count_file and self._count_file.exists():
+            saved = read_document(self._count_file, FORMAT_VERSION)
+            if saved["source"] != self._source:
                 raise InvalidInputError(
-                    f"This server's {earlier['count']:,} erasures are in {earlier['source']}, and "
-                    f"it would now read {self._source}. Delete {self._tally} to start without "
+                    f"This server's {saved['count']:,} erasures are in {saved['source']}, and "
+                    f"it would now read {self._source}. Delete {self._count_file} to start without "
                     "them, and erase them all again before anyone asks."
                 )
-            self._tallied = earlier["count"]
-        self._draft = Erased.nothing()
+            self._saved_count = saved["count"]
+        self._staged = Erased.nothing()
         self._replay_from({})
-        self._guard_against_loss()
+        self._monitor_retention()
 
-    def _advance(self) -> None:
+    def _ingest_next(self) -> None:
         self._read(BATCH_RECORDS)
 
-    def _cross(self, gap: Gap) -> None:
-        super()._cross(gap)
+    def _handle_gap(self, gap: Gap) -> None:
+        super()._handle_gap(gap)
         self._problems.report(
             "gap in erasures",
             f"{self.topic} has lost records, so a server that starts now may show what was erased. "
             "Erase it all again.",
         )
 
-    def _take_in(self, records: Records) -> Mapping[int, str]:
+    def _apply_records(self, records: Records) -> Mapping[int, str]:
         users, items, reasons = self._decode(records.values)
-        self._draft = Erased(self._draft.users.with_ids(users), self._draft.items.with_ids(items))
+        self._staged = Erased(
+            self._staged.users.with_ids(users), self._staged.items.with_ids(items)
+        )
         return reasons
 
-    def _publish(self) -> bool:
-        if self._draft != self.erased:
-            self.erased = self._draft
+    def _make_visible(self) -> bool:
+        if self._staged != self.erased:
+            self.erased = self._staged
             self._on_change()
-            self._keep_tally(sum(map(len, self._draft)))
+            self._check_and_save_count(sum(map(len, self._staged)))
         return True
 
-    def _keep_tally(self, count: int) -> None:
+    def _check_and_save_count(self, count: int) -> None:
         """So that the next start can tell if the log has fewer."""
         self._problems.report_if(
-            count < self._tallied,
+            count < self._saved_count,
             "missing erasures",
-            f"{self.topic} has {count:,}, but had {self._tallied:,}. Erase the others again.",
+            f"{self.topic} has {count:,}, but had {self._saved_count:,}. Erase the others again.",
         )
-        if self._tally and count > self._tallied:
+        if self._count_file and count > self._saved_count:
             with self._problems.noting("counting erasures", OSError):
                 write_document(
-                    self._tally, FORMAT_VERSION, {"source": self._source, "count": count}
+                    self._count_file, FORMAT_VERSION, {"source": self._source, "count": count}
                 )
-                self._tallied = count
+                self._saved_count = count
 
     def status(self) -> ErasuresStatus:
         fields = self._status_fields()

@@ -21,7 +21,7 @@ from recservice.kernels.compiler import I64, INT64_MIN
 from recservice.log.base import Bookmark, Gap, Records, no_records
 from recservice.log.resuming import lost_since, rewound
 from recservice.log.window import WindowSearch, gap_end_ms, read_between
-from recservice.node.ingest.backlog import Backlog, Reached
+from recservice.node.ingest.backlog import Backlog, GraphAtPosition
 from recservice.node.ingest.checkpointer import Checkpointer
 from recservice.node.ingest.ingester import (
     BATCH_RECORDS,
@@ -48,30 +48,29 @@ class GraphIngester(Ingester):
         self,
         name: str,
         settings: Settings,
-        shared: IngestResources,
+        resources: IngestResources,
         backlog: Backlog,
-        live: LiveNetwork,
+        live_network: LiveNetwork,
     ) -> None:
-        own, stream = settings.graphs[name], settings.graph_stream(name)
-        super().__init__(stream, settings.data, shared)
+        graph_settings, stream = settings.graphs[name], settings.graph_stream(name)
+        super().__init__(stream, settings.data, resources)
         self._decoder, self._checkpoint_folder = stream.decoder, stream.folder_in(settings.data)
-        self.name, self.accounts_of = name, own.context
-        self._backlog, self._live = backlog, live
-        max_age_ms = own.max_age // _MILLISECOND if own.max_age else None
-        self._retention, self._skew_ms = (
-            Retention(own.max_events, max_age_ms),
-            stream.topic.max_skew_ms,
-        )
+        self.name, self.accounts_of = name, graph_settings.context
+        self._backlog, self._live_network = backlog, live_network
+        max_age_ms = graph_settings.max_age // _MILLISECOND if graph_settings.max_age else None
+        self._retention = Retention(graph_settings.max_events, max_age_ms)
+        self._skew_ms = stream.topic.max_skew_ms
         self._batch_records = MAPPED_BATCH_RECORDS if self._decoder.mapping else BATCH_RECORDS
         self._checkpointer: Checkpointer | None = None
         self._submitted: tuple[GraphState, Bookmark] | None = None
-        self._search: WindowSearch | None = None
-        self._first_ends = Positions()
+        self._window_search: WindowSearch | None = None
+        self._ends_at_start = Positions()
         self._new_events: Events | None = None
         self._ahead_until_ms = 0
         self.graph = RealtimeGraph(self._retention, GraphState({}))
-        self._item_sides, self._keeps_item_side = ItemIndexCache(own.reservoir), own.item_side
-        self._items: deque[I64] | None = None
+        self._item_indexes = ItemIndexCache(graph_settings.reservoir)
+        self._indexes_items = graph_settings.item_side
+        self._changed_items: deque[I64] | None = None
         self._trimmer.claim(self.topic, self.subject)
         if stream.shares_topic_of:  # That context's ingester may start later, with a snapshot.
             self._trimmer.claim(self.topic, stream.shares_topic_of)
@@ -84,12 +83,14 @@ class GraphIngester(Ingester):
 
     def item_indexed(self, view: GraphView) -> ItemIndexedView:
         """For walks, on any thread. From the first on, the feed indexes events as they come."""
-        self._keeps_item_side = True
-        return self._item_sides.view([view])
+        self._indexes_items = True
+        return self._item_indexes.view([view])
 
-    def take_items(self) -> I64:
+    def take_changed_items(self) -> I64:
         """For one other thread: the keys in the events that have come since its last call."""
-        self._items = batches = deque() if self._items is None else self._items
+        if self._changed_items is None:
+            self._changed_items = deque()
+        batches = self._changed_items
         taken = [batches.popleft() for _ in range(len(batches))]
         return np.concatenate([np.zeros(0, np.int64), *taken])
 
@@ -103,10 +104,12 @@ class GraphIngester(Ingester):
         state, topic_id, epochs, damage = checkpoint.load()
         if damage:
             logger.error("%s Reading that part of graph %s from the log again.", damage, self.name)
-        self._first_ends = self.freshness.ends
+        self._ends_at_start = self.freshness.ends
         if state is None:
-            self._search = WindowSearch(self._log, self.topic, self._decoder, self._retention)
-            state, topic_id = self._search.first_guess(), self.last_end.topic_id
+            self._window_search = WindowSearch(
+                self._log, self.topic, self._decoder, self._retention
+            )
+            state, topic_id = self._window_search.first_guess(), self.last_end.topic_id
         self._start_with(state.without_future(now_ms() + self._skew_ms), topic_id, epochs)
         trim = partial(self._trimmer.release, self.topic, self.subject)
         self._checkpointer = Checkpointer(self.name, checkpoint, trim, self._problems)
@@ -117,30 +120,32 @@ class GraphIngester(Ingester):
         self.graph.expire(now_ms())
         self._read_from(Bookmark(topic_id, self.graph.state.end, epochs))
 
-    def _advance(self) -> None:
+    def _ingest_next(self) -> None:
         # The first turn only connects. So standing queries get the graph as it was restored,
         # which is where they may have stopped.
         self._new_events = None
-        count = self._read_batch(min(self.graph.room, self._batch_records), POLL_S, self._take_in)
+        count = self._read_batch(
+            min(self.graph.room, self._batch_records), POLL_S, self._apply_records
+        )
         self.graph.expire(now_ms())
-        self._warn()
+        self._update_problems()
         if self._is_still_filling():
-            self.freshness.reached(self._reader.bookmark.positions, None)
+            self.freshness.record_progress(self._reader.bookmark.positions, None)
             return
-        if self._keeps_item_side:
-            self._item_sides.index(self.graph.view)
+        if self._indexes_items:
+            self._item_indexes.index(self.graph.view)
         self._submit(self._new_events)
-        self._announce_progress()
+        self._record_progress()
         self._backlog.wait_for_room()
-        self._gather_after(count, self.graph.room)
+        self._linger_after(count, self.graph.room)
 
-    def _take_in(self, records: Records) -> Mapping[int, str]:
+    def _apply_records(self, records: Records) -> Mapping[int, str]:
         decoded = self._decoder.decode(records.values, records.logged_ms)
         events, now = decoded.events, now_ms()
         self.graph.add(events, self._reader.bookmark.positions, now, now + self._skew_ms)
         self._alarms.add(alarm for alarm in decoded.alarms if alarm.concerns_graphs)
-        if self._items is not None:
-            self._items.append(events.items)
+        if self._changed_items is not None:
+            self._changed_items.append(events.items)
         if events.times_ms.max(initial=INT64_MIN) > now + self._skew_ms:
             self._report_record_ahead(records, int(events.times_ms.max()))
         self._new_events = events
@@ -157,7 +162,7 @@ class GraphIngester(Ingester):
             "counts as new, but scores do not decay from it. Correct the clock that is wrong.",
         )
 
-    def _warn(self) -> None:
+    def _update_problems(self) -> None:
         horizon_ms = self.graph.state.horizon_ms
         self._alarms.show(INT64_MIN if horizon_ms is None else horizon_ms)
         if self._ahead_until_ms and now_ms() > self._ahead_until_ms:
@@ -166,49 +171,55 @@ class GraphIngester(Ingester):
 
     def _is_still_filling(self) -> bool:
         """A new graph is not saved or shown until it is known to reach back far enough."""
-        if self._search is None:
+        if self._window_search is None:
             return False
-        state, here = self.graph.state, self._reader.bookmark
-        if self._search.is_enough(state):
-            self._search, self._new_events = None, None
+        state, bookmark = self.graph.state, self._reader.bookmark
+        if self._window_search.is_enough(state):
+            self._window_search, self._new_events = None, None
             return False
-        if self._search.has_read_all(here.positions) or self._reader.reached_end:
-            self._start_with(self._search.next_guess(state), here.topic_id, {})
+        if self._window_search.has_read_all(bookmark.positions) or self._reader.reached_end:
+            self._start_with(self._window_search.next_guess(state), bookmark.topic_id, {})
         return True
 
     def _submit(self, events: Events | None) -> None:
         """Hand what has changed to the saver and to the standing queries."""
-        state, here = self.graph.state, self._reader.bookmark
-        if (state, here) != self._submitted and self._checkpointer:
-            self._checkpointer.offer(state, here)
-            reached = Reached(self.graph.view, state.start, LogPosition(self._source, *here))
-            overlay = self._live.overlay_for(self.topic, here.positions)
-            self._backlog.put(self.name, events, reached, overlay)
-            self._submitted = state, here
+        state, bookmark = self.graph.state, self._reader.bookmark
+        if (state, bookmark) != self._submitted and self._checkpointer:
+            self._checkpointer.offer(state, bookmark)
+            graph_at = GraphAtPosition(
+                self.graph.view, state.start, LogPosition(self._source, *bookmark)
+            )
+            live_follows = self._live_network.follows_logged_before(self.topic, bookmark.positions)
+            self._backlog.put(self.name, events, graph_at, live_follows)
+            self._submitted = state, bookmark
 
-    def _cross(self, gap: Gap) -> None:
+    def _handle_gap(self, gap: Gap) -> None:
         logged_ms = now_ms()
         with suppress(UnavailableError):
             logged_ms = gap_end_ms(self._log, self.topic, gap, logged_ms)
         self.graph.missed(logged_ms + self._skew_ms)
         self.graph.rewind(gap.partition, gap.resumed_offset)
 
-    def carried_over(self, mark: LogPosition) -> LogPosition:
+    def position_in_current_log(self, saved: LogPosition) -> LogPosition:
         """What a saved mark stands for now, if the log was changed, made anew or cut since."""
         end = self.look_up_end()
-        if mark.source != self._source:
+        if saved.source != self._source:
             logger.warning("Standing queries start at the end of %s, which is new.", self._source)
-            return end._replace(positions=self._first_ends)
-        gaps = lost_since(self._log, self.topic, mark.bookmark, end.bookmark)
-        return end._replace(positions=rewound(mark.positions, gaps))
+            return end._replace(positions=self._ends_at_start)
+        gaps = lost_since(self._log, self.topic, saved.bookmark, end.bookmark)
+        return end._replace(positions=rewound(saved.positions, gaps))
 
-    def read_again(self, start: Positions, reached: Reached, check: Callable[[], None]) -> Events:
+    def read_again(
+        self, start: Positions, graph_at: GraphAtPosition, check: Callable[[], None]
+    ) -> Events:
         """The events from `start` that the graph had then. What it no longer had is a gap."""
-        ends = reached.end.positions
-        kept = {p: max(start.get(p, 0), reached.start.get(p, 0)) for p in ends}
-        gaps = [Gap(p, start.get(p, 0), at) for p, at in kept.items() if at > start.get(p, 0)]
+        ends = graph_at.end.positions
+        retained_from = {p: max(start.get(p, 0), graph_at.start.get(p, 0)) for p in ends}
+        gaps = [
+            Gap(p, start.get(p, 0), at) for p, at in retained_from.items() if at > start.get(p, 0)
+        ]
         batches = [no_events()]
-        for records in read_between(self._log, self.topic, kept, ends):
+        for records in read_between(self._log, self.topic, retained_from, ends):
             check()
             gaps += records.gaps
             if len(records.logged_ms):
@@ -216,7 +227,7 @@ class GraphIngester(Ingester):
         for gap in gaps:
             message = "Standing queries miss %s, partition %d, from offset %d to %d: it is gone."
             logger.error(message, self.topic, *gap)
-        self._note(no_records(gaps), {})
+        self._store_gaps_and_bad_records(no_records(gaps), {})
         return concatenate_events(batches)
 
     def status(self) -> GraphStatus:

@@ -22,28 +22,28 @@ from recservice.times import format_time, now_ms
 from recservice.v1.status_pb2 import FollowsStatus
 
 _WARNING_SHARE = 0.5
-_LOOK_BACK_EVERY_S = 60
+_CHECK_HISTORY_EVERY_S = 60
 
 logger = logging.getLogger(__name__)
 
 
-class Base(NamedTuple):
+class ContextTimes(NamedTuple):
     """What the changes are to lie over."""
 
     as_of_ms: int
     built_ms: int = INT64_MAX
 
 
-UNWANTED = Base(INT64_MAX)
+NOT_NEEDED = ContextTimes(INT64_MAX)
 
 
-class Held(NamedTuple):
+class FollowsSince(NamedTuple):
     changes: LiveFollows
     since_ms: int
     """They will do for any context that describes this moment or a later one."""
 
 
-class Owner(NamedTuple):
+class FollowCallbacks(NamedTuple):
     on_change: Callable[[], None]
     oldest_as_of_ms: Callable[[str], int]
     """Of a context, in any version that could be rolled back to."""
@@ -51,36 +51,36 @@ class Owner(NamedTuple):
 
 class FollowIngester(ReplayingIngester):
     def __init__(
-        self, name: str, settings: Settings, shared: IngestResources, owner: Owner
+        self, name: str, settings: Settings, resources: IngestResources, callbacks: FollowCallbacks
     ) -> None:
         stream = settings.context_stream(name)
-        super().__init__(stream, settings.data, shared)
+        super().__init__(stream, settings.data, resources)
         self._decoder = stream.decoder
-        self.name, self._owner, self._skew_ms = name, owner, stream.topic.max_skew_ms
+        self.name, self._callbacks, self._skew_ms = name, callbacks, stream.topic.max_skew_ms
         self._max_changes = settings.context(name).max_changes
         self._remedy = (
             f"Build a snapshot with a later --as-of, or raise contexts.{name}.max_changes."
         )
-        self._wanted = self._base = UNWANTED
-        self._draft, self._too_old = LiveFollows(), 0
-        self._looked_back = UNWANTED, 0.0
-        self._wanting = threading.Lock()
-        self.held: Held | None = None
+        self._wanted = self._staged_for = NOT_NEEDED
+        self._staged, self._too_old = LiveFollows(), 0
+        self._last_history_check = NOT_NEEDED, 0.0
+        self._wanted_lock = threading.Lock()
+        self.visible: FollowsSince | None = None
         self._trimmer.claim(self.topic, self.subject)
 
-    def want(self, base: Base) -> bool:
-        """Whether `held` will do for it. If so, it goes on doing until the next call."""
-        with self._wanting:
-            self._wanted = base
-            return self.held is not None and self.held.since_ms <= base.as_of_ms
+    def want(self, times: ContextTimes) -> bool:
+        """Whether `visible` will do for it. If so, it goes on doing until the next call."""
+        with self._wanted_lock:
+            self._wanted = times
+            return self.visible is not None and self.visible.since_ms <= times.as_of_ms
 
     @property
     def caught_up(self) -> bool:
-        return self.held is not None
+        return self.visible is not None
 
     @property
     def _is_full(self) -> bool:
-        return self._draft.count >= self._max_changes
+        return self._staged.count >= self._max_changes
 
     @property
     def fresh_ms(self) -> int:
@@ -88,12 +88,12 @@ class FollowIngester(ReplayingIngester):
         return now_ms() if self._is_full else super().fresh_ms
 
     def _restore(self) -> None:
-        self._read_again(self._wanted)
-        self._guard_against_loss()
+        self._start_over_for(self._wanted)
+        self._monitor_retention()
 
-    def _read_again(self, base: Base) -> None:
-        self._replay_from(self._start_for(base.as_of_ms))
-        self._base, self._draft, self._too_old = base, LiveFollows(), 0
+    def _start_over_for(self, times: ContextTimes) -> None:
+        self._replay_from(self._start_for(times.as_of_ms))
+        self._staged_for, self._staged, self._too_old = times, LiveFollows(), 0
 
     def _start_for(self, as_of_ms: int) -> Positions:
         """What was logged more than the skew before a moment is dated before it."""
@@ -102,50 +102,51 @@ class FollowIngester(ReplayingIngester):
             return starts
         return self._log.positions_at(self.topic, min(cut_ms, now_ms()))
 
-    def _advance(self) -> None:
-        if (wanted := self._wanted).as_of_ms < self._base.as_of_ms:
+    def _ingest_next(self) -> None:
+        if (wanted := self._wanted).as_of_ms < self._staged_for.as_of_ms:
             logger.info("Reading the follows of %s again, for an earlier snapshot", self.subject)
-            self._read_again(wanted)
-        elif wanted != self._base:
-            self._base, self._draft, self._too_old = wanted, self._draft.since(wanted.as_of_ms), 0
+            self._start_over_for(wanted)
+        elif wanted != self._staged_for:
+            self._staged = self._staged.since(wanted.as_of_ms)
+            self._staged_for, self._too_old = wanted, 0
         self._read(self._room())
-        self._warn()
+        self._update_problems()
 
     def _room(self) -> int:
         """In records. One that has a list may overshoot the bound by its length."""
-        room, mapping = max(self._max_changes - self._draft.count, 0), self._decoder.mapping
+        room, mapping = max(self._max_changes - self._staged.count, 0), self._decoder.mapping
         if mapping and EACH in (mapping.influencer or ""):
             room = -(-room // MAX_ITEMS)
         return min(room, MAPPED_BATCH_RECORDS if mapping else BATCH_RECORDS)
 
-    def _take_in(self, records: Records) -> Mapping[int, str]:
+    def _apply_records(self, records: Records) -> Mapping[int, str]:
         follows, weights, logged_ms, reasons, sequences, alarms = self._decoder.decode(
             records.values, records.logged_ms
         )
         self._alarms.add(alarms)
-        as_of_ms, built_ms = self._base
+        as_of_ms, built_ms = self._staged_for
         self._too_old += int(np.sum((follows.times_ms < as_of_ms) & (logged_ms >= built_ms)))
-        self._draft = self._draft.with_batch(follows, weights, as_of_ms, sequences)
+        self._staged = self._staged.with_batch(follows, weights, as_of_ms, sequences)
         return reasons
 
-    def _publish(self) -> bool:
-        held = Held(self._draft, self._base.as_of_ms)
-        with self._wanting:
-            if held.since_ms > self._wanted.as_of_ms:
+    def _make_visible(self) -> bool:
+        latest = FollowsSince(self._staged, self._staged_for.as_of_ms)
+        with self._wanted_lock:
+            if latest.since_ms > self._wanted.as_of_ms:
                 return False
-            is_news, self.held = held != self.held, held
-        if is_news:
-            self._owner.on_change()
+            has_changed, self.visible = latest != self.visible, latest
+        if has_changed:
+            self._callbacks.on_change()
         return True
 
-    def _warn(self) -> None:
-        count, most = self._draft.count, self._max_changes
+    def _update_problems(self) -> None:
+        count, limit = self._staged.count, self._max_changes
         remedy = self._remedy
-        self._alarms.show(self._base.as_of_ms)
+        self._alarms.show(self._staged_for.as_of_ms)
         self._problems.report_if(
-            _WARNING_SHARE * most <= count < most,
+            _WARNING_SHARE * limit <= count < limit,
             f"room in {self.subject}",
-            f"It holds {count:,} live follows, and stops reading at {most:,}. {remedy}",
+            f"It holds {count:,} live follows, and stops reading at {limit:,}. {remedy}",
         )
         self._problems.report_if(
             self._is_full,
@@ -159,37 +160,38 @@ class FollowIngester(ReplayingIngester):
             "describes, so they do not count. Publish them with a later time, or build them in.",
         )
 
-    def _look_after_log(self) -> None:
-        base, at = self._looked_back
-        if self._base != base or time.monotonic() > at + _LOOK_BACK_EVERY_S:
-            self._look_back(base := self._base)
-            self._looked_back = base, time.monotonic()
-        if not self._is_full and self._goal is None:
-            super()._look_after_log()
+    def _check_topic(self) -> None:
+        times, checked_at = self._last_history_check
+        if self._staged_for != times or time.monotonic() > checked_at + _CHECK_HISTORY_EVERY_S:
+            self._check_history(times := self._staged_for)
+            self._last_history_check = times, time.monotonic()
+        if not self._is_full and self._replay_end is None:
+            super()._check_topic()
 
-    def _look_back(self, base: Base) -> None:
+    def _check_history(self, times: ContextTimes) -> None:
         """Does the log reach back as far as a restart needs? What no version needs may go."""
-        starts, needed = self._log.starts(self.topic), self._start_for(base.as_of_ms)
-        since = f"to {format_time(base.as_of_ms)}" if 0 < base.as_of_ms < INT64_MAX else "whole"
+        starts, needed = self._log.starts(self.topic), self._start_for(times.as_of_ms)
+        since = f"to {format_time(times.as_of_ms)}" if 0 < times.as_of_ms < INT64_MAX else "whole"
         self._problems.report_if(
-            base != UNWANTED and any(0 < at >= needed.get(p, 0) for p, at in starts.items()),
+            times != NOT_NEEDED and any(0 < at >= needed.get(p, 0) for p, at in starts.items()),
             f"history of {self.subject}",
             f"{self.topic} may no longer reach back {since}, so a server that starts now may miss "
             "follows. Build a newer snapshot, and keep the topic's records for longer.",
         )
         if not self._log.is_shared:
-            oldest_ms = min(self._owner.oldest_as_of_ms(self.name), base.as_of_ms)
+            oldest_ms = min(self._callbacks.oldest_as_of_ms(self.name), times.as_of_ms)
             # One record more stays, which shows that nothing after it is missing.
             before = min(self._start_for(oldest_ms)[0], self._positions.get(0, 0)) - 1
             self._trimmer.release(self.topic, self.subject, {0: before})
 
-    def _hindrance(self, is_overdue: bool) -> str:
-        if self._is_full and not self._is_following:
+    def _reason_to_give_up(self, is_overdue: bool) -> str:
+        if self._is_full and not self._is_tailing:
             return f"{self.subject} is full. {self._remedy}"
-        return super()._hindrance(is_overdue)
+        return super()._reason_to_give_up(is_overdue)
 
     def status(self) -> FollowsStatus:
-        fields, changes = self._status_fields(), self.held.changes if self.held else self._draft
+        fields = self._status_fields()
+        changes = self.visible.changes if self.visible else self._staged
         return FollowsStatus(
             **fields,
             context=self.name,

@@ -11,10 +11,10 @@ from recservice.graphs.realtime.segment import Positions
 from recservice.log.base import Bookmark, records_between
 from recservice.times import now_ms
 
-_KEPT_SIGHTINGS = 1000
+_MAX_PENDING_LOOKUPS = 1000
 
 
-class _Sighting(NamedTuple):
+class _EndLookup(NamedTuple):
     asked_at: float
     asked_ms: int
     ends: Positions
@@ -30,11 +30,11 @@ class Freshness:
         """The latest sighting."""
         self.positions: Positions = {}
         self._checked_against: Bookmark | None = None
-        self._sightings: deque[_Sighting] = deque(maxlen=_KEPT_SIGHTINGS)
+        self._pending_lookups: deque[_EndLookup] = deque(maxlen=_MAX_PENDING_LOOKUPS)
         self._behind_since: dict[int, tuple[int, float]] = {}
-        self._asked_at = self._sighted_at = time.monotonic()
-        self._reached_at = 0.0
-        self._waiting = self._hurried = self._heeded = 0
+        self._asked_at = self._answered_at = time.monotonic()
+        self._reached_lookup_at = 0.0
+        self._waiters = self._reads_requested = self._reads_done = 0
         self._changed = threading.Condition()
 
     @property
@@ -42,7 +42,7 @@ class Freshness:
         end = self.end
         return end.positions if end else {}
 
-    def sight(self, look_up_end: Callable[[], Bookmark]) -> Bookmark:
+    def run_lookup(self, look_up_end: Callable[[], Bookmark]) -> Bookmark:
         asked_at, asked_ms = time.monotonic(), now_ms()
         end = look_up_end()
         with self._changed:
@@ -50,88 +50,91 @@ class Freshness:
                 return end
             # A log that was cut or made anew will never reach its earlier ends.
             if self.end and not self.end.has_same_leaders(end):
-                self._sightings.clear()
-            while self._sightings and records_between(self._sightings[-1].ends, end.positions):
-                self._sightings.pop()
-            self.end, self._asked_at, self._sighted_at = end, asked_at, time.monotonic()
-            self._sightings.append(_Sighting(asked_at, asked_ms, end.positions))
-            self._note_lagging_partitions()
-            self._settle()
+                self._pending_lookups.clear()
+            while self._pending_lookups and records_between(
+                self._pending_lookups[-1].ends, end.positions
+            ):
+                self._pending_lookups.pop()
+            self.end, self._asked_at, self._answered_at = end, asked_at, time.monotonic()
+            self._pending_lookups.append(_EndLookup(asked_at, asked_ms, end.positions))
+            self._track_lagging_partitions()
+            self._advance_as_of()
         return end
 
-    def _note_lagging_partitions(self) -> None:
-        before, self._behind_since = self._behind_since, {}
+    def _track_lagging_partitions(self) -> None:
+        previous, self._behind_since = self._behind_since, {}
         for partition, end in self.ends.items():
             if (offset := self.positions.get(partition, 0)) < end:
-                then, since = before.get(partition, (-1, 0))
+                previous_offset, since = previous.get(partition, (-1, 0))
                 self._behind_since[partition] = (
                     offset,
-                    since if then == offset else self._sighted_at,
+                    since if previous_offset == offset else self._answered_at,
                 )
 
-    def reached(self, positions: Positions, checked_against: Bookmark | None) -> None:
+    def record_progress(self, positions: Positions, checked_against: Bookmark | None) -> None:
         """Queries see all before `positions`, which were found good under those leaders."""
         with self._changed:
             self.positions, self._checked_against = positions, checked_against
-            self._settle()
+            self._advance_as_of()
 
-    def _settle(self) -> None:
+    def _advance_as_of(self) -> None:
         """Under a new leader, an offset that was already reached may hold another record."""
-        checked, sightings = self._checked_against, self._sightings
+        checked, pending = self._checked_against, self._pending_lookups
         if checked and self.end and checked.has_same_leaders(self.end):
-            while sightings and not records_between(sightings[0].ends, self.positions):
-                self._reached_at, asked_ms, _ = sightings.popleft()
+            while pending and not records_between(pending[0].ends, self.positions):
+                self._reached_lookup_at, asked_ms, _ = pending.popleft()
                 self.as_of_ms = max(asked_ms, self.as_of_ms or 0)
         self._changed.notify_all()
 
-    def wait_for_sighting(self, asked_after: float, timeout_s: float) -> bool:
+    def wait_for_lookup(self, asked_after: float, timeout_s: float) -> bool:
         """Until the feed has reached an end that was looked up after that monotonic time."""
-        return self._wait(lambda: self._reached_at >= asked_after, timeout_s)
+        return self._wait(lambda: self._reached_lookup_at >= asked_after, timeout_s)
 
-    def wait_for(self, positions: Positions, timeout_s: float) -> bool:
+    def wait_for_positions(self, positions: Positions, timeout_s: float) -> bool:
         return self._wait(lambda: not records_between(positions, self.positions), timeout_s)
 
-    def _wait(self, holds: Callable[[], bool], timeout_s: float) -> bool:
+    def _wait(self, condition: Callable[[], bool], timeout_s: float) -> bool:
         with self._changed:
-            self._waiting += 1
+            self._waiters += 1
             self._changed.notify_all()
-            has_held = self._changed.wait_for(holds, timeout_s)
-            self._waiting -= 1
-            return has_held
+            is_met = self._changed.wait_for(condition, timeout_s)
+            self._waiters -= 1
+            return is_met
 
-    def pause(self, timeout_s: float) -> None:
+    def linger(self, timeout_s: float) -> None:
         """Sleep, but not while someone is waiting for the feed."""
         with self._changed:
             self._changed.wait_for(
-                lambda: self._hurried > self._heeded or (self._waiting and self.lag), timeout_s
+                lambda: self._reads_requested > self._reads_done or (self._waiters and self.lag),
+                timeout_s,
             )
 
-    def hurry(self, timeout_s: float) -> None:
-        """End a pause, and wait for a whole `turn`."""
+    def wait_for_next_read(self, timeout_s: float) -> None:
+        """End a pause, and wait for a whole `reading`."""
         with self._changed:
-            self._hurried = wanted = self._hurried + 1
+            self._reads_requested = wanted = self._reads_requested + 1
             self._changed.notify_all()
-            self._changed.wait_for(lambda: self._heeded >= wanted, timeout_s)
+            self._changed.wait_for(lambda: self._reads_done >= wanted, timeout_s)
 
     @contextmanager
-    def turn(self) -> Iterator[None]:
+    def reading(self) -> Iterator[None]:
         """In which the reader takes in what has reached it."""
-        hurried = self._hurried
+        requested = self._reads_requested
         yield
         with self._changed:
-            self._heeded = hurried
+            self._reads_done = requested
             self._changed.notify_all()
 
     def stalled(self, for_s: float) -> Positions:
         """The partitions that have been behind for so long without moving, and where they stand."""
         with self._changed:
             behind = self._behind_since.items()
-            return {p: offset for p, (offset, since) in behind if self._sighted_at > since + for_s}
+            return {p: offset for p, (offset, since) in behind if self._answered_at > since + for_s}
 
     @property
-    def unsighted_s(self) -> float:
+    def seconds_since_lookup(self) -> float:
         """For how long the log has not told where it ends."""
-        return time.monotonic() - self._sighted_at
+        return time.monotonic() - self._answered_at
 
     @property
     def lag(self) -> int:

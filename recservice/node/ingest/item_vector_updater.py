@@ -24,11 +24,11 @@ from recservice.node.workers import Workers
 from recservice.settings.schema import Settings
 
 _PAUSE_S = 0.1
-_RESTS = 3  # After a turn it rests so many times as long, which leaves the cores to queries.
+_REST_FACTOR = 3  # After a turn it rests so many times as long, which leaves the cores to queries.
 _MAX_REST_S = 1
 
 
-class Kept(NamedTuple):
+class VectorsWithFreshness(NamedTuple):
     vectors: ItemVectors
     fresh_ms: int | None
 
@@ -57,95 +57,98 @@ class ItemVectorUpdater:
         erasures: ErasureIngester,
         workers: Workers,
     ) -> None:
-        self._settings, self._erasures, self._sides = settings.graphs, erasures, ItemIndexCache()
+        self._settings, self._erasures = settings.graphs, erasures
+        self._item_indexes = ItemIndexCache()
         self._graphs = {
             n: ingester for n, ingester in graphs.items() if settings.graphs[n].item_vectors
         }
-        self._kept: WeakKeyDictionary[Model, dict[str, Kept]] = WeakKeyDictionary()
+        self._vectors: WeakKeyDictionary[Model, dict[str, VectorsWithFreshness]] = (
+            WeakKeyDictionary()
+        )
         self._builds: WeakKeyDictionary[Model, dict[str, _Build]] = WeakKeyDictionary()
         self._workers, self._is_compiled = workers, False
-        self._asked = self._done = 0
+        self._updates_requested = self._updates_done = 0
         self._changed = threading.Condition()
 
     def prepare(self, models: Iterable[Model]) -> bool:
         """Whether these can be served now. If not, their vectors are computed."""
         with self._changed:
-            counts = [len(self._kept.setdefault(model, {})) for model in models]
+            counts = [len(self._vectors.setdefault(model, {})) for model in models]
         return all(self._is_compiled and count == len(self._graphs) for count in counts)
 
     def keeps(self, graph: str) -> bool:
         return graph in self._graphs
 
-    def get(self, model: Model, graph: str) -> Kept:
+    def get(self, model: Model, graph: str) -> VectorsWithFreshness:
         if not self.keeps(graph):
             raise InvalidInputError(f"The settings turn item_vectors off for the graph {graph}.")
-        if (kept := self._kept.get(model, {}).get(graph)) is None:
+        if (found := self._vectors.get(model, {}).get(graph)) is None:
             raise UnavailableError(f"The item vectors of graph {graph} are being computed.")
-        return kept
+        return found
 
     def size_bytes(self, graph: str) -> int:
         with self._changed:
-            found = [kept[graph].vectors for kept in self._kept.values() if graph in kept]
+            found = [
+                by_graph[graph].vectors for by_graph in self._vectors.values() if graph in by_graph
+            ]
         return sum(each.size_bytes for each in found) + (
             found[0].activity.size_bytes if found else 0
         )
 
-    def wait_for_turn(self, timeout_s: float) -> None:
+    def wait_for_update(self, timeout_s: float) -> None:
         """Until the vectors have all that the graphs and the erasures have now."""
         with self._changed:
-            if not (self._is_compiled and self._kept):
+            if not (self._is_compiled and self._vectors):
                 return
-            self._asked = wanted = self._asked + 1
+            self._updates_requested = wanted = self._updates_requested + 1
             self._changed.notify_all()
-            if not self._changed.wait_for(lambda: self._done >= wanted, timeout_s):
+            if not self._changed.wait_for(lambda: self._updates_done >= wanted, timeout_s):
                 raise DeadlineError("The records are durable, but the item vectors are behind.")
 
     def run(self, compile_kernels: Callable[[], None]) -> None:
         """Once the feeds have caught up. Kernels are compiled only when a model comes."""
         while not self._workers.stopping.is_set():
-            if self._kept and not self._is_compiled:
+            if self._vectors and not self._is_compiled:
                 compile_kernels()
                 self._is_compiled = True
-            asked, started = self._asked, time.monotonic()
+            requested, started = self._updates_requested, time.monotonic()
             for ingester in self._graphs.values() if self._is_compiled else ():
                 if erased := self._erasures.erased:
-                    self._turn(ingester, erased)
-            rest_s = _PAUSE_S + min(_RESTS * (time.monotonic() - started), _MAX_REST_S)
+                    self._update_graph(ingester, erased)
+            rest_s = _PAUSE_S + min(_REST_FACTOR * (time.monotonic() - started), _MAX_REST_S)
             with self._changed:
-                self._done = asked
+                self._updates_done = requested
                 self._changed.notify_all()
-                self._changed.wait_for(lambda: self._asked > self._done, rest_s)
+                self._changed.wait_for(lambda: self._updates_requested > self._updates_done, rest_s)
 
-    def _turn(self, ingester: GraphIngester, erased: Erased) -> None:
+    def _update_graph(self, ingester: GraphIngester, erased: Erased) -> None:
         with self._changed:
-            models = list(self._kept.items())
+            models = list(self._vectors.items())
         # In this order, so that the view has all that the others tell of.
-        fresh_ms, keys, view = (
-            ingester.freshness.as_of_ms,
-            ingester.take_items(),
-            ingester.graph.view,
-        )
+        fresh_ms = ingester.freshness.as_of_ms
+        keys = ingester.take_changed_items()
+        view = ingester.graph.view
         if not models:
             return
-        items = erased.among_items(ingester.accounts_of is not None)
-        activity = Activity(view, self._sides.view([view]), erased.users, items)
-        for model, kept in models:
-            if ingester.name in kept:
-                kept[ingester.name] = Kept(
-                    kept[ingester.name].vectors.updated(activity, keys), fresh_ms
+        erased_items = erased.among_items(ingester.accounts_of is not None)
+        activity = Activity(view, self._item_indexes.view([view]), erased.users, erased_items)
+        for model, by_graph in models:
+            if ingester.name in by_graph:
+                by_graph[ingester.name] = VectorsWithFreshness(
+                    by_graph[ingester.name].vectors.updated(activity, keys), fresh_ms
                 )
-            elif built := self._built(model, ingester.name, activity, keys):
-                kept[ingester.name] = Kept(built, fresh_ms)
+            elif built := self._poll_build(model, ingester.name, activity, keys):
+                by_graph[ingester.name] = VectorsWithFreshness(built, fresh_ms)
 
-    def _built(self, model: Model, graph: str, activity: Activity, keys: I64) -> ItemVectors | None:
+    def _poll_build(
+        self, model: Model, graph: str, activity: Activity, keys: I64
+    ) -> ItemVectors | None:
         """A whole window takes seconds, in which the models that are served must go on."""
         builds = self._builds.setdefault(model, {})
         if graph not in builds:
             half_life_ms = self._settings[graph].half_life / timedelta(milliseconds=1)
-            parameters, builds[graph] = (
-                ItemVectorParameters(model.interests, model.count, half_life_ms),
-                _Build(),
-            )
+            parameters = ItemVectorParameters(model.interests, model.count, half_life_ms)
+            builds[graph] = _Build()
             run = partial(builds[graph].run, parameters, activity)
             self._workers.start(f"item vectors of {graph}", run, abandon=True).join(_PAUSE_S)
         build = builds[graph]

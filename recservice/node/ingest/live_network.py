@@ -13,35 +13,43 @@ from recservice.graphs.snapshot.snapshot import Snapshot
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.compiler import INT64_MIN
 from recservice.node.ingest.erasures import ErasureIngester
-from recservice.node.ingest.follows import UNWANTED, Base, FollowIngester, Held, Owner
+from recservice.node.ingest.follows import (
+    NOT_NEEDED,
+    ContextTimes,
+    FollowCallbacks,
+    FollowIngester,
+    FollowsSince,
+)
 from recservice.node.ingest.ingester import Ingester, IngestResources
 from recservice.settings.schema import Settings
 from recservice.times import timestamp
 from recservice.v1.status_pb2 import FollowsStatus
 
-_UNBUILT = Base(INT64_MIN)
+_NOT_IN_SNAPSHOT = ContextTimes(INT64_MIN)
 
-Overlay = Mapping[str, Held]
+FollowsByContext = Mapping[str, FollowsSince]
 """By context."""
 
 
 class LiveNetwork:
     """Any thread may call it."""
 
-    def __init__(self, settings: Settings, store: SnapshotStore, shared: IngestResources) -> None:
-        self._settings, self._store, self._shared = settings, store, shared
+    def __init__(
+        self, settings: Settings, store: SnapshotStore, resources: IngestResources
+    ) -> None:
+        self._settings, self._store, self._resources = settings, store, resources
         self._lock = threading.RLock()
         self._snapshot: Snapshot | None = None
         self._built: Mapping[str, Context] = {}
-        self._coming: Manifest | None = None
+        self._pending: Manifest | None = None
         self._ingesters: Mapping[str, FollowIngester] = {}
         self._is_started = False
         self.erasures = ErasureIngester(
-            settings.erasure_stream(), settings.data, shared, self._refresh
+            settings.erasure_stream(), settings.data, resources, self._refresh
         )
         self.contexts: Mapping[str, FollowIngester] = {}
         """The feeds of those that are served."""
-        self._overlay: Overlay = {}
+        self._live_follows: FollowsByContext = {}
         self.current: Network | None = None
         """None until there is a snapshot, and the feeds have read what belongs over it."""
 
@@ -63,19 +71,19 @@ class LiveNetwork:
     def prepare(self, manifest: Manifest) -> bool:
         """Whether this version can be served now. If not, the feeds read what it lacks."""
         with self._lock:
-            self._coming = manifest
-            return self._instruct_ingesters() or self.current is None
+            self._pending = manifest
+            return self._update_ingesters() or self.current is None
 
     def serve(self, snapshot: Snapshot | None) -> None:
         with self._lock:
             self._snapshot, self._built = snapshot, self._contexts_of(snapshot)
-            if snapshot and snapshot.manifest == self._coming:
-                self._coming = None
-            self._instruct_ingesters()
+            if snapshot and snapshot.manifest == self._pending:
+                self._pending = None
+            self._update_ingesters()
             self.contexts = {name: self._ingesters[name] for name in self._built}
             self._refresh()
         for name, graph in self._settings.graphs.items():
-            self._shared.problems.report_if(
+            self._resources.problems.report_if(
                 snapshot is not None and graph.context not in (None, *self._built),
                 f"graphs.{name}.context",
                 f"There is no context {graph.context}, so no one is known to follow its accounts.",
@@ -88,28 +96,28 @@ class LiveNetwork:
         empty = {n: Context.empty(snapshot.held, snapshot.manifest.partitions) for n in unbuilt}
         return snapshot.contexts | empty
 
-    def _bases(self, manifest: Manifest | None) -> dict[str, Base]:
+    def _context_times(self, manifest: Manifest | None) -> dict[str, ContextTimes]:
         if manifest is None:
             return {}
-        built = {c.name: Base(c.as_of_ms, c.built_ms) for c in manifest.contexts}
-        return dict.fromkeys(self._settings.contexts, _UNBUILT) | built
+        built = {c.name: ContextTimes(c.as_of_ms, c.built_ms) for c in manifest.contexts}
+        return dict.fromkeys(self._settings.contexts, _NOT_IN_SNAPSHOT) | built
 
-    def _instruct_ingesters(self) -> bool:
+    def _update_ingesters(self) -> bool:
         """Whether they all have what the served version and the coming one need."""
-        served = self._bases(self._snapshot.manifest if self._snapshot else None)
-        coming, are_ready = self._bases(self._coming), True
-        for name in {*served, *coming, *self._ingesters}:
-            wanted = min(served.get(name, UNWANTED), coming.get(name, UNWANTED))
+        served = self._context_times(self._snapshot.manifest if self._snapshot else None)
+        pending, are_ready = self._context_times(self._pending), True
+        for name in {*served, *pending, *self._ingesters}:
+            wanted = min(served.get(name, NOT_NEEDED), pending.get(name, NOT_NEEDED))
             if name in self._ingesters:
-                are_ready &= self._ingesters[name].want(wanted) or wanted == UNWANTED
+                are_ready &= self._ingesters[name].want(wanted) or wanted == NOT_NEEDED
             else:
                 self._add_ingester(name, wanted)
                 are_ready = False
         return are_ready
 
-    def _add_ingester(self, name: str, wanted: Base) -> None:
-        owner = Owner(self._refresh, self._oldest_as_of_ms)
-        ingester = FollowIngester(name, self._settings, self._shared, owner)
+    def _add_ingester(self, name: str, wanted: ContextTimes) -> None:
+        callbacks = FollowCallbacks(self._refresh, self._oldest_as_of_ms)
+        ingester = FollowIngester(name, self._settings, self._resources, callbacks)
         ingester.want(wanted)
         self._ingesters = {**self._ingesters, name: ingester}
         if self._is_started:
@@ -118,38 +126,45 @@ class LiveNetwork:
     def _oldest_as_of_ms(self, name: str) -> int:
         try:
             versions = map(self._store.manifest, self._store.versions())
-            found = (self._bases(manifest).get(name, UNWANTED).as_of_ms for manifest in versions)
+            found = (
+                self._context_times(manifest).get(name, NOT_NEEDED).as_of_ms
+                for manifest in versions
+            )
             return min(found, default=INT64_MIN)
         except (RecServiceError, OSError):
             return INT64_MIN
 
     def _refresh(self) -> None:
         with self._lock:
-            overlay = {
-                name: ingester.held for name, ingester in self.contexts.items() if ingester.held
+            live_follows = {
+                name: ingester.visible
+                for name, ingester in self.contexts.items()
+                if ingester.visible
             }
-            self.current, self._overlay = self._joined(overlay), overlay
+            self.current, self._live_follows = self._join(live_follows), live_follows
 
-    def _joined(self, overlay: Overlay) -> Network | None:
+    def _join(self, live_follows: FollowsByContext) -> Network | None:
         snapshot, erased, contexts = self._snapshot, self.erasures.erased, {}
         if snapshot is None or erased is None:
             return None
-        for name, base in self._bases(snapshot.manifest).items():
-            if name not in overlay or overlay[name].since_ms > base.as_of_ms:
+        for name, times in self._context_times(snapshot.manifest).items():
+            if name not in live_follows or live_follows[name].since_ms > times.as_of_ms:
                 return None
             built, excluding = self._built[name], self._is_excluding(snapshot.manifest, name)
-            contexts[name] = LiveContext(built, overlay[name].changes, base.as_of_ms, excluding)
+            contexts[name] = LiveContext(
+                built, live_follows[name].changes, times.as_of_ms, excluding
+            )
         return Network(snapshot, contexts, erased)
 
-    def overlay_for(self, topic: str, positions: Positions) -> Overlay:
+    def follows_logged_before(self, topic: str, positions: Positions) -> FollowsByContext:
         """For events that have just been read: with the changes that were logged before them."""
         for ingester in (*self.contexts.values(), self.erasures):
-            ingester.settle(positions if ingester.topic == topic else None)
-        return self._overlay
+            ingester.catch_up_briefly(positions if ingester.topic == topic else None)
+        return self._live_follows
 
     def _is_excluding(self, manifest: Manifest, name: str) -> bool:
-        is_marked = any(each.excluding for each in manifest.contexts if each.name == name)
-        return is_marked or self._settings.context(name).excluding
+        is_built_excluding = any(each.excluding for each in manifest.contexts if each.name == name)
+        return is_built_excluding or self._settings.context(name).excluding
 
     def waiting_for(self) -> list[str]:
         if self.current:
@@ -161,10 +176,10 @@ class LiveNetwork:
     def status(self) -> list[FollowsStatus]:
         with self._lock:
             ingesters, manifest = self.contexts, self._snapshot.manifest if self._snapshot else None
-        found = []
-        for name, base in sorted(self._bases(manifest).items()):
-            found.append(ingesters[name].status())
-            found[-1].excluding = manifest is not None and self._is_excluding(manifest, name)
-            if base != _UNBUILT:
-                found[-1].MergeFrom(FollowsStatus(as_of=timestamp(base.as_of_ms)))
-        return found
+        statuses = []
+        for name, times in sorted(self._context_times(manifest).items()):
+            statuses.append(ingesters[name].status())
+            statuses[-1].excluding = manifest is not None and self._is_excluding(manifest, name)
+            if times != _NOT_IN_SNAPSHOT:
+                statuses[-1].MergeFrom(FollowsStatus(as_of=timestamp(times.as_of_ms)))
+        return statuses

@@ -18,10 +18,10 @@ def watch_topics(
     """It runs in the background. `topics` tells for each whether to check its replicas too."""
 
     def watch() -> None:
-        earlier: Mapping[str, bool] = {}
-        while not workers.stopping.wait(max(_EVERY_S - _PAUSE_S * len(earlier), _PAUSE_S)):
+        previous: Mapping[str, bool] = {}
+        while not workers.stopping.wait(max(_EVERY_S - _PAUSE_S * len(previous), _PAUSE_S)):
             current = topics()
-            for topic in earlier.keys() - current.keys():
+            for topic in previous.keys() - current.keys():
                 problems.clear(f"topic {topic}")
             for topic, check_replicas in current.items():
                 # Whoever reads or writes the topic reports an outage. The last finding stands.
@@ -30,7 +30,7 @@ def watch_topics(
                     problems.report_if(bool(troubles), f"topic {topic}", troubles)
                 if workers.stopping.wait(_PAUSE_S):
                     return
-            earlier = current
+            previous = current
 
     if log.is_shared:
         workers.start("watch topics", watch, abandon=True)

@@ -1,7 +1,7 @@
 import threading
 
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
-from recservice.node.ingest.backlog import Backlog, Reached
+from recservice.node.ingest.backlog import Backlog, GraphAtPosition
 from tests.oracle import Happened
 from tests.support import columns_of
 
@@ -15,7 +15,7 @@ def test_a_full_backlog_holds_the_reader_back_and_drops_nothing():
 
     def read():
         for number in range(1, 51):
-            backlog.put("g", events, Reached(view, {}, number), None)
+            backlog.put("g", events, GraphAtPosition(view, {}, number), None)
             put.append(number)
             backlog.wait_for_room()
 

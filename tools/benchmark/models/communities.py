@@ -116,7 +116,7 @@ def communities(bench: Bench) -> Iterator[Figure]:
             node.network().snapshot.models["default"],
             NodeService(node).calls["Recommend"],
         )
-        vectors = node.items.get(model, "engagements").vectors
+        vectors = node.item_vectors.get(model, "engagements").vectors
         requests = bench.recommend_requests(algorithm="ALGORITHM_COMMUNITIES")
         micros, responses = time_each(lambda data: call(data, math.inf), requests)
     median, p99 = (np.percentile(micros, [50, 99]) / 1000).tolist()
