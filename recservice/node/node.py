@@ -1,4 +1,13 @@
-"""A node's life cycle: its snapshot, its graphs, and when it is ready."""
+"""A node's life cycle: building its parts, starting their threads, readiness, health and stopping.
+
+A start has these steps, which `_get_ready` runs in the background:
+
+1. The kernels are compiled, while the snapshot is being mapped.
+2. The ingesters begin to read the log.
+3. Once the snapshot, its live follows and the erasures are there, standing queries start.
+4. Once the graphs have caught up and their item vectors are computed, queries are answered.
+5. The node is ready. In a cluster, it must first serve the partitions that it is assigned.
+"""
 
 import gc
 import threading
@@ -39,11 +48,15 @@ from recservice.v1.status_pb2 import ContextStatus, DerivedStatus, SnapshotStatu
 
 _DRAIN_S = 10
 _READY_POLL_S = 0.1
-_PROXY_NOTICE_MS = 250  # For proxies to hear of a change.
+# How long proxies may take to hear that a node's health has changed.
+_PROXY_NOTICE_MS = 250
 
 
 class Node:
-    """One of a cluster if the settings name ZooKeeper. It holds the data folder until `close`."""
+    """A node of a cluster if the settings name ZooKeeper, and otherwise a server that stands alone.
+
+    It holds the lock on the data folder until `close`.
+    """
 
     def __init__(self, settings: Settings) -> None:
         store = SnapshotStore(settings.snapshots, settings.data / "snapshot-cache")
@@ -58,10 +71,11 @@ class Node:
         self.settings, self._store, self._problems = settings, store, Problems()
         self._compiled = self._answering = self._ready = False
         self._left_out_of_waits_ms = 0
+        """The last time at which proxies may have ended a wait without asking this node."""
         self._session_epoch: int | None = None
         self.workers = Workers()
         self.closing = threading.Event()
-        """Ends subscriptions, waits and backtests, which would otherwise hold up a stop."""
+        """Setting it ends subscriptions, waits and backtests, which would hold up a stop."""
         with ExitStack() as cleanup:
             _lock_data_folder(settings, cleanup)
             self.log = cleanup.enter_context(closing(open_log(settings)))
@@ -90,6 +104,7 @@ class Node:
             self._cleanup = cleanup.pop_all()
 
     def _open_coordinator(self) -> tuple[SnapshotWatcher, Reconciler]:
+        """Open ZooKeeper or the local file, and build the two loops that depend on which it is."""
         settings, problems = self.settings, self._problems
         new_watcher = partial(
             SnapshotWatcher, self._store, self.live_network, self.item_vectors, problems
@@ -106,7 +121,7 @@ class Node:
         return [*self.graphs.values(), *self.live_network.ingesters]
 
     def ingesters_of(self, kind: StreamKind[Any]) -> dict[str, Ingester]:
-        """By the name of their stream."""
+        """The ingesters of one kind of stream, by the stream's name."""
         return {each.stream.name: each for each in self.ingesters if each.stream.kind is kind}
 
     def start(self, address: str, on_ready: Callable[[], None]) -> None:
@@ -120,17 +135,19 @@ class Node:
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
         if not self.workers.wait_for("compile", warm_up):
             return
-        gc.collect()  # Garbage that is frozen stays for good, with any snapshot that it holds.
-        gc.freeze()  # Or each full collection would walk the compiler's objects, stalling queries.
+        # Freeze the compiler's objects, or each full collection would walk them and stall queries.
+        # Collect first, because frozen garbage stays for good, with any snapshot that it refers to.
+        gc.collect()
+        gc.freeze()
         self._compiled = True
         self.live_network.start()
         watch_topics(self.log, self._monitored_topics, self._problems, self.workers)
         for ingester in self.graphs.values():
             ingester.start()
-        # Until then the emitter could only let events pass, so they wait in the backlog.
+        # Without a network, the emitter could only skip events. So they wait in the backlog.
         if not self.workers.wait_out(self.live_network.waiting_for):
             return
-        # It may be stuck on an absent broker, so `close` waits for it only so long.
+        # The emitter may be stuck on an absent broker, so `close` waits only `_DRAIN_S` for it.
         self.workers.start("emit", partial(self._emitter.run, self.reconciler.leases), abandon=True)
         self._cleanup.callback(self._emitter.close, _DRAIN_S)
         if not self.workers.wait_out(self._graphs_behind):
@@ -143,6 +160,7 @@ class Node:
             on_ready()
 
     def _monitored_topics(self) -> dict[str, bool]:
+        """Each topic in use, and whether to check its replicas. A mapped topic's are not ours."""
         outputs = (each.query.output.topic for each in self.reconciler.registry.known.values())
         inputs = {each.topic: not each.stream.is_mapped for each in self.ingesters}
         return dict.fromkeys(outputs, True) | inputs
@@ -157,9 +175,12 @@ class Node:
         return NodeReport(health, sources, streams, may_lack_blocks)
 
     def _health(self) -> Health:
-        """A wait that left this node out must not be followed by a stale answer from it.
+        """The health that this node announces: normally that of its worst ingester.
 
-        So it counts as fresh only once it has all that was logged while it was left out.
+        A proxy's `Publish(wait)` may skip a node that is starting, is cut off from the log, or has
+        lost its ZooKeeper session. Such a wait must not be followed by a stale answer from that
+        node. So the node counts as fresh only once it has read all that was logged while it could
+        be skipped.
         """
         worst = max((ingester.health for ingester in self.ingesters), key=list(Health).index)
         if not self._answering or self.live_network.current is None:
@@ -172,14 +193,14 @@ class Node:
         return Health.BEHIND if may_be_stale else worst
 
     def _has_read_missed_waits(self, ingesters: list[Ingester]) -> bool:
-        """Whether these have all that was logged while waits left this node out."""
+        """Whether these ingesters have all that was logged while waits could skip this node."""
         return (
             min(ingester.fresh_ms for ingester in ingesters)
             > self._left_out_of_waits_ms + _PROXY_NOTICE_MS
         )
 
     def drain(self) -> None:
-        """Before the calls stop coming."""
+        """Wait until other nodes have taken over. Call it while calls are still being accepted."""
         self.reconciler.drain(self.workers.stopping)
 
     def close(self) -> None:
@@ -187,6 +208,7 @@ class Node:
         self._cleanup.close()
 
     def _waiting_for(self) -> list[str]:
+        """What keeps the node from answering queries. Empty if nothing does."""
         reasons = [] if self._compiled else ["kernels to compile (slow only the first time)"]
         if (snapshot := self._snapshots.current) is None:
             reasons.append(f"a snapshot in {self._store}")
@@ -200,7 +222,7 @@ class Node:
         return [f"graph {name} to catch up with its log" for name in behind]
 
     def network(self) -> Network:
-        """What to answer from. Raises UnavailableError until the node has caught up."""
+        """The network to answer from. Raises UnavailableError until the node has caught up."""
         network = self.live_network.current
         if not self._answering or network is None:
             waiting = " and ".join(self._waiting_for()) or "the start to finish"
@@ -217,7 +239,8 @@ class Node:
             waiting_for = (
                 self._waiting_for() or self.reconciler.waiting_for or ["the start to finish"]
             )
-        snapshot = self._snapshots.current  # Only now, so that it has any swap that has ended.
+        # This is read after `waiting_for`, so that a swap which is no longer awaited is shown.
+        snapshot = self._snapshots.current
         graphs = [ingester.status() for _, ingester in sorted(self.graphs.items())]
         for graph in graphs:
             graph.vectors_size_bytes = self.item_vectors.size_bytes(graph.name)
@@ -235,7 +258,7 @@ class Node:
 
 @contextmanager
 def running(settings: Settings) -> Iterator[Node]:
-    """A ready node that listens nowhere."""
+    """Start a node that listens on no port, and yield it once it is ready."""
     with closing(Node(settings)) as node:
         ready = threading.Event()
         node.start("", ready.set)

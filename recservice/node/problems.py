@@ -1,4 +1,4 @@
-"""The faults that last: shown by Status, and logged when they begin and end."""
+"""A server's ongoing faults, which Status shows. Each is logged when it begins and when it ends."""
 
 import logging
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ logger = logging.getLogger(__name__)
 
 
 class Problems:
-    """Any thread may call it."""
+    """One message for each subject, such as "reading graph engagements". Any thread may call it."""
 
     def __init__(self) -> None:
         self._messages: dict[str, str] = {}
@@ -19,6 +19,7 @@ class Problems:
         self._messages[subject] = f"{subject}: {message}"
 
     def report_if(self, condition: bool, subject: str, message: object) -> None:
+        """Report the problem if the condition holds, and clear it otherwise."""
         if condition:
             self.report(subject, message)
         else:
@@ -39,7 +40,7 @@ class Problems:
             self.clear(subject)
 
     def about(self, subject: str) -> list[str]:
-        """The messages whose subject ends in this one."""
+        """The messages whose subject ends in this one, such as all those about one graph."""
         return [text for key, text in self._messages.copy().items() if key.endswith(f" {subject}")]
 
     def messages(self) -> list[str]:

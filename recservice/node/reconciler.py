@@ -1,4 +1,9 @@
-"""The one loop in which a node talks to its coordinator: what to hold, and what to emit for."""
+"""The loop in which a node learns from its coordinator what to hold, and takes its leases.
+
+Each pass refreshes the registered standing queries, compares what the node has with what it should
+have, and saves the queries' progress if that is due. A change in the coordinator only wakes the
+loop early.
+"""
 
 import logging
 import socket
@@ -22,30 +27,38 @@ from recservice.settings.streams import EVENTS, FOLLOWS, Stream, StreamKind
 
 _POLL_S = 0.1
 _SAVE_EVERY_S = 0.2  # A crash repeats the candidates of about this long.
-_HANDOVER_WAIT_S = 10  # For the emitter to end its batch, before a lease is handed over.
-_UNMAP_DELAY_S = 2  # For proxies to hear that a partition has gone, before it is unmapped.
+# How long the hand-over of a lease waits for the emitter to end its batch.
+_HANDOVER_WAIT_S = 10
+# How long a partition stays mapped after it is given up, so that proxies hear of that first.
+_UNMAP_DELAY_S = 2
 
 logger = logging.getLogger(__name__)
 
 
 class NodeReport(NamedTuple):
+    """What the node tells the reconciler about itself, on each pass."""
+
     health: Health
     sources: Mapping[str, str]
+    """A label that names each ingester's topic and log, by the ingester's subject."""
     streams: Collection[Stream[Any]]
     may_lack_blocks: bool
+    """Whether a wait may have skipped this node for follows or erasures that it has yet to read."""
 
     def topics_of(self, kind: StreamKind[Any]) -> dict[str, Topic]:
         return {stream.name: stream.topic for stream in self.streams if stream.kind is kind}
 
 
 class Reconciler:
-    """For a server that stands alone. One lease covers all partitions, whatever their number."""
+    """The reconciler of a server that stands alone. Its one lease covers all partitions."""
 
     def __init__(self, coordinator: Coordinator, problems: Problems) -> None:
         self.coordinator, self.registry = coordinator, StandingRegistry(coordinator)
         self.leases = Leases(coordinator)
         self.lease_count: int | None = 1
+        """How many leases exist. None until a cluster's number of partitions is known."""
         self.waiting_for: list[str] = []
+        """What the node still needs from the cluster before it is ready."""
         self._problems, self._saved_at = problems, 0.0
 
     def run(
@@ -64,20 +77,22 @@ class Reconciler:
         self.leases.keep(WantedLeases(address, {0}), _HANDOVER_WAIT_S)
 
     def served_partitions(self) -> Collection[int]:
-        """The leases that some node is in a position to hold."""
+        """The partitions that some node serves, and whose leases can therefore be held."""
         return {0}
 
     def drain(self, stopping: threading.Event) -> None:
-        """Hand over what others can take."""
+        """Block until other nodes have taken over what they can. A lone server has no others."""
 
     def close(self) -> None:
-        """After `run` and the emitter have ended."""
+        """Save progress and release the leases. Call it after `run` and the emitter have ended."""
         with suppress(RecServiceError):
             self.leases.keep(WantedLeases(), 0)
         self.coordinator.close()
 
 
 class ClusterReconciler(Reconciler):
+    """Also announces the node in ZooKeeper, and tells the snapshot watcher what to map."""
+
     def __init__(
         self,
         coordinator: Coordinator,
@@ -124,12 +139,13 @@ class ClusterReconciler(Reconciler):
             self._problems.clear("joining the cluster")
 
         now = time.monotonic()
+        # A partition is needed while the node should hold it, or still has its lease.
         self._last_needed_at |= dict.fromkeys(desired.hold | self.leases.held.keys(), now)
         self._last_needed_at = {
             p: at for p, at in self._last_needed_at.items() if now < at + _UNMAP_DELAY_S
         }
         self._snapshots.want(frozenset(self._last_needed_at), desired.partitions)
-        # A node that is cut off from the log would never end its batch.
+        # A node that is cut off from the log could never end its batch, so do not wait for that.
         handover_wait_s = 0 if me.health == Health.CUT_OFF else _HANDOVER_WAIT_S
         self.leases.keep(
             WantedLeases(me.address, desired.emit, desired.partitions or 1), handover_wait_s
@@ -143,6 +159,11 @@ class ClusterReconciler(Reconciler):
         return {partition for member in members for partition in member.serving}
 
     def drain(self, stopping: threading.Event) -> None:
+        """Announce that the node is leaving, and block until it has no partition and no lease.
+
+        It gives up after `drain_timeout`, on a stop, if no other node can take over, or if there is
+        no ZooKeeper session.
+        """
         self._draining = True
         deadline = time.monotonic() + self._settings.drain_timeout.total_seconds()
         while self._desired.hold or self.leases.held:

@@ -1,4 +1,7 @@
-"""A node's calls, on serialized messages and free of any transport."""
+"""A node's implementation of `Service`: every call of the API, from bytes to bytes.
+
+It has no transport. `server` puts gRPC and HTTP in front of it, and `evaluation` calls it directly.
+"""
 
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -52,17 +55,18 @@ from recservice.v1.status_pb2 import ListBadRecordsRequest, ListBadRecordsRespon
 
 _DEFAULT_BAD_RECORDS = 20
 
-# QueryResult has the same numbers.
+# The field number of each kind of request in a Query. Its response has that number in QueryResult.
 _RESULT_FIELDS = {field.name: field.number for field in Query.DESCRIPTOR.fields}
 
 
 @lru_cache(MAX_BATCH)
 def _index_field(index: int) -> bytes:
+    """The serialized field `index`. Serialized fields can be appended to a serialized message."""
     return QueryResult(index=index).SerializeToString()
 
 
 class NodeService:
-    """Any thread may call it."""
+    """Any thread may call it. `calls` and `streams` have its methods, by their proto names."""
 
     def __init__(self, node: Node) -> None:
         self._node, self._runner = node, QueryRunner(node)
@@ -92,10 +96,12 @@ class NodeService:
         return self._results(enumerate(queries_in(data)), deadline)
 
     def _batch_share(self, data: bytes, deadline: float) -> bytes:
+        """Answer the part of a Batch that a proxy has routed to this node."""
         request = parse(BatchShareRequest, data)
         return self._results(zip(request.indexes, request.queries, strict=False), deadline)
 
     def _results(self, queries: Iterable[tuple[int, Query]], deadline: float) -> bytes:
+        """The serialized BatchResponse. Each query comes with its index in the caller's Batch."""
         network, results, size = self._node.network(), list[bytes](), 0
         for index, query in queries:
             if time.monotonic() > deadline:
@@ -106,24 +112,28 @@ class NodeService:
         return b"".join(results)
 
     def _result_of(self, network: Network, query: Query, deadline: float) -> bytes:
+        """The serialized QueryResult without its index: the query's answer, or its error."""
         try:
             kind = query.WhichOneof("request")
             if kind is None:
                 raise InvalidInputError(f"The query is none of: {', '.join(_RESULT_FIELDS)}.")
             answer = self._runner.run(network, getattr(query, kind), deadline)
         except (NotHeldError, DeadlineError):
-            raise  # The whole call fails. For want of a partition, the proxy takes it elsewhere.
+            # These fail the whole call. If a partition is missing, the proxy tries another node.
+            raise
         except RecServiceError as error:
             return QueryResult(error=query_error(error)).SerializeToString()
         return as_field(_RESULT_FIELDS[kind], answer)
 
     def _publish(self, data: bytes, deadline: float) -> bytes:
         node, request, deadline = self._node, parse(PublishRequest, data), sooner(deadline)
-        node.network()  # Only a ready node is sure to have its topics.
+        # This raises unless the node is ready. Only a ready node is sure to have its topics.
+        node.network()
         kind, name = Destination.of(request)
         topics = self._topics_of(kind)
         count = self._publisher.publish(request, data, topics, deadline)
         if request.wait:
+            # A topic may have several readers, since a graph can read a context's follows.
             readers = [each for each in node.ingesters if each.topic == topics[name].name]
             for ingester in readers:
                 ingester.wait_for_end(deadline - time.monotonic())
@@ -192,6 +202,7 @@ class NodeService:
         return backtest_of([share], example_limit(request)).SerializeToString()
 
     def _backtest_share(self, data: bytes, deadline: float) -> bytes:
+        """Backtest only the partitions that a proxy asks for. The proxy adds the shares up."""
         request = parse(BacktestShareRequest, data)
         return self._run_backtest(
             request.backtest, request.partitions, deadline

@@ -1,4 +1,10 @@
-"""Keeping a node on the newest good version of the snapshot, with the partitions that it needs."""
+"""Keeping a node on the newest usable version of the snapshot, with the partitions that it needs.
+
+The watcher polls the store, and maps a newer version beside the current one. That version is
+*pending* until its item vectors are computed and its live follows have been read, and is then
+swapped in. A version that is damaged, or does not fit the cluster, is *refused*: the node uses an
+older one, and tries again later.
+"""
 
 import gc
 import logging
@@ -18,22 +24,29 @@ from recservice.node.problems import Problems
 
 _POLL_S = 0.5
 _REMOTE_POLL_S = 2
-_RETRY_S = 10  # A version that was refused may just have been half copied.
-_LISTING_TIMEOUT_S = 0.4  # Well within the time that a proxy gives a node's Status.
+# A refused version is tried again after this long, since it may only have been half copied.
+_RETRY_S = 10
+# This is well within the time that a proxy allows for a node's Status.
+_LISTING_TIMEOUT_S = 0.4
 
 _Partitions = frozenset[int] | None
-"""None stands for all."""
+"""A set of partition numbers. None stands for all partitions."""
 
 logger = logging.getLogger(__name__)
 
 
 class _Refusal(NamedTuple):
+    """When a version was refused, and which of its partitions were being opened."""
+
     at: float
     partitions: _Partitions
 
 
 class SnapshotWatcher:
-    """One thread runs it, and hands each version to the network."""
+    """One thread calls `run`, which hands each version to the `LiveNetwork`.
+
+    A `whole` node maps every partition. Any other maps those that the reconciler passes to `want`.
+    """
 
     def __init__(
         self,
@@ -57,21 +70,24 @@ class SnapshotWatcher:
         self.current: Snapshot | None = None
 
     def want(self, partitions: frozenset[int], cluster_partitions: int | None) -> None:
-        """`count` is the number of partitions that a version must have. A whole node keeps all."""
+        """Set the partitions to map. A whole node ignores them, and keeps all.
+
+        A version is refused unless it has `cluster_partitions` partitions, if that is known.
+        """
         wanted = None if self._wanted is None else partitions
         if (wanted, cluster_partitions) != (self._wanted, self._cluster_partitions):
             self._cluster_partitions, self._wanted = cluster_partitions, wanted
             self._wanted_changed.set()
 
     def mapped_partitions(self) -> tuple[frozenset[int], int | None]:
-        """The partitions that are mapped, and how many their version has."""
+        """The partitions that are mapped, and how many partitions their version has in all."""
         current = self.current
         return (current.held, current.manifest.partitions) if current else (frozenset(), None)
 
     def waiting_for(self) -> list[str]:
-        """A version that is in the store now, and is neither served nor refused. For any thread.
+        """Names a version that is in the store now, if it is newer than ours and not refused.
 
-        A bucket that is slow to answer is taken to have what it had at the last look.
+        Any thread may call it. If a remote store is slow to answer, its previous listing is used.
         """
         if self._store.is_remote:
             thread = threading.Thread(
@@ -87,9 +103,8 @@ class SnapshotWatcher:
         return []
 
     def _refresh_newest(self) -> None:
-        if not self._listing_lock.acquire(
-            timeout=_LISTING_TIMEOUT_S
-        ):  # So threads do not pile up in an outage.
+        # With a timeout, threads do not pile up here while the store is down.
+        if not self._listing_lock.acquire(timeout=_LISTING_TIMEOUT_S):
             return
         try:
             self._newest = self._newest_not_refused()
@@ -110,13 +125,16 @@ class SnapshotWatcher:
             self._wanted_changed.clear()
             if self._needs_gc:
                 self._needs_gc = False
-                gc.collect()  # A caught exception's traceback can keep gigabytes mapped.
+                # Free the dropped snapshot. A caught exception's traceback can keep it mapped, with
+                # gigabytes, in a reference cycle.
+                gc.collect()
             with self._problems.noting(f"snapshots in {self._store}", UnavailableError, OSError):
                 self._poll(stopping)
             polls_slowly = self._store.is_remote and not self._pending
             self._wanted_changed.wait(_REMOTE_POLL_S if polls_slowly else _POLL_S)
 
     def _poll(self, stopping: threading.Event) -> None:
+        """Drop what is no longer wanted, move to a newer version, and map what is missing."""
         wanted = self._wanted
         if self.current and self._cluster_partitions not in (
             None,
@@ -129,13 +147,14 @@ class SnapshotWatcher:
         if self._pending and self._pending.manifest.version not in versions:
             self._pending = None
         self._serve_newest_usable(versions, None if wanted is None else self._mapped())
-        # One at a time, so that each is served as soon as it is there.
+        # Add partitions one at a time, so that each is served as soon as it is mapped.
         for partition in sorted((wanted or frozenset()) - self._mapped()):
             if partition in (self._wanted or ()) and not stopping.is_set():
                 self._serve_newest_usable(versions, self._mapped() | {partition})
         complete = self.current if (self._wanted or frozenset()) <= self._mapped() else None
         self._forget_refusals(versions, complete.manifest.version if complete else 0)
-        # With nothing assigned yet, what an earlier run fetched may be wanted in a moment.
+        # Keep the downloads while nothing is assigned yet: what an earlier run of this node fetched
+        # may be wanted in a moment.
         if complete and complete.held and not (self._is_cache_trimmed or self._pending):
             self._store.trim_cache(complete)
             self._is_cache_trimmed = True
@@ -144,7 +163,11 @@ class SnapshotWatcher:
         return self.current.held if self.current else frozenset()
 
     def _serve_newest_usable(self, versions: list[int], partitions: _Partitions) -> None:
-        """On the newest version in which these partitions are sound."""
+        """Serve these partitions from the newest version in which they are undamaged.
+
+        `versions` has the newest first. The result may be older than the current version, if that
+        is damaged in a partition that is newly wanted.
+        """
         has_pending = False
         for version in versions:
             if self._was_just_refused(version, partitions):
@@ -157,15 +180,21 @@ class SnapshotWatcher:
                     return
                 if not (is_newer and has_pending) and self._try_to_serve(manifest, partitions):
                     return
-                has_pending = True  # Meanwhile, new partitions come from the version in hand.
+                # While this version is pending, new partitions come from the current one.
+                has_pending = True
             except NotFoundError:
-                continue  # Pruned just now.
+                # The version was pruned just now.
+                continue
             except (DamagedFileError, InvalidInputError) as error:
                 self._refused[version] = _Refusal(time.monotonic(), partitions)
                 self._problems.report(f"snapshot version {version}", f"Refused. {error}")
 
     def _try_to_serve(self, manifest: Manifest, partitions: _Partitions) -> bool:
-        """False while its item vectors are computed, or its live follows read after a rollback."""
+        """Map these partitions of a version, and switch to them unless the version must wait.
+
+        Returns False while it is pending: its item vectors are being computed, or its live follows
+        are being read, as after a rollback.
+        """
         is_current = self.current is not None and self.current.manifest == manifest
         mapped = self.current if is_current else self._pending
         snapshot = self._store.open(manifest.version, partitions, mapped)
@@ -179,6 +208,7 @@ class SnapshotWatcher:
         return self.current is snapshot
 
     def _was_just_refused(self, version: int, partitions: _Partitions) -> bool:
+        """Whether the version was refused recently, for these partitions or a subset of them."""
         refusal = self._refused.get(version)
         if refusal is None or time.monotonic() > refusal.at + _RETRY_S:
             return False
@@ -196,7 +226,7 @@ class SnapshotWatcher:
         current = self.current
         if current is None or manifest.version > current.manifest.version:
             return True
-        # Numbers start again in a folder that was deleted and built anew.
+        # Version numbers start again in a folder that was deleted and built anew.
         return manifest.created_ms > current.manifest.created_ms
 
     def _switch(self, snapshot: Snapshot | None) -> None:
@@ -209,6 +239,7 @@ class SnapshotWatcher:
             logger.info("Serving snapshot version %d", snapshot.manifest.version)
 
     def _forget_refusals(self, versions: list[int], served: int) -> None:
+        """Clear the problems of versions that are gone, or are no newer than the one served."""
         for version in list(self._refused):
             if version <= served or version not in versions:
                 del self._refused[version]

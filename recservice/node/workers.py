@@ -15,7 +15,10 @@ logger = logging.getLogger(__name__)
 
 
 class Workers:
-    """If one fails, all stop: a node that has silently ceased to ingest is worse than none."""
+    """Starts and stops threads. If one fails, all are told to stop, and `failure` has its error.
+
+    A node that has silently ceased to ingest would be worse than no node.
+    """
 
     def __init__(self) -> None:
         self.stopping = threading.Event()
@@ -23,6 +26,8 @@ class Workers:
         self._threads: list[threading.Thread] = []
 
     def start(self, name: str, work: Callable[[], None], abandon: bool = False) -> threading.Thread:
+        """Run `work` in a new thread. With `abandon`, `stop` does not wait for that thread."""
+
         def run() -> None:
             try:
                 work()
@@ -39,6 +44,8 @@ class Workers:
         return thread
 
     def repeat(self, name: str, work: Callable[[], None], every_s: float) -> None:
+        """Run `work` in a new thread until the stop, with a pause of `every_s` after each run."""
+
         def loop() -> None:
             while not self.stopping.is_set():
                 work()
@@ -47,14 +54,20 @@ class Workers:
         self.start(name, loop)
 
     def wait_for(self, name: str, work: Callable[[], None]) -> bool:
-        """For work that cannot be interrupted, such as compiling. False if a stop comes first."""
+        """Run work that cannot be interrupted, such as compiling, in a thread, and wait for it.
+
+        Returns False if a stop comes first.
+        """
         thread = self.start(name, work, abandon=True)
         while thread.is_alive() and not self.stopping.is_set():
             thread.join(_POLL_S)
         return not self.stopping.is_set()
 
     def wait_out(self, reasons: Callable[[], list[str]]) -> bool:
-        """Until there are none, logging those that last. False if a stop comes first."""
+        """Block while `reasons` returns any. Returns False if a stop comes first.
+
+        Reasons that stay the same for `_LOG_WAIT_AFTER_S` are logged once.
+        """
         previous, log_at = list[str](), math.inf
         while (current := reasons()) and not self.stopping.wait(_POLL_S):
             if current != previous:
@@ -66,5 +79,6 @@ class Workers:
 
     def stop(self) -> None:
         self.stopping.set()
-        for thread in self._threads:  # A thread that starts others has added them when it ends.
+        # The list may grow meanwhile. A thread has added those that it starts before it ends.
+        for thread in self._threads:
             thread.join()

@@ -1,4 +1,4 @@
-"""Delivering candidates to the log, for as long as their leases are valid."""
+"""Appending candidates to the log, with retries, for as long as their leases are valid."""
 
 import threading
 import time
@@ -17,6 +17,7 @@ from recservice.standing.candidate_json import as_json
 from recservice.standing.matching import Candidates
 from recservice.v1.standing_pb2 import FORMAT_JSON
 
+# Kafka's producer gives up sooner by itself. A retry before it has given up would make duplicates.
 _DELIVERY_TIMEOUT_S = 600
 _FIRST_RETRY_S = 0.25
 _MAX_RETRY_S = 4
@@ -25,11 +26,11 @@ _TRIM_EVERY_S = 0.2
 
 
 class StoppedError(Exception):
-    """The work in hand is no longer this node's. Its progress stays where it was."""
+    """This node must drop its current work, as when a lease is lost. Progress does not move."""
 
 
 class CandidateProducer:
-    """For the emitter's thread."""
+    """Only the emitter's thread may call its methods."""
 
     def __init__(
         self, log: Log, registry: StandingRegistry, max_kept: int, problems: Problems
@@ -43,7 +44,7 @@ class CandidateProducer:
         """Once it is set, a delivery that fails is not tried again."""
 
     def stop_check_for(self, registered: Registered, leases: Sequence[Lease]) -> Callable[[], None]:
-        """It raises StoppedError once the query is gone, or all these leases are."""
+        """A function that raises StoppedError once the query is gone, or all these leases are."""
 
         def check() -> None:
             current = self._registry.known.get(registered.query.name)
@@ -61,9 +62,11 @@ class CandidateProducer:
         chunks: Iterable[Candidates],
         drop_erased: Callable[[Candidates], Candidates],
     ) -> Counter[int]:
-        """Keeps trying, which holds the graphs back. Returns the count for each lease.
+        """Append all chunks, and return how many candidates were sent, by the lease's partition.
 
-        Only what has failed is sent again, and it passes through `sift` before each try.
+        It retries until it succeeds or raises StoppedError. Meanwhile the backlog fills, which
+        holds the graphs back. Only the failed candidates are sent again, and they pass through
+        `drop_erased` before each try.
         """
         check, emitted = self.stop_check_for(registered, leases), Counter[int]()
         for unsent in chunks:
@@ -86,6 +89,7 @@ class CandidateProducer:
         return emitted
 
     def _pause(self, seconds: float, leases: Sequence[Lease], check: Callable[[], None]) -> None:
+        """Sleep before a retry. Once `give_up` is set, end the leases, so that `check` raises."""
         for _ in range(round(seconds / _CHECK_EVERY_S)):
             if self.give_up.wait(_CHECK_EVERY_S):
                 for lease in leases:
@@ -104,7 +108,7 @@ class CandidateProducer:
         return True
 
     def _append(self, registered: Registered, chunk: Candidates) -> I64:
-        """Returns the rows that have to be sent again."""
+        """Append a chunk, and return the indexes of the candidates that have to be sent again."""
         output, values = registered.query.output, chunk.values
         rows = np.arange(len(chunk.partitions))
         try:
@@ -121,7 +125,7 @@ class CandidateProducer:
         return rows[:0]
 
     def trim(self) -> None:
-        """Old candidates leave the embedded log."""
+        """Delete all but the newest `max_kept` candidates of each topic in the embedded log."""
         if self._log.is_shared or time.monotonic() < self._trimmed_at + _TRIM_EVERY_S:
             return
         self._trimmed_at = time.monotonic()
@@ -136,6 +140,7 @@ def _subject(registered: Registered) -> str:
 
 
 def _of_valid_leases(chunk: Candidates, leases: Sequence[Lease]) -> Candidates:
+    """The chunk without the candidates of leases that have been lost."""
     if not (lost := [lease.partition for lease in leases if not lease.is_valid()]):
         return chunk
     return chunk.take(np.flatnonzero(~np.isin(chunk.partitions % leases[0].out_of, lost)))

@@ -1,8 +1,15 @@
-"""Running the standing queries, for the partitions whose leases this node has.
+"""Evaluating the standing queries, for the partitions whose leases this node holds.
 
-A query is in step for a partition if its progress is just where the emitter stands in the logs.
-Then each batch is evaluated as it comes. If its progress is further on, the emitter lets batches
-pass. If it is further back, the emitter makes up for the events in between, all at once.
+The emitter takes batches from the backlog. Its *current position* in a graph's topic is the end of
+the last batch that it took. Each query has its own progress under each lease, which may have been
+saved by another node or before a restart. There are three cases:
+
+- The progress equals the current position. The query is *up to date*, and the next batch is
+  evaluated for it.
+- The progress is behind, as after a failover or a pause. The events in between are read from the
+  log again, and evaluated all at once. The query is then up to date.
+- The progress is ahead in some partition of the log. Batches are skipped for that query until the
+  current position has reached or passed the progress everywhere.
 """
 
 import math
@@ -31,19 +38,22 @@ from recservice.standing.validation import graphs_of
 
 _IDLE_S = 0.02
 _VALIDATE_EVERY_S = 2
+# These errors leave a query's progress where it is, so the query catches up once they end.
 _ERRORS_THAT_PAUSE = NotFoundError, InvalidInputError, UnavailableError
 
 
 class _RunningQuery:
-    """What the emitter keeps for one registration."""
+    """What the emitter keeps for one registration of a standing query."""
 
     def __init__(self, registered: Registered) -> None:
         self.registered, self.query = registered, registered.query
         self.graphs, self.pattern = graphs_of(self.query), pattern_of(self.query)
         self.subject = f"the input of {self.query.name}"
         self.validated_at: dict[Lease, float] = {}
+        """When the progress under each lease that is not up to date was last checked in the log."""
 
     def progress_in(self, lease: Lease) -> QueryProgress:
+        """This query's progress under the lease. Without any, it starts from its registration."""
         return lease.progress.get(self.registered.id) or QueryProgress(self.registered.start)
 
     def set_progress(self, lease: Lease, progress: QueryProgress) -> None:
@@ -51,7 +61,11 @@ class _RunningQuery:
 
 
 class Emitter:
-    """One thread runs it. Delivery is at least once: progress follows the delivery reports."""
+    """One thread calls `run`.
+
+    Delivery is at least once, because progress moves only after the log has acknowledged the
+    candidates.
+    """
 
     def __init__(
         self,
@@ -66,15 +80,17 @@ class Emitter:
         self._live_network, self._producer, self._problems = live_network, producer, problems
         self._running: dict[str, _RunningQuery] = {}
         self._graphs_at: dict[str, GraphAtPosition] = {}
+        """Each graph at the current position, which is just before the batch being evaluated."""
         self._item_indexes, self._matcher = ItemIndexCache(), Matcher()
-        # For one turn. After a failover, all queries need the same from the log.
+        # These three last for one pass of `run`. The caches pay off after a failover, when all
+        # queries need the same from the log.
         self._network: Network | None = None
         self._missed_cache: dict[str, Events] = {}
         self._translated_cache: dict[str, LogPosition] = {}
         self._closing, self._finished = threading.Event(), threading.Event()
 
     def run(self, leases: Leases) -> None:
-        """Until `close`, and then until the backlog is empty."""
+        """Evaluate batches until `close` has been called and the backlog is empty."""
         try:
             while (batch := self._backlog.take(_IDLE_S)) or not self._closing.is_set():
                 with leases.borrowed() as borrowed:
@@ -89,12 +105,13 @@ class Emitter:
             self._finished.set()
 
     def close(self, timeout_s: float) -> None:
-        """Call it once no more batches come."""
+        """Wait for `run` to finish the backlog. Call it once no more batches come."""
         self._closing.set()
         self._producer.give_up.set()
         self._finished.wait(timeout_s)
 
     def _sync_with_registry(self, leases: Sequence[Lease]) -> None:
+        """Start newly registered queries, and forget removed ones along with their progress."""
         known = {each.id: each for each in self._registry.known.values()}
         if known.keys() != self._running.keys():
             for id_ in self._running.keys() - known.keys():
@@ -104,11 +121,15 @@ class Emitter:
                         i: progress for i, progress in lease.progress.items() if i != id_
                     }
             self._running = {i: self._running.get(i) or _RunningQuery(known[i]) for i in known}
+        # With no queries left, free the indexes by item and the matcher's memory.
         if not known:
             self._item_indexes, self._matcher = ItemIndexCache(), Matcher()
 
     def _is_mapped(self, lease: Lease) -> bool:
-        """A partition that is dropped and assigned again at once may be away for a moment."""
+        """Whether the lease's partitions are mapped.
+
+        A partition that is dropped and at once assigned again may be unmapped for a moment.
+        """
         network = self._network
         return network is not None and network.snapshot.held.issuperset(self._partitions([lease]))
 
@@ -127,6 +148,7 @@ class Emitter:
     def _evaluate(
         self, running: _RunningQuery, leases: Sequence[Lease], batch: Batch | None
     ) -> None:
+        """Let one query catch up where it is behind, and then evaluate the batch for it."""
         if not running.registered.is_understood:
             raise NotFoundError("It was registered by a later release. Upgrade, or remove it.")
         if missing := set(running.graphs) - self._ingesters.keys():
@@ -145,9 +167,12 @@ class Emitter:
     def _match_batch(
         self, running: _RunningQuery, leases: Sequence[Lease], batch: Batch
     ) -> Iterable[Candidates]:
+        """The candidates that the batch fires, in chunks."""
         if not batch.size:
             return ()
         task, graph_index = self._task(running, leases), running.graphs.index(batch.graph)
+        # Use the follows as they were when the batch was read, so that a later follow fires
+        # nothing. They cannot be used if the snapshot has since been rolled back to before them.
         follows_then = batch.live_follows.get(running.query.context)
         if follows_then and follows_then.since_ms <= task.scope.context.as_of_ms:
             task = task._replace(scope=task.scope.with_changes(follows_then.changes))
@@ -158,11 +183,13 @@ class Emitter:
     def _catch_up(
         self, running: _RunningQuery, leases: Sequence[Lease], current: LogPositions
     ) -> None:
+        """For each of these leases that is not ahead, emit what it has missed up to `current`."""
         self._validate_progress(running, leases, current)
         behind = [
             lease for lease in leases if _is_at_or_before(running.progress_in(lease).marks, current)
         ]
-        while behind:  # Leases that come from one node have the same marks, and go together.
+        # Leases that come from one node have the same positions, and are evaluated together.
+        while behind:
             log_positions = running.progress_in(behind[0]).marks
             group = [lease for lease in behind if running.progress_in(lease).marks == log_positions]
             behind = [lease for lease in behind if lease not in group]
@@ -187,7 +214,11 @@ class Emitter:
     def _validate_progress(
         self, running: _RunningQuery, leases: Sequence[Lease], current: LogPositions
     ) -> None:
-        """Marks that are out of step may be of a log that is gone, and never be reached."""
+        """Correct the progress under these leases, if the log has lost the records it refers to.
+
+        Such progress might otherwise never be reached. It is checked on every pass while its topic
+        or leaders differ from the current ones, and otherwise every `_VALIDATE_EVERY_S`.
+        """
         now = time.monotonic()
         running.validated_at = {
             lease: running.validated_at.get(lease, -math.inf) for lease in leases
@@ -210,13 +241,17 @@ class Emitter:
     def _resume_position(
         self, graph: str, position: LogPosition, registered_at: LogPosition
     ) -> LogPosition:
-        """A mark that has to go back does not go back before the query's registration."""
+        """The position in the log as it is now, from which a query goes on.
+
+        If records were lost, the position moves back, but not to before the query's registration.
+        """
         translated = self._translated(graph, position)
         if not records_between(position.positions, translated.positions):
             return translated
         floor = self._translated(graph, registered_at).positions
         if not registered_at.epochs and registered_at.topic_id == translated.topic_id:
-            # Nothing tells where the cut was, but what was logged before the registration is old.
+            # Without leader epochs, nothing tells where the log was truncated. Take the offsets of
+            # the registration, up to the log's end, since what was logged before them is old.
             ends = self._ingesters[graph].last_end.positions
             floor = {p: min(at, ends.get(p, 0)) for p, at in registered_at.positions.items()}
         positions = {
@@ -239,10 +274,11 @@ class Emitter:
         event_count: int,
         log_positions: LogPositions,
     ) -> None:
+        """Deliver the candidates, then move each lease that is still valid to `log_positions`."""
         scope = self._scope(running)
 
         def drop_erased(chunk: Candidates) -> Candidates:
-            """A large fan-out, or an absent broker, may outlast an erasure."""
+            """Apply erasures that came during a large fan-out, or while a broker was absent."""
             erased = self._live_network.erasures.erased or scope.erased
             return (
                 chunk
@@ -284,7 +320,7 @@ def _is_up_to_date(running: _RunningQuery, lease: Lease, current: LogPositions) 
 
 
 def _is_comparable(position: LogPosition, other: LogPosition) -> bool:
-    """Whether both are of one topic under the same leaders, so that equal offsets mean the same."""
+    """Whether both are of one topic under the same leaders, so that offsets can be compared."""
     return (position.source, position.topic_id, position.epochs) == (
         other.source,
         other.topic_id,
@@ -293,6 +329,7 @@ def _is_comparable(position: LogPosition, other: LogPosition) -> bool:
 
 
 def _is_at_or_before(log_positions: LogPositions, current: LogPositions) -> bool:
+    """Whether no offset is past `current`, and all of them can be compared with it."""
     return all(
         _is_comparable(position, current[graph])
         and not records_between(position.positions, current[graph].positions)

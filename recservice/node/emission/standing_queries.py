@@ -23,7 +23,7 @@ _REMOVAL_WAIT_S = 2
 
 
 class StandingQueries:
-    """Any thread may call it. Deadlines are of `time.monotonic()`."""
+    """Any thread may call it. A deadline is a time of `time.monotonic()`."""
 
     def __init__(
         self,
@@ -38,8 +38,12 @@ class StandingQueries:
         self._registry: StandingRegistry = reconciler.registry
 
     def add(self, query: StandingQuery, replace: bool, deadline: float) -> AddStandingQueryResponse:
-        """`query` is normalized."""
+        """Register a normalized query, and block until it is active for every served partition.
+
+        A query that it replaces first gets to deliver the candidates of all events so far.
+        """
         changed = False
+        # Loop until the registry has this query. A write fails if another caller came first.
         while not (old := self._registry.read().get(query.name)) or old.query != query:
             if old and not replace:
                 raise AlreadyExistsError(
@@ -78,7 +82,10 @@ class StandingQueries:
     def _wait_for_progress(
         self, condition: Callable[[Progress], bool], deadline: float
     ) -> Collection[int]:
-        """For every partition that has a replica. Returns those for which time ran out."""
+        """Wait until the progress of every served partition meets the condition.
+
+        Returns the partitions whose progress still does not at the deadline.
+        """
         while True:
             progress = self._progress()
             pending = [
@@ -92,9 +99,11 @@ class StandingQueries:
                 raise UnavailableError("The server is stopping.")
 
     def _progress(self) -> dict[int, Progress]:
+        """The progress of all queries, by partition."""
         entries = self._coordinator.read(Folder.PROGRESS)
         saved = {int(name): progress_of(entry.value) for name, entry in entries.items()}
-        own = self._reconciler.leases.held.values()  # These are a moment newer.
+        # This node's own leases have progress that is a moment newer than what was saved.
+        own = self._reconciler.leases.held.values()
         return saved | {lease.partition: lease.progress for lease in own if lease.is_valid()}
 
     def get(self, name: str) -> Registration:
@@ -121,7 +130,8 @@ class StandingQueries:
     def remove(self, name: str, deadline: float) -> None:
         while not self._registry.remove(old := self._registry.get(name)):
             pass
-        with suppress(UnavailableError):  # It is gone. This only gives the nodes time to hear.
+        # The query is already removed. This wait only gives the nodes time to hear of that.
+        with suppress(UnavailableError):
             deadline = min(deadline, time.monotonic() + _REMOVAL_WAIT_S)
             self._wait_for_progress(lambda progress: old.id not in progress, deadline)
 
@@ -131,6 +141,7 @@ def _progress_of_query(registered: Registered, progress: Progress) -> QueryProgr
 
 
 def _lag(progress: QueryProgress, ends: LogPositions) -> int:
+    """How many offsets the progress is behind the ends, summed over the query's graphs."""
     return sum(
         records_between(ends[graph].positions, progress.marks[graph].positions)
         for graph in progress.marks.keys() & ends.keys()

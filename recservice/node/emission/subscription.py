@@ -27,18 +27,18 @@ from recservice.v1.standing_pb2 import Candidate, SubscribeRequest, SubscribeRes
 from recservice.v1.status_pb2 import Gap
 
 CURSOR_VERSION = 2
-"""Version 1 has no leader epochs. It is still written where the log has none."""
+"""Version 2 adds leader epochs. Version 1 is still written if the log has no epochs."""
 
 _RECORDS_PER_RESPONSE = 500
 _POLL_S = 0.2
 _LOOKUP_EVERY_S = 1
 
 _Batches = Generator[tuple[Records, Bookmark], None, None]
-"""Records, of which there may be none, and the place just after them."""
+"""Batches of records, which may be empty, each with the position just after it."""
 
 
 class Subscribed(NamedTuple):
-    """What a node or a proxy lends to a subscription."""
+    """What a subscription needs from the node or the proxy that serves it."""
 
     log: Log
     registry: StandingRegistry
@@ -50,7 +50,10 @@ class Subscribed(NamedTuple):
 def subscribe(
     resources: Subscribed, request: SubscribeRequest, is_wanted: Callable[[], bool]
 ) -> Iterator[SubscribeResponse]:
-    """It keeps no state but the cursor, and reads only as fast as the caller does."""
+    """Stream a query's candidates. The first response has only the cursor of the start.
+
+    All state is in the cursor, and the log is read only as fast as the caller takes responses.
+    """
 
     log, registry, erasures, graphs, closing_down = resources
 
@@ -58,10 +61,13 @@ def subscribe(
         return registry.known.get(request.name) or registry.get(request.name)
 
     def visible_candidates(records: Records) -> list[Candidate]:
+        """This query's candidates among the records, without what has been erased since."""
         found = list(map(_parse_candidate, texts_to_list(records.values)))
         erased = erasures.current()
         item_kinds = {find("graph", graphs, registered().query.trigger.graph).of_accounts}
-        if np.any(records.logged_ms < registered().registered_ms):  # Of a query that it replaced.
+        # Older records are of a query that this one replaced, which may have used any graph. So
+        # their items may or may not be accounts, and erasures are applied both ways.
+        if np.any(records.logged_ms < registered().registered_ms):
             item_kinds |= {topic.of_accounts for topic in graphs.values()}
         found = [each for each in found if each.query == request.name]
         for of_accounts in item_kinds:
@@ -95,6 +101,7 @@ def subscribe(
 
 
 def _read_to_end(log: Log, topic: str, start: Bookmark) -> _Batches:
+    """Read up to the end that is readable now."""
     end = log.end(topic)
     gaps = lost_since(log, topic, start, end)
     positions, until = rewound(start.positions, gaps), log.readable_ends(topic)
@@ -105,7 +112,7 @@ def _read_to_end(log: Log, topic: str, start: Bookmark) -> _Batches:
 
 
 def _read_forever(log: Log, topic: str, start: Bookmark) -> _Batches:
-    """It goes on through a broker's failure, and reads the partitions that are added."""
+    """Follow the topic. It goes on through a broker's failure, and reads added partitions too."""
     with closing(ResumingReader(log, topic, start, frugal=True)) as reader:
         next_lookup_at = 0.0
         while not reader.fault:
@@ -124,7 +131,7 @@ def _read_forever(log: Log, topic: str, start: Bookmark) -> _Batches:
 
 
 def _parse_candidate(value: bytes) -> Candidate:
-    """Empty for a record that someone else has put on the topic."""
+    """Parse JSON or protobuf. A record that is neither gives an empty candidate, of no query."""
     with suppress(DecodeError, json_format.ParseError, UnicodeError):
         if value.startswith(b"{"):
             return json_format.Parse(value, Candidate(), ignore_unknown_fields=True)
@@ -133,6 +140,7 @@ def _parse_candidate(value: bytes) -> Candidate:
 
 
 def _encode_cursor(source: str, bookmark: Bookmark) -> str:
+    """Base64 of a JSON list: the version, a hash of the topic, the offsets and any epochs."""
     topic = xxhash.xxh32_hexdigest(f"{source} {bookmark.topic_id}".strip().encode())
     fields = [1, topic, sorted(bookmark.positions.items())]
     if bookmark.epochs:
@@ -141,6 +149,7 @@ def _encode_cursor(source: str, bookmark: Bookmark) -> str:
 
 
 def _decode_cursor(cursor: str, source: str, topic_id: str) -> Bookmark:
+    """The cursor's position. It must encode back to the same text, which checks its topic too."""
     version = None
     with suppress(ValueError, TypeError, LookupError, OverflowError, RecursionError):
         version, *fields = json.loads(base64.urlsafe_b64decode(cursor))

@@ -1,4 +1,4 @@
-"""Showing the alarms that a feed's records have raised, for as long as each matters."""
+"""Showing the alarms that decoding has raised as problems, for as long as each affects answers."""
 
 from collections.abc import Iterable
 
@@ -7,7 +7,7 @@ from recservice.node.problems import Problems
 
 
 class Alarms:
-    """For the feed's reading thread. It keeps the latest alarm of each kind."""
+    """Keeps the latest alarm of each kind. Only the ingester's reading thread may use it."""
 
     def __init__(self, subject: str, problems: Problems) -> None:
         self._subject, self._problems = subject, problems
@@ -19,7 +19,7 @@ class Alarms:
                 self._latest[alarm.kind] = alarm
 
     def show(self, since_ms: int) -> None:
-        """What happened before this moment no longer affects answers."""
+        """Report the alarms from this moment on, and clear earlier ones, which no longer matter."""
         for kind, alarm in self._latest.items():
             subject = f"{kind} in {self._subject}"
             self._problems.report_if(alarm.time_ms >= since_ms, subject, alarm.message)

@@ -1,4 +1,4 @@
-"""The batches that the graphs have taken in, and standing queries have yet to see."""
+"""The queue of batches that the graphs have applied, and standing queries have yet to evaluate."""
 
 import threading
 from collections import deque
@@ -10,14 +10,14 @@ from recservice.graphs.realtime.segment import Positions
 from recservice.graphs.realtime.view import GraphView
 from recservice.node.ingest.live_network import FollowsByContext
 
-# Each batch holds on to its graph as it was, so these bound memory.
+# Each batch keeps its view of the graph alive, so these limits bound memory.
 _MAX_BATCHES = 500
 _MAX_EVENTS = 200_000
 _MAX_MERGED_EVENTS = 20_000
 
 
 class GraphAtPosition(NamedTuple):
-    """A graph, and the stretch of its log that it holds."""
+    """A graph at one moment, and the range of its topic that it then held."""
 
     view: GraphView
     start: Positions
@@ -25,13 +25,22 @@ class GraphAtPosition(NamedTuple):
 
 
 class Batch(NamedTuple):
+    """Events that were added to a graph, with the graph as it was just after them.
+
+    A batch may have no events, if only the graph's segments or its position changed.
+    """
+
     graph: str
     events: list[Events]
     after: GraphAtPosition
     only_adds: bool
-    """It only added events. What was dropped after it must not count for later ones."""
+    """Whether the graph dropped no segment along with this batch.
+
+    If it did drop one, later batches are not merged into this batch, because the dropped events
+    must not count for them.
+    """
     live_follows: FollowsByContext
-    """The live follows when it came."""
+    """The live follows at the time when the batch was read."""
 
     @property
     def size(self) -> int:
@@ -39,7 +48,10 @@ class Batch(NamedTuple):
 
 
 class Backlog:
-    """One order for all graphs' batches. A full backlog holds their readers back."""
+    """One queue for the batches of all graphs. Their ingesters put, and the emitter takes.
+
+    Nothing is ever dropped: while the queue is full, the ingesters block in `wait_for_room`.
+    """
 
     def __init__(self, stopping: threading.Event) -> None:
         self._stopping = stopping
@@ -71,7 +83,11 @@ class Backlog:
                 self._changed.wait(0.1)
 
     def take(self, timeout_s: float) -> Batch | None:
-        """Consecutive batches of one graph come as one, which costs less to evaluate."""
+        """The next batch, or None if none comes in time.
+
+        Consecutive batches of one graph with the same live follows are merged, since one large
+        batch costs less to evaluate.
+        """
         with self._changed:
             if not self._changed.wait_for(lambda: self._batches, timeout_s):
                 return None

@@ -1,4 +1,4 @@
-"""When a graph is saved, and its log trimmed."""
+"""Deciding when to save a graph, and trimming its topic afterwards."""
 
 import time
 from collections.abc import Callable
@@ -10,11 +10,12 @@ from recservice.graphs.realtime.segment import Positions
 from recservice.log.base import Bookmark
 from recservice.node.problems import Problems
 
-_EVERY_S = 300  # On a quiet topic, an open segment can outlive Kafka's retention.
+# The open segment is saved this often, since on a quiet topic it can outlive Kafka's retention.
+_EVERY_S = 300
 
 
 class Checkpointer:
-    """The graph's writer offers each state, and another thread saves some of them."""
+    """The graph's writer offers every state. Another thread calls `save`, which saves some."""
 
     def __init__(
         self,
@@ -34,7 +35,11 @@ class Checkpointer:
         self._offered = state, bookmark
 
     def save(self, stopping: bool = False) -> None:
-        """At once after a seal, a drop or a gap. Mere growth can wait, since the log has it."""
+        """Save the latest state, if a segment was sealed or dropped, or after a gap or an election.
+
+        If the open segment has only grown, that waits for `_EVERY_S` or a stop, since the log still
+        has those events.
+        """
         if self._offered is None:
             return
         state, (topic_id, _, epochs) = self._offered

@@ -1,4 +1,4 @@
-"""What has been erased, kept up with the topic of erasures."""
+"""The ingester of erasures, which keeps the sets of erased users and items up to date."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -19,6 +19,12 @@ _MAX_WAIT_S = 30
 
 
 class ErasureIngester(ReplayingIngester):
+    """Reads the whole topic at each start. `on_change` is called whenever `erased` is replaced.
+
+    With a data folder, it saves the number of erasures, so that the next start can tell if the log
+    has lost some.
+    """
+
     _staged: Erased
 
     def __init__(
@@ -32,13 +38,17 @@ class ErasureIngester(ReplayingIngester):
         self._decode, self._on_change = stream.decoder, on_change
         self._count_file, self._saved_count = self._folder and self._folder / "tally.json", 0
         self.erased: Erased | None = None
+        """What has been erased. None until the topic has been read to its end."""
 
     @property
     def caught_up(self) -> bool:
         return self.erased is not None
 
     def current(self) -> Erased:
-        """With all that was logged before the call."""
+        """Block until every erasure logged before the call has been read, and return them all.
+
+        Raises UnavailableError if that takes too long.
+        """
         deadline = time.monotonic() + _MAX_WAIT_S
         while self.erased is None:
             if self._workers.stopping.wait(POLL_S / 10) or time.monotonic() > deadline:
@@ -93,7 +103,7 @@ class ErasureIngester(ReplayingIngester):
         return True
 
     def _check_and_save_count(self, count: int) -> None:
-        """So that the next start can tell if the log has fewer."""
+        """Show a problem if there are fewer erasures than were saved, and save a higher count."""
         self._problems.report_if(
             count < self._saved_count,
             "missing erasures",

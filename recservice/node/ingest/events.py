@@ -1,4 +1,4 @@
-"""One real-time graph, kept up with its topic and saved as it goes."""
+"""The ingester of one real-time graph: it adds its topic's events, and saves the graph."""
 
 import logging
 from collections import deque
@@ -42,7 +42,10 @@ logger = logging.getLogger(__name__)
 
 
 class GraphIngester(Ingester):
-    """A third thread saves the graph."""
+    """The only writer of `graph`. It also hands each batch to standing queries, through `Backlog`.
+
+    Besides the two threads of every ingester, a third saves checkpoints.
+    """
 
     def __init__(
         self,
@@ -63,7 +66,9 @@ class GraphIngester(Ingester):
         self._batch_records = MAPPED_BATCH_RECORDS if self._decoder.mapping else BATCH_RECORDS
         self._checkpointer: Checkpointer | None = None
         self._submitted: tuple[GraphState, Bookmark] | None = None
+        """What was last handed to the checkpointer and the backlog. None until the first time."""
         self._window_search: WindowSearch | None = None
+        """Set while a graph with no checkpoint is still looking for where to start in the log."""
         self._ends_at_start = Positions()
         self._new_events: Events | None = None
         self._ahead_until_ms = 0
@@ -71,23 +76,31 @@ class GraphIngester(Ingester):
         self._item_indexes = ItemIndexCache(graph_settings.reservoir)
         self._indexes_items = graph_settings.item_side
         self._changed_items: deque[I64] | None = None
+        """The item keys of each batch, for `take_changed_items`. None until its first call."""
         self._trimmer.claim(self.topic, self.subject)
-        if stream.shares_topic_of:  # That context's ingester may start later, with a snapshot.
+        # Claim the topic for the context too: its ingester may start later, with a snapshot.
+        if stream.shares_topic_of:
             self._trimmer.claim(self.topic, stream.shares_topic_of)
 
     @property
     def caught_up(self) -> bool:
-        """An open transaction puts the log's end out of reach. All that is readable will do."""
+        """Whether the graph is filled, and is fresh or has read all that is readable.
+
+        The latter is enough because an open transaction puts the log's end out of reach.
+        """
         at_end = self.fresh_ms > now_ms() - CAUGHT_UP_MS or self._reader.reached_end
         return self._submitted is not None and at_end
 
     def item_indexed(self, view: GraphView) -> ItemIndexedView:
-        """For walks, on any thread. From the first on, the feed indexes events as they come."""
+        """The view with its index by item, which walks need. Any thread may call it.
+
+        From the first call on, the reading thread indexes events as they come.
+        """
         self._indexes_items = True
         return self._item_indexes.view([view])
 
     def take_changed_items(self) -> I64:
-        """For one other thread: the keys in the events that have come since its last call."""
+        """The item keys of the events since the last call. Only one thread may call it."""
         if self._changed_items is None:
             self._changed_items = deque()
         batches = self._changed_items
@@ -121,8 +134,8 @@ class GraphIngester(Ingester):
         self._read_from(Bookmark(topic_id, self.graph.state.end, epochs))
 
     def _ingest_next(self) -> None:
-        # The first turn only connects. So standing queries get the graph as it was restored,
-        # which is where they may have stopped.
+        # The first call only connects, and reads nothing. So standing queries first get the graph
+        # just as it was restored, which is where their progress may stand.
         self._new_events = None
         count = self._read_batch(
             min(self.graph.room, self._batch_records), POLL_S, self._apply_records
@@ -152,7 +165,10 @@ class GraphIngester(Ingester):
         return decoded.reasons
 
     def _report_record_ahead(self, records: Records, time_ms: int) -> None:
-        """Decoding has let the event pass, so its record's own timestamp is as far ahead."""
+        """Show a problem for an event that is dated more than `max_skew` ahead of our clock.
+
+        The decoder accepted the event, so the timestamp of its record must be ahead as well.
+        """
         self._ahead_until_ms = max(self._ahead_until_ms, time_ms - self._skew_ms)
         partition, offset = records.partition_and_offset(int(records.logged_ms.argmax()))
         self._problems.report(
@@ -170,7 +186,10 @@ class GraphIngester(Ingester):
             self._problems.clear(f"clocks of {self.subject}")
 
     def _is_still_filling(self) -> bool:
-        """A new graph is not saved or shown until it is known to reach back far enough."""
+        """Whether a new graph may not yet reach back far enough. Till then it is not saved or used.
+
+        If the topic has been read and gave too few events, this starts over from an earlier offset.
+        """
         if self._window_search is None:
             return False
         state, bookmark = self.graph.state, self._reader.bookmark
@@ -182,7 +201,7 @@ class GraphIngester(Ingester):
         return True
 
     def _submit(self, events: Events | None) -> None:
-        """Hand what has changed to the saver and to the standing queries."""
+        """Hand the graph to the checkpointer and the standing queries, if anything has changed."""
         state, bookmark = self.graph.state, self._reader.bookmark
         if (state, bookmark) != self._submitted and self._checkpointer:
             self._checkpointer.offer(state, bookmark)
@@ -194,6 +213,7 @@ class GraphIngester(Ingester):
             self._submitted = state, bookmark
 
     def _handle_gap(self, gap: Gap) -> None:
+        """Move the horizon past the lost events, and keep saved offsets from lying past the gap."""
         logged_ms = now_ms()
         with suppress(UnavailableError):
             logged_ms = gap_end_ms(self._log, self.topic, gap, logged_ms)
@@ -201,7 +221,12 @@ class GraphIngester(Ingester):
         self.graph.rewind(gap.partition, gap.resumed_offset)
 
     def position_in_current_log(self, saved: LogPosition) -> LogPosition:
-        """What a saved mark stands for now, if the log was changed, made anew or cut since."""
+        """Translate a standing query's saved position into the log as it is now.
+
+        If the topic was truncated or made anew since, the position goes back to where records were
+        lost. If it is of another topic or log, the result is where this topic ended when the node
+        started.
+        """
         end = self.look_up_end()
         if saved.source != self._source:
             logger.warning("Standing queries start at the end of %s, which is new.", self._source)
@@ -212,7 +237,11 @@ class GraphIngester(Ingester):
     def read_again(
         self, start: Positions, graph_at: GraphAtPosition, check: Callable[[], None]
     ) -> Events:
-        """The events from `start` that the graph had then. What it no longer had is a gap."""
+        """Read the events from `start` up to `graph_at.end` from the log, for standing queries.
+
+        Events that the graph had already dropped, or that the log has lost, are reported as gaps.
+        `check` is called for each batch, and may raise to end the reading.
+        """
         ends = graph_at.end.positions
         retained_from = {p: max(start.get(p, 0), graph_at.start.get(p, 0)) for p in ends}
         gaps = [

@@ -1,4 +1,9 @@
-"""The live follows of one context, kept up with its topic."""
+"""The ingester of one context's live follows: the follows and unfollows since its snapshot.
+
+Which follows are needed depends on the snapshot. When a version with a later `as_of` is served, the
+follows that it covers are dropped. For an earlier one, as in a rollback, the topic is replayed from
+that moment, and queries keep the old follows until the replay ends.
+"""
 
 import logging
 import threading
@@ -28,28 +33,37 @@ logger = logging.getLogger(__name__)
 
 
 class ContextTimes(NamedTuple):
-    """What the changes are to lie over."""
+    """The times of a context in one snapshot version, which decide what live follows it needs."""
 
     as_of_ms: int
+    """The moment that the context describes. Follows dated from then on count."""
     built_ms: int = INT64_MAX
+    """When the context was built. A follow logged later but dated before `as_of_ms` is too old."""
 
 
 NOT_NEEDED = ContextTimes(INT64_MAX)
+"""Stands for a context that a version does not have, so that no follow is needed."""
 
 
 class FollowsSince(NamedTuple):
+    """A context's live follows from one moment on. Immutable."""
+
     changes: LiveFollows
     since_ms: int
-    """They will do for any context that describes this moment or a later one."""
+    """The follows are enough for a snapshot that describes this moment, or a later one."""
 
 
 class FollowCallbacks(NamedTuple):
+    """What a `FollowIngester` calls in the `LiveNetwork` that owns it."""
+
     on_change: Callable[[], None]
     oldest_as_of_ms: Callable[[str], int]
-    """Of a context, in any version that could be rolled back to."""
+    """Gives a context's earliest `as_of_ms` among the versions that could be rolled back to."""
 
 
 class FollowIngester(ReplayingIngester):
+    """Holds at most about `max_changes` follows. At that bound it is full, and stops reading."""
+
     def __init__(
         self, name: str, settings: Settings, resources: IngestResources, callbacks: FollowCallbacks
     ) -> None:
@@ -61,15 +75,20 @@ class FollowIngester(ReplayingIngester):
         self._remedy = (
             f"Build a snapshot with a later --as-of, or raise contexts.{name}.max_changes."
         )
+        # Any thread may set `_wanted`. The reading thread then brings `_staged_for` in line.
         self._wanted = self._staged_for = NOT_NEEDED
         self._staged, self._too_old = LiveFollows(), 0
         self._last_history_check = NOT_NEEDED, 0.0
         self._wanted_lock = threading.Lock()
         self.visible: FollowsSince | None = None
+        """The follows that queries may use. None until the first replay has ended."""
         self._trimmer.claim(self.topic, self.subject)
 
     def want(self, times: ContextTimes) -> bool:
-        """Whether `visible` will do for it. If so, it goes on doing until the next call."""
+        """Ask for the follows that these times need, and return whether `visible` has them now.
+
+        If it does, it goes on having them until the next call.
+        """
         with self._wanted_lock:
             self._wanted = times
             return self.visible is not None and self.visible.since_ms <= times.as_of_ms
@@ -84,7 +103,7 @@ class FollowIngester(ReplayingIngester):
 
     @property
     def fresh_ms(self) -> int:
-        """Every replica is as full as this one, so that is no reason to avoid it."""
+        """A full ingester counts as fresh: every replica is as full, so none would do better."""
         return now_ms() if self._is_full else super().fresh_ms
 
     def _restore(self) -> None:
@@ -96,7 +115,10 @@ class FollowIngester(ReplayingIngester):
         self._staged_for, self._staged, self._too_old = times, LiveFollows(), 0
 
     def _start_for(self, as_of_ms: int) -> Positions:
-        """What was logged more than the skew before a moment is dated before it."""
+        """The offsets from which to read, to get every follow dated from this moment on.
+
+        A record that was logged more than `max_skew` before the moment is also dated before it.
+        """
         starts, cut_ms = self._log.starts(self.topic), as_of_ms - self._skew_ms
         if cut_ms <= 0 or starts == self._log.ends(self.topic):
             return starts
@@ -113,7 +135,7 @@ class FollowIngester(ReplayingIngester):
         self._update_problems()
 
     def _room(self) -> int:
-        """In records. One that has a list may overshoot the bound by its length."""
+        """How many records to read next. A record with a list may overshoot by its length."""
         room, mapping = max(self._max_changes - self._staged.count, 0), self._decoder.mapping
         if mapping and EACH in (mapping.influencer or ""):
             room = -(-room // MAX_ITEMS)
@@ -132,6 +154,7 @@ class FollowIngester(ReplayingIngester):
     def _make_visible(self) -> bool:
         latest = FollowsSince(self._staged, self._staged_for.as_of_ms)
         with self._wanted_lock:
+            # If an earlier moment was asked for meanwhile, the next batch starts a replay.
             if latest.since_ms > self._wanted.as_of_ms:
                 return False
             has_changed, self.visible = latest != self.visible, latest
@@ -165,11 +188,15 @@ class FollowIngester(ReplayingIngester):
         if self._staged_for != times or time.monotonic() > checked_at + _CHECK_HISTORY_EVERY_S:
             self._check_history(times := self._staged_for)
             self._last_history_check = times, time.monotonic()
+        # The check for a stall is left out while the ingester is full or replaying.
         if not self._is_full and self._replay_end is None:
             super()._check_topic()
 
     def _check_history(self, times: ContextTimes) -> None:
-        """Does the log reach back as far as a restart needs? What no version needs may go."""
+        """Show a problem if the topic may not reach back as far as a restart would need.
+
+        It also lets the embedded log delete the records that no kept version needs.
+        """
         starts, needed = self._log.starts(self.topic), self._start_for(times.as_of_ms)
         since = f"to {format_time(times.as_of_ms)}" if 0 < times.as_of_ms < INT64_MAX else "whole"
         self._problems.report_if(
@@ -180,7 +207,7 @@ class FollowIngester(ReplayingIngester):
         )
         if not self._log.is_shared:
             oldest_ms = min(self._callbacks.oldest_as_of_ms(self.name), times.as_of_ms)
-            # One record more stays, which shows that nothing after it is missing.
+            # Keep one record more, which proves to the check above that nothing needed is gone.
             before = min(self._start_for(oldest_ms)[0], self._positions.get(0, 0)) - 1
             self._trimmer.release(self.topic, self.subject, {0: before})
 

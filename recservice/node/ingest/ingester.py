@@ -1,4 +1,7 @@
-"""What all feeds share: a reader of one topic, how fresh it is, its gaps and its bad records."""
+"""The base class of ingesters: it reads one topic, and tracks freshness, gaps and bad records.
+
+A subclass decides where to start reading, and what to do with the records.
+"""
 
 import logging
 import sqlite3
@@ -31,13 +34,17 @@ from recservice.settings.streams import Stream
 from recservice.times import now_ms, timestamp
 
 BATCH_RECORDS = 65_536
-MAPPED_BATCH_RECORDS = 4096  # Each may be a thousand events.
+# A mapping may turn each record into a thousand events, so these batches are smaller.
+MAPPED_BATCH_RECORDS = 4096
 POLL_S = 0.1
 CAUGHT_UP_MS = 3000
+"""An ingester is fresh if it has all that was logged this long ago."""
 
 _SMALL_BATCH = 2000
-# Only Kafka's records are expected to be visible within 10 ms. A caller of Publish can wait.
+# The pause after a small batch. Only Kafka's records are expected to be visible within 10 ms. The
+# embedded log's come through Publish, whose caller can ask to wait, which ends the pause.
 _KAFKA_LINGER_S, _EMBEDDED_LINGER_S = 0.004, 0.02
+# An ingester is cut off if no look-up of the topic's end has been answered for this long.
 _CUT_OFF_S = 2.5
 _RETRY_S = 0.5
 _LOOKUP_EVERY_S = 0.5
@@ -48,7 +55,7 @@ logger = logging.getLogger(__name__)
 
 
 class IngestResources(NamedTuple):
-    """Among the feeds of one process."""
+    """What all the ingesters of one process share."""
 
     log: Log
     problems: Problems
@@ -57,7 +64,10 @@ class IngestResources(NamedTuple):
 
 
 class Ingester(ABC):
-    """One thread reads the topic, and another watches its end. Any thread may call the rest."""
+    """One thread reads the topic, and a second looks up its end offsets twice a second.
+
+    Any thread may call the public methods.
+    """
 
     def __init__(self, stream: Stream[Any], data: Path | None, resources: IngestResources) -> None:
         """`data` is the data folder. Without one, bad records are only kept in memory."""
@@ -67,34 +77,44 @@ class Ingester(ABC):
         self._next_warning = 0.0
         self._reader = ResumingReader(self._log, self.topic, Bookmark("", {}, {}))
         self._unapplied: Records | None = None
+        """A batch that has been fetched, but not yet applied without an error."""
         self._source = ""
+        """The label that names the topic and its log. It is empty until the topic is open."""
         self._alarms = Alarms(self.subject, self._problems)
         self._is_started = False
         self._lookup_wanted = threading.Event()
         self.bad_records = BadRecordStore(self._folder)
         self.freshness = Freshness()
         self._all_readable_ms = 0
-        """When it last stood at an open transaction, with all that could be read."""
+        """The last time at which the reader was short of the end, yet had all that was readable.
+
+        That happens behind an open transaction.
+        """
 
     @abstractmethod
     def _restore(self) -> None:
-        """Find out where to begin. The topic is open."""
+        """Load any saved state, and choose where to start reading. The topic is already open."""
 
     @abstractmethod
     def _ingest_next(self) -> None:
-        """Take in a batch, or wait a moment for one."""
+        """Read and apply one batch, or wait a moment for one. The reading thread loops on this."""
 
     @abstractmethod
     def _handle_gap(self, gap: Gap) -> None:
-        """Reading goes on after this gap."""
+        """React to records that the log has lost. Reading goes on after the gap."""
 
     @property
     @abstractmethod
-    def caught_up(self) -> bool: ...
+    def caught_up(self) -> bool:
+        """Whether enough has been read for the node to begin answering."""
 
     @property
     def fresh_ms(self) -> int:
-        """What the node's health rests on. An open transaction holds back every replica alike."""
+        """The freshness by which the node's health is judged.
+
+        Unlike `freshness.as_of_ms`, it moves on behind an open transaction, because that holds back
+        every replica alike.
+        """
         return max(self.freshness.as_of_ms or 0, self._all_readable_ms)
 
     @property
@@ -104,11 +124,11 @@ class Ingester(ABC):
         return Health.FRESH if self.fresh_ms > now_ms() - CAUGHT_UP_MS else Health.BEHIND
 
     def start(self) -> None:
-        """It reads until the workers stop."""
+        """Start the reading thread, which runs until the workers stop."""
         self._workers.start(f"read {self.subject}", self._run)
 
     def close(self) -> None:
-        """After the workers have stopped."""
+        """Call it after the workers have stopped."""
         self.bad_records.close()
 
     def _run(self) -> None:
@@ -127,9 +147,11 @@ class Ingester(ABC):
                         self._is_started = True
                     self._ingest_next()
                     continue
+                # This is reached only if the log was unavailable.
                 self._workers.stopping.wait(_RETRY_S)
         finally:
-            self._lookup_wanted.set()  # So that the watching thread stops at once too.
+            # Wake the monitoring thread, so that it stops at once too.
+            self._lookup_wanted.set()
             self._reader.close()
 
     def _read_from(self, start: Bookmark) -> None:
@@ -139,9 +161,10 @@ class Ingester(ABC):
     def _read_batch(
         self, limit: int, timeout_s: float, apply_records: Callable[[Records], Mapping[int, str]]
     ) -> int:
-        """Hand the next records to `apply_records`, which returns the reasons for the bad ones.
+        """Pass the next records to `apply_records`, and return how many there were.
 
-        If that raises, as when a schema registry is away, the next call hands it the same records.
+        `apply_records` returns the reason for each bad record, by its index. If it raises, as when
+        a schema registry is down, the next call passes it the same records.
         """
         records = self._unapplied = self._unapplied or self._fetch(limit, timeout_s)
         reasons = apply_records(records) if len(records.logged_ms) else {}
@@ -150,6 +173,7 @@ class Ingester(ABC):
         return len(records.logged_ms)
 
     def _fetch(self, limit: int, timeout_s: float) -> Records:
+        """The next records. If the topic's leaders have changed, it only reconnects instead."""
         reader = self._reader
         if reader.needs_connecting(self.freshness.end):
             return reader.connect(self.look_up_end().bookmark)
@@ -158,12 +182,16 @@ class Ingester(ABC):
         return records
 
     def _record_progress(self) -> None:
+        """Call it once queries can see all that has been read."""
         self.freshness.record_progress(
             self._reader.bookmark.positions, self._reader.checked_against
         )
 
     def _linger_after(self, count: int, room: int) -> None:
-        """A batch costs about the same however small it is, and takes the GIL from queries."""
+        """Pause after a small batch, so that the next is larger, unless there is a backlog.
+
+        A batch costs about the same however small it is, and takes the GIL from queries.
+        """
         if 0 < count < min(room, _SMALL_BATCH) and self.freshness.lag < _SMALL_BATCH:
             self.freshness.linger(_KAFKA_LINGER_S if self._log.is_shared else _EMBEDDED_LINGER_S)
 
@@ -186,7 +214,11 @@ class Ingester(ABC):
             self.bad_records.add(records, reasons)
 
     def _monitor_log(self) -> None:
-        """Callers who wait together share a look-up, and none blocks on an absent broker."""
+        """Look up the topic's end periodically, and at once when a caller starts to wait.
+
+        Doing it in this thread lets callers who wait together share one look-up, and keeps them
+        from blocking on an absent broker.
+        """
         while not self._workers.stopping.is_set():
             self._lookup_wanted.clear()
             self._monitor_once()
@@ -196,9 +228,11 @@ class Ingester(ABC):
         with self._problems.noting(f"log of {self.subject}", UnavailableError):
             try:
                 self.look_up_end()
-            except MissingTopicError:  # It was deleted. The reader reports the gap.
+            except MissingTopicError:
+                # The topic was deleted, so create it again. The reader will report the gap.
                 self._log.open_topic(self.topic, self.stream.policy)
                 self.look_up_end()
+            # If a partition does not move, see whether an open transaction is all that stops it.
             if self.freshness.stalled(_LOOKUP_EVERY_S):
                 asked_ms, readable = now_ms(), self._log.readable_ends(self.topic)
                 if not records_between(readable, self.freshness.positions):
@@ -206,11 +240,12 @@ class Ingester(ABC):
             self._check_topic()
 
     def _check_topic(self) -> None:
+        """Raise UnavailableError if a partition has stalled, and nothing else explains that."""
         stalled, ends = self.freshness.stalled(_STALL_S), self.freshness.ends
         unread = records_between(
             {partition: ends.get(partition, 0) for partition in stalled}, stalled
         )
-        # While a long backlog is being read, one partition may wait that long for its turn.
+        # While a long backlog is read from other partitions, one partition may wait that long.
         has_other_work = self.freshness.lag - unread > BATCH_RECORDS
         if stalled and not (has_other_work or self._unapplied or self._reader.fault):
             cause = self._log.why_stalled(self.topic, stalled)
@@ -219,16 +254,22 @@ class Ingester(ABC):
             )
 
     def look_up_end(self) -> LogPosition:
+        """Ask the log where the topic ends now, and record the answer in `freshness`."""
         return LogPosition(
             self._source, *self.freshness.run_lookup(lambda: self._log.end(self.topic))
         )
 
     @property
     def last_end(self) -> LogPosition:
+        """Where the topic ended at the latest look-up. It does not ask the log."""
         return LogPosition(self._source, *(self.freshness.end or Bookmark("", {}, {})))
 
     def wait_for_end(self, timeout_s: float) -> None:
-        """Until queries see all that was logged before the call, even if a leader changes."""
+        """Block until queries see all that was logged before the call, even if a leader changes.
+
+        When it gives up, it raises UnavailableError if the log does not answer, and otherwise
+        DeadlineError.
+        """
         called_at = time.monotonic()
         self._lookup_wanted.set()
         while True:
@@ -241,7 +282,7 @@ class Ingester(ABC):
                 raise error_class(f"The records are durable, but {reason}")
 
     def _reason_to_give_up(self, is_overdue: bool) -> str:
-        """Why a wait has to end now, if it does."""
+        """Why a wait has to fail now. Empty if it can go on."""
         if not (is_overdue or self._workers.stopping.is_set()):
             return ""
         behind = f"the reader of {self.subject} is still {self.freshness.lag:,} behind its log."
@@ -250,7 +291,11 @@ class Ingester(ABC):
         return " ".join([behind, *self._problems.about(self.subject)])
 
     def _status_fields(self) -> dict[str, Any]:
-        """Take them before the figures that they vouch for."""
+        """The fields that every ingester's status has.
+
+        Call it before reading the other figures, so that they include all that `fresh_as_of`
+        promises.
+        """
         return {
             "topic": self.topic,
             "fresh_as_of": timestamp(self.freshness.as_of_ms),

@@ -1,4 +1,4 @@
-"""Keeping every graph's item vectors up with its events, under every model that is in use."""
+"""Keeping each graph's item vectors up to date, under every model of communities that is in use."""
 
 import threading
 import time
@@ -24,18 +24,24 @@ from recservice.node.workers import Workers
 from recservice.settings.schema import Settings
 
 _PAUSE_S = 0.1
-_REST_FACTOR = 3  # After a turn it rests so many times as long, which leaves the cores to queries.
+# After an update, the thread rests this many times as long, which leaves the cores to queries.
+_REST_FACTOR = 3
 _MAX_REST_S = 1
 
 
 class VectorsWithFreshness(NamedTuple):
+    """A graph's item vectors, which include every event that was logged before `fresh_ms`."""
+
     vectors: ItemVectors
     fresh_ms: int | None
 
 
 @dataclass
 class _Build:
-    """Another thread sets `vectors`. `keys` are those of the events since it began."""
+    """The first computation of a graph's vectors under a model, which has a thread of its own.
+
+    That thread sets `vectors`. Meanwhile `keys` collects the items that get new events.
+    """
 
     vectors: ItemVectors | None = None
     keys: list[I64] = field(default_factory=list)
@@ -45,9 +51,11 @@ class _Build:
 
 
 class ItemVectorUpdater:
-    """One thread runs it, in turns. Any thread may call the rest.
+    """One thread calls `run`, which recomputes the vectors of the items that had new events.
 
-    A model's vectors go with the model, so a query that began before a swap still finds them.
+    Any thread may call the other methods. The vectors are stored under a weak reference to their
+    model. So a query that began before a snapshot swap still finds them, and they are freed with
+    the model.
     """
 
     def __init__(
@@ -71,12 +79,13 @@ class ItemVectorUpdater:
         self._changed = threading.Condition()
 
     def prepare(self, models: Iterable[Model]) -> bool:
-        """Whether these can be served now. If not, their vectors are computed."""
+        """Whether these models have all their vectors. If not, `run` will compute them."""
         with self._changed:
             counts = [len(self._vectors.setdefault(model, {})) for model in models]
         return all(self._is_compiled and count == len(self._graphs) for count in counts)
 
     def keeps(self, graph: str) -> bool:
+        """Whether the settings turn item vectors on for this graph."""
         return graph in self._graphs
 
     def get(self, model: Model, graph: str) -> VectorsWithFreshness:
@@ -87,6 +96,7 @@ class ItemVectorUpdater:
         return found
 
     def size_bytes(self, graph: str) -> int:
+        """The memory of a graph's vectors under all models, counting their shared activity once."""
         with self._changed:
             found = [
                 by_graph[graph].vectors for by_graph in self._vectors.values() if graph in by_graph
@@ -96,7 +106,7 @@ class ItemVectorUpdater:
         )
 
     def wait_for_update(self, timeout_s: float) -> None:
-        """Until the vectors have all that the graphs and the erasures have now."""
+        """Block until the vectors reflect all that the graphs and the erasures have now."""
         with self._changed:
             if not (self._is_compiled and self._vectors):
                 return
@@ -106,7 +116,7 @@ class ItemVectorUpdater:
                 raise DeadlineError("The records are durable, but the item vectors are behind.")
 
     def run(self, compile_kernels: Callable[[], None]) -> None:
-        """Once the feeds have caught up. Kernels are compiled only when a model comes."""
+        """Call it once the ingesters have caught up. Nothing compiles until a model comes."""
         while not self._workers.stopping.is_set():
             if self._vectors and not self._is_compiled:
                 compile_kernels()
@@ -124,7 +134,7 @@ class ItemVectorUpdater:
     def _update_graph(self, ingester: GraphIngester, erased: Erased) -> None:
         with self._changed:
             models = list(self._vectors.items())
-        # In this order, so that the view has all that the others tell of.
+        # The view is taken last, so that it has every event that `fresh_ms` and `keys` stand for.
         fresh_ms = ingester.freshness.as_of_ms
         keys = ingester.take_changed_items()
         view = ingester.graph.view
@@ -143,7 +153,11 @@ class ItemVectorUpdater:
     def _poll_build(
         self, model: Model, graph: str, activity: Activity, keys: I64
     ) -> ItemVectors | None:
-        """A whole window takes seconds, in which the models that are served must go on."""
+        """Start or check on the first computation of a graph's vectors. None until it has ended.
+
+        It takes seconds for a whole window. So it runs in another thread, while this one goes on
+        updating the vectors of the models that are being served.
+        """
         builds = self._builds.setdefault(model, {})
         if graph not in builds:
             half_life_ms = self._settings[graph].half_life / timedelta(milliseconds=1)

@@ -26,13 +26,18 @@ from recservice.times import timestamp
 from recservice.v1.status_pb2 import FollowsStatus
 
 _NOT_IN_SNAPSHOT = ContextTimes(INT64_MIN)
+"""The times of a context that exists only in the settings. Follows of any date count for it."""
 
 FollowsByContext = Mapping[str, FollowsSince]
-"""By context."""
+"""The live follows of each context at one moment, by the context's name."""
 
 
 class LiveNetwork:
-    """Any thread may call it."""
+    """Owns the ingesters of follows and erasures, and replaces `current` when any input changes.
+
+    Each `Network` is immutable, so a query takes `current` once and needs no lock. Any thread may
+    call this class.
+    """
 
     def __init__(
         self, settings: Settings, store: SnapshotStore, resources: IngestResources
@@ -42,23 +47,24 @@ class LiveNetwork:
         self._snapshot: Snapshot | None = None
         self._built: Mapping[str, Context] = {}
         self._pending: Manifest | None = None
+        """The version that was passed to `prepare`, until it is served."""
         self._ingesters: Mapping[str, FollowIngester] = {}
         self._is_started = False
         self.erasures = ErasureIngester(
             settings.erasure_stream(), settings.data, resources, self._refresh
         )
         self.contexts: Mapping[str, FollowIngester] = {}
-        """The feeds of those that are served."""
+        """The ingesters of the served contexts. `_ingesters` also has past and pending ones."""
         self._live_follows: FollowsByContext = {}
         self.current: Network | None = None
-        """None until there is a snapshot, and the feeds have read what belongs over it."""
+        """None until there is a snapshot, and its live follows and the erasures have been read."""
 
     @property
     def ingesters(self) -> list[Ingester]:
         return [*self.contexts.values(), self.erasures]
 
     def start(self) -> None:
-        """Once kernels are compiled."""
+        """Start the ingesters. Call it once the kernels are compiled."""
         with self._lock:
             self._is_started = True
             for ingester in (self.erasures, *self._ingesters.values()):
@@ -69,12 +75,16 @@ class LiveNetwork:
             ingester.close()
 
     def prepare(self, manifest: Manifest) -> bool:
-        """Whether this version can be served now. If not, the feeds read what it lacks."""
+        """Whether this version can be swapped in now. If not, its live follows are being read.
+
+        While there is no network, there is nothing to lose by a swap, so any version can be.
+        """
         with self._lock:
             self._pending = manifest
             return self._update_ingesters() or self.current is None
 
     def serve(self, snapshot: Snapshot | None) -> None:
+        """Switch to this snapshot. With None, there is no network to answer from."""
         with self._lock:
             self._snapshot, self._built = snapshot, self._contexts_of(snapshot)
             if snapshot and snapshot.manifest == self._pending:
@@ -90,6 +100,7 @@ class LiveNetwork:
             )
 
     def _contexts_of(self, snapshot: Snapshot | None) -> dict[str, Context]:
+        """The snapshot's contexts, and an empty one for each that only the settings name."""
         if snapshot is None:
             return {}
         unbuilt = self._settings.contexts.keys() - snapshot.contexts.keys()
@@ -103,7 +114,10 @@ class LiveNetwork:
         return dict.fromkeys(self._settings.contexts, _NOT_IN_SNAPSHOT) | built
 
     def _update_ingesters(self) -> bool:
-        """Whether they all have what the served version and the coming one need."""
+        """Ask each ingester for the follows that the served and the pending version both need.
+
+        It adds the ingesters that are missing. Returns whether all have those follows already.
+        """
         served = self._context_times(self._snapshot.manifest if self._snapshot else None)
         pending, are_ready = self._context_times(self._pending), True
         for name in {*served, *pending, *self._ingesters}:
@@ -124,6 +138,7 @@ class LiveNetwork:
             ingester.start()
 
     def _oldest_as_of_ms(self, name: str) -> int:
+        """A context's earliest `as_of_ms` in the store, or INT64_MIN if that is unknown."""
         try:
             versions = map(self._store.manifest, self._store.versions())
             found = (
@@ -144,6 +159,7 @@ class LiveNetwork:
             self.current, self._live_follows = self._join(live_follows), live_follows
 
     def _join(self, live_follows: FollowsByContext) -> Network | None:
+        """The network, or None if an input is missing or some follows do not reach back enough."""
         snapshot, erased, contexts = self._snapshot, self.erasures.erased, {}
         if snapshot is None or erased is None:
             return None
@@ -157,7 +173,11 @@ class LiveNetwork:
         return Network(snapshot, contexts, erased)
 
     def follows_logged_before(self, topic: str, positions: Positions) -> FollowsByContext:
-        """For events that have just been read: with the changes that were logged before them."""
+        """The live follows by which to judge the events that a graph has just read from `topic`.
+
+        It first gives the ingesters a moment to apply the follows and erasures that were logged
+        before those events. A context that reads the same topic is awaited up to `positions`.
+        """
         for ingester in (*self.contexts.values(), self.erasures):
             ingester.catch_up_briefly(positions if ingester.topic == topic else None)
         return self._live_follows

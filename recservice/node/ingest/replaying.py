@@ -1,4 +1,4 @@
-"""A feed that saves nothing, and reads its topic again at each start."""
+"""The base class of ingesters that save no data, and replay their topic at each start."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -16,24 +16,29 @@ _CHECK_RETENTION_EVERY_S = 30
 
 
 class ReplayingIngester(Ingester):
-    """What it reads is a draft, which is published once it has all that the log had."""
+    """Applies records to a staged copy of its data, which queries do not see during a replay.
+
+    A replay lasts until the reader reaches the end that the topic had when the replay began. From
+    then on the ingester is *tailing*: it makes the staged data visible after every batch.
+    """
 
     def __init__(self, stream: Stream[Any], data: Path | None, resources: IngestResources) -> None:
         super().__init__(stream, data, resources)
         self._positions: Positions = {}
         self._replay_end: Positions | None = None
+        """The offsets at which the replay ends. None if no replay is under way."""
         self._is_tailing = self._last_read_had_records = False
 
     @abstractmethod
     def _apply_records(self, records: Records) -> Mapping[int, str]:
-        """Returns the reasons for the bad ones."""
+        """Apply records to the staged data. Returns the reason for each bad one, by its index."""
 
     @abstractmethod
     def _make_visible(self) -> bool:
-        """Show the draft to queries, unless it will no longer do."""
+        """Show the staged data to queries. Returns False if it no longer fits what they need."""
 
     def _handle_gap(self, gap: Gap) -> None:
-        """What was read stays."""
+        """Keep what has been read. If the log was truncated, a replay aims for the new end."""
         if self._replay_end and gap.resumed_offset < gap.wanted_offset:
             self._replay_end = self.freshness.ends
 
@@ -44,9 +49,14 @@ class ReplayingIngester(Ingester):
         self._positions, self._replay_end = start, end.positions
 
     def _read(self, room: int) -> None:
+        """Apply at most `room` records, and make the result visible unless a replay goes on.
+
+        If `room` is 0, nothing is read, and a replay ends with the data that it has.
+        """
         with self.freshness.reading():
             count = 0
             if room:
+                # Do not block for records just after a batch, or when the replay is about to end.
                 skips_wait = self._last_read_had_records or (
                     self._replay_end is not None and not self._is_before_replay_end()
                 )
@@ -64,7 +74,12 @@ class ReplayingIngester(Ingester):
         self._linger_after(count, room)
 
     def catch_up_briefly(self, positions: Positions | None) -> None:
-        """Wait a moment until it has read so far; or else, all that has reached this process."""
+        """Wait, for a second at most, until this ingester has applied the latest records.
+
+        With `positions`, it waits for those. Without, it waits for what has reached this process:
+        the end of the embedded log, or one more read from Kafka if the last one had records. It
+        does not wait during a replay, or if the ingester is full or far behind.
+        """
         if not self._is_tailing or self.freshness.lag > BATCH_RECORDS:
             return
         if positions is not None:
@@ -76,7 +91,10 @@ class ReplayingIngester(Ingester):
             self.freshness.wait_for_next_read(_SHORT_WAIT_S)
 
     def _monitor_retention(self) -> None:
-        """A topic that someone else has set up may throw away what the next start needs."""
+        """Start a thread that shows a problem while the topic deletes what the next start needs.
+
+        That can happen if someone else has set the topic up.
+        """
 
         if (guard := self.stream.kind.loss_guard) is None:
             return

@@ -1,4 +1,4 @@
-"""Looking now and then at whether a server's topics can take writes and outlast a broker."""
+"""Checking periodically that a server's topics can take writes, and can survive a lost broker."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -9,13 +9,17 @@ from recservice.node.problems import Problems
 from recservice.node.workers import Workers
 
 _EVERY_S = 5
-_PAUSE_S = 0.5  # After each topic, so that many topics make no more requests a second.
+# The pause after each topic, so that having more topics does not raise the rate of requests.
+_PAUSE_S = 0.5
 
 
 def watch_topics(
     log: Log, topics: Callable[[], Mapping[str, bool]], problems: Problems, workers: Workers
 ) -> None:
-    """It runs in the background. `topics` tells for each whether to check its replicas too."""
+    """Start a thread that reports each topic's troubles. The embedded log needs none.
+
+    `topics` gives the topics to check, and for each whether to check its replicas too.
+    """
 
     def watch() -> None:
         previous: Mapping[str, bool] = {}
@@ -24,7 +28,7 @@ def watch_topics(
             for topic in previous.keys() - current.keys():
                 problems.clear(f"topic {topic}")
             for topic, check_replicas in current.items():
-                # Whoever reads or writes the topic reports an outage. The last finding stands.
+                # The topic's readers and writers report an outage. Here the last finding stays.
                 with suppress(UnavailableError):
                     troubles = log.troubles(topic, check_replicas)
                     problems.report_if(bool(troubles), f"topic {topic}", troubles)

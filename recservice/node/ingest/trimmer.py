@@ -1,4 +1,4 @@
-"""Trimming a topic that several feeds may read."""
+"""Trimming a topic that several ingesters may read, only as far as all of them allow."""
 
 from collections import defaultdict
 
@@ -14,10 +14,11 @@ class Trimmer:
         self._needed: defaultdict[str, dict[str, Positions]] = defaultdict(dict)
 
     def claim(self, topic: str, subject: str) -> None:
-        """Nothing goes until this reader has released it."""
+        """Register a reader. Nothing of the topic is deleted until that reader calls `release`."""
         self._needed[topic].setdefault(subject, {})
 
     def release(self, topic: str, subject: str, before: Positions) -> None:
+        """Record that a reader needs no record before these offsets, and trim what none needs."""
         self._needed[topic][subject] = before
         needs = list(self._needed[topic].values())
         self._log.trim(topic, {p: min(need.get(p, 0) for need in needs) for p in before})
