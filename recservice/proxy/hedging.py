@@ -1,7 +1,8 @@
-"""Getting an answer from one of several replicas, though some may be dead, hung or slow.
+"""Hedged requests: getting an answer from one of several replicas, though some are dead or slow.
 
-The best replica is asked first. If it fails, the next is asked at once. If it is slow, the next is
-asked as well, and the first answer counts.
+The first attempt goes to the best replica. If an attempt fails, the next replica is tried at once.
+If there is no answer within the hedge delay, the next replica is tried as well, and the first
+answer wins.
 """
 
 import math
@@ -22,50 +23,64 @@ from recservice.errors import (
 )
 from recservice.proxy.node_connection import NodeConnection, is_shed
 
-_LAST_CHANCE_S = 1
-_QUOTED_FAULTS = 3
-# Another replica would say just the same.
-_FINAL = {"INVALID_ARGUMENT", "NOT_FOUND", "ALREADY_EXISTS", "DEADLINE_EXCEEDED"}
+_UNRESPONSIVE_TIMEOUT_S = 1  # The longest that an attempt waits for an unresponsive node.
+_MAX_QUOTED_FAILURES = 3
+# These errors are not retried, since another replica would give the same answer.
+_FINAL_STATUSES = {"INVALID_ARGUMENT", "NOT_FOUND", "ALREADY_EXISTS", "DEADLINE_EXCEEDED"}
 
 
 class HedgedCall:
+    """One request, and the state of its attempts. Only the thread in `run_hedged` changes it."""
+
     def __init__(
         self,
         method: str,
         request: bytes,
         replicas: Callable[[], Iterable[NodeConnection]],
         subject: Callable[[], str],
-        patience_s: float,
+        hedge_delay_s: float,
     ) -> None:
-        """`replicas` is called for each try, since routes change. `subject` is for an error."""
-        self.method, self.request, self.patience_s = method, request, patience_s
+        """`replicas` is called before each attempt, since the routes may have changed.
+
+        `subject` says in an error message what the replicas are for. With an infinite
+        `hedge_delay_s`, another attempt starts only after a failure.
+        """
+        self.method, self.request, self.hedge_delay_s = method, request, hedge_delay_s
         self._replicas, self._subject = replicas, subject
         self.outcome: bytes | RecServiceError | None = None
         self.running: dict[NodeConnection, Any] = {}
-        self.faults: dict[NodeConnection, str] = {}
-        self.ask_more_at, self.is_shed = 0.0, False
+        """The gRPC future of each attempt in flight."""
+        self.failures: dict[NodeConnection, str] = {}
+        """The error message of each attempt that has failed."""
+        self.next_attempt_at, self.is_shed = 0.0, False
 
     def next_replica(self) -> NodeConnection | None:
-        untried = [k for k in self._replicas() if k not in self.running and k not in self.faults]
-        if self.running:  # A slow answer is better than a stale one.
-            best = min(node.standing() for node in self.running)
-            untried = [node for node in untried if node.standing() <= best]
-        return min(untried, key=lambda node: (node.rank(), random.random()), default=None)
+        """The best replica that has not been tried, if any. Ties are broken at random."""
+        untried = [
+            node
+            for node in self._replicas()
+            if node not in self.running and node not in self.failures
+        ]
+        if self.running:  # Do not hedge to a staler node: a slow answer beats a stale one.
+            best = min(node.freshness_rank() for node in self.running)
+            untried = [node for node in untried if node.freshness_rank() <= best]
+        return min(untried, key=lambda node: (node.routing_rank(), random.random()), default=None)
 
-    def unanswered(self) -> UnavailableError | OverloadedError:
-        quoted = list(self.faults.items())[:_QUOTED_FAULTS]
-        faults = "".join(f" {node.address}: {fault}" for node, fault in quoted)
+    def no_answer_error(self) -> UnavailableError | OverloadedError:
+        quoted = list(self.failures.items())[:_MAX_QUOTED_FAILURES]
+        failures = "".join(f" {node.address}: {failure}" for node, failure in quoted)
         kind = OverloadedError if self.is_shed else UnavailableError
-        return kind(f"No node answers for {self._subject()}.{faults}")
+        return kind(f"No node answers for {self._subject()}.{failures}")
 
     def answer(self) -> bytes:
+        """The serialized response. Raises the call's error if it has failed."""
         if not isinstance(self.outcome, bytes):
-            raise self.outcome or self.unanswered()
+            raise self.outcome or self.no_answer_error()
         return self.outcome
 
 
-def ask(calls: Sequence[HedgedCall], deadline: float) -> None:
-    """All at the same time. Returns when each has its outcome, or raises DeadlineError."""
+def run_hedged(calls: Sequence[HedgedCall], deadline: float) -> None:
+    """Run the calls concurrently until each has its `outcome`, or raise DeadlineError."""
     ended: queue.SimpleQueue[tuple[HedgedCall, NodeConnection, float]] = queue.SimpleQueue()
     try:
         while pending := [call for call in calls if call.outcome is None]:
@@ -73,14 +88,14 @@ def ask(calls: Sequence[HedgedCall], deadline: float) -> None:
             if now >= deadline:
                 silent = sorted({node.address for each in pending for node in each.running})
                 raise DeadlineError(f"The deadline passed while waiting for {', '.join(silent)}.")
-            due = [call for call in pending if call.ask_more_at <= now]
+            due = [call for call in pending if call.next_attempt_at <= now]
             for call in due:
-                _ask_one_more(call, deadline, ended.put)
+                _start_attempt(call, deadline, ended.put)
             if any(call.outcome is not None for call in due):
                 continue
-            wake_at = min(deadline, now + 1, *(call.ask_more_at for call in pending))
+            wake_at = min(deadline, now + 1, *(call.next_attempt_at for call in pending))
             try:
-                _heed(*ended.get(timeout=max(wake_at - now, 0)), deadline)
+                _finish_attempt(*ended.get(timeout=max(wake_at - now, 0)), deadline)
             except queue.Empty:
                 continue
     finally:
@@ -89,43 +104,58 @@ def ask(calls: Sequence[HedgedCall], deadline: float) -> None:
                 future.cancel()
 
 
-def _ask_one_more(
+def _start_attempt(
     call: HedgedCall,
     deadline: float,
     report: Callable[[tuple[HedgedCall, NodeConnection, float]], None],
 ) -> None:
+    """Send the request to the next replica. The call fails if none is left and none is running."""
     now = time.monotonic()
     for slow in call.running:
-        slow.doubt()
+        slow.request_probe()
     node = call.next_replica()
     if node is None:
-        call.ask_more_at = now + call.patience_s
+        call.next_attempt_at = now + call.hedge_delay_s
         if not call.running:
-            call.outcome = call.unanswered()
+            call.outcome = call.no_answer_error()
         return
-    until = min(deadline, now + _LAST_CHANCE_S) if node.is_given_up else deadline
+    attempt_deadline = (
+        min(deadline, now + _UNRESPONSIVE_TIMEOUT_S) if node.is_unresponsive else deadline
+    )
     future = node.start(
-        call.method, call.request, until - now, lambda _: report((call, node, until))
+        call.method,
+        call.request,
+        attempt_deadline - now,
+        lambda _: report((call, node, attempt_deadline)),
     )
     if future is None:
-        call.faults[node] = "It has left."
+        call.failures[node] = "It has left."
         return
     call.running[node] = future
-    # Even a short deadline leaves time for a second try.
-    share_s = (deadline - now) / 3 if call.patience_s < math.inf else math.inf
-    call.ask_more_at = now + min(call.patience_s, max(share_s, 0.001))
+    # Hedge after at most a third of the time left, so a short deadline still allows two attempts.
+    third_s = (deadline - now) / 3 if call.hedge_delay_s < math.inf else math.inf
+    call.next_attempt_at = now + min(call.hedge_delay_s, max(third_s, 0.001))
 
 
-def _heed(call: HedgedCall, node: NodeConnection, until: float, deadline: float) -> None:
+def _finish_attempt(
+    call: HedgedCall, node: NodeConnection, attempt_deadline: float, deadline: float
+) -> None:
+    """Record the result of an attempt: an answer, a final error, or a failure to retry elsewhere.
+
+    DEADLINE_EXCEEDED is final only if the attempt had the caller's whole deadline.
+    """
     future = call.running.pop(node)
     code = future.code()
     if call.outcome is not None:
         return
     if code == grpc.StatusCode.OK:
         call.outcome = future.result()
-    elif code.name in _FINAL and (until == deadline or code != grpc.StatusCode.DEADLINE_EXCEEDED):
+    elif code.name in _FINAL_STATUSES and (
+        attempt_deadline == deadline or code != grpc.StatusCode.DEADLINE_EXCEEDED
+    ):
         call.outcome = error_for(code.name, future.details())
     else:
-        call.faults[node], call.ask_more_at = f"{future.details()}".rstrip(".") + ".", 0
+        call.failures[node] = f"{future.details()}".rstrip(".") + "."
+        call.next_attempt_at = 0
         call.is_shed |= is_shed(future)
-        node.doubt()
+        node.request_probe()

@@ -1,4 +1,4 @@
-"""A proxy's life cycle: following ZooKeeper, and probing the nodes that it has doubts about."""
+"""A proxy's state and life cycle: watching the cluster in ZooKeeper, and probing the nodes."""
 
 import gc
 import logging
@@ -24,8 +24,8 @@ from recservice.proxy.routes import Routes, Topics
 from recservice.settings.schema import Settings
 from recservice.settings.streams import ERASURES
 
-_FOLLOW_S = 1
-_PROBE_S = 0.05
+_REFRESH_S = 1
+_PROBE_INTERVAL_S = 0.05
 
 logger = logging.getLogger(__name__)
 
@@ -34,27 +34,30 @@ class Proxy:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.problems, self.workers = settings, Problems(), Workers()
         self.closing = threading.Event()
-        """Ends subscriptions and waits, which would otherwise hold up a stop."""
+        """Setting this ends subscriptions and waits, which would otherwise hold up a stop."""
         self.routes = Routes()
-        """The last that ZooKeeper told of, however long ago."""
+        """The latest routes from ZooKeeper. During an outage they stay in use, however old."""
         self.leases: Mapping[str, Entry] = {}
-        self._compiled, self._dialer = False, ChannelFactory(settings)
-        self._probing, self._subscribing = threading.Lock(), threading.Lock()
+        self._compiled, self._channel_factory = False, ChannelFactory(settings)
+        self._probe_lock, self._erasures_lock = threading.Lock(), threading.Lock()
         self._erasures: dict[str, ErasureIngester] = {}
-        with ExitStack() as held:
-            self.log = held.enter_context(closing(open_log(settings)))
-            self.coordinator = held.enter_context(closing(open_zookeeper(settings)))
-            self._held = held.pop_all()
+        with ExitStack() as resources:
+            self.log = resources.enter_context(closing(open_log(settings)))
+            self.coordinator = resources.enter_context(closing(open_zookeeper(settings)))
+            self._resources = resources.pop_all()
         self.registry = StandingRegistry(self.coordinator)
 
     def start(self, address: str, on_ready: Callable[[], None]) -> None:
-        self.workers.start("follow", self._follow)
-        self.workers.repeat("probe", self._probe, _PROBE_S)
+        self.workers.start("follow", self._watch_cluster)
+        self.workers.repeat("probe", self._probe, _PROBE_INTERVAL_S)
         watch_topics(self.log, self._published_topics, self.problems, self.workers)
         self.workers.start("start", partial(self._get_ready, on_ready))
 
     def _published_topics(self) -> dict[str, bool]:
-        """The nodes check their replicas, so a proxy watches only its right to write to them."""
+        """The topics that this proxy writes to, for `watch_topics`.
+
+        The nodes check each topic's replicas, so a proxy checks only its own right to write.
+        """
         if (topics := self.routes.topics) is None:
             return {}
         own = (
@@ -65,42 +68,51 @@ class Proxy:
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
         self._compiled = self.workers.wait_for("compile", warm_up_proxy)
         gc.freeze()
-        if self.workers.wait_out(self._keeping_from_ready):
+        if self.workers.wait_out(self._reasons_not_ready):
             on_ready()
 
-    def _keeping_from_ready(self) -> list[str]:
+    def _reasons_not_ready(self) -> list[str]:
         routes = self.routes
         return self.waiting_for(routes) or ["a node to serve"] * (not any(routes.replicas))
 
-    def _follow(self) -> None:
+    def _watch_cluster(self) -> None:
         while not self.workers.stopping.is_set():
             with self.problems.noting("coordination", UnavailableError, DamagedFileError):
                 members = members_of(self.coordinator.watched(Folder.MEMBERS))
-                # After the members, so it is there if any of them serves a partition.
+                # Read the assignment second, so that it exists if any member serves a partition.
                 entry = self.coordinator.watched(Folder.CLUSTER).get(ASSIGNMENT)
                 assignment = Assignment.of(entry.value) if entry else self.routes.assignment
-                self._switch(self.routes.updated(assignment, members, self._dialer))
+                self._replace_routes(
+                    self.routes.updated(assignment, members, self._channel_factory)
+                )
                 self.leases = self.coordinator.watched(Folder.LEASES)
                 self.registry.refresh()
-            self.coordinator.wait(_FOLLOW_S)
+            self.coordinator.wait(_REFRESH_S)
 
-    def _switch(self, routes: Routes) -> None:
-        with self._probing:
+    def _replace_routes(self, routes: Routes) -> None:
+        """Switch to new routes, and close the connections that they no longer have.
+
+        The lock keeps `_probe` from using a connection that has been closed.
+        """
+        with self._probe_lock:
             before, self.routes = self.routes, routes
         for address in routes.members.keys() ^ before.members.keys():
             logger.info(
                 "Node %s has %s", address, "joined" if address in routes.members else "left"
             )
-        for address in before.links.keys() - routes.links.keys():
-            before.links[address].close()
+        for address in before.connections.keys() - routes.connections.keys():
+            before.connections[address].close()
 
     def _probe(self) -> None:
-        with self._probing:
-            for link in self.routes.links.values():
-                link.probe()
+        with self._probe_lock:
+            for connection in self.routes.connections.values():
+                connection.probe()
 
     def waiting_for(self, routes: Routes) -> list[str]:
-        """What keeps it from routing anything. The caller's routes may have been replaced since."""
+        """The reasons why the proxy cannot route any call yet.
+
+        The caller passes the routes that it has read, since `self.routes` may have been replaced.
+        """
         reasons = [] if self._compiled else ["kernels to compile (slow only the first time)"]
         if not routes.replicas:
             settings = self.settings
@@ -108,37 +120,38 @@ class Proxy:
         return reasons
 
     def partitions(self) -> int:
-        """How many there are. Raises UnavailableError until that is known."""
+        """The number of partitions. Raises UnavailableError until the proxy can route calls."""
         if not (self._compiled and self.routes.replicas):
             waiting = " and ".join(self.waiting_for(self.routes))
             raise UnavailableError(f"The proxy is not ready. It is waiting for {waiting}.")
         return len(self.routes.replicas)
 
     def topics(self) -> Topics:
-        self.partitions()
+        """Raises UnavailableError until a ready node has announced the topics."""
+        self.partitions()  # Raises if the proxy is not ready.
         if (topics := self.routes.topics) is None:
             raise UnavailableError("The proxy has yet to hear of the topics from a ready node.")
         return topics
 
     def erasures(self) -> ErasureIngester:
-        """Only subscriptions need them, so the first one has them read."""
+        """The reader of the erasures. Only subscriptions need it, so the first one starts it."""
         topic = self.topics().erasures
-        with self._subscribing:
+        with self._erasures_lock:
             if topic not in self._erasures:
                 shared = IngestResources(self.log, self.problems, self.workers, Trimmer(self.log))
                 self._erasures[topic] = ingester = ErasureIngester(
                     ERASURES.stream("", topic), None, shared, lambda: None
                 )
-                self._held.callback(ingester.close)
+                self._resources.callback(ingester.close)
                 ingester.start()
             return self._erasures[topic]
 
     def drain(self) -> None:
-        """It has nothing to hand over."""
+        """Does nothing: unlike a node, a proxy has no partitions to hand over."""
 
     def close(self) -> None:
         self.workers.stopping.set()
         self.coordinator.wake()
         self.workers.stop()
-        self._switch(Routes(members=self.routes.members))
-        self._held.close()
+        self._replace_routes(Routes(members=self.routes.members))
+        self._resources.close()

@@ -1,4 +1,4 @@
-"""Which nodes a proxy can ask about each partition."""
+"""The routing table: which nodes a proxy can call for each partition."""
 
 import time
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from recservice.cluster.members import Assignment, Health, Members, Topic
 from recservice.proxy.node_connection import ChannelFactory, NodeConnection
 
-_FORGET_S = 60
+_KEEP_DEPARTED_S = 60
 
 
 class Topics(NamedTuple):
@@ -18,6 +18,7 @@ class Topics(NamedTuple):
 
 
 def _topics(members: Members) -> Topics | None:
+    """The topics that the ready nodes announce, or None if no node is ready."""
     ready = [member for member in members.values() if member.health != Health.STARTING]
     graphs = {name: topic for member in ready for name, topic in member.graphs.items()}
     contexts = {name: topic for member in ready for name, topic in member.contexts.items()}
@@ -26,67 +27,80 @@ def _topics(members: Members) -> Topics | None:
 
 @dataclass(frozen=True)
 class Routes:
-    """Replaced as a whole. Links carry over, with what they have learnt."""
+    """The routing table, which is replaced as a whole whenever the proxy reads ZooKeeper.
+
+    Connections carry over from one table to the next, with what they know of their nodes' health.
+    """
 
     assignment: Assignment = field(default_factory=lambda: Assignment.first(0))
     members: Members = field(default_factory=dict)
-    links: Mapping[str, NodeConnection] = field(default_factory=dict)
+    connections: Mapping[str, NodeConnection] = field(default_factory=dict)
+    """By the node's address."""
     replicas: list[tuple[NodeConnection, ...]] = field(default_factory=list)
-    """For each partition."""
+    """For each partition, the nodes that serve it."""
     topics: Topics | None = None
-    """As ready nodes last told of them."""
+    """The topics that ready nodes last announced."""
 
-    def updated(self, assignment: Assignment, members: Members, dialer: ChannelFactory) -> Self:
-        """Where no member serves a partition, those who did a moment ago are still worth a try.
+    def updated(
+        self, assignment: Assignment, members: Members, channel_factory: ChannelFactory
+    ) -> Self:
+        """The next table. It also updates `member` and `left_at` of the connections that it shares.
 
-        A long pause of ZooKeeper ends every session, and nodes come back one by one.
+        If no member serves a partition, the nodes that served it until they left are kept for
+        `_KEEP_DEPARTED_S`. They may well be up: a long pause of ZooKeeper ends every session, and
+        the nodes then rejoin one by one.
         """
-        links = {
-            address: self.links.get(address) or NodeConnection(m, dialer)
-            for address, m in members.items()
+        connections = {
+            address: self.connections.get(address) or NodeConnection(member, channel_factory)
+            for address, member in members.items()
         }
-        for address, link in links.items():
-            link.member, link.left_at = members[address], None
+        for address, connection in connections.items():
+            connection.member, connection.left_at = members[address], None
         served = {partition for member in members.values() for partition in member.serving}
         now = time.monotonic()
-        for link in (link for address, link in self.links.items() if address not in members):
-            link.left_at = link.left_at or now
-            if link.member.serving - served and now < link.left_at + _FORGET_S:
-                links[link.address] = link
+        for address, connection in self.connections.items():
+            if address in members:
+                continue
+            connection.left_at = connection.left_at or now
+            if connection.member.serving - served and now < connection.left_at + _KEEP_DEPARTED_S:
+                connections[connection.address] = connection
 
         replicas: list[list[NodeConnection]] = [[] for _ in assignment.holders]
-        for link in links.values():
-            for partition in link.member.serving - (served if link.left_at else set()):
-                if partition < len(replicas):  # The cluster may have been founded anew.
-                    replicas[partition].append(link)
+        for connection in connections.values():
+            for partition in connection.member.serving - (served if connection.left_at else set()):
+                if partition < len(replicas):  # A re-created cluster may have fewer partitions.
+                    replicas[partition].append(connection)
         topics = _topics(members) or self.topics
-        return type(self)(assignment, members, links, list(map(tuple, replicas)), topics)
+        return type(self)(assignment, members, connections, list(map(tuple, replicas)), topics)
 
     @property
-    def answering(self) -> list[NodeConnection]:
-        return [link for link in self.links.values() if link.member.health != Health.STARTING]
+    def started_nodes(self) -> list[NodeConnection]:
+        return [node for node in self.connections.values() if node.member.health != Health.STARTING]
 
     @property
-    def whole(self) -> list[NodeConnection]:
-        """The nodes that can walk the graph."""
-        return [link for link in self.answering if link.member.serves_all(len(self.replicas))]
+    def whole_nodes(self) -> list[NodeConnection]:
+        """The nodes that hold every partition, and so can run walks."""
+        return [node for node in self.started_nodes if node.member.serves_all(len(self.replicas))]
 
-    def awaited(self, may_hide: bool) -> set[NodeConnection]:
+    def nodes_to_await(self, may_hide: bool) -> set[NodeConnection]:
         """The nodes that must have a record before every query is sure to see it.
 
-        A node that is cut off from the log is asked only if the others fail. That is good enough
-        for an event. A record that may hide something has to hold even then, so its wait lasts
-        until such a node has caught up or has given up its partitions.
+        A node that is cut off from the log gets queries only if the other replicas fail, so the
+        wait for an event skips it. A record that may hide something must take effect even then, so
+        its wait lasts until such a node has caught up or has given up its partitions.
         """
 
-        def is_sound(link: NodeConnection) -> bool:
-            member = link.member
+        def is_usable(connection: NodeConnection) -> bool:
+            member = connection.member
             may_be_asked = may_hide and bool(member.serving or member.whole)
-            return not link.left_at and (member.health != Health.CUT_OFF or may_be_asked)
+            return not connection.left_at and (member.health != Health.CUT_OFF or may_be_asked)
 
-        choices = (*self.replicas, self.whole)
-        last_resorts = (links for links in choices if not any(map(is_sound, links)))
+        # If no node of a replica set is usable, queries go to the unusable ones, so await those.
+        replica_sets = (*self.replicas, self.whole_nodes)
+        last_resorts = (
+            node for nodes in replica_sets if not any(map(is_usable, nodes)) for node in nodes
+        )
         return {
-            *filter(is_sound, self.answering),
-            *(k for links in last_resorts for k in links if not (k.left_at and k.is_failing)),
+            *filter(is_usable, self.started_nodes),
+            *(node for node in last_resorts if not (node.left_at and node.is_failing)),
         }

@@ -12,50 +12,49 @@ from recservice.cluster.members import AssignmentInputs, Health, Member, format_
 from recservice.proxy.proxy import Proxy
 from recservice.proxy.routes import Routes
 from recservice.settings.streams import STREAM_KINDS, StreamKind
-from recservice.v1.status_pb2 import (
-    ClusterStatus,
-    NodeStatus,
-    StatusResponse,
-)
+from recservice.v1.status_pb2 import ClusterStatus, NodeStatus, StatusResponse
 
-_NODE_S = 1
+_NODE_TIMEOUT_S = 1
 
 
 def cluster_status(proxy: Proxy, deadline: float) -> StatusResponse:
-    routes, leases = proxy.routes, _leases(proxy)
-    answers, problems = _ask_all(routes, min(_NODE_S, (deadline - time.monotonic()) / 2))
+    routes, leases = proxy.routes, _leases_by_holder(proxy)
+    answers, problems = _node_statuses(
+        routes, min(_NODE_TIMEOUT_S, (deadline - time.monotonic()) / 2)
+    )
     unserved = [
         partition
-        for partition, links in enumerate(routes.replicas)
-        if not any(link.address in answers for link in links)
+        for partition, connections in enumerate(routes.replicas)
+        if not any(connection.address in answers for connection in connections)
     ]
-    waiting_for = proxy.waiting_for(routes) or [
-        f"a replica of {format_partitions(unserved)}"
-    ] * bool(unserved)
+    waiting_for = proxy.waiting_for(routes)
+    if unserved and not waiting_for:
+        waiting_for = [f"a replica of {format_partitions(unserved)}"]
     snapshots = (each.snapshot for each in answers.values() if each.HasField("snapshot"))
     nodes = [
         _node_status(member, answers.get(address), leases[address], len(routes.replicas))
         for address, member in routes.members.items()
     ]
-    heard = [each for each in answers.values() if each.ready] or list(answers.values())
+    statuses = [each for each in answers.values() if each.ready] or list(answers.values())
     return StatusResponse(
         ready=not waiting_for,
-        waiting_for=waiting_for or _short_of_replicas(routes, answers) + _swaps(routes, answers),
+        waiting_for=waiting_for
+        or _short_of_replicas(routes, answers) + _pending_snapshots(routes, answers),
         problems=proxy.problems.messages() + problems,
         release=version("recservice"),
         snapshot=min(snapshots, key=lambda snapshot: snapshot.version, default=None),
-        **{kind.status_field: _merged(kind, heard) for kind in STREAM_KINDS},
+        **{kind.status_field: _merged_streams(kind, statuses) for kind in STREAM_KINDS},
         cluster=ClusterStatus(
             name=proxy.settings.cluster, replicas=routes.assignment.terms.replicas, nodes=nodes
         ),
     )
 
 
-def _ask_all(routes: Routes, timeout_s: float) -> tuple[dict[str, StatusResponse], list[str]]:
-    """The answers, and everything that is wrong with the nodes."""
+def _node_statuses(routes: Routes, timeout_s: float) -> tuple[dict[str, StatusResponse], list[str]]:
+    """Call Status on every node. Returns the answers by address, and the nodes' problems."""
     calls = {
-        address: link.start("Status", b"", timeout_s, lambda _: None)
-        for address, link in routes.links.items()
+        address: connection.start("Status", b"", timeout_s, lambda _: None)
+        for address, connection in routes.connections.items()
     }
     answers, problems = {}, []
     for address, call in calls.items():
@@ -70,7 +69,7 @@ def _ask_all(routes: Routes, timeout_s: float) -> tuple[dict[str, StatusResponse
     return answers, problems
 
 
-def _leases(proxy: Proxy) -> Mapping[str, list[int]]:
+def _leases_by_holder(proxy: Proxy) -> Mapping[str, list[int]]:
     by_holder = defaultdict(list)
     for name, entry in proxy.leases.items():
         by_holder[entry.value["holder"]].append(int(name))
@@ -78,9 +77,13 @@ def _leases(proxy: Proxy) -> Mapping[str, list[int]]:
 
 
 def _short_of_replicas(routes: Routes, answering: Collection[str]) -> list[str]:
-    """Only what is assigned counts, so a cluster that is still moving partitions is not done."""
+    """What the cluster is waiting for until every partition has enough fresh replicas.
+
+    Only a partition's assigned nodes count, so a cluster that is moving partitions is still
+    waiting.
+    """
     terms, holders = routes.assignment.terms, routes.assignment.holders
-    sound = {
+    fresh = {
         address: member.serving
         for address, member in routes.members.items()
         if address in answering and member.health == Health.FRESH and not member.draining
@@ -88,26 +91,23 @@ def _short_of_replicas(routes: Routes, answering: Collection[str]) -> list[str]:
     short = [
         partition
         for partition, nodes in enumerate(holders)
-        if sum(partition in sound.get(node, ()) for node in nodes) < terms.replicas
+        if sum(partition in fresh.get(node, ()) for node in nodes) < terms.replicas
     ]
     if not short:
-        return (
-            []
-            if terms == AssignmentInputs.of(routes.members)
-            else ["partitions to be assigned anew"]
-        )
-    room = len(terms.places) * (terms.max_partitions or len(holders))
-    needs_nodes = room < terms.replicas * len(holders)
+        is_current = terms == AssignmentInputs.of(routes.members)
+        return [] if is_current else ["partitions to be assigned anew"]
+    capacity = len(terms.places) * (terms.max_partitions or len(holders))
+    needs_nodes = capacity < terms.replicas * len(holders)
     return [
         f"{'more nodes, for ' * needs_nodes}{terms.replicas} fresh replicas of "
         f"{format_partitions(short)}"
     ]
 
 
-def _swaps(routes: Routes, answers: Mapping[str, StatusResponse]) -> list[str]:
-    """A node that is ready waits for nothing but a newer snapshot."""
+def _pending_snapshots(routes: Routes, answers: Mapping[str, StatusResponse]) -> list[str]:
+    """What the ready nodes are waiting for, which can only be a newer snapshot."""
     ready = (each for address, each in answers.items() if each.ready and address in routes.members)
-    return sorted({swap for each in ready for swap in each.waiting_for})
+    return sorted({reason for each in ready for reason in each.waiting_for})
 
 
 def _node_status(
@@ -127,13 +127,13 @@ def _node_status(
     )
 
 
-def _merged(kind: StreamKind[Any], of_nodes: Iterable[StatusResponse]) -> Any:
+def _merged_streams(kind: StreamKind[Any], node_statuses: Iterable[StatusResponse]) -> Any:
     """The value of the kind's status field, for the whole cluster.
 
     Each stream is shown as on the node where it is least fresh, with the gaps that any node has.
     """
     by_name = defaultdict(list)
-    for status in of_nodes:
+    for status in node_statuses:
         for name, stream in kind.statuses(status).items():
             by_name[name].append(stream)
     merged = []

@@ -1,4 +1,4 @@
-"""Waiting until every serving node has the records, while nodes come and go."""
+"""The `wait` of Publish and Erase: blocking until every serving node has read the new records."""
 
 import threading
 import time
@@ -13,52 +13,62 @@ from recservice.errors import DeadlineError, UnavailableError
 from recservice.proxy.node_connection import NodeConnection
 from recservice.proxy.proxy import Proxy
 
-_LOOK_S = 0.05
+_POLL_S = 0.05
 
 
 class Wait(NamedTuple):
-    """A call that adds nothing, and returns once a node has caught up."""
+    """A call to the nodes that adds no records, and returns once the node has caught up."""
 
     method: str
     request: Message
-    concerns: Callable[[Member], bool]
+    applies_to: Callable[[Member], bool]
+    """Whether a node reads the stream that the records were written to."""
     may_hide: bool
     """Whether the records may hide something, as unfollows, blocks and erasures do."""
 
 
 def wait_for_nodes(proxy: Proxy, wait: Wait, deadline: float) -> None:
-    request, news = wait.request.SerializeToString(), threading.Event()
+    """Block until the call has succeeded on every node that must have the records.
+
+    The set of nodes is recomputed in every round, since nodes join and leave. A failed call is
+    repeated after `_POLL_S`.
+    """
+    request, call_ended = wait.request.SerializeToString(), threading.Event()
     calls: dict[NodeConnection, Any] = {}
-    asked_at: dict[NodeConnection, float] = {}
+    started_at: dict[NodeConnection, float] = {}
     try:
-        while behind := [link for link in _awaited(proxy, wait) if not _has_all(calls.get(link))]:
+        while behind := [
+            node for node in _awaited(proxy, wait) if not _has_succeeded(calls.get(node))
+        ]:
             now = time.monotonic()
             if proxy.closing.is_set():
                 raise UnavailableError("The records are durable, but the proxy is stopping.")
             if now >= deadline:
-                nodes = ", ".join(sorted(link.address for link in behind))
+                nodes = ", ".join(sorted(node.address for node in behind))
                 raise DeadlineError(f"The records are durable, but have yet to reach {nodes}.")
-            for link in behind:
-                is_idle = not calls.get(link) or calls[link].done()
+            for node in behind:
+                is_idle = not calls.get(node) or calls[node].done()
                 if (
                     is_idle
-                    and now >= asked_at.get(link, 0) + _LOOK_S
-                    and not _has_all(calls.get(link))
+                    and now >= started_at.get(node, 0) + _POLL_S
+                    and not _has_succeeded(calls.get(node))
                 ):
-                    asked_at[link] = now
-                    calls[link] = link.start(
-                        wait.method, request, deadline - now, lambda _: news.set()
+                    started_at[node] = now
+                    calls[node] = node.start(
+                        wait.method, request, deadline - now, lambda _: call_ended.set()
                     )
-            news.wait(_LOOK_S)
-            news.clear()
+            call_ended.wait(_POLL_S)
+            call_ended.clear()
     finally:
         for call in filter(None, calls.values()):
             call.cancel()
 
 
 def _awaited(proxy: Proxy, wait: Wait) -> list[NodeConnection]:
-    return [link for link in proxy.routes.awaited(wait.may_hide) if wait.concerns(link.member)]
+    return [
+        node for node in proxy.routes.nodes_to_await(wait.may_hide) if wait.applies_to(node.member)
+    ]
 
 
-def _has_all(call: Any) -> bool:
+def _has_succeeded(call: Any) -> bool:
     return call is not None and call.done() and call.code() == grpc.StatusCode.OK

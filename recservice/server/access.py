@@ -1,4 +1,4 @@
-"""Who may make which call."""
+"""Authentication and authorization: which token may call which method."""
 
 import base64
 import hashlib
@@ -13,7 +13,7 @@ from recservice.settings.schema import Settings
 
 
 class Role(IntEnum):
-    """Each may do what the lower ones may."""
+    """What a token permits. Each role includes the lower ones."""
 
     READ = 1
     WRITE = 2
@@ -21,16 +21,23 @@ class Role(IntEnum):
 
 
 DESCRIBE = "Describe"
-"""Stands for whatever only describes the server: reflection, metrics, and the console's files."""
+"""The method name under which reflection, metrics and the console's files are checked."""
 
-_WATCHING = (DESCRIBE, "Status")
-_READING = (*_WATCHING, *QUERIES, "Batch", "Subscribe", "GetStandingQuery", "ListStandingQueries")
-_ROLES = dict.fromkeys(_READING, Role.READ) | {"Publish": Role.WRITE}
+_MONITORING_METHODS = (DESCRIBE, "Status")
+_READ_METHODS = (
+    *_MONITORING_METHODS,
+    *QUERIES,
+    "Batch",
+    "Subscribe",
+    "GetStandingQuery",
+    "ListStandingQueries",
+)
+_REQUIRED_ROLES = dict.fromkeys(_READ_METHODS, Role.READ) | {"Publish": Role.WRITE}
 
 
 def role_for(method: str) -> Role:
-    """So a call that is new, and was forgotten here, is locked."""
-    return _ROLES.get(method, Role.ADMIN)
+    """The role that a method requires. An unlisted method needs ADMIN, so a new one is locked."""
+    return _REQUIRED_ROLES.get(method, Role.ADMIN)
 
 
 def _digest(token: str) -> bytes:
@@ -38,22 +45,32 @@ def _digest(token: str) -> bytes:
 
 
 class Access:
-    """It keeps only digests, which are all of one length, and compares with every one."""
+    """Checks the token of each call. It is immutable.
+
+    To prevent timing attacks, it keeps only the tokens' digests, which all have the same length,
+    and compares a caller's digest with every one of them in constant time.
+    """
 
     def __init__(self, settings: Settings, is_node: bool) -> None:
+        """`is_node` is true for a member of a cluster, where only proxies may call most methods."""
         tokens = {role: settings.secrets(f"{role.name.lower()}_token") for role in Role}
-        self._roles = [(_digest(token), role) for role in Role for token in tokens[role]]
+        self._caller_tokens = [(_digest(token), role) for role in Role for token in tokens[role]]
         self._is_node = is_node
-        proxies = settings.secrets("node_token") or tokens[Role.ADMIN]
-        self._proxies = [(_digest(token), Role.ADMIN) for token in proxies if is_node]
+        proxy_tokens = settings.secrets("node_token") or tokens[Role.ADMIN]
+        self._proxy_tokens = [(_digest(token), Role.ADMIN) for token in proxy_tokens if is_node]
 
     def check(self, method: str, authorization: str) -> None:
-        if not self._roles:
+        """Raises UnauthenticatedError or PermissionDeniedError unless the call is allowed.
+
+        `authorization` is the value of that header. If no token is configured, all calls are
+        allowed.
+        """
+        if not self._caller_tokens:
             return
         digest = _digest(_token_in(authorization))
         role, proxy_role = (
             max((role * hmac.compare_digest(digest, known) for known, role in each), default=0)
-            for each in (self._roles, self._proxies)
+            for each in (self._caller_tokens, self._proxy_tokens)
         )
         if proxy_role:
             return
@@ -63,7 +80,7 @@ class Access:
                 if authorization
                 else "This server needs a token. Clients read it from RECSERVICE_TOKEN."
             )
-        if self._is_node and method not in _WATCHING:
+        if self._is_node and method not in _MONITORING_METHODS:
             raise PermissionDeniedError("A node answers only its proxies. Call one of those.")
         if role < role_for(method):
             raise PermissionDeniedError(
@@ -73,7 +90,10 @@ class Access:
 
 
 def _token_in(authorization: str) -> str:
-    """A browser asks for a name and a password. The password is the token."""
+    """The token in an Authorization header, or "" if there is none.
+
+    Browsers use Basic authentication. There the password is the token, and the name is ignored.
+    """
     scheme, _, rest = authorization.partition(" ")
     if scheme.lower() == "basic":
         with suppress(ValueError):
@@ -82,7 +102,7 @@ def _token_in(authorization: str) -> str:
 
 
 def host_of(address: str) -> str:
-    """Without its port, if it has one, or brackets."""
+    """The host of an address, in lower case, without its port or the brackets of IPv6."""
     host = address if address.endswith("]") or ":" not in address else address.rpartition(":")[0]
     return host.strip("[]").lower()
 
@@ -94,6 +114,10 @@ def _is_loopback(address: str) -> bool:
 
 
 def check_exposure(settings: Settings, is_node: bool) -> None:
+    """Raises InvalidInputError if a port beyond loopback has neither tokens nor mutual TLS.
+
+    The setting `allow_unauthenticated` turns this check off.
+    """
     if settings.allow_unauthenticated or settings.secrets("admin_token"):
         return
     has_certificates = not is_node and bool(settings.tls and settings.tls.client_ca_file)

@@ -1,4 +1,4 @@
-"""The calls over gRPC, with health checking and reflection."""
+"""The gRPC server: the service's methods, health checking and reflection."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -17,18 +17,21 @@ from recservice.node.calls import INTERNAL, PUBLIC, parse
 from recservice.node.workers import Workers
 from recservice.server.access import DESCRIBE
 from recservice.server.dispatcher import Dispatcher
-from recservice.server.request_limits import READ_S, check_bytes
+from recservice.server.request_limits import READ_TIMEOUT_S, check_bytes
 from recservice.settings.schema import Settings
 
 SERVICE = PUBLIC.full_name
 
-_HEALTH_THREADS, _HEALTH_READ_S = 32, 2
-_KEEPALIVE_MS = 60_000  # Finds the subscribers whose machine has vanished.
+_HEALTH_THREADS, _HEALTH_READ_TIMEOUT_S = 32, 2
+_KEEPALIVE_MS = 60_000  # Pings detect subscribers whose machine has vanished.
 
 
 def _options(settings: Settings) -> list[tuple[str, int]]:
-    """Under overload, calls pile up in gRPC's own queue, since Python cannot even refuse them as
-    fast as they come. There they are refused for next to nothing, though as CANCELLED.
+    """The options of the gRPC server.
+
+    Under overload, Python cannot even refuse calls as fast as they arrive, so they pile up in
+    gRPC's own queue. `max_pending_requests` has gRPC refuse them there at almost no cost, although
+    with the status CANCELLED.
     """
     return [
         ("grpc.so_reuseport", 0),
@@ -41,16 +44,16 @@ def _options(settings: Settings) -> list[tuple[str, int]]:
 
 class GrpcServer:
     def __init__(self, dispatcher: Dispatcher, settings: Settings, is_node: bool) -> None:
-        """It listens at once, and answers from `start` on."""
+        """The port is bound at once, but calls are answered only after `start`."""
         self._server = server = grpc.server(
             ThreadPoolExecutor(_HEALTH_THREADS, "health"), options=_options(settings)
         )
-        self._reads = _Reads()
+        self._reader = _RequestReader()
         handlers = {
-            name: _unary(dispatcher, self._reads, name) for name in dispatcher.service.calls
+            name: _unary(dispatcher, self._reader, name) for name in dispatcher.service.calls
         }
         handlers |= {
-            name: _streaming(dispatcher, self._reads, name) for name in dispatcher.service.streams
+            name: _streaming(dispatcher, self._reader, name) for name in dispatcher.service.streams
         }
         for service in (PUBLIC, INTERNAL):
             own = {name: each for name, each in handlers.items() if name in service.methods_by_name}
@@ -58,13 +61,13 @@ class GrpcServer:
                 [grpc.method_handlers_generic_handler(service.full_name, own)]
             )
         self._health = health.HealthServicer()
-        checks = _health_handlers(self._health, self._reads)
+        checks = _health_handlers(self._health, self._reader)
         server.add_generic_rpc_handlers(
             [grpc.method_handlers_generic_handler(health.SERVICE_NAME, checks)]
         )
         reflection_pb2_grpc.add_ServerReflectionServicer_to_server(_Reflection(dispatcher), server)
         self.address = _listen(server, settings.listen, _credentials(settings, is_node))
-        """With the real port, if 0 was asked for."""
+        """The address that is bound. If the settings ask for port 0, this has the real port."""
         self._health.set(LIVENESS, health_pb2.HealthCheckResponse.SERVING)
         self.set_ready(False)
 
@@ -74,7 +77,7 @@ class GrpcServer:
             self._health.set(name, statuses.SERVING if is_ready else statuses.NOT_SERVING)
 
     def start(self, workers: Workers) -> None:
-        workers.repeat("stalled calls", self._reads.cancel_overdue, 1)
+        workers.repeat("stalled calls", self._reader.cancel_overdue, 1)
         self._server.start()
 
     def stop(self, grace_s: float) -> None:
@@ -83,10 +86,12 @@ class GrpcServer:
 
 
 def _credentials(settings: Settings, is_node: bool) -> grpc.ServerCredentials | None:
+    """A node of a cluster uses `node_tls`, and any other server `tls`. None means plaintext."""
     if (tls := settings.node_tls if is_node else settings.tls) is None:
         return None
     client_ca = getattr(tls, "ca_file" if is_node else "client_ca_file")
-    tls.context(client_ca)  # gRPC would say only that it cannot listen.
+    # This explains what is wrong with the files. gRPC would say only that it cannot listen.
+    tls.server_context(client_ca)
     pair = tls.key_file.read_bytes(), tls.cert_file.read_bytes()
     return grpc.ssl_server_credentials(
         [pair], client_ca and client_ca.read_bytes(), bool(client_ca)
@@ -94,6 +99,7 @@ def _credentials(settings: Settings, is_node: bool) -> grpc.ServerCredentials | 
 
 
 def _listen(server: grpc.Server, address: str, credentials: grpc.ServerCredentials | None) -> str:
+    """Bind the address, and return it with the port that was actually bound."""
     try:
         port = (
             server.add_secure_port(address, credentials)
@@ -116,38 +122,43 @@ def _authorization(context: grpc.ServicerContext) -> str:
     return next((str(v) for key, v in context.invocation_metadata() if key == "authorization"), "")
 
 
-class _Reads:
-    """A caller that never sends its request would keep its place and its thread for good."""
+class _RequestReader:
+    """Reads the requests of calls, with a timeout.
+
+    Otherwise a caller that never sends its request would keep its permit and its thread forever.
+    """
 
     def __init__(self) -> None:
-        self._due: dict[grpc.ServicerContext, float] = {}
+        self._deadlines: dict[grpc.ServicerContext, float] = {}
 
-    def only(
-        self, requests: Iterator[bytes], context: grpc.ServicerContext, within_s: float
+    def read_one(
+        self, requests: Iterator[bytes], context: grpc.ServicerContext, timeout_s: float
     ) -> bytes:
-        self._due[context] = time.monotonic() + within_s
+        """Block until the call's request has arrived, or `cancel_overdue` cancels the call."""
+        self._deadlines[context] = time.monotonic() + timeout_s
         try:
             return next(requests)
         except (StopIteration, grpc.RpcError):
             raise InvalidInputError("The call ended before its request had come whole.") from None
         finally:
-            del self._due[context]
+            del self._deadlines[context]
 
     def cancel_overdue(self) -> None:
-        for context, due in self._due.copy().items():
-            if time.monotonic() > due:
+        for context, deadline in self._deadlines.copy().items():
+            if time.monotonic() > deadline:
                 context.cancel()
 
 
-def _on(threads: ThreadPoolExecutor, handle: Callable[..., Any]) -> Any:
+def _on_thread_pool(threads: ThreadPoolExecutor, handle: Callable[..., Any]) -> Any:
+    """Have gRPC run this handler on `threads` instead of the server's default pool."""
     handle.experimental_thread_pool = threads  # type: ignore[attr-defined]
     return handle
 
 
-# Both are declared to take a stream, which is the same on the wire. gRPC would otherwise read the
-# whole request before anyone had looked at the token.
+# `_unary` and `_streaming` declare that they take a stream of requests, which on the wire is the
+# same as one request. Otherwise gRPC would read the whole request before the token was checked.
 def _unary(
-    dispatcher: Dispatcher, reads: _Reads, method: str
+    dispatcher: Dispatcher, reader: _RequestReader, method: str
 ) -> "grpc.RpcMethodHandler[bytes, bytes]":
     def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
         deadline = time.monotonic() + context.time_remaining()
@@ -155,36 +166,37 @@ def _unary(
             return dispatcher.call(
                 method,
                 _authorization(context),
-                partial(reads.only, requests, context, READ_S),
+                partial(reader.read_one, requests, context, READ_TIMEOUT_S),
                 deadline,
             )
         except RecServiceError as error:
             context.abort(grpc.StatusCode[error.status], str(error))
 
-    return grpc.stream_unary_rpc_method_handler(_on(dispatcher.threads, handle))
+    return grpc.stream_unary_rpc_method_handler(_on_thread_pool(dispatcher.threads, handle))
 
 
 def _streaming(
-    dispatcher: Dispatcher, reads: _Reads, method: str
+    dispatcher: Dispatcher, reader: _RequestReader, method: str
 ) -> "grpc.RpcMethodHandler[bytes, bytes]":
     def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         try:
             with dispatcher.admitted(method, _authorization(context)):
-                check_bytes(method, data := reads.only(requests, context, READ_S))
+                check_bytes(method, data := reader.read_one(requests, context, READ_TIMEOUT_S))
                 yield from dispatcher.service.streams[method](data, context.is_active)
         except RecServiceError as error:
             context.abort(grpc.StatusCode[error.status], str(error))
 
-    return grpc.stream_stream_rpc_method_handler(_on(dispatcher.threads, handle))
+    return grpc.stream_stream_rpc_method_handler(_on_thread_pool(dispatcher.threads, handle))
 
 
-def _health_handlers(servicer: Any, reads: _Reads) -> dict[str, Any]:
-    """Anyone may call these, so Check has threads of its own, and little patience."""
+def _health_handlers(servicer: Any, reader: _RequestReader) -> dict[str, Any]:
+    """Health checks need no token, so Check has its own threads and a short read timeout."""
 
     def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
         try:
             request = parse(
-                health_pb2.HealthCheckRequest, reads.only(requests, context, _HEALTH_READ_S)
+                health_pb2.HealthCheckRequest,
+                reader.read_one(requests, context, _HEALTH_READ_TIMEOUT_S),
             )
         except RecServiceError as error:
             context.abort(grpc.StatusCode[error.status], str(error))
@@ -196,12 +208,14 @@ def _health_handlers(servicer: Any, reads: _Reads) -> dict[str, Any]:
         health_pb2.HealthCheckResponse.SerializeToString,
     )
     return {
-        "Check": grpc.stream_unary_rpc_method_handler(_on(threads, handle)),
+        "Check": grpc.stream_unary_rpc_method_handler(_on_thread_pool(threads, handle)),
         "Watch": grpc.unary_stream_rpc_method_handler(servicer.Watch, *codecs),
     }
 
 
 class _Reflection:
+    """gRPC's reflection service, behind the token check and admission control."""
+
     def __init__(self, dispatcher: Dispatcher) -> None:
         services = [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME]
         describe = reflection.ReflectionServicer(services).ServerReflectionInfo
@@ -216,4 +230,4 @@ class _Reflection:
             except RecServiceError as error:
                 context.abort(grpc.StatusCode[error.status], str(error))
 
-        self.ServerReflectionInfo = _on(dispatcher.threads, handle)
+        self.ServerReflectionInfo = _on_thread_pool(dispatcher.threads, handle)

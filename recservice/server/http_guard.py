@@ -1,4 +1,4 @@
-"""What every HTTP request passes first: its Host, its origin and its token."""
+"""The checks on every HTTP request (Host, origin and token), and HTTP error responses."""
 
 import ipaddress
 from collections.abc import Collection
@@ -13,14 +13,15 @@ from recservice.server.access import DESCRIBE, host_of
 from recservice.server.dispatcher import Dispatcher
 
 OPEN_PATHS = ("/healthz", "/readyz")
+"""The paths that need no token."""
 
-_HEADERS = {
+_SECURITY_HEADERS = {
     "content-security-policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
     "x-content-type-options": "nosniff",
     "referrer-policy": "no-referrer",
     "cache-control": "no-store",
 }
-_STATUSES = {
+_HTTP_STATUSES = {
     "INVALID_ARGUMENT": 400,
     "UNAUTHENTICATED": 401,
     "PERMISSION_DENIED": 403,
@@ -37,7 +38,7 @@ def error_json(error: RecServiceError) -> dict[str, str]:
 
 
 def error_response(error: RecServiceError) -> Response:
-    response = JSONResponse(error_json(error), _STATUSES.get(error.status, 500))
+    response = JSONResponse(error_json(error), _HTTP_STATUSES.get(error.status, 500))
     if response.status_code == 401:
         for challenge in ('Bearer realm="RecService"', 'Basic realm="RecService"'):
             response.headers.append("www-authenticate", challenge)
@@ -45,42 +46,45 @@ def error_response(error: RecServiceError) -> Response:
 
 
 class Guard:
-    """It knows no routes, so none can be left out. Each call's own role is checked later."""
+    """ASGI middleware that checks each request, and adds security headers to each response.
+
+    It wraps the whole application, so no route can be left unguarded by mistake. It requires only a
+    valid token. The dispatcher later checks the role that the method needs.
+    """
 
     def __init__(self, app: ASGIApp, dispatcher: Dispatcher, hosts: Collection[str]) -> None:
-        self._app, self._gate, self._hosts = app, dispatcher, {"localhost", *map(host_of, hosts)}
+        self._app, self._dispatcher = app, dispatcher
+        self._hosts = {"localhost", *map(host_of, hosts)}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(_HEADERS)
+                MutableHeaders(scope=message).update(_SECURITY_HEADERS)
             await send(message)
 
         app, headers = self._app, Headers(scope=scope)
         try:
-            self._check_sender(scope["path"], headers)
+            self._check_host_and_origin(scope["path"], headers)
             if scope["path"] not in OPEN_PATHS:
-                self._gate.access.check(DESCRIBE, headers.get("authorization", ""))
+                self._dispatcher.access.check(DESCRIBE, headers.get("authorization", ""))
         except RecServiceError as error:
-            self._gate.metrics.failed(DESCRIBE, error.status)
+            self._dispatcher.metrics.failed(DESCRIBE, error.status)
             app = error_response(error)
         await app(scope, receive, send_with_headers)
 
-    def _check_sender(self, path: str, headers: Headers) -> None:
+    def _check_host_and_origin(self, path: str, headers: Headers) -> None:
+        """Refuse DNS rebinding and cross-site requests. Another site may only link to `/`."""
         host, origin = headers.get("host", ""), headers.get("origin")
-        if not self._is_ours(host_of(host)):
+        if not self._is_allowed_host(host_of(host)):
             raise PermissionDeniedError("This Host is not expected. Add it to http_hosts.")
-        is_link = path == "/" and headers.get("sec-fetch-mode") == "navigate"
-        is_foreign = headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
-        if (is_foreign and not is_link) or origin not in (
-            None,
-            f"http://{host}",
-            f"https://{host}",
-        ):
+        is_navigation = path == "/" and headers.get("sec-fetch-mode") == "navigate"
+        is_cross_site = headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
+        is_same_origin = origin in (None, f"http://{host}", f"https://{host}")
+        if (is_cross_site and not is_navigation) or not is_same_origin:
             raise PermissionDeniedError("Requests from other origins are refused.")
 
-    def _is_ours(self, host: str) -> bool:
-        """Only a name can be made to point here from another site's page."""
+    def _is_allowed_host(self, host: str) -> bool:
+        """Any IP address is allowed, since DNS rebinding works only with a host name."""
         with suppress(ValueError):
             return bool(ipaddress.ip_address(host))
         return host in self._hosts

@@ -1,4 +1,4 @@
-"""HTTP, on a thread of its own."""
+"""The HTTP server: uvicorn, on a thread of its own."""
 
 import socket
 import threading
@@ -18,15 +18,19 @@ from recservice.settings.schema import Settings
 
 MAX_CONNECTIONS = 512
 
-_FIRST_REQUEST_S = 5
+_FIRST_REQUEST_TIMEOUT_S = 5
 
 
-class _Impatient(H11Protocol):
-    """uvicorn would let a connection that never sends a request keep its place for good."""
+class _FirstRequestTimeoutProtocol(H11Protocol):
+    """Closes a connection that does not send its first request in time.
+
+    uvicorn would keep such a connection open forever, and count it against MAX_CONNECTIONS.
+    """
 
     def connection_made(self, transport: Any) -> None:
         super().connection_made(transport)
-        self.loop.call_later(_FIRST_REQUEST_S, lambda: self.cycle or transport.close())
+        # uvicorn sets `cycle` when a request's headers have arrived.
+        self.loop.call_later(_FIRST_REQUEST_TIMEOUT_S, lambda: self.cycle or transport.close())
 
 
 class HttpServer:
@@ -37,13 +41,13 @@ class HttpServer:
         is_node: bool,
         is_ready: Callable[[], bool],
     ) -> None:
-        """It listens at once, and answers from `start` on."""
+        """The port is bound at once, but requests are answered only after `start`."""
         address, tls = settings.http or "", settings.node_tls if is_node else settings.tls
-        context = tls.context(getattr(tls, "client_ca_file", None)) if tls else None
+        context = tls.server_context(getattr(tls, "client_ca_file", None)) if tls else None
         hosts = [address, settings.advertise or address, *settings.http_hosts]
         config = uvicorn.Config(
             Guard(routes(dispatcher, is_ready, has_api=not is_node), dispatcher, hosts),
-            http=_Impatient,
+            http=_FirstRequestTimeoutProtocol,
             ws="none",
             lifespan="off",
             log_config=None,

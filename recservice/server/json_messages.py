@@ -1,4 +1,4 @@
-"""Between protobuf's JSON mapping and serialized messages."""
+"""Conversion between JSON, in protobuf's standard mapping, and serialized messages."""
 
 import json
 from typing import Any
@@ -10,11 +10,11 @@ from recservice.errors import InvalidInputError
 from recservice.limits import MAX_JSON_DEPTH
 
 _TOO_DEEP = f"The JSON is nested deeper than the limit of {MAX_JSON_DEPTH}."
-_QUOTED = 400
+_MAX_QUOTED_CHARACTERS = 400
 
 
-def request_from(kind: Any, body: bytes) -> bytes:
-    """`kind` is the message's descriptor. An empty body is an empty request."""
+def request_from(descriptor: Any, body: bytes) -> bytes:
+    """The serialized request for a JSON body. An empty body is an empty request."""
     try:
         fields = json.loads(body or b"{}")
     except RecursionError:
@@ -24,37 +24,44 @@ def request_from(kind: Any, body: bytes) -> bytes:
     if not isinstance(fields, dict):
         raise InvalidInputError("The body must be a JSON object.")
     try:
-        message = message_factory.GetMessageClass(kind)()
-        return bytes(json_format.ParseDict(_with_ids(kind, fields, 1), message).SerializeToString())
+        message = message_factory.GetMessageClass(descriptor)()
+        json_format.ParseDict(_with_string_ids(descriptor, fields, 1), message)
+        return bytes(message.SerializeToString())
     except (json_format.ParseError, UnicodeError, OverflowError, SystemError) as error:
-        said = " ".join(str(error).split())[:_QUOTED].encode(errors="backslashreplace").decode()
-        raise InvalidInputError(f"The body is not a {kind.name}: {said}") from None
+        reason = " ".join(str(error).split())[:_MAX_QUOTED_CHARACTERS]
+        reason = reason.encode(errors="backslashreplace").decode()
+        raise InvalidInputError(f"The body is not a {descriptor.name}: {reason}") from None
 
 
-def _with_ids(kind: Any, value: Any, depth: int, is_text: bool = False) -> Any:
-    """An integer stands for its decimal form, as everywhere."""
+def _with_string_ids(descriptor: Any, value: Any, depth: int, is_string_field: bool = False) -> Any:
+    """A copy of the JSON value in which the integers in string fields have become strings.
+
+    As everywhere in the API, an integer id stands for its decimal form. This also checks the depth.
+    """
     if isinstance(value, list | dict) and depth > MAX_JSON_DEPTH:
         raise InvalidInputError(_TOO_DEEP)
     if isinstance(value, list):
-        return [_with_ids(kind, each, depth + 1, is_text) for each in value]
+        return [_with_string_ids(descriptor, each, depth + 1, is_string_field) for each in value]
     if not isinstance(value, dict):
-        return str(value) if is_text and type(value) is int else value
-    found = {}
+        return str(value) if is_string_field and type(value) is int else value
+    converted = {}
     for name, each in value.items():
         field = (
-            kind
+            descriptor
             and name.isascii()
-            and (kind.fields_by_name.get(name) or kind.fields_by_camelcase_name.get(name))
+            and (
+                descriptor.fields_by_name.get(name) or descriptor.fields_by_camelcase_name.get(name)
+            )
         )
         is_id = bool(field) and field.type == FieldDescriptor.TYPE_STRING
-        found[name] = _with_ids(field and field.message_type, each, depth + 1, is_id)
-    return found
+        converted[name] = _with_string_ids(field and field.message_type, each, depth + 1, is_id)
+    return converted
 
 
-def json_of(kind: Any, data: bytes) -> dict[str, Any]:
-    """With the fields' names as the proto files have them, and none left out for being zero."""
+def json_of(descriptor: Any, data: bytes) -> dict[str, Any]:
+    """A serialized message as JSON, with the proto files' field names and with zero values."""
     return json_format.MessageToDict(
-        message_factory.GetMessageClass(kind).FromString(data),
+        message_factory.GetMessageClass(descriptor).FromString(data),
         preserving_proto_field_name=True,
         always_print_fields_with_no_presence=True,
     )

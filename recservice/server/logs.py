@@ -1,4 +1,4 @@
-"""A server's log: a line for each entry, as text or as JSON."""
+"""A server's logging to stderr, as text or as JSON."""
 
 import json
 import logging
@@ -7,7 +7,7 @@ from recservice.quoting import printable
 from recservice.times import format_time
 
 
-class _Json(logging.Formatter):
+class _JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         fields = {
             "time": format_time(int(record.created * 1000)),
@@ -21,17 +21,20 @@ class _Json(logging.Formatter):
         return json.dumps(fields)
 
 
-class _Text(logging.Formatter):
+class _TextFormatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
-        """A message may quote a bad record, which must not forge a line or command a terminal."""
+        """Escape control characters, so a quoted record cannot forge lines or terminal codes."""
         return printable(super().formatMessage(record))
 
 
 def log_to_stderr(log_format: str) -> None:
     handler = logging.StreamHandler()
     is_json = log_format == "json"
-    handler.setFormatter(_Json() if is_json else _Text("%(asctime)s %(levelname)s %(message)s"))
+    handler.setFormatter(
+        _JsonFormatter() if is_json else _TextFormatter("%(asctime)s %(levelname)s %(message)s")
+    )
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
     logging.getLogger("recservice").setLevel(logging.INFO)
-    logging.getLogger("uvicorn").setLevel(logging.ERROR)  # Anyone can make it warn.
+    # Any caller could fill the log with uvicorn's warnings, by sending malformed requests.
+    logging.getLogger("uvicorn").setLevel(logging.ERROR)
     logging.captureWarnings(True)

@@ -1,4 +1,8 @@
-"""Prometheus metrics. All but those of calls are read from the server's status when asked for."""
+"""Prometheus metrics.
+
+Latencies and errors are recorded as calls end. The other metrics are computed at each scrape,
+mostly from the server's status.
+"""
 
 from collections import Counter as Tally
 from collections.abc import Callable, Iterable, Iterator
@@ -26,13 +30,17 @@ from recservice.v1.status_pb2 import NodeState, StatusResponse
 _BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
 
 Samples = Iterable[tuple[dict[str, str], float]]
+"""The labels and the value of each of a metric's samples."""
 
 
 class Metrics:
     def __init__(
-        self, role: Node | Proxy, status: Callable[[], StatusResponse], admission: Admission
+        self,
+        node_or_proxy: Node | Proxy,
+        status: Callable[[], StatusResponse],
+        admission: Admission,
     ) -> None:
-        self._role, self._status, self._lanes = role, status, admission
+        self._node_or_proxy, self._status, self._admission = node_or_proxy, status, admission
         self._registry = registry = CollectorRegistry()
         seconds = Histogram(
             "recservice_call_seconds",
@@ -58,24 +66,25 @@ class Metrics:
         self._errors(method, code).inc()
 
     def text(self) -> bytes:
+        """All metrics, in Prometheus's text format."""
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        status, admission = self._status(), self._lanes.by_name.items()
+        """The metrics that are computed at each scrape. The registry calls this."""
+        status = self._status()
+        limits = [({"kind": name}, limit) for name, limit in self._admission.by_name.items()]
         yield _gauge("ready", "Whether it answers queries.", [({}, status.ready)])
         yield _gauge("problems", "The faults that Status lists.", [({}, len(status.problems))])
-        yield _gauge(
-            "in_flight", "Calls that have a place.", [({"kind": n}, k.taken) for n, k in admission]
-        )
-        yield _gauge(
-            "in_flight_limit", "The places.", [({"kind": n}, k.places) for n, k in admission]
-        )
-        if isinstance(self._role, Node):
-            yield from _of_streams(status)
-            yield from _of_snapshot(status)
-            yield from _of_standing_queries(self._role)
+        in_flight = [(labels, limit.in_flight) for labels, limit in limits]
+        yield _gauge("in_flight", "Calls that have a place.", in_flight)
+        max_in_flight = [(labels, limit.max_in_flight) for labels, limit in limits]
+        yield _gauge("in_flight_limit", "The places.", max_in_flight)
+        if isinstance(self._node_or_proxy, Node):
+            yield from _stream_metrics(status)
+            yield from _snapshot_metrics(status)
+            yield from _standing_query_metrics(self._node_or_proxy)
         else:
-            yield from _of_cluster(status)
+            yield from _cluster_metrics(status)
 
 
 def _gauge(name: str, help: str, samples: Samples, kind: str = "gauge") -> Metric:
@@ -90,18 +99,19 @@ def _counter(name: str, help: str, samples: Samples) -> Metric:
 
 
 def _ages(parts: Iterable[tuple[dict[str, str], Any]], field: str) -> Samples:
+    """For each message that has the timestamp `field` set, the seconds since that time."""
     known = ((labels, getattr(part, field)) for labels, part in parts if part.HasField(field))
     return [(labels, (now_ms() - time.ToMilliseconds()) / 1000) for labels, time in known]
 
 
-def _of_streams(status: StatusResponse) -> Iterator[Metric]:
+def _stream_metrics(status: StatusResponse) -> Iterator[Metric]:
     graphs = [({"graph": each.name}, each) for each in status.graphs]
     streams = [
         ({"feed": kind.subject(name)}, stream)
         for kind in STREAM_KINDS
         for name, stream in kind.statuses(status).items()
     ]
-    # Until it has caught up, a start would look like a burst.
+    # A graph is left out until it has caught up, or a start would look like a burst of records.
     read = [(labels, graph.position) for labels, graph in graphs if graph.HasField("fresh_as_of")]
     yield _counter("ingested_records", "Records read from a graph's topic.", read)
     yield _gauge("graph_events", "Events in the window.", [(k, g.events) for k, g in graphs])
@@ -115,18 +125,18 @@ def _of_streams(status: StatusResponse) -> Iterator[Metric]:
     yield _gauge("live_follows_ratio", "Live follows held, over the most allowed.", shares)
 
 
-def _of_snapshot(status: StatusResponse) -> Iterator[Metric]:
+def _snapshot_metrics(status: StatusResponse) -> Iterator[Metric]:
     yield _gauge("snapshot_version", "The one served.", [({}, status.snapshot.version)])
     yield _gauge(
         "snapshot_age_seconds", "Since it was made.", _ages([({}, status.snapshot)], "created")
     )
 
 
-def _of_standing_queries(node: Node) -> Iterator[Metric]:
+def _standing_query_metrics(node: Node) -> Iterator[Metric]:
     held = [lease for lease in node.reconciler.leases.held.values() if lease.is_valid()]
     yield _gauge("leases", "Those that this node holds.", [({}, len(held))])
     queries = []
-    with suppress(RecServiceError):  # Without ZooKeeper, the other figures matter all the more.
+    with suppress(RecServiceError):  # An outage of ZooKeeper must not fail the whole scrape.
         queries = [({"query": each.query.name}, each) for each in node.standing.all()]
     emitted = [(labels, query.candidates_emitted) for labels, query in queries]
     yield _counter("candidates", "Emitted for a standing query, by the whole cluster.", emitted)
@@ -134,7 +144,7 @@ def _of_standing_queries(node: Node) -> Iterator[Metric]:
     yield _gauge("standing_lag_records", "Records that it has yet to see.", behind)
 
 
-def _of_cluster(status: StatusResponse) -> Iterator[Metric]:
+def _cluster_metrics(status: StatusResponse) -> Iterator[Metric]:
     nodes, partitions = status.cluster.nodes, range(status.snapshot.partitions)
     states = Tally(int(node.state) for node in nodes)
     named = {name.removeprefix("NODE_STATE_").lower(): n for name, n in NodeState.items() if n}

@@ -1,4 +1,4 @@
-"""The OpenAPI document of the HTTP routes, from the description of the service."""
+"""The OpenAPI document of the HTTP API, generated from the service's protobuf descriptor."""
 
 from importlib.metadata import version
 from typing import Any
@@ -34,7 +34,7 @@ def openapi() -> dict[str, Any]:
     return {
         "openapi": "3.1.0",
         "info": {"title": "RecService", "version": version("recservice")},
-        "paths": {f"/v1/{method.name}": _path(method, schemas) for method in PUBLIC.methods},
+        "paths": {f"/v1/{method.name}": _path_item(method, schemas) for method in PUBLIC.methods},
         "security": [{"token": []}],
         "components": {
             "schemas": schemas,
@@ -43,17 +43,17 @@ def openapi() -> dict[str, Any]:
     }
 
 
-def _path(method: Any, schemas: dict[str, Any]) -> dict[str, Any]:
+def _path_item(method: Any, schemas: dict[str, Any]) -> dict[str, Any]:
     def content(schema: Any, media_type: str = "application/json") -> dict[str, Any]:
         return {"content": {media_type: {"schema": schema}}}
 
     media_type = "text/event-stream" if method.server_streaming else "application/json"
-    answer = content(_message(method.output_type, schemas), media_type)
+    answer = content(_message_schema(method.output_type, schemas), media_type)
     operation = {
         "operationId": method.name,
         "description": f"Needs the role {role_for(method.name).name.lower()}.",
         "parameters": [] if method.server_streaming else [_TIMEOUT],
-        "requestBody": content(_message(method.input_type, schemas)),
+        "requestBody": content(_message_schema(method.input_type, schemas)),
         "responses": {
             "200": {"description": method.output_type.name, **answer},
             "default": {
@@ -65,22 +65,30 @@ def _path(method: Any, schemas: dict[str, Any]) -> dict[str, Any]:
     return {"post": operation}
 
 
-def _message(kind: Any, schemas: dict[str, Any]) -> dict[str, Any]:
-    """Adds it to `schemas`, with all that it refers to."""
-    if kind.full_name in _WELL_KNOWN:
-        return _WELL_KNOWN[kind.full_name]
-    if kind.name not in schemas:
-        schemas[kind.name] = schema = {"type": "object", "properties": dict[str, Any]()}
-        schema["properties"] = {field.name: _field(field, schemas) for field in kind.fields}
-    return {"$ref": f"#/components/schemas/{kind.name}"}
+def _message_schema(descriptor: Any, schemas: dict[str, Any]) -> dict[str, Any]:
+    """The schema of a well-known type, or else a reference to the message's schema.
+
+    The message's schema is added to `schemas`, with those of all the messages that it refers to.
+    """
+    if descriptor.full_name in _WELL_KNOWN:
+        return _WELL_KNOWN[descriptor.full_name]
+    if descriptor.name not in schemas:
+        schemas[descriptor.name] = schema = {"type": "object", "properties": dict[str, Any]()}
+        schema["properties"] = {
+            field.name: _field_schema(field, schemas) for field in descriptor.fields
+        }
+    return {"$ref": f"#/components/schemas/{descriptor.name}"}
 
 
-def _field(field: Any, schemas: dict[str, Any]) -> dict[str, Any]:
-    kind = field.message_type
-    if kind and kind.GetOptions().map_entry:
-        return {"type": "object", "additionalProperties": _field(kind.fields[1], schemas)}
+def _field_schema(field: Any, schemas: dict[str, Any]) -> dict[str, Any]:
+    descriptor = field.message_type
+    if descriptor and descriptor.GetOptions().map_entry:
+        return {
+            "type": "object",
+            "additionalProperties": _field_schema(descriptor.fields[1], schemas),
+        }
     if field.enum_type:
         one: dict[str, Any] = {"type": "string", "enum": [v.name for v in field.enum_type.values]}
     else:
-        one = _message(kind, schemas) if kind else _SCALARS[field.type]
+        one = _message_schema(descriptor, schemas) if descriptor else _SCALARS[field.type]
     return {"type": "array", "items": one} if field.is_repeated else one

@@ -1,4 +1,4 @@
-"""Trying out a server's settings and connections, without starting it or changing anything."""
+"""`--check`: testing a server's settings and connections, without starting or changing anything."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -23,53 +23,54 @@ from recservice.server.access import check_exposure
 from recservice.settings.schema import Settings
 
 Finding = tuple[str, bool, str]
-"""A part, whether it is sound, and what was found."""
+"""The part that was checked, whether the check passed, and a description of what was found."""
 
 
 def preflight(settings: Settings, is_proxy: bool) -> Iterator[Finding]:
-    yield _try("access", partial(_access, is_proxy, settings))
+    yield _run_check("access", partial(_check_access, is_proxy, settings))
     if not is_proxy:
-        yield _try("snapshots", partial(_snapshots, settings))
-        yield _try("data", partial(_data, settings))
+        yield _run_check("snapshots", partial(_check_snapshots, settings))
+        yield _run_check("data", partial(_check_data_folder, settings))
     if settings.kafka or settings.mapped_topics:
-        yield (found := _try("kafka", partial(_kafka, settings)))
+        yield (found := _run_check("kafka", partial(_check_kafka, settings)))
         if found[1]:
-            yield from _topics(settings, is_proxy)
+            yield from _check_topics(settings, is_proxy)
     if settings.registry and not is_proxy:
-        yield _try("registry", partial(_registry, settings.registry))
+        yield _run_check("registry", partial(_check_registry, settings.registry))
     if settings.zookeeper:
-        yield _try("zookeeper", partial(_zookeeper, settings))
+        yield _run_check("zookeeper", partial(_check_zookeeper, settings))
 
 
-def _try(part: str, check: Callable[[], str]) -> Finding:
+def _run_check(part: str, check: Callable[[], str]) -> Finding:
+    """A check returns a description of what it found, or fails by raising an error."""
     try:
         return part, True, check()
     except (RecServiceError, OSError) as error:
         return part, False, str(error)
 
 
-def _access(is_proxy: bool, settings: Settings) -> str:
+def _check_access(is_proxy: bool, settings: Settings) -> str:
     is_node, found = bool(settings.zookeeper) and not is_proxy, []
     check_exposure(settings, is_node)
     if settings.secrets("admin_token"):
         found.append("tokens")
     if settings.tls and not is_node:
-        settings.tls.context(settings.tls.client_ca_file)
+        settings.tls.server_context(settings.tls.client_ca_file)
         found.append("mutual TLS" if settings.tls.client_ca_file else "TLS")
     if settings.node_tls and settings.zookeeper:
-        settings.node_tls.context(settings.node_tls.ca_file)
+        settings.node_tls.server_context(settings.node_tls.ca_file)
         found.append("mutual TLS between proxies and nodes")
     return ", ".join(found) or f"open to whoever reaches {settings.listen}"
 
 
-def _snapshots(settings: Settings) -> str:
+def _check_snapshots(settings: Settings) -> str:
     store = SnapshotStore(settings.snapshots)
     if not (versions := store.versions() if store.exists() else []):
         raise NotFoundError(f"{store} holds no snapshot. Make one with `recservice build`.")
     return f"version {store.verify(versions[0], quick=True).version} in {store}"
 
 
-def _data(settings: Settings) -> str:
+def _check_data_folder(settings: Settings) -> str:
     folder = settings.data.absolute()
     nearest = next(each for each in (folder, *folder.parents) if each.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
@@ -77,7 +78,7 @@ def _data(settings: Settings) -> str:
     return f"{folder} can be written to"
 
 
-def _kafka(settings: Settings) -> str:
+def _check_kafka(settings: Settings) -> str:
     if not settings.kafka:
         raise InvalidInputError(
             f"The topic {settings.mapped_topics[0]} is mapped, so it needs --kafka."
@@ -87,21 +88,24 @@ def _kafka(settings: Settings) -> str:
     return f"{settings.kafka} answers"
 
 
-def _topics(settings: Settings, is_proxy: bool) -> Iterator[Finding]:
+def _check_topics(settings: Settings, is_proxy: bool) -> Iterator[Finding]:
     # In a cluster, proxies publish and subscribe, and nodes read the rest and emit candidates.
     is_node = bool(settings.zookeeper) and not is_proxy
     with closing(open_kafka(settings)) as log:
         for topic, use in _topic_uses(settings, is_proxy, is_node).items():
-            yield _try("topic", partial(check_topic, log, topic, use))
+            yield _run_check("topic", partial(check_topic, log, topic, use))
         use = TopicUse(TopicPolicy.RECENT, [READ] * (not is_node) + [WRITE] * (not is_proxy))
-        yield _try("candidates", partial(check_prefix, log, settings.candidates.topic_prefix, use))
+        yield _run_check(
+            "candidates", partial(check_prefix, log, settings.candidates.topic_prefix, use)
+        )
 
 
 def _topic_uses(settings: Settings, is_proxy: bool, is_node: bool) -> dict[str, TopicUse]:
+    """For each topic that this server uses, the operations that Kafka must permit."""
     writes = [] if is_node or settings.read_only else [WRITE]
     advice = "If only other programs write to it, set read_only." * bool(writes)
     uses = {}
-    # Contexts come after graphs, so a context's greater needs stand if the two share a topic.
+    # If a graph shares a context's topic, the context needs more rights. It comes later, and wins.
     for stream in settings.streams(_context_names(settings, is_proxy)):
         reads = []
         if stream.kind.read_by_proxies or not is_proxy:
@@ -114,21 +118,21 @@ def _topic_uses(settings: Settings, is_proxy: bool, is_node: bool) -> dict[str, 
 
 
 def _context_names(settings: Settings, is_proxy: bool) -> list[str]:
-    """Those of the settings and of the newest snapshot. A proxy has no snapshot to look at."""
+    """The contexts in the settings and in the newest snapshot. A proxy assumes the default one."""
     names = set(settings.contexts) | ({DEFAULT_CONTEXT} if is_proxy else set())
     if not is_proxy:
-        with suppress(RecServiceError, OSError, LookupError):  # The snapshots' own check says so.
+        with suppress(RecServiceError, OSError, LookupError):  # `_check_snapshots` reports it.
             store = SnapshotStore(settings.snapshots)
             names |= {context.name for context in store.manifest(store.versions()[0]).contexts}
     return sorted(names)
 
 
-def _registry(registry: SchemaRegistry) -> str:
+def _check_registry(registry: SchemaRegistry) -> str:
     registry.probe()
     return f"{registry.url} answers"
 
 
-def _zookeeper(settings: Settings) -> str:
+def _check_zookeeper(settings: Settings) -> str:
     with closing(open_zookeeper(settings)) as zookeeper:
         zookeeper.probe()
     return f"{settings.zookeeper} answers"

@@ -1,4 +1,4 @@
-"""Running a node or a proxy behind its ports."""
+"""Starting and stopping a server: a node or a proxy, with its gRPC and HTTP ports."""
 
 import logging
 import sys
@@ -24,41 +24,49 @@ from recservice.settings.schema import Settings
 from recservice.v1.status_pb2 import StatusResponse
 
 _DRAIN_S = 5
-_STATUS_S = 5
-_GIL_TURN_S = 0.0005  # By default a query waits 5 ms for the GIL whenever another thread has it.
+_STATUS_TIMEOUT_S = 5
+# With Python's default, a query waits 5 ms for the GIL whenever another thread holds it.
+_GIL_SWITCH_INTERVAL_S = 0.0005
 
 logger = logging.getLogger(__name__)
 
 
 class Serving(NamedTuple):
     address: str
-    """With the real port, if 0 was asked for."""
+    """The gRPC address. If the settings ask for port 0, this has the real port."""
     url: str | None
+    """The HTTP server's URL, if there is one."""
     workers: Workers
     """`workers.stopping` is set if the server fails."""
 
 
 def serving(settings: Settings) -> AbstractContextManager[Serving]:
-    """Listen at once, get ready in the background, and drain on exit. Raises what made it fail."""
+    """Run a node for the length of a `with` block.
+
+    It listens at once, gets ready in the background, and drains when the block ends. If a
+    background thread has failed, its error is then raised.
+    """
     check_exposure(settings, is_node=bool(settings.zookeeper))
     node = Node(settings)
     return _running(node, NodeService(node), is_node=bool(settings.zookeeper))
 
 
 def proxying(settings: Settings) -> AbstractContextManager[Serving]:
+    """Run a proxy for the length of a `with` block, as `serving` runs a node."""
     check_exposure(settings, is_node=False)
     proxy = Proxy(settings)
     return _running(proxy, ProxyService(proxy), is_node=False)
 
 
 @contextmanager
-def _running(role: Node | Proxy, service: Service, is_node: bool) -> Iterator[Serving]:
-    """`is_node` is for a member of a cluster, which only its proxies call."""
-    sys.setswitchinterval(_GIL_TURN_S)
-    settings, ready = role.settings, threading.Event()
+def _running(node_or_proxy: Node | Proxy, service: Service, is_node: bool) -> Iterator[Serving]:
+    """`is_node` is true for a member of a cluster, which only the cluster's proxies call."""
+    sys.setswitchinterval(_GIL_SWITCH_INTERVAL_S)
+    settings, ready = node_or_proxy.settings, threading.Event()
 
     def status() -> StatusResponse:
-        return StatusResponse.FromString(service.calls["Status"](b"", time.monotonic() + _STATUS_S))
+        deadline = time.monotonic() + _STATUS_TIMEOUT_S
+        return StatusResponse.FromString(service.calls["Status"](b"", deadline))
 
     def on_ready() -> None:
         ready.set()
@@ -69,29 +77,30 @@ def _running(role: Node | Proxy, service: Service, is_node: bool) -> Iterator[Se
         logger.info("Stopping")
         ready.clear()
         grpc.set_ready(False)
-        role.drain()
+        node_or_proxy.drain()
 
-    with closing(role), ExitStack() as stopping:  # A second signal cuts only one step short.
-        admission = Admission(settings.in_flight, isinstance(role, Proxy))
+    # The steps of stopping run in reverse order. Each is a callback of its own, so that a second
+    # signal interrupts only one step.
+    with closing(node_or_proxy), ExitStack() as stopping:
+        admission = Admission(settings.in_flight, isinstance(node_or_proxy, Proxy))
         dispatcher = Dispatcher(
-            service, Access(settings, is_node), admission, Metrics(role, status, admission)
+            service, Access(settings, is_node), admission, Metrics(node_or_proxy, status, admission)
         )
-        if (
-            http := HttpServer(dispatcher, settings, is_node, ready.is_set)
-            if settings.http
-            else None
-        ):
+        http = HttpServer(dispatcher, settings, is_node, ready.is_set) if settings.http else None
+        if http:
             stopping.callback(http.stop, _DRAIN_S)
         grpc = GrpcServer(dispatcher, settings, is_node)
-        grpc.start(role.workers)
+        grpc.start(node_or_proxy.workers)
         stopping.callback(grpc.stop, _DRAIN_S)
-        stopping.callback(role.closing.set)
+        stopping.callback(node_or_proxy.closing.set)
         if http:
-            http.start(role.workers)
-        places = " and ".join([grpc.address, *([http.url] if http else [])])
-        logger.info("Listening on %s. Getting ready takes about a minute the first time.", places)
-        role.start(grpc.address, on_ready)
+            http.start(node_or_proxy.workers)
+        addresses = " and ".join([grpc.address, *([http.url] if http else [])])
+        logger.info(
+            "Listening on %s. Getting ready takes about a minute the first time.", addresses
+        )
+        node_or_proxy.start(grpc.address, on_ready)
         stopping.callback(drain)
-        yield Serving(grpc.address, http.url if http else None, role.workers)
-    if role.workers.failure:
-        raise role.workers.failure
+        yield Serving(grpc.address, http.url if http else None, node_or_proxy.workers)
+    if node_or_proxy.workers.failure:
+        raise node_or_proxy.workers.failure

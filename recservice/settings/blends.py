@@ -1,4 +1,8 @@
-"""The settings' blends and experiments."""
+"""The settings of blends and experiments.
+
+A blend mixes the results of several algorithms, its *sources*. An experiment divides the users
+among several blends.
+"""
 
 import math
 import re
@@ -16,8 +20,9 @@ from recservice.queries.table import QUERIES
 
 MAX_SOURCES = 8
 
-_QUERIES = {query.blend_of: query for query in QUERIES.values() if query.blend_of}
-_CALLERS_OWN = {"user", "limit", "cursor", "exclude", "influencers", "fallback", "blend"}
+_QUERIES_BY_BLEND_TYPE = {query.blend_of: query for query in QUERIES.values() if query.blend_of}
+# The fields of a request that only the caller may set, and a source may not.
+_CALLER_FIELDS = {"user", "limit", "cursor", "exclude", "influencers", "fallback", "blend"}
 
 
 class BlendSettings(BaseModel):
@@ -28,16 +33,17 @@ class BlendSettings(BaseModel):
 
     @cached_property
     def checked_sources(self) -> list[BlendSource]:
+        """Each source as a request and a weight. Raises InvalidInputError if one is invalid."""
         return [self._source(number, dict(each)) for number, each in enumerate(self.sources, 1)]
 
     def _source(self, number: int, given: dict[str, Any]) -> BlendSource:
-        """A source has a request's fields, with those of its nested messages written flat."""
-        query = _QUERIES[self.of]
-        parts = _nested_messages(query.request)
+        """A source has a request's fields, with the fields of nested messages at the top level."""
+        query = _QUERIES_BY_BLEND_TYPE[self.of]
+        groups = _nested_messages(query.request)
         known = {
-            n for kind in (query.request, *parts.values()) for n in kind.DESCRIPTOR.fields_by_name
+            n for kind in (query.request, *groups.values()) for n in kind.DESCRIPTOR.fields_by_name
         }
-        known -= {*parts, *_CALLERS_OWN}
+        known -= {*groups, *_CALLER_FIELDS}
         with about(f"source {number}"):
             weight = given.pop("weight", 1)
             if not (isinstance(weight, int | float) and 0 < weight < math.inf):
@@ -49,10 +55,10 @@ class BlendSettings(BaseModel):
             for key, value in given.items():
                 with about(key), as_invalid_input():
                     fields = fields_of({key: value})
-                    for name, part in parts.items():
-                        fields = nest_fields(fields, name, part)
+                    for name, group in groups.items():
+                        fields = nest_fields(fields, name, group)
                     request.MergeFrom(query.request(**fields))
-            # Without these checks, every answer would quietly go without this source.
+            # Check the parameters now. Otherwise this source would drop out of every answer.
             if check_parameters := query.checked_algorithm(request).check_parameters:
                 check_parameters(request)
         return BlendSource(request, weight)
@@ -73,7 +79,7 @@ class ExperimentSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     blends: dict[str, Annotated[float, Field(ge=0, allow_inf_nan=False)]]
-    """Each one's share of the users."""
+    """Each blend's relative share of the users."""
 
 
 def check_blends(
@@ -81,7 +87,9 @@ def check_blends(
     experiments: Mapping[str, ExperimentSettings],
     graphs: Collection[str],
 ) -> None:
-    for name in (*blends, *experiments):  # With its algorithm, it has to fit in a `variant`.
+    """Raises InvalidInputError if a name, a source, or a reference to a blend or graph is wrong."""
+    for name in (*blends, *experiments):
+        # A name is short because a result's `variant` has to hold it, with an algorithm's name.
         if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,31}", name) or (
             name in blends and name in experiments
         ):

@@ -21,25 +21,27 @@ from recservice.settings.schema import (
 from recservice.settings.security import SECRETS, NodeTlsSettings, TlsSettings, ZooKeeperTlsSettings
 
 _PREFIX = "RECSERVICE_"
+# These tables are passed on to client libraries, whose keys contain dots.
 _CLIENT_TABLES = ("kafka_settings", "schema_registry_settings")
 
 
 def load_settings(
     flags: Mapping[str, Any], environment: Mapping[str, str], file: Path | None
 ) -> Settings:
-    """Flags that are None were not given. Raises InvalidInputError, naming each fault."""
+    """A flag that is None was not given. Raises InvalidInputError, which lists every mistake."""
     values = _merged_values(flags, environment, file, Settings.model_fields)
     try:
         return Settings.model_validate(values)
     except ValidationError as error:
-        faults = "\n".join(map(_explain, error.errors()))
-        raise InvalidInputError(f"{file}: {faults}" if file else faults) from None
+        messages = "\n".join(map(_describe_error, error.errors()))
+        raise InvalidInputError(f"{file}: {messages}" if file else messages) from None
 
 
-def _explain(fault: Mapping[str, Any]) -> str:
-    key = ".".join(map(str, fault["loc"]))
-    if fault["type"] != "extra_forbidden":
-        return f"{key}: " * bool(key) + str(fault["msg"]).removeprefix("Value error, ")
+def _describe_error(error: Mapping[str, Any]) -> str:
+    """A message for one of pydantic's errors. For an unknown key, it lists the known keys."""
+    key = ".".join(map(str, error["loc"]))
+    if error["type"] != "extra_forbidden":
+        return f"{key}: " * bool(key) + str(error["msg"]).removeprefix("Value error, ")
     sections: dict[str, type[BaseModel]] = {
         "graphs": GraphSettings,
         "contexts": ContextSettings,
@@ -52,8 +54,8 @@ def _explain(fault: Mapping[str, Any]) -> str:
         "blends": BlendSettings,
         "experiments": ExperimentSettings,
     }
-    section = sections.get(fault["loc"][0], Settings)
-    known = (FieldMapping if "mapping" in fault["loc"][2:-1] else section).model_fields
+    section = sections.get(error["loc"][0], Settings)
+    known = (FieldMapping if "mapping" in error["loc"][2:-1] else section).model_fields
     return f"{key} is not a setting. Known there: {', '.join(known)}."
 
 
@@ -63,13 +65,14 @@ def _merged_values(
     file: Path | None,
     known: Collection[str],
 ) -> dict[str, Any]:
-    """Nested tables, not yet checked. Only variables that name a `known` setting count."""
+    """All given values as nested tables, unchecked. Variables not in `known` are ignored."""
     given = {key: value for key, value in flags.items() if value is not None}
     from_file = _read_file(file) if file else {}
-    return _over(_over(from_file, _read_variables(environment, known)), given)
+    return _deep_merge(_deep_merge(from_file, _read_variables(environment, known)), given)
 
 
 def _read_file(file: Path) -> dict[str, Any]:
+    """The file's values, with relative paths resolved against the file's folder."""
     try:
         values = tomllib.loads(file.read_text("utf-8-sig"))
     except OSError as error:
@@ -94,51 +97,55 @@ def _read_file(file: Path) -> dict[str, Any]:
 
 
 def _client_settings(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Settings for a client library, with the files that they name found beside our own."""
-    settings = _dotted(table)
+    """A client library's settings, with dotted keys, and paths resolved against `folder`."""
+    settings = _flattened(table)
     for key, value in settings.items():
         # `probe` asks librdkafka to look for the system's certificates.
         if key.endswith((".location", ".keytab")) and isinstance(value, str) and value != "probe":
-            # Release 0.1 looked in the working folder, so a file that is only there still counts.
-            is_only_here = Path(value).exists() and not (folder / value).exists()
-            settings[key] = value if is_only_here or not value else str(folder / value)
+            # For compatibility, a file that exists only in the working folder is found there.
+            is_only_in_working_folder = Path(value).exists() and not (folder / value).exists()
+            settings[key] = value if is_only_in_working_folder or not value else str(folder / value)
     return settings
 
 
 def _tables(*values: object) -> list[dict[str, Any]]:
-    """Anything else is left for validation to explain."""
+    """The values that are tables. Any other value is left for validation to report."""
     return [value for value in values if isinstance(value, dict)]
 
 
-def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """TOML reads an unquoted `sasl.username` as nested tables."""
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Join nested keys with dots, since TOML reads an unquoted `sasl.username` as nested tables."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         flat |= (
-            _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+            _flattened(value, f"{prefix}{key}.")
+            if isinstance(value, dict)
+            else {prefix + key: value}
         )
     return flat
 
 
 def _read_variables(environment: Mapping[str, str], known: Collection[str]) -> dict[str, Any]:
-    """`__` separates sections. Variables for other purposes, such as the client's, are ignored."""
+    """`__` separates sections. Variables that name no setting, like the client's, are ignored."""
     values: dict[str, Any] = {}
     for variable, text in environment.items():
         path = variable.removeprefix(_PREFIX).lower().split("__")
-        is_set = text or path[0] == "admin_token"  # An empty one must not mean "open to all".
+        # An empty variable counts as unset. But an empty admin token must be an error, rather than
+        # turn authentication off.
+        is_set = text or path[0] == "admin_token"
         if variable.startswith(_PREFIX) and path[0] in known and is_set:
             if path[0] in _CLIENT_TABLES:
                 path[-1] = path[-1].replace("_", ".")
             value: Any = text
             for key in reversed(path):
                 value = {key: value}
-            values = _over(values, value)
+            values = _deep_merge(values, value)
     return values
 
 
-def _over(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(lower)
-    for key, value in upper.items():
+def _deep_merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in overrides.items():
         both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
-        merged[key] = _over(merged[key], value) if both_tables else value
+        merged[key] = _deep_merge(merged[key], value) if both_tables else value
     return merged

@@ -1,4 +1,4 @@
-"""A server's settings: their names, their defaults and their checks."""
+"""A server's settings: their names, defaults and checks. docs/configuration.md explains them."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -30,9 +30,7 @@ from recservice.limits import (
     check_name,
 )
 from recservice.settings.blends import BlendSettings, ExperimentSettings, check_blends
-from recservice.settings.security import (
-    SecuritySettings,
-)
+from recservice.settings.security import SecuritySettings
 from recservice.settings.streams import (
     ERASURES,
     EVENTS,
@@ -48,8 +46,8 @@ Span = Annotated[timedelta, BeforeValidator(lambda text: parse_span(str(text)))]
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 
 
-def _listed(value: object) -> object:
-    """A variable has commas."""
+def _split_list(value: object) -> object:
+    """An environment variable gives a list as one string, separated by commas or white space."""
     return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
@@ -90,7 +88,7 @@ class CandidateSettings(_Section):
 
 
 class InFlightSettings(_Section):
-    """The most calls of each kind at once."""
+    """The most calls of each kind that may be in flight at once."""
 
     queries: int = Field(default=64, ge=1)
     batches: int = Field(default=32, ge=1)
@@ -106,14 +104,15 @@ class Settings(SecuritySettings):
     data: Path = Path("data")
     listen: Annotated[str, AfterValidator(check_address)] = DEFAULT_ADDRESS
     http: Annotated[str, AfterValidator(check_address)] | None = None
-    http_hosts: Annotated[list[str], BeforeValidator(_listed)] = Field(default_factory=list)
+    http_hosts: Annotated[list[str], BeforeValidator(_split_list)] = Field(default_factory=list)
     log_format: Literal["text", "json"] = "text"
     in_flight: InFlightSettings = InFlightSettings()
     max_pending_calls: int = Field(default=32, ge=1, le=10**6)
     kafka: str | None = None
     kafka_settings: dict[str, str | int | float | bool] = Field(default_factory=dict)
     kafka_token_provider: str | None = None
-    schema_registry: str | None = Field(default=None, repr=False)  # Both may hold a password.
+    # The registry's URL and its settings may hold a password, so `repr` leaves them out.
+    schema_registry: str | None = Field(default=None, repr=False)
     schema_registry_settings: dict[str, str | int | float | bool] = Field(
         default_factory=dict, repr=False
     )
@@ -163,26 +162,29 @@ class Settings(SecuritySettings):
         return self
 
     def _streams_with_own_topic(self) -> list[Stream[Any]]:
+        """The streams that the settings name, except for graphs that read a context's topic."""
         contexts = {DEFAULT_CONTEXT, *self.contexts}
         contexts |= {graph.context for graph in self.graphs.values() if graph.context}
         return [stream for stream in self.streams(sorted(contexts)) if not stream.shares_topic_of]
 
     @cached_property
     def registry(self) -> SchemaRegistry | None:
-        """The one that all graphs and contexts share."""
+        """The schema registry's client, which all graphs and contexts share."""
         if not self.schema_registry:
             return None
         return SchemaRegistry(self.schema_registry, self.schema_registry_settings)
 
     @property
     def mapped_topics(self) -> list[str]:
+        """The topics that other programs write in their own format, and that a mapping reads."""
         return [stream.topic.name for stream in self._streams_with_own_topic() if stream.is_mapped]
 
     def context(self, name: str) -> ContextSettings:
+        """A context's settings, or the defaults if it has no section."""
         return self.contexts.get(name) or ContextSettings()
 
     def streams(self, contexts: Iterable[str]) -> list[Stream[Any]]:
-        """All that a node reads. The contexts are given, since the snapshot names some of them."""
+        """Every stream that a node reads. The caller names the contexts: the snapshot adds some."""
         graphs = map(self.graph_stream, self.graphs)
         return [*graphs, *map(self.context_stream, contexts), self.erasure_stream()]
 
@@ -190,19 +192,25 @@ class Settings(SecuritySettings):
         return ERASURES.stream("", self.erasures.topic)
 
     def context_stream(self, name: str) -> Stream[Decoder]:
-        own = self.context(check_name("context", name))
-        return FOLLOWS.stream(name, own.topic, own.max_skew, own.mapping, self.registry)
+        section = self.context(check_name("context", name))
+        return FOLLOWS.stream(name, section.topic, section.max_skew, section.mapping, self.registry)
 
     def graph_stream(self, name: str) -> Stream[Decoder]:
-        """A graph with a `context` has accounts for items. By default, its events are follows."""
-        own = find("graph", self.graphs, name)
-        stream = EVENTS.stream(name, own.topic, own.max_skew, own.mapping, self.registry)
-        if own.context is None:
+        """The stream of a graph's events.
+
+        If the graph has a `context`, its items are that context's accounts. Its events are then the
+        context's follows, unless it has a mapping or a topic of its own.
+        """
+        section = find("graph", self.graphs, name)
+        stream = EVENTS.stream(
+            name, section.topic, section.max_skew, section.mapping, self.registry
+        )
+        if section.context is None:
             return stream
-        follows = self.context_stream(own.context)
-        if own.mapping or own.topic not in (None, follows.topic.name):
+        follows = self.context_stream(section.context)
+        if section.mapping or section.topic not in (None, follows.topic.name):
             return replace(stream, topic=stream.topic._replace(of_accounts=True))
-        refusal = f"Graph {name} reads the follows of {own.context}. Publish to that context."
+        refusal = f"Graph {name} reads the follows of {section.context}. Publish to that context."
         topic = follows.topic._replace(of_accounts=True, refusal=refusal)
         return Stream(EVENTS, name, topic, follows.policy, follows.decoder, follows.subject)
 

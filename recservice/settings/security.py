@@ -12,13 +12,13 @@ from recservice.errors import InvalidInputError
 from recservice.limits import check_token
 
 SECRETS = ("admin_token", "write_token", "read_token", "node_token", "zookeeper_credentials")
-"""Each may instead be in a file, which the setting with `_file` at its end names."""
+"""The settings that are secret. Each may instead be in a file, which `NAME_file` names."""
 
 
 @contextmanager
-def _loading(*named: Path | None) -> Iterator[None]:
-    """Explain why the block could not load these certificates and keys."""
-    files = list(filter(None, named))
+def _loading_tls_files(*paths: Path | None) -> Iterator[None]:
+    """Turn a failure to load these certificates and keys into an InvalidInputError."""
+    files = list(filter(None, paths))
     for file in files:
         if not file.is_file():
             raise InvalidInputError(f"There is no file {file}, which the TLS settings name.")
@@ -31,16 +31,19 @@ def _loading(*named: Path | None) -> Iterator[None]:
         ) from None
 
 
-class _Identity(BaseModel):
+class _ServerCertificate(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     cert_file: Path
     key_file: Path
 
-    def context(self, client_ca: Path | None) -> ssl.SSLContext:
-        """For a server. Raises InvalidInputError unless the files are sound and belong together."""
+    def server_context(self, client_ca: Path | None) -> ssl.SSLContext:
+        """A server's TLS context. With `client_ca`, it requires a certificate of every client.
+
+        Raises InvalidInputError unless the files are valid and the key matches the certificate.
+        """
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        with _loading(self.cert_file, self.key_file, client_ca):
+        with _loading_tls_files(self.cert_file, self.key_file, client_ca):
             context.load_cert_chain(self.cert_file, self.key_file, password="")
             if client_ca:
                 context.load_verify_locations(client_ca)
@@ -48,20 +51,22 @@ class _Identity(BaseModel):
         return context
 
 
-class TlsSettings(_Identity):
+class TlsSettings(_ServerCertificate):
+    """TLS between callers and a server. `client_ca_file` makes it mutual."""
+
     client_ca_file: Path | None = None
 
 
-class NodeTlsSettings(_Identity):
-    """Mutual, between proxies and nodes."""
+class NodeTlsSettings(_ServerCertificate):
+    """Mutual TLS between proxies and nodes."""
 
     ca_file: Path
     name: str | None = None
-    """What nodes' certificates are made out to. By default, the host that each advertises."""
+    """The name in the nodes' certificates. By default, it is the host that each node advertises."""
 
 
 class ZooKeeperTlsSettings(BaseModel):
-    """From nodes and proxies to ZooKeeper. A server's certificate must name its host."""
+    """TLS from nodes and proxies to ZooKeeper, whose certificates must name their hosts."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -77,8 +82,8 @@ class ZooKeeperTlsSettings(BaseModel):
         return self
 
     def context(self) -> ssl.SSLContext:
-        """For a client. Raises InvalidInputError unless the files are sound and belong together."""
-        with _loading(self.ca_file, self.cert_file, self.key_file):
+        """A client's TLS context. Raises InvalidInputError if a file is invalid or mismatched."""
+        with _loading_tls_files(self.ca_file, self.cert_file, self.key_file):
             context = ssl.create_default_context(cafile=self.ca_file)
             if self.cert_file:
                 context.load_cert_chain(self.cert_file, self.key_file, password="")
@@ -86,7 +91,7 @@ class ZooKeeperTlsSettings(BaseModel):
 
 
 class SecuritySettings(BaseModel):
-    """No error ever quotes a value."""
+    """The settings for tokens and TLS. Errors never quote a value, since it may be secret."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
@@ -122,7 +127,10 @@ class SecuritySettings(BaseModel):
         return self
 
     def secrets(self, name: str) -> list[str]:
-        """There may be several, apart by white space, so that one can replace another."""
+        """The values of one of SECRETS, from the setting or its file. Empty if neither is set.
+
+        There may be several values, separated by white space, so that tokens can be rotated.
+        """
         given, file = getattr(self, name), getattr(self, f"{name}_file")
         if given is not None and file:
             raise InvalidInputError(f"Set {name} or {name}_file, not both.")
@@ -132,6 +140,7 @@ class SecuritySettings(BaseModel):
             text = file.read_text("utf-8-sig", "replace") if file else given.get_secret_value()
         except OSError as error:
             raise InvalidInputError(f"{name}_file: {error.strerror}.") from None
-        if not text.split():  # Or a secret that failed to arrive would turn authentication off.
+        # Otherwise a secret that failed to arrive would turn authentication off.
+        if not text.split():
             raise InvalidInputError(f"{name} is empty.")
         return [check_token(name, each) for each in text.split()]
