@@ -1,4 +1,8 @@
-"""What served results led to: the Who To Follow paper's two measures, for each variant."""
+"""Online evaluation: what the results that were served led to, for each variant.
+
+The two measures are those of the Who To Follow paper: the follow-through rate, and the engagement
+per impression.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +12,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from recservice.errors import InvalidInputError
-from recservice.evaluation.scores import Estimate, around
+from recservice.evaluation.scores import Estimate, estimate_from_error
 from recservice.formats.files import Staged
 from recservice.formats.files.database import literal
 from recservice.limits import FOLLOW_ACTION
@@ -18,25 +22,31 @@ _FEW_USERS = 30
 
 
 class Windows(NamedTuple):
+    """The attribution windows."""
+
     accept_ms: int = _DAY_MS
+    """How long after an impression an event can accept it."""
     observe_ms: int = 7 * _DAY_MS
+    """How long after the acceptance other events count as engagement."""
 
 
 @dataclass
 class Feedback:
     notes: list[str]
     rows: dict[str, dict[str, Any]]
-    """By variant. A blend's results are also counted together, as `BLEND/*`."""
+    """The measures of each variant. A blend's variants are also counted together, as `BLEND/*`."""
 
 
 def feedback_of(
     impressions: Staged, outcomes: Staged, windows: Windows, accepting: Sequence[str] = ()
 ) -> Feedback:
-    """By default a follow accepts; or, if the outcomes have none, any action does."""
+    """Measure each variant. `accepting` names the actions that accept an impression.
+
+    By default only a follow accepts. If the outcomes have no follows, any action does.
+    """
     for name, rows in (("impressions", impressions), ("outcomes", outcomes)):
-        [batch] = rows.query("SELECT count(*) - count(time_ms) FROM staged")
-        if undated := batch[0][0].as_py():
-            raise InvalidInputError(f"{undated:,} of the {name} have no time. Each needs one.")
+        if rows.undated:
+            raise InvalidInputError(f"{rows.undated:,} of the {name} have no time. Each needs one.")
     shown = pa.Table.from_batches(
         impressions.query("SELECT DISTINCT * EXCLUDE retract FROM staged")
     )
@@ -59,20 +69,37 @@ def _row(sums: dict[str, Any]) -> dict[str, Any]:
     return {
         "users": sums["users"],
         "impressions": sums["impressions"],
-        "follow_through": _ratio(sums, "accepted", 1),
-        "engagement_per_impression": _ratio(sums, "engaged", math.inf),
+        "follow_through": _ratio_estimate(sums, "accepted", 1),
+        "engagement_per_impression": _ratio_estimate(sums, "engaged", math.inf),
     }
 
 
-def _ratio(sums: dict[str, Any], name: str, most: float) -> Estimate:
-    """One user's impressions are alike, so the error is over users, by the delta method."""
+def _ratio_estimate(sums: dict[str, Any], name: str, upper_bound: float) -> Estimate:
+    """The mean of `name` per impression, with its confidence interval.
+
+    One user's impressions are correlated, so the standard error is clustered by user. It is
+    computed by the delta method.
+    """
     users, value = sums["users"], sums[name] / sums["impressions"]
-    spread = sums[f"{name}_2"] - 2 * value * sums[f"{name}_shown"] + value**2 * sums["shown_2"]
-    error = math.sqrt(max(spread, 0) * users / max(users - 1, 1)) / sums["impressions"]
-    return around(value, error, most)
+    sum_of_squares = (
+        sums[f"{name}_2"] - 2 * value * sums[f"{name}_shown"] + value**2 * sums["shown_2"]
+    )
+    error = math.sqrt(max(sum_of_squares, 0) * users / max(users - 1, 1)) / sums["impressions"]
+    return estimate_from_error(value, error, upper_bound)
 
 
 def _sql(windows: Windows, accepting: Sequence[str]) -> str:
+    """The query for each variant's sums and second moments. Its steps are:
+
+    - `deeds`: the outcomes, with an unfollow rewritten as the retraction of a follow.
+    - `events`: the distinct outcomes that were not retracted.
+    - `latest`: one impression for each user, item and time.
+    - `accepts`: each impression's first accepting event. An event belongs to the latest impression
+      before it.
+    - `credits`: a row for each impression, acceptance and engagement. An accepting event does not
+      count as engagement.
+    - `by_user`: each user's sums, for each variant and for each blend as a whole.
+    """
     accepts = f"action IN ({', '.join(map(literal, accepting))})" if accepting else "true"
     follow = literal(FOLLOW_ACTION)
     moments = ", ".join(

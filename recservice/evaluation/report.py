@@ -1,4 +1,4 @@
-"""The figures as tables, as JSON, and as a page that needs nothing from elsewhere."""
+"""The results of an evaluation as tables, as JSON, and as a self-contained HTML page."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -18,11 +18,13 @@ _LABELS = {
     "p99_ms": "p99 ms",
     "follow_through": "Follow-through",
 }
-_COSTS = ("median_ms", "p99_ms")
+_LOWER_IS_BETTER = ("median_ms", "p99_ms")
 _STYLE = Path(__file__).with_suffix(".css")
 
 
 class Section(NamedTuple):
+    """One table of the report, with a row for each algorithm or variant."""
+
     title: str
     summary: str
     notes: list[str]
@@ -53,6 +55,7 @@ def label(measure: str) -> str:
 
 
 def number(value: float) -> str:
+    """A count, or a value of 100 or more, as a whole number. Others get 3 significant digits."""
     return f"{value:,.0f}" if value >= 100 or isinstance(value, int) else f"{value:.3g}"
 
 
@@ -76,16 +79,16 @@ def as_html(sections: Sequence[Section]) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>RecService evaluation</title><style>{_STYLE.read_text()}</style>"
         "<h1>Evaluation</h1><p>Lines and ranges are 95% confidence intervals over users.</p>"
-        f"{''.join(map(_section, sections))}</html>\n"
+        f"{''.join(map(_section_html, sections))}</html>\n"
     )
 
 
-def _section(section: Section) -> str:
+def _section_html(section: Section) -> str:
     first = next(iter(section.rows.values()), {})
-    charts = (_chart(section, m) for m in section.measures if isinstance(first[m], Estimate))
+    charts = (_chart_html(section, m) for m in section.measures if isinstance(first[m], Estimate))
     head = "".join(f'<th scope="col">{escape(label(each))}</th>' for each in section.measures)
     rows = (
-        f'<tr><th scope="row">{escape(name)}</th>{"".join(map(_cell, row.values()))}</tr>'
+        f'<tr><th scope="row">{escape(name)}</th>{"".join(map(_cell_html, row.values()))}</tr>'
         for name, row in section.rows.items()
     )
     texts = "".join(f"<p>{escape(text)}</p>" for text in (section.summary, *section.notes))
@@ -95,7 +98,7 @@ def _section(section: Section) -> str:
     )
 
 
-def _cell(value: Estimate | int) -> str:
+def _cell_html(value: Estimate | int) -> str:
     if not isinstance(value, Estimate):
         return f"<td>{number(value)}</td>"
     return (
@@ -103,10 +106,11 @@ def _cell(value: Estimate | int) -> str:
     )
 
 
-def _chart(section: Section, measure: str) -> str:
+def _chart_html(section: Section, measure: str) -> str:
+    """A bar chart of one measure, with confidence intervals. The best bar is highlighted."""
     estimates = {name: row[measure] for name, row in section.rows.items()}
     scale = 100 / (max(each.high for each in estimates.values()) or 1)
-    best = (min if measure in _COSTS else max)(each.value for each in estimates.values())
+    best = (min if measure in _LOWER_IS_BETTER else max)(each.value for each in estimates.values())
     bars = (
         f'<span>{escape(name)}</span><svg aria-hidden="true">'
         f'<rect class="{"best" * (value == best)}" width="{value * scale:.2f}%" height="16"/>'

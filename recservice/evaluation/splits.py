@@ -1,4 +1,4 @@
-"""Dividing a team's rows into a past, which is all that algorithms get, and a future to predict."""
+"""The train/test split: a past, which is all that the algorithms see, and a future to predict."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from recservice.times import format_time
 
 
 class Plan(NamedTuple):
+    """How to split the rows, and which users to evaluate. Each field is a flag of `evaluate`."""
+
     holdout: float = 0.1
     split_ms: int | None = None
     at_random: bool = False
@@ -24,21 +26,24 @@ class Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class Split:
-    """`past` and `future` are queries. The second has a `user` and a `target`."""
+    """A split, as SQL queries over `rows`. A *target* is a followed account, or an item."""
 
     rows: Staged
     cut_ms: int | None
-    """The first moment of the future. None if it was drawn at random."""
+    """The first moment of the future. None if the split is random."""
     past: str
+    """The query for the past's rows, from which a snapshot or a graph is built."""
     known: str
-    """The pairs that the past has, as `user` and `target`."""
+    """The query for the pairs of `user` and `target` that the past has."""
     future: str
+    """The query for the pairs that are new in the future, and were not retracted."""
 
     def batches(self) -> Iterator[pa.RecordBatch]:
+        """The rows of the past."""
         return self.rows.query(self.past)
 
     def truth(self, plan: Plan) -> dict[str, set[str]]:
-        """For a sample of the users who have both a past and a future."""
+        """The future targets of each user, for a sample of those with both a past and a future."""
         found = self.select(f"""
             SELECT user, list(target) AS targets FROM ({self.future}) SEMI JOIN (
                 FROM ({self.known}) SELECT user
@@ -54,6 +59,7 @@ class Split:
         return {row["user"]: set(row["targets"]) for row in found}
 
     def catalogue(self) -> int:
+        """The number of distinct targets in the past."""
         return int(self.select(f"SELECT count(DISTINCT target) AS n FROM ({self.known})")[0]["n"])
 
     def select(self, sql: str, **tables: pa.Table) -> list[dict[str, Any]]:
@@ -65,19 +71,23 @@ class Split:
 
 def split_follows(rows: Staged, plan: Plan) -> Split:
     pair = "least(user, influencer)", "greatest(user, influencer)"
-    cut_ms, is_past = _cut(rows, plan, *(pair if plan.undirected else ("user", "influencer")))
-    return _of_follows(rows, plan, cut_ms, is_past)
+    cut_ms, is_past = _choose_cut(
+        rows, plan, *(pair if plan.undirected else ("user", "influencer"))
+    )
+    return _split_follows_at(rows, plan, cut_ms, is_past)
 
 
 def follows_until(rows: Staged, plan: Plan, cut_ms: int | None) -> Split:
-    """For the events' past: who followed whom then."""
-    return _of_follows(rows, plan, cut_ms, "true" if cut_ms is None else _before(cut_ms))
+    """The follows as they were when the events were split. All of them if `cut_ms` is None."""
+    return _split_follows_at(rows, plan, cut_ms, "true" if cut_ms is None else _before(cut_ms))
 
 
-def _of_follows(rows: Staged, plan: Plan, cut_ms: int | None, is_past: str) -> Split:
+def _split_follows_at(rows: Staged, plan: Plan, cut_ms: int | None, is_past: str) -> Split:
+    """`is_past` is the SQL condition for a row to be in the past."""
     reverse = "UNION ALL SELECT influencer, user, weight, time_ms, retract FROM staged"
 
-    def standing(condition: str) -> str:
+    def follows_in_force(condition: str) -> str:
+        """SQL for the pairs whose last row, of those that meet the condition, is no unfollow."""
         return f"""
             SELECT user, influencer, weight FROM (FROM staged {reverse * plan.undirected})
             WHERE user != influencer AND {condition}
@@ -88,13 +98,13 @@ def _of_follows(rows: Staged, plan: Plan, cut_ms: int | None, is_past: str) -> S
         """
 
     known, final = (
-        f"SELECT user, influencer AS target FROM ({standing(c)})" for c in (is_past, "true")
+        f"SELECT user, influencer AS target FROM ({follows_in_force(c)})" for c in (is_past, "true")
     )
-    return Split(rows, cut_ms, standing(is_past), known, f"({final}) EXCEPT ({known})")
+    return Split(rows, cut_ms, follows_in_force(is_past), known, f"({final}) EXCEPT ({known})")
 
 
 def split_events(rows: Staged, plan: Plan) -> Split:
-    cut_ms, is_past = _cut(rows, plan, "user", "item")
+    cut_ms, is_past = _choose_cut(rows, plan, "user", "item")
     pairs = "SELECT DISTINCT user, item AS target FROM staged WHERE NOT retract"
     past = f"""
         SELECT * REPLACE (coalesce(time_ms, {rows.oldest_ms or 0:d}) AS time_ms)
@@ -109,14 +119,18 @@ def split_events(rows: Staged, plan: Plan) -> Split:
 
 
 def _before(cut_ms: int) -> str:
+    """The SQL condition for a row to be earlier than the cut. A row without a time is earlier."""
     return f"coalesce(time_ms < {cut_ms:d}, true)"
 
 
-def _cut(rows: Staged, plan: Plan, one: str, other: str) -> tuple[int | None, str]:
-    """Also the condition for the past. At random, all rows of a pair go the same way."""
+def _choose_cut(rows: Staged, plan: Plan, first: str, second: str) -> tuple[int | None, str]:
+    """The time of the cut, or None for a random split, and the SQL condition for the past.
+
+    A random split hashes the two columns, so that all rows of a pair fall on the same side.
+    """
     if plan.at_random or rows.oldest_ms == rows.newest_ms:
-        ticket = f"md5_number_lower(concat_ws(chr(0), {plan.seed:d}, {one}, {other})) / 2 ** 64"
-        return None, f"{ticket} >= {plan.holdout!r}"
+        draw = f"md5_number_lower(concat_ws(chr(0), {plan.seed:d}, {first}, {second})) / 2 ** 64"
+        return None, f"{draw} >= {plan.holdout!r}"
     if (cut_ms := plan.split_ms) is None:
         [batch] = rows.query(f"SELECT quantile_disc(time_ms, {1 - plan.holdout!r}) FROM staged")
         cut_ms = max(batch[0][0].as_py(), (rows.oldest_ms or 0) + 1)

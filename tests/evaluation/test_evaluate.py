@@ -11,7 +11,7 @@ import pytest
 
 from recservice.evaluation import studies
 from recservice.evaluation.feedback import Windows, feedback_of
-from recservice.evaluation.scores import resampled, scores_of
+from recservice.evaluation.scores import bootstrap, scores_of
 from recservice.evaluation.splits import Plan, split_events, split_follows
 from recservice.formats.files import ReadOptions, ReadReport
 from recservice.formats.files.fields import EVENTS, IMPRESSIONS, LIVE_FOLLOWS, OUTCOMES
@@ -81,7 +81,7 @@ def test_scores_by_hand():
 
 def test_an_interval_holds_the_truth_about_as_often_as_it_says():
     draws = np.random.default_rng(0).random((100, 200)) < 0.3
-    assert 88 <= sum(low < 0.3 < high for _, low, high in map(resampled, draws)) < 100
+    assert 88 <= sum(low < 0.3 < high for _, low, high in map(bootstrap, draws)) < 100
 
 
 def test_nothing_from_the_future_reaches_the_algorithms(staged, monkeypatch):

@@ -48,8 +48,8 @@ def _als(
 
 
 def _evaluator(min_history: int) -> Evaluator:
-    rivals = {f"ALS {each}": partial(_als, each) for each in _ALS}
-    return Evaluator(Plan(min_history=min_history), rivals=rivals)
+    baselines = {f"ALS {each}": partial(_als, each) for each in _ALS}
+    return Evaluator(Plan(min_history=min_history), baselines=baselines)
 
 
 def _recalls(case: str, study: Study) -> Iterator[Figure]:
