@@ -101,9 +101,8 @@ def _section_html(section: Section) -> str:
 def _cell_html(value: Estimate | int) -> str:
     if not isinstance(value, Estimate):
         return f"<td>{number(value)}</td>"
-    return (
-        f"<td>{number(value.value)}<small>{number(value.low)} to {number(value.high)}</small></td>"
-    )
+    estimate, low, high = map(number, value)
+    return f"<td>{estimate}<small>{low} to {high}</small></td>"
 
 
 def _chart_html(section: Section, measure: str) -> str:
