@@ -78,8 +78,8 @@ def evaluate(
 ) -> None:
     """Compare the algorithms on your own data, or see what served results led to."""
     from recservice.evaluation import report
-    from recservice.evaluation.feedback import Windows, feedback_of
-    from recservice.evaluation.splits import Plan
+    from recservice.evaluation.feedback import AttributionWindows, feedback_of
+    from recservice.evaluation.splits import EvaluationPlan
     from recservice.evaluation.studies import Evaluator
     from recservice.formats.files import ReadReport, Staged, fields
     from recservice.formats.files.staging import stage
@@ -104,8 +104,8 @@ def evaluate(
         if is_wrong:
             raise InvalidInputError(message)
     split_ms = to_ms(parse_time(split_at)) if split_at else None
-    plan = Plan(holdout, split_ms, at_random, undirected, users, min_history, limit, seed)
-    windows = Windows(
+    plan = EvaluationPlan(holdout, split_ms, at_random, undirected, users, min_history, limit, seed)
+    windows = AttributionWindows(
         _span_ms("--accept-within", accept_within), _span_ms("--observe-for", observe_for)
     )
     blends = load_settings({}, {}, config).blends
@@ -160,15 +160,15 @@ def _log_step(step: str) -> None:
 
 
 def _print_section(section: "Section") -> None:
-    from recservice.evaluation.report import label, number
+    from recservice.evaluation.report import format_number, measure_label
 
     def cell(value: Any) -> str:
         if isinstance(value, int):
-            return number(value)
-        return f"{number(value.value)} ±{(value.high - value.low) / 2:.2g}"
+            return format_number(value)
+        return f"{format_number(value.value)} ±{(value.high - value.low) / 2:.2g}"
 
     print(f"\n{section.title}. {section.summary} ± is half of a 95% confidence interval.\n")
     rows = ([name, *map(cell, row.values())] for name, row in section.rows.items())
-    output.print_table(["", *(label(each).upper() for each in section.measures)], rows)
+    output.print_table(["", *(measure_label(each).upper() for each in section.measures)], rows)
     for note in section.notes:
         print(printable(note))

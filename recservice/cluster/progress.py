@@ -26,9 +26,9 @@ LogPositions = Mapping[str, LogPosition]
 
 
 class QueryProgress(NamedTuple):
-    """One query's progress: every match among the events before `marks` has been handled."""
+    """One query's progress: every match among the events before `log_positions` is handled."""
 
-    marks: LogPositions
+    log_positions: LogPositions
     events_seen: int = 0
     candidates_emitted: int = 0
 
@@ -62,9 +62,13 @@ def progress_document(progress: Progress) -> Document:
     distinct: list[LogPositions] = []
     queries = {}
     for id_, done in progress.items():
-        if done.marks not in distinct:
-            distinct.append(done.marks)
-        queries[id_] = [distinct.index(done.marks), done.events_seen, done.candidates_emitted]
+        if done.log_positions not in distinct:
+            distinct.append(done.log_positions)
+        queries[id_] = [
+            distinct.index(done.log_positions),
+            done.events_seen,
+            done.candidates_emitted,
+        ]
     return {"marks": list(map(positions_document, distinct)), "queries": queries}
 
 

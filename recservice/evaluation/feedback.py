@@ -21,7 +21,7 @@ _DAY_MS = 86_400_000
 _FEW_USERS = 30
 
 
-class Windows(NamedTuple):
+class AttributionWindows(NamedTuple):
     """The attribution windows."""
 
     accept_ms: int = _DAY_MS
@@ -38,7 +38,10 @@ class Feedback:
 
 
 def feedback_of(
-    impressions: Staged, outcomes: Staged, windows: Windows, accepting: Sequence[str] = ()
+    impressions: Staged,
+    outcomes: Staged,
+    windows: AttributionWindows,
+    accepting: Sequence[str] = (),
 ) -> Feedback:
     """Measure each variant. `accepting` names the actions that accept an impression.
 
@@ -88,7 +91,7 @@ def _ratio_estimate(sums: dict[str, Any], name: str, upper_bound: float) -> Esti
     return estimate_from_error(value, error, upper_bound)
 
 
-def _sql(windows: Windows, accepting: Sequence[str]) -> str:
+def _sql(windows: AttributionWindows, accepting: Sequence[str]) -> str:
     """The query for each variant's sums and second moments. Its steps are:
 
     - `deeds`: the outcomes, with an unfollow rewritten as the retraction of a follow.

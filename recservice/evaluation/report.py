@@ -50,11 +50,11 @@ def sections_of(studies: Sequence[Study], feedback: Feedback | None) -> list[Sec
     return sections
 
 
-def label(measure: str) -> str:
+def measure_label(measure: str) -> str:
     return _LABELS.get(measure, measure.replace("_", " ").capitalize())
 
 
-def number(value: float) -> str:
+def format_number(value: float) -> str:
     """A count, or a value of 100 or more, as a whole number. Others get 3 significant digits."""
     return f"{value:,.0f}" if value >= 100 or isinstance(value, int) else f"{value:.3g}"
 
@@ -86,7 +86,9 @@ def as_html(sections: Sequence[Section]) -> str:
 def _section_html(section: Section) -> str:
     first = next(iter(section.rows.values()), {})
     charts = (_chart_html(section, m) for m in section.measures if isinstance(first[m], Estimate))
-    head = "".join(f'<th scope="col">{escape(label(each))}</th>' for each in section.measures)
+    head = "".join(
+        f'<th scope="col">{escape(measure_label(each))}</th>' for each in section.measures
+    )
     rows = (
         f'<tr><th scope="row">{escape(name)}</th>{"".join(map(_cell_html, row.values()))}</tr>'
         for name, row in section.rows.items()
@@ -100,8 +102,8 @@ def _section_html(section: Section) -> str:
 
 def _cell_html(value: Estimate | int) -> str:
     if not isinstance(value, Estimate):
-        return f"<td>{number(value)}</td>"
-    estimate, low, high = map(number, value)
+        return f"<td>{format_number(value)}</td>"
+    estimate, low, high = map(format_number, value)
     return f"<td>{estimate}<small>{low} to {high}</small></td>"
 
 
@@ -114,7 +116,9 @@ def _chart_html(section: Section, measure: str) -> str:
         f'<span>{escape(name)}</span><svg aria-hidden="true">'
         f'<rect class="{"best" * (value == best)}" width="{value * scale:.2f}%" height="16"/>'
         f'<line x1="{low * scale:.2f}%" x2="{high * scale:.2f}%" y1="8" y2="8"/></svg>'
-        f"<span>{number(value)}</span>"
+        f"<span>{format_number(value)}</span>"
         for name, (value, low, high) in estimates.items()
     )
-    return f"<figure><figcaption>{escape(label(measure))}</figcaption>{''.join(bars)}</figure>"
+    return (
+        f"<figure><figcaption>{escape(measure_label(measure))}</figcaption>{''.join(bars)}</figure>"
+    )

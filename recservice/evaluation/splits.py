@@ -11,7 +11,7 @@ from recservice.formats.files import Staged
 from recservice.times import format_time
 
 
-class Plan(NamedTuple):
+class EvaluationPlan(NamedTuple):
     """How to split the rows, and which users to evaluate. Each field is a flag of `evaluate`."""
 
     holdout: float = 0.1
@@ -42,7 +42,7 @@ class Split:
         """The rows of the past."""
         return self.rows.query(self.past)
 
-    def truth(self, plan: Plan) -> dict[str, set[str]]:
+    def truth(self, plan: EvaluationPlan) -> dict[str, set[str]]:
         """The future targets of each user, for a sample of those with both a past and a future."""
         found = self.select(f"""
             SELECT user, list(target) AS targets FROM ({self.future}) SEMI JOIN (
@@ -69,7 +69,7 @@ class Split:
         return "at random" if self.cut_ms is None else f"at {format_time(self.cut_ms)}"
 
 
-def split_follows(rows: Staged, plan: Plan) -> Split:
+def split_follows(rows: Staged, plan: EvaluationPlan) -> Split:
     pair = "least(user, influencer)", "greatest(user, influencer)"
     cut_ms, is_past = _choose_cut(
         rows, plan, *(pair if plan.undirected else ("user", "influencer"))
@@ -77,12 +77,14 @@ def split_follows(rows: Staged, plan: Plan) -> Split:
     return _split_follows_at(rows, plan, cut_ms, is_past)
 
 
-def follows_until(rows: Staged, plan: Plan, cut_ms: int | None) -> Split:
+def follows_until(rows: Staged, plan: EvaluationPlan, cut_ms: int | None) -> Split:
     """The follows as they were when the events were split. All of them if `cut_ms` is None."""
     return _split_follows_at(rows, plan, cut_ms, "true" if cut_ms is None else _before(cut_ms))
 
 
-def _split_follows_at(rows: Staged, plan: Plan, cut_ms: int | None, is_past: str) -> Split:
+def _split_follows_at(
+    rows: Staged, plan: EvaluationPlan, cut_ms: int | None, is_past: str
+) -> Split:
     """`is_past` is the SQL condition for a row to be in the past."""
     reverse = "UNION ALL SELECT influencer, user, weight, time_ms, retract FROM staged"
 
@@ -103,7 +105,7 @@ def _split_follows_at(rows: Staged, plan: Plan, cut_ms: int | None, is_past: str
     return Split(rows, cut_ms, follows_in_force(is_past), known, f"({final}) EXCEPT ({known})")
 
 
-def split_events(rows: Staged, plan: Plan) -> Split:
+def split_events(rows: Staged, plan: EvaluationPlan) -> Split:
     cut_ms, is_past = _choose_cut(rows, plan, "user", "item")
     pairs = "SELECT DISTINCT user, item AS target FROM staged WHERE NOT retract"
     past = f"""
@@ -123,7 +125,9 @@ def _before(cut_ms: int) -> str:
     return f"coalesce(time_ms < {cut_ms:d}, true)"
 
 
-def _choose_cut(rows: Staged, plan: Plan, first: str, second: str) -> tuple[int | None, str]:
+def _choose_cut(
+    rows: Staged, plan: EvaluationPlan, first: str, second: str
+) -> tuple[int | None, str]:
     """The time of the cut, or None for a random split, and the SQL condition for the past.
 
     A random split hashes the two columns, so that all rows of a pair fall on the same side.

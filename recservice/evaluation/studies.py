@@ -16,7 +16,13 @@ import pyarrow as pa
 
 from recservice.errors import InvalidInputError, RecServiceError
 from recservice.evaluation.scores import Estimate, bootstrap, scores_of
-from recservice.evaluation.splits import Plan, Split, follows_until, split_events, split_follows
+from recservice.evaluation.splits import (
+    EvaluationPlan,
+    Split,
+    follows_until,
+    split_events,
+    split_follows,
+)
 from recservice.formats.events.encoding import encode_batch
 from recservice.formats.files import Staged
 from recservice.graphs.snapshot.store import SnapshotStore
@@ -59,7 +65,7 @@ class Study:
 
 @dataclass(frozen=True)
 class Evaluator:
-    plan: Plan = field(default_factory=Plan)
+    plan: EvaluationPlan = field(default_factory=EvaluationPlan)
     blends: Mapping[str, BlendSettings] = field(default_factory=dict)
     baselines: Mapping[str, Baseline] = field(default_factory=dict)
     half_life_ms: int | None = None

@@ -30,5 +30,5 @@ def open_zookeeper(settings: Settings) -> ZooKeeperCoordinator:
         timeout_s,
         login,
         sasl_mechanism=settings.zookeeper_sasl,
-        tls=settings.zookeeper_tls.context() if settings.zookeeper_tls else None,
+        tls=settings.zookeeper_tls.client_context() if settings.zookeeper_tls else None,
     )

@@ -133,7 +133,7 @@ class Node:
         workers.start("start", partial(self._get_ready, on_ready))
 
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
-        if not self.workers.wait_for("compile", warm_up):
+        if not self.workers.run_and_wait("compile", warm_up):
             return
         # Freeze the compiler's objects, or each full collection would walk them and stall queries.
         # Collect first, because frozen garbage stays for good, with any snapshot that it refers to.
@@ -145,17 +145,17 @@ class Node:
         for ingester in self.graphs.values():
             ingester.start()
         # Without a network, the emitter could only skip events. So they wait in the backlog.
-        if not self.workers.wait_out(self.live_network.waiting_for):
+        if not self.workers.wait_while(self.live_network.waiting_for):
             return
         # The emitter may be stuck on an absent broker, so `close` waits only `_DRAIN_S` for it.
         self.workers.start("emit", partial(self._emitter.run, self.reconciler.leases), abandon=True)
         self._cleanup.callback(self._emitter.close, _DRAIN_S)
-        if not self.workers.wait_out(self._graphs_behind):
+        if not self.workers.wait_while(self._graphs_behind):
             return
         update_item_vectors = partial(self.item_vectors.run, warm_up_communities)
         self.workers.start("item vectors", update_item_vectors, abandon=True)
-        self._answering = self.workers.wait_out(self._waiting_for)
-        self._ready = self.workers.wait_out(lambda: self.reconciler.waiting_for)
+        self._answering = self.workers.wait_while(self._waiting_for)
+        self._ready = self.workers.wait_while(lambda: self.reconciler.waiting_for)
         if self._ready:
             on_ready()
 

@@ -30,7 +30,7 @@ class Problems:
             logger.info("%s: no longer a problem", subject)
 
     @contextmanager
-    def noting(self, subject: str, *expected: type[Exception]) -> Iterator[None]:
+    def reporting(self, subject: str, *expected: type[Exception]) -> Iterator[None]:
         """Report an expected error instead of raising it, and clear it once the block succeeds."""
         try:
             yield

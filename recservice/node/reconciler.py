@@ -65,7 +65,7 @@ class Reconciler:
         self, address: str, report: Callable[[], NodeReport], stopping: threading.Event
     ) -> None:
         while not stopping.is_set():
-            with self._problems.noting("coordination", RecServiceError):
+            with self._problems.reporting("coordination", RecServiceError):
                 self.registry.refresh()
                 self._reconcile(address, report())
                 if time.monotonic() > self._saved_at + _SAVE_EVERY_S:

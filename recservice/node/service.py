@@ -26,7 +26,7 @@ from recservice.internal.v1.node_pb2 import (
 from recservice.kernels.wire import as_field
 from recservice.limits import MAX_ANSWER_BYTES, MAX_BATCH, within_limit
 from recservice.node.calls import Call, StreamingCall, parse, queries_in, query_error, sooner
-from recservice.node.emission.subscription import Subscribed, subscribe
+from recservice.node.emission.subscription import SubscriptionResources, subscribe
 from recservice.node.node import Node
 from recservice.node.publishing import Destination, Publisher
 from recservice.node.query_runner import QueryRunner
@@ -230,6 +230,8 @@ class NodeService:
         node, request = self._node, parse(SubscribeRequest, data)
         node.network()
         registry, erasures = node.reconciler.registry, node.live_network.erasures
-        resources = Subscribed(node.log, registry, erasures, self._topics_of(EVENTS), node.closing)
+        resources = SubscriptionResources(
+            node.log, registry, erasures, self._topics_of(EVENTS), node.closing
+        )
         for response in subscribe(resources, request, is_wanted):
             yield response.SerializeToString()

@@ -128,7 +128,7 @@ class SnapshotWatcher:
                 # Free the dropped snapshot. A caught exception's traceback can keep it mapped, with
                 # gigabytes, in a reference cycle.
                 gc.collect()
-            with self._problems.noting(f"snapshots in {self._store}", UnavailableError, OSError):
+            with self._problems.reporting(f"snapshots in {self._store}", UnavailableError, OSError):
                 self._poll(stopping)
             polls_slowly = self._store.is_remote and not self._pending
             self._wanted_changed.wait(_REMOTE_POLL_S if polls_slowly else _POLL_S)

@@ -53,7 +53,7 @@ class Workers:
 
         self.start(name, loop)
 
-    def wait_for(self, name: str, work: Callable[[], None]) -> bool:
+    def run_and_wait(self, name: str, work: Callable[[], None]) -> bool:
         """Run work that cannot be interrupted, such as compiling, in a thread, and wait for it.
 
         Returns False if a stop comes first.
@@ -63,7 +63,7 @@ class Workers:
             thread.join(_POLL_S)
         return not self.stopping.is_set()
 
-    def wait_out(self, reasons: Callable[[], list[str]]) -> bool:
+    def wait_while(self, reasons: Callable[[], list[str]]) -> bool:
         """Block while `reasons` returns any. Returns False if a stop comes first.
 
         Reasons that stay the same for `_LOG_WAIT_AFTER_S` are logged once.

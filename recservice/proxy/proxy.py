@@ -66,9 +66,9 @@ class Proxy:
         return dict.fromkeys([*own, topics.erasures], False)
 
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
-        self._compiled = self.workers.wait_for("compile", warm_up_proxy)
+        self._compiled = self.workers.run_and_wait("compile", warm_up_proxy)
         gc.freeze()
-        if self.workers.wait_out(self._reasons_not_ready):
+        if self.workers.wait_while(self._reasons_not_ready):
             on_ready()
 
     def _reasons_not_ready(self) -> list[str]:
@@ -77,7 +77,7 @@ class Proxy:
 
     def _watch_cluster(self) -> None:
         while not self.workers.stopping.is_set():
-            with self.problems.noting("coordination", UnavailableError, DamagedFileError):
+            with self.problems.reporting("coordination", UnavailableError, DamagedFileError):
                 members = members_of(self.coordinator.watched(Folder.MEMBERS))
                 # Read the assignment second, so that it exists if any member serves a partition.
                 entry = self.coordinator.watched(Folder.CLUSTER).get(ASSIGNMENT)

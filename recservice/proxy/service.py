@@ -12,7 +12,7 @@ from functools import partial
 from recservice.cluster.members import Member
 from recservice.errors import NotFoundError, UnavailableError
 from recservice.node.calls import Call, StreamingCall, parse, sooner
-from recservice.node.emission.subscription import Subscribed, subscribe
+from recservice.node.emission.subscription import SubscriptionResources, subscribe
 from recservice.node.publishing import Destination, Publisher
 from recservice.proxy.hedging import HedgedCall, run_hedged
 from recservice.proxy.proxy import Proxy
@@ -118,6 +118,6 @@ class ProxyService:
     def _subscribe(self, data: bytes, is_wanted: Callable[[], bool]) -> Iterator[bytes]:
         proxy, request = self._proxy, parse(SubscribeRequest, data)
         graphs, erasures = proxy.topics().graphs, proxy.erasures()
-        server = Subscribed(proxy.log, proxy.registry, erasures, graphs, proxy.closing)
+        server = SubscriptionResources(proxy.log, proxy.registry, erasures, graphs, proxy.closing)
         for response in subscribe(server, request, is_wanted):
             yield response.SerializeToString()

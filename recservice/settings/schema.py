@@ -145,7 +145,7 @@ class Settings(SecuritySettings):
                 with about(f"{kind.section}.{check_name(kind.selector, name)}.mapping"):
                     _check_mapping(kind, section)
         uses: dict[str, str] = {}
-        for stream in self._streams_with_own_topic():
+        for stream in reversed(self._streams_with_own_topic()):
             # Graphs may share a topic, and so may mappings. Any other stream needs its own.
             topic, kind = stream.topic.name, stream.kind
             use = stream.subject if kind.may_hide else kind.records

@@ -81,7 +81,7 @@ class ZooKeeperTlsSettings(BaseModel):
             raise InvalidInputError("Set both cert_file and key_file, or neither.")
         return self
 
-    def context(self) -> ssl.SSLContext:
+    def client_context(self) -> ssl.SSLContext:
         """A client's TLS context. Raises InvalidInputError if a file is invalid or mismatched."""
         with _loading_tls_files(self.ca_file, self.cert_file, self.key_file):
             context = ssl.create_default_context(cafile=self.ca_file)

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from recservice.evaluation import studies
-from recservice.evaluation.feedback import Windows, feedback_of
+from recservice.evaluation.feedback import AttributionWindows, feedback_of
 from recservice.evaluation.scores import bootstrap, scores_of
-from recservice.evaluation.splits import Plan, split_events, split_follows
+from recservice.evaluation.splits import EvaluationPlan, split_events, split_follows
 from recservice.formats.files import ReadOptions, ReadReport
 from recservice.formats.files.fields import EVENTS, IMPRESSIONS, LIVE_FOLLOWS, OUTCOMES
 from recservice.formats.files.staging import stage
@@ -52,7 +52,7 @@ def test_a_split_by_time_has_the_follows_that_stood_then(seed, staged):
         Changed(*rng.choices("abcdefg", k=2), 1, rng.randrange(20), rng.random() < 0.3)
         for _ in range(80)
     ]
-    split = split_follows(staged(LIVE_FOLLOWS, changes), Plan(holdout=0.3))
+    split = split_follows(staged(LIVE_FOLLOWS, changes), EvaluationPlan(holdout=0.3))
     assert split.cut_ms == sorted(change.time_ms for change in changes)[55]
     then, now = (
         {(user, other) for user, others in ties([], some).items() for other in others}
@@ -63,11 +63,13 @@ def test_a_split_by_time_has_the_follows_that_stood_then(seed, staged):
 
 def test_a_random_split_keeps_repeats_and_both_directions_together(staged):
     follows = clubs(10) * 2 + [pair[::-1] for pair in clubs(10)]
-    split = split_follows(staged(LIVE_FOLLOWS, follows), Plan(undirected=True))
+    split = split_follows(staged(LIVE_FOLLOWS, follows), EvaluationPlan(undirected=True))
     future = pairs_in(split, split.future)
     assert future == {pair[::-1] for pair in future} == {*follows} - pairs_in(split, split.known)
     assert 0.07 < len(future) / len({*follows}) < 0.13
-    events = split_events(staged(EVENTS, [(*pair, n) for pair in clubs(10) for n in "xy"]), Plan())
+    events = split_events(
+        staged(EVENTS, [(*pair, n) for pair in clubs(10) for n in "xy"]), EvaluationPlan()
+    )
     assert len(events.select(events.past)) == 2 * (1000 - len(events.select(events.future))) < 2000
 
 
@@ -101,7 +103,7 @@ def test_nothing_from_the_future_reaches_the_algorithms(staged, monkeypatch):
     monkeypatch.setattr(studies.Evaluator, "_score", score)
     monkeypatch.setattr(studies.Evaluator, "_serving", serving)
     monkeypatch.setattr(studies, "on_processes", lambda _: map)
-    evaluator = studies.Evaluator(Plan(split_ms=20))
+    evaluator = studies.Evaluator(EvaluationPlan(split_ms=20))
     for news, undone in (("dull", 0), ("loud", 40)):
         follows = [(fan, news, 1, 20, False) for fan in fans]
         follows += [(user, star, 1, 10**6, True) for user, star, *_ in past[:undone]]
@@ -147,7 +149,7 @@ def test_feedback_credits_the_latest_impression_once(seed, staged):
         for name in {variant, "x/*" if "/" in variant else variant}:
             expected[name][what] += 1
     rows = feedback_of(
-        staged(IMPRESSIONS, shown * 2), staged(OUTCOMES, events * 2), Windows(20, 50)
+        staged(IMPRESSIONS, shown * 2), staged(OUTCOMES, events * 2), AttributionWindows(20, 50)
     ).rows
     assert rows.keys() == expected.keys()
     for name, counts in expected.items():
@@ -161,7 +163,9 @@ def test_feedback_credits_the_latest_impression_once(seed, staged):
 def test_an_unfollow_takes_its_follow_back_and_accepting_actions_can_be_named(staged):
     shown = staged(IMPRESSIONS, [("a", "star", "who", 1), ("a", "post", "what", 1)])
     deeds = [("a", "star", "follow", 2), ("a", "star", "unfollow", 3), ("a", "post", "open", 2)]
-    rows = feedback_of(shown, staged(OUTCOMES, deeds), Windows(), ["follow", "open"]).rows
+    rows = feedback_of(
+        shown, staged(OUTCOMES, deeds), AttributionWindows(), ["follow", "open"]
+    ).rows
     assert [rows[name]["follow_through"].value for name in ("who", "what")] == [0, 1]
     assert not any(row["engagement_per_impression"].value for row in rows.values())
 

@@ -141,17 +141,17 @@ def test_a_burst_beyond_the_queue_is_refused_as_overload(serve):
 
 
 def test_turns_come_in_order_and_one_that_gives_up_leaves_no_hole():
-    lane, order, release = ConcurrencyLimit("walks", 9, 1), [], threading.Event()
+    concurrency_limit, order, release = ConcurrencyLimit("walks", 9, 1), [], threading.Event()
     with ThreadPoolExecutor(4) as pool:
-        pool.submit(lane.run, lambda *_: release.wait(), b"", 1e18)
-        eventually(lambda: lane._running)
+        pool.submit(concurrency_limit.run, lambda *_: release.wait(), b"", 1e18)
+        eventually(lambda: concurrency_limit._running)
         with pytest.raises(DeadlineError):
-            lane.run(None, b"", time.monotonic() + 0.01)
+            concurrency_limit.run(None, b"", time.monotonic() + 0.01)
         for number in range(3):
-            pool.submit(lane.run, lambda data, _: order.append(data), number, 1e18)
-            eventually(lambda: len(lane._waiting) > number)  # noqa: B023
+            pool.submit(concurrency_limit.run, lambda data, _: order.append(data), number, 1e18)
+            eventually(lambda: len(concurrency_limit._waiting) > number)  # noqa: B023
         release.set()
-    assert (order, lane._running) == ([0, 1, 2], 0)
+    assert (order, concurrency_limit._running) == ([0, 1, 2], 0)
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="it needs Linux")

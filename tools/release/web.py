@@ -26,11 +26,11 @@ def route_facts() -> Iterator[Fact]:
 def metric_facts() -> Iterator[Fact]:
     status = StatusResponse()
     _fill(status)
-    lanes = MagicMock(by_name={"queries": MagicMock()})
+    admission = MagicMock(by_name={"queries": MagicMock()})
     for kind in (Node, Proxy):
-        role = MagicMock(__class__=kind)
-        role.standing.all.return_value = [Registration()]
-        metrics = Metrics(role, lambda: status, lanes)
+        node_or_proxy = MagicMock(__class__=kind)
+        node_or_proxy.standing.all.return_value = [Registration()]
+        metrics = Metrics(node_or_proxy, lambda: status, admission)
         metrics.answered("Recommend", 0)
         metrics.failed("Recommend", "INTERNAL")
         for family in text_string_to_metric_families(metrics.text().decode()):

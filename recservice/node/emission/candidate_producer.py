@@ -129,7 +129,7 @@ class CandidateProducer:
         if self._log.is_shared or time.monotonic() < self._trimmed_at + _TRIM_EVERY_S:
             return
         self._trimmed_at = time.monotonic()
-        with self._problems.noting("trimming candidates", UnavailableError):
+        with self._problems.reporting("trimming candidates", UnavailableError):
             while self._untrimmed:
                 topic = self._untrimmed.pop()
                 self._log.trim(topic, {0: self._log.ends(topic)[0] - self._max_kept})

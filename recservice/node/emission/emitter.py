@@ -141,7 +141,7 @@ class Emitter:
         for running in self._running.values():
             with (
                 suppress(StoppedError),
-                self._problems.noting(running.subject, *_ERRORS_THAT_PAUSE),
+                self._problems.reporting(running.subject, *_ERRORS_THAT_PAUSE),
             ):
                 self._evaluate(running, leases, batch)
 
@@ -186,12 +186,18 @@ class Emitter:
         """For each of these leases that is not ahead, emit what it has missed up to `current`."""
         self._validate_progress(running, leases, current)
         behind = [
-            lease for lease in leases if _is_at_or_before(running.progress_in(lease).marks, current)
+            lease
+            for lease in leases
+            if _is_at_or_before(running.progress_in(lease).log_positions, current)
         ]
         # Leases that come from one node have the same positions, and are evaluated together.
         while behind:
-            log_positions = running.progress_in(behind[0]).marks
-            group = [lease for lease in behind if running.progress_in(lease).marks == log_positions]
+            log_positions = running.progress_in(behind[0]).log_positions
+            group = [
+                lease
+                for lease in behind
+                if running.progress_in(lease).log_positions == log_positions
+            ]
             behind = [lease for lease in behind if lease not in group]
             task = self._task(running, group)
             check = self._producer.stop_check_for(running.registered, group)
@@ -226,17 +232,18 @@ class Emitter:
         for lease in leases:
             progress = running.progress_in(lease)
             may_be_invalid = not all(
-                _is_comparable(saved, current[graph]) for graph, saved in progress.marks.items()
+                _is_comparable(saved, current[graph])
+                for graph, saved in progress.log_positions.items()
             )
             if may_be_invalid or now > running.validated_at[lease] + _VALIDATE_EVERY_S:
                 start = running.registered.start
                 log_positions = {
                     g: self._resume_position(g, saved, start[g])
-                    for g, saved in progress.marks.items()
+                    for g, saved in progress.log_positions.items()
                 }
                 running.validated_at[lease] = now
-                if log_positions != progress.marks:
-                    running.set_progress(lease, progress._replace(marks=log_positions))
+                if log_positions != progress.log_positions:
+                    running.set_progress(lease, progress._replace(log_positions=log_positions))
 
     def _resume_position(
         self, graph: str, position: LogPosition, registered_at: LogPosition
@@ -316,7 +323,7 @@ class Emitter:
 
 def _is_up_to_date(running: _RunningQuery, lease: Lease, current: LogPositions) -> bool:
     progress = lease.progress.get(running.registered.id)
-    return progress is not None and progress.marks == current
+    return progress is not None and progress.log_positions == current
 
 
 def _is_comparable(position: LogPosition, other: LogPosition) -> bool:

@@ -143,6 +143,6 @@ def _progress_of_query(registered: Registered, progress: Progress) -> QueryProgr
 def _lag(progress: QueryProgress, ends: LogPositions) -> int:
     """How many offsets the progress is behind the ends, summed over the query's graphs."""
     return sum(
-        records_between(ends[graph].positions, progress.marks[graph].positions)
-        for graph in progress.marks.keys() & ends.keys()
+        records_between(ends[graph].positions, progress.log_positions[graph].positions)
+        for graph in progress.log_positions.keys() & ends.keys()
     )

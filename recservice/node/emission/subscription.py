@@ -37,7 +37,7 @@ _Batches = Generator[tuple[Records, Bookmark], None, None]
 """Batches of records, which may be empty, each with the position just after it."""
 
 
-class Subscribed(NamedTuple):
+class SubscriptionResources(NamedTuple):
     """What a subscription needs from the node or the proxy that serves it."""
 
     log: Log
@@ -48,7 +48,7 @@ class Subscribed(NamedTuple):
 
 
 def subscribe(
-    resources: Subscribed, request: SubscribeRequest, is_wanted: Callable[[], bool]
+    resources: SubscriptionResources, request: SubscribeRequest, is_wanted: Callable[[], bool]
 ) -> Iterator[SubscribeResponse]:
     """Stream a query's candidates. The first response has only the cursor of the start.
 

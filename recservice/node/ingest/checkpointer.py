@@ -53,7 +53,7 @@ class Checkpointer:
         )
         overdue = stopping or time.monotonic() > self._saved_at + _EVERY_S
         if structure != self._saved_structure or (overdue and state.end != self._saved_end):
-            with self._problems.noting(self._subject, OSError, UnavailableError):
+            with self._problems.reporting(self._subject, OSError, UnavailableError):
                 self._checkpoint.save(state, topic_id, epochs)
                 # The log keeps the whole window, so that a damaged segment can be made again.
                 self._trim(state.start)

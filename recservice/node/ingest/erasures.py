@@ -110,7 +110,7 @@ class ErasureIngester(ReplayingIngester):
             f"{self.topic} has {count:,}, but had {self._saved_count:,}. Erase the others again.",
         )
         if self._count_file and count > self._saved_count:
-            with self._problems.noting("counting erasures", OSError):
+            with self._problems.reporting("counting erasures", OSError):
                 write_document(
                     self._count_file, FORMAT_VERSION, {"source": self._source, "count": count}
                 )

@@ -134,7 +134,7 @@ class Ingester(ABC):
     def _run(self) -> None:
         try:
             while not self._workers.stopping.is_set():
-                with self._problems.noting(f"reading {self.subject}", UnavailableError):
+                with self._problems.reporting(f"reading {self.subject}", UnavailableError):
                     if not self._is_started:
                         self._source = self._log.open_topic(self.topic, self.stream.policy)
                         self.look_up_end()
@@ -210,7 +210,7 @@ class Ingester(ABC):
             self._store_gaps_and_bad_records(records, reasons)
 
     def _store_gaps_and_bad_records(self, records: Records, reasons: Mapping[int, str]) -> None:
-        with self._problems.noting(f"setting aside for {self.subject}", sqlite3.Error):
+        with self._problems.reporting(f"setting aside for {self.subject}", sqlite3.Error):
             self.bad_records.add(records, reasons)
 
     def _monitor_log(self) -> None:
@@ -225,7 +225,7 @@ class Ingester(ABC):
             self._lookup_wanted.wait(_LOOKUP_EVERY_S)
 
     def _monitor_once(self) -> None:
-        with self._problems.noting(f"log of {self.subject}", UnavailableError):
+        with self._problems.reporting(f"log of {self.subject}", UnavailableError):
             try:
                 self.look_up_end()
             except MissingTopicError:

@@ -102,7 +102,7 @@ class ReplayingIngester(Ingester):
         def watch() -> None:
             while not self._workers.stopping.is_set():
                 is_known = False
-                with self._problems.noting(f"settings of {self.subject}", UnavailableError):
+                with self._problems.reporting(f"settings of {self.subject}", UnavailableError):
                     self._problems.report_if(
                         guard.is_at_risk(self._log.discards(self.topic)),
                         guard.problem.format(subject=self.subject),

@@ -11,7 +11,7 @@ from implicit.als import AlternatingLeastSquares
 from scipy.sparse import csr_matrix
 from threadpoolctl import threadpool_limits
 
-from recservice.evaluation.splits import Plan, Split
+from recservice.evaluation.splits import EvaluationPlan, Split
 from recservice.evaluation.studies import Evaluator, Recommender, Study
 from recservice.formats.files import ReadOptions, ReadReport, stage_events, stage_follows
 from recservice.node.service import NodeService
@@ -49,7 +49,7 @@ def _als(
 
 def _evaluator(min_history: int) -> Evaluator:
     baselines = {f"ALS {each}": partial(_als, each) for each in _ALS}
-    return Evaluator(Plan(min_history=min_history), baselines=baselines)
+    return Evaluator(EvaluationPlan(min_history=min_history), baselines=baselines)
 
 
 def _recalls(case: str, study: Study) -> Iterator[Figure]:
