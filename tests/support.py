@@ -23,7 +23,7 @@ from recservice.log.base import records_between
 from recservice.offline.build.context import BuildOptions, build_context
 from recservice.offline.build.partition import index_partition
 from recservice.queries.common.data import QueryData
-from recservice.queries.table import QUERIES_BY_REQUEST, run_query
+from recservice.queries.table import QUERIES_BY_REQUEST
 from recservice.times import timestamp
 from recservice.v1 import events_pb2
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse
@@ -85,7 +85,7 @@ def columns_of(events):
 def items_of(view, user):
     """The items on which a user has a live event."""
     request = RecommendRequest(user="watcher", limit=10**6)
-    answer = run_query(QueryData(scope_of([("watcher", user)]), view), request)
+    answer = unchecked(QueryData(scope_of([("watcher", user)]), view), request)
     return {result.item for result in RecommendResponse.FromString(answer).results}
 
 
