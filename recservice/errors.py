@@ -105,3 +105,11 @@ def about(where: object) -> Iterator[None]:
         yield
     except InvalidInputError as error:
         raise InvalidInputError(f"{where}: {error}") from None
+
+
+def empty_variable(variable: str) -> InvalidInputError:
+    """The error for an empty variable that, if it were ignored, would turn a protection off."""
+    return InvalidInputError(
+        f"{variable} is empty, and ignoring it could turn a protection off. "
+        "Give it a value, or unset it."
+    )

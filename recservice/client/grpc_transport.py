@@ -11,7 +11,7 @@ import grpc
 from google.protobuf import message_factory
 from google.protobuf.message import Message
 
-from recservice.errors import InvalidInputError, UnavailableError, error_for
+from recservice.errors import InvalidInputError, UnavailableError, empty_variable, error_for
 from recservice.limits import MAX_REQUEST_BYTES, check_token
 from recservice.v1 import service_pb2
 
@@ -86,7 +86,13 @@ def _open_channel(api: Any, address: str, given: Credentials) -> Any:
         raise InvalidInputError("cert_file and key_file go together.")
     target = address.removeprefix("tls://")
     server_name = given.get("server_name") or os.environ.get("RECSERVICE_SERVER_NAME")
-    if not (ca or cert or server_name or target != address):
+    uses_tls = ca is not None or cert is not None or bool(server_name) or target != address
+    # Any of these turns TLS on. And without `ca_file`, TLS trusts every public authority.
+    for name in ("ca_file",) if uses_tls else ("ca_file", "cert_file", "key_file", "server_name"):
+        variable = f"RECSERVICE_{name.upper()}"
+        if os.environ.get(variable) == "" and not given.get(name):
+            raise empty_variable(variable)
+    if not uses_tls:
         return api.insecure_channel(target, _channel_options(target))
     for name, pem, kind in (
         ("ca", ca, b"CERTIFICATE"),

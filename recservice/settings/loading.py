@@ -1,13 +1,14 @@
 """Loading the settings. Flags win over RECSERVICE_* variables, which win over the TOML file."""
 
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from recservice.errors import InvalidInputError
+from recservice.errors import InvalidInputError, empty_variable
 from recservice.formats.mapping.settings import FieldMapping
 from recservice.settings.blends import BlendSettings, ExperimentSettings
 from recservice.settings.schema import (
@@ -23,13 +24,33 @@ from recservice.settings.security import SECRETS, NodeTlsSettings, TlsSettings, 
 _PREFIX = "RECSERVICE_"
 # These tables are passed on to client libraries, whose keys contain dots.
 _CLIENT_TABLES = ("kafka_settings", "schema_registry_settings")
+# An empty variable counts as unset. But without one of these settings a server would trust more
+# callers, show more or keep data for longer, so a value that failed to arrive must be noticed.
+_PROTECTIONS = (
+    "admin_token",
+    "node_token",
+    "zookeeper_credentials",
+    "zookeeper_sasl",
+    "*tls",
+    "*tls.*",
+    "read_only",
+    "contexts.*",
+    "erasures.*",
+    "graphs.*.max_age",
+    "kafka_settings.security.protocol",
+    "*_settings.*.ca.*",
+    "*_settings.*.crl.*",
+)
 
 
 def load_settings(
     flags: Mapping[str, Any], environment: Mapping[str, str], file: Path | None
 ) -> Settings:
     """A flag that is None was not given. Raises InvalidInputError, which lists every mistake."""
+    if file is None and environment.get(f"{_PREFIX}CONFIG") == "":
+        raise empty_variable(f"{_PREFIX}CONFIG")
     values = _merged_values(flags, environment, file, Settings.model_fields)
+    _check_empty_variables(environment, values)
     try:
         return Settings.model_validate(values)
     except ValidationError as error:
@@ -125,22 +146,46 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _read_variables(environment: Mapping[str, str], known: Collection[str]) -> dict[str, Any]:
-    """`__` separates sections. Variables that name no setting, like the client's, are ignored."""
-    values: dict[str, Any] = {}
-    for variable, text in environment.items():
+def _variables(
+    environment: Mapping[str, str], known: Collection[str]
+) -> Iterator[tuple[str, list[str]]]:
+    """Each variable that names a setting, and the keys that lead to the setting.
+
+    `__` separates sections. Variables that name no setting, like the client's, are left out.
+    """
+    for variable in environment:
         path = variable.removeprefix(_PREFIX).lower().split("__")
-        # An empty variable counts as unset. But an empty admin token must be an error, rather than
-        # turn authentication off.
-        is_set = text or path[0] == "admin_token"
-        if variable.startswith(_PREFIX) and path[0] in known and is_set:
+        if variable.startswith(_PREFIX) and path[0] in known:
             if path[0] in _CLIENT_TABLES:
                 path[-1] = path[-1].replace("_", ".")
-            value: Any = text
+            yield variable, path
+
+
+def _read_variables(environment: Mapping[str, str], known: Collection[str]) -> dict[str, Any]:
+    """The variables' values as nested tables. An empty variable counts as unset."""
+    values: dict[str, Any] = {}
+    for variable, path in _variables(environment, known):
+        value: Any = environment[variable]
+        if value:
             for key in reversed(path):
                 value = {key: value}
             values = _deep_merge(values, value)
     return values
+
+
+def _check_empty_variables(environment: Mapping[str, str], values: Mapping[str, Any]) -> None:
+    """Refuse an empty variable for a protection, unless `values` has that setting from elsewhere.
+
+    A secret and its `_file` count as one setting. An empty admin token is refused in any case.
+    """
+    given = {key.removesuffix("_file") for key, value in _flattened(values).items() if value}
+    for variable, path in _variables(environment, Settings.model_fields):
+        key = ".".join(path).removesuffix("_file")
+        is_protection = any(fnmatchcase(key, pattern) for pattern in _PROTECTIONS)
+        is_given = any(f"{each}.".startswith(f"{key}.") for each in given)
+        is_lost = path == ["admin_token"] or (is_protection and not is_given)
+        if is_lost and not environment[variable]:
+            raise empty_variable(variable)
 
 
 def _deep_merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

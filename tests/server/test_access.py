@@ -239,7 +239,7 @@ def test_a_check_tries_every_connection(kafka, zookeeper, snapshots, tmp_path):
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        ({"ADMIN_TOKEN": ""}, "admin_token is empty"),
+        ({"ADMIN_TOKEN": ""}, "ADMIN_TOKEN is empty"),
         ({"ADMIN_TOKEN": "secreté"}, "printable ASCII"),
         ({"READ_TOKEN": "secret"}, "need an admin_token"),
         ({"ADMIN_TOKEN": "secret", "READ_TOKEN": "secret"}, "are the same"),
