@@ -11,58 +11,24 @@ The names here, and the messages in `recservice.v1`, are the public Python API. 
 `client/` and `errors.py` alone, so importing the package loads none of the server.
 """
 
-from recservice.client.clients import AsyncClient, Client
-from recservice.client.operations.accounts import (
-    circle_of_trust_query,
-    similar_users_query,
-    who_to_follow_query,
-)
-from recservice.client.operations.communities import (
-    affinity_query,
-    community_vector_query,
-    describe_community_query,
-)
-from recservice.client.operations.items import (
-    recommend_query,
-    similar_items_query,
-    social_proof_query,
-)
-from recservice.client.operations.publishing import Event, Follow
-from recservice.errors import (
-    AlreadyExistsError,
-    DamagedFileError,
-    DeadlineError,
-    InvalidInputError,
-    NotFoundError,
-    OverloadedError,
-    PermissionDeniedError,
-    RecServiceError,
-    UnauthenticatedError,
-    UnavailableError,
-)
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "AlreadyExistsError",
-    "AsyncClient",
-    "Client",
-    "DamagedFileError",
-    "DeadlineError",
-    "Event",
-    "Follow",
-    "InvalidInputError",
-    "NotFoundError",
-    "OverloadedError",
-    "PermissionDeniedError",
-    "RecServiceError",
-    "UnauthenticatedError",
-    "UnavailableError",
-    "affinity_query",
-    "circle_of_trust_query",
-    "community_vector_query",
-    "describe_community_query",
-    "recommend_query",
-    "similar_items_query",
-    "similar_users_query",
-    "social_proof_query",
-    "who_to_follow_query",
-]
+if TYPE_CHECKING:
+    from recservice.client.public import *  # noqa: F403
+else:
+    # The names are imported at their first use. Every command imports this file first, and a server
+    # could not guard against SIGHUP for as long as gRPC took to load here.
+
+    def __getattr__(name: str) -> object:
+        # `from recservice import limits` also comes here, and must not load the client.
+        if name == "v1" or not find_spec(f"{__name__}.{name}"):
+            public = import_module("recservice.client.public")
+            globals().update({n: getattr(public, n) for n in ("__all__", *public.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -1,3 +1,3 @@
-from recservice.cli.main import main
+from recservice.cli.launch import launch
 
-main()
+launch()

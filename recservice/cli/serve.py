@@ -1,10 +1,12 @@
 """`recservice serve`, `recservice node` and `recservice proxy`."""
 
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from queue import SimpleQueue
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
@@ -164,12 +166,23 @@ def _run(settings: "Settings", only_check: bool, as_proxy: bool = False) -> None
     if only_check:
         _check(settings, as_proxy)
     log_to_stderr(settings.log_format)
+    hangups = _queue_hangups()
     with until_stopped():
         from recservice.server.server import proxying, serving
 
         with (proxying if as_proxy else serving)(settings) as server:
             while not server.workers.stopping.wait(_SIGNAL_POLL_S):
-                pass
+                if not hangups.empty():
+                    hangups.get()
+                    server.reload()
+
+
+def _queue_hangups() -> SimpleQueue[int]:
+    """From now on, SIGHUP only adds to the queue, whose `put` is safe in a signal's handler."""
+    hangups = SimpleQueue[int]()
+    signal.signal(signal.SIGHUP, lambda number, _: hangups.put(number))
+    signal.siginterrupt(signal.SIGHUP, False)  # Libraries in C may not expect EINTR.
+    return hangups
 
 
 @contextmanager

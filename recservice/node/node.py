@@ -69,6 +69,7 @@ class Node:
                 f"The settings map the topic {settings.mapped_topics[0]}, so they need --kafka."
             )
         self.settings, self._store, self._problems = settings, store, Problems()
+        self.problems = self._problems
         self._compiled = self._answering = self._ready = False
         self._left_out_of_waits_ms = 0
         """The last time at which proxies may have ended a wait without asking this node."""

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
@@ -12,9 +12,12 @@ from recservice.errors import is_overload
 from recservice.limits import LIVENESS
 from recservice.node.calls import INTERNAL, PUBLIC
 from recservice.settings.schema import Settings
+from recservice.settings.security import Identity
 
 _PROBE_TIMEOUT_S = 0.5
 _UNRESPONSIVE_AFTER_S = 2
+# A replaced channel stays open this long, for probes and for calls that are about to start on it.
+_CLOSE_REPLACED_AFTER_S = 2
 _MAX_CALL_S = 86_400  # A caller's "no deadline" is a number too large to pass on.
 _HEALTH_RANKS = {health: rank for rank, health in enumerate(Health)}
 _OPTIONS = [
@@ -33,25 +36,46 @@ def is_shed(call: Any) -> bool:
     return is_overload(call.code().name, call.details() or "")
 
 
+class NodeCredentials(NamedTuple):
+    """What a proxy shows to the nodes."""
+
+    token: str | None = None
+    identity: Identity | None = None
+    """For mutual TLS. None means plaintext."""
+
+
+class _Channel:
+    """A gRPC channel to a node, with its stubs and the calls that are in flight on it."""
+
+    def __init__(self, channel: grpc.Channel, identity: Identity | None) -> None:
+        self.identity, self.close = identity, channel.close
+        self.calls: set[Any] = set()
+        self.check = health_pb2_grpc.HealthStub(channel).Check
+        self.methods: dict[str, Any] = {
+            method.name: channel.unary_unary(f"/{service.full_name}/{method.name}")
+            for service in (PUBLIC, INTERNAL)
+            for method in service.methods
+        }
+
+
 class ChannelFactory:
-    """Opens channels to nodes, with mutual TLS if it is set up. `metadata` carries the token."""
+    """Opens channels to nodes, with mutual TLS if it is set up, under the latest `credentials`."""
 
-    def __init__(self, settings: Settings) -> None:
-        tokens = settings.secrets("node_token") or settings.secrets("admin_token")
-        tls = settings.node_tls
-        self.metadata = [("authorization", f"Bearer {token}") for token in tokens[:1]] or None
+    def __init__(self, settings: Settings, credentials: Callable[[], NodeCredentials]) -> None:
+        self.credentials = credentials
         self._options: list[tuple[str, Any]] = list(_OPTIONS)
-        self._credentials = None
-        if tls:
-            tls.server_context(tls.ca_file)  # This explains what is wrong with the files.
-            files = (each.read_bytes() for each in (tls.ca_file, tls.key_file, tls.cert_file))
-            self._credentials = grpc.ssl_channel_credentials(*files)
-            self._options += [("grpc.ssl_target_name_override", tls.name)] * bool(tls.name)
+        if settings.node_tls and settings.node_tls.name:
+            self._options.append(("grpc.ssl_target_name_override", settings.node_tls.name))
 
-    def channel(self, address: str) -> grpc.Channel:
-        if self._credentials:
-            return grpc.secure_channel(address, self._credentials, self._options)
-        return grpc.insecure_channel(address, self._options)
+    def metadata(self) -> list[tuple[str, str]] | None:
+        token = self.credentials().token
+        return [("authorization", f"Bearer {token}")] if token else None
+
+    def channel(self, address: str) -> _Channel:
+        if (identity := self.credentials().identity) is None:
+            return _Channel(grpc.insecure_channel(address, self._options), None)
+        tls = grpc.ssl_channel_credentials(identity.ca, identity.key, identity.cert)
+        return _Channel(grpc.secure_channel(address, tls, self._options), identity)
 
 
 class NodeConnection:
@@ -63,14 +87,9 @@ class NodeConnection:
         """When the node left the cluster. It may still be up, and only cut off from ZooKeeper."""
         self._failing_since: float | None = None
         self._needs_probe = self._is_probing = False
-        self._channel = channel_factory.channel(member.address)
-        self._metadata = channel_factory.metadata
-        self._check = health_pb2_grpc.HealthStub(self._channel).Check
-        self._methods: dict[str, Any] = {
-            method.name: self._channel.unary_unary(f"/{service.full_name}/{method.name}")
-            for service in (PUBLIC, INTERNAL)
-            for method in service.methods
-        }
+        self._factory, self._channel = channel_factory, channel_factory.channel(member.address)
+        self._replaced_at: dict[_Channel, float] = {}
+        """The channels from before a reload that are still open."""
 
     def freshness_rank(self) -> tuple[bool, bool, int]:
         """The lower the rank, the surer it is that the node has the records that were waited for.
@@ -98,14 +117,32 @@ class NodeConnection:
         self, method: str, request: bytes, timeout_s: float, done: Callable[[Any], None]
     ) -> Any:
         """Start a call. Returns its future, or None if the connection is closed."""
+        channel = self._channel
         try:
-            future = self._methods[method].future(
-                request, min(timeout_s, _MAX_CALL_S), self._metadata
+            future = channel.methods[method].future(
+                request, min(timeout_s, _MAX_CALL_S), self._factory.metadata()
             )
         except ValueError:
             return None
+        channel.calls.add(future)
+        future.add_done_callback(channel.calls.discard)
         future.add_done_callback(done)
         return future
+
+    def renew_channel(self) -> None:
+        """Open a new channel if the proxy's certificates have been reloaded.
+
+        The old channel is closed by a later call of this method, once its calls have ended. Only
+        one thread may call this method, and not after `close`.
+        """
+        now = time.monotonic()
+        if self._channel.identity != self._factory.credentials().identity:
+            self._replaced_at[self._channel] = now
+            self._channel = self._factory.channel(self.address)
+        for channel, replaced_at in list(self._replaced_at.items()):
+            if not channel.calls and now > replaced_at + _CLOSE_REPLACED_AFTER_S:
+                del self._replaced_at[channel]
+                channel.close()
 
     def request_probe(self) -> None:
         """Note a slow or failed call. The call may be at fault, so a health probe decides."""
@@ -127,8 +164,9 @@ class NodeConnection:
         if (self._needs_probe or self.is_failing or self.left_at) and not self._is_probing:
             self._needs_probe, self._is_probing = False, True
             request = health_pb2.HealthCheckRequest(service=LIVENESS)
-            self._check.future(request, _PROBE_TIMEOUT_S).add_done_callback(done)
+            self._channel.check.future(request, _PROBE_TIMEOUT_S).add_done_callback(done)
 
     def close(self) -> None:
         """Calls in flight are cancelled."""
-        self._channel.close()
+        for channel in (self._channel, *self._replaced_at):
+            channel.close()

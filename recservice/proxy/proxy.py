@@ -19,7 +19,7 @@ from recservice.node.ingest.trimmer import Trimmer
 from recservice.node.problems import Problems
 from recservice.node.warm_up import warm_up_proxy
 from recservice.node.workers import Workers
-from recservice.proxy.node_connection import ChannelFactory
+from recservice.proxy.node_connection import ChannelFactory, NodeCredentials
 from recservice.proxy.routes import Routes, Topics
 from recservice.settings.schema import Settings
 from recservice.settings.streams import ERASURES
@@ -31,14 +31,15 @@ logger = logging.getLogger(__name__)
 
 
 class Proxy:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, credentials: Callable[[], NodeCredentials]) -> None:
+        """`credentials` gives the latest token and certificate with which to call the nodes."""
         self.settings, self.problems, self.workers = settings, Problems(), Workers()
         self.closing = threading.Event()
         """Setting this ends subscriptions and waits, which would otherwise hold up a stop."""
         self.routes = Routes()
         """The latest routes from ZooKeeper. During an outage they stay in use, however old."""
         self.leases: Mapping[str, Entry] = {}
-        self._compiled, self._channel_factory = False, ChannelFactory(settings)
+        self._compiled, self._channel_factory = False, ChannelFactory(settings, credentials)
         self._probe_lock, self._erasures_lock = threading.Lock(), threading.Lock()
         self._erasures: dict[str, ErasureIngester] = {}
         with ExitStack() as resources:
@@ -106,6 +107,7 @@ class Proxy:
     def _probe(self) -> None:
         with self._probe_lock:
             for connection in self.routes.connections.values():
+                connection.renew_channel()
                 connection.probe()
 
     def waiting_for(self, routes: Routes) -> list[str]:

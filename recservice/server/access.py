@@ -4,6 +4,7 @@ import base64
 import hashlib
 import hmac
 import ipaddress
+from collections.abc import Mapping
 from contextlib import suppress
 from enum import IntEnum
 
@@ -51,12 +52,12 @@ class Access:
     and compares a caller's digest with every one of them in constant time.
     """
 
-    def __init__(self, settings: Settings, is_node: bool) -> None:
+    def __init__(self, by_setting: Mapping[str, list[str]], is_node: bool) -> None:
         """`is_node` is true for a member of a cluster, where only proxies may call most methods."""
-        tokens = {role: settings.secrets(f"{role.name.lower()}_token") for role in Role}
+        tokens = {role: by_setting[f"{role.name.lower()}_token"] for role in Role}
         self._caller_tokens = [(_digest(token), role) for role in Role for token in tokens[role]]
         self._is_node = is_node
-        proxy_tokens = settings.secrets("node_token") or tokens[Role.ADMIN]
+        proxy_tokens = by_setting["node_token"] or tokens[Role.ADMIN]
         self._proxy_tokens = [(_digest(token), Role.ADMIN) for token in proxy_tokens if is_node]
 
     def check(self, method: str, authorization: str) -> None:

@@ -10,6 +10,7 @@ from recservice.errors import DeadlineError, RecServiceError
 from recservice.node.calls import Service
 from recservice.server.access import Access
 from recservice.server.admission import Admission, Permit
+from recservice.server.credentials import CredentialStore
 from recservice.server.metrics import Metrics
 from recservice.server.request_limits import check_bytes
 
@@ -25,12 +26,16 @@ class Dispatcher:
     """
 
     def __init__(
-        self, service: Service, access: Access, admission: Admission, metrics: Metrics
+        self, service: Service, credentials: CredentialStore, admission: Admission, metrics: Metrics
     ) -> None:
-        self.service, self.access, self.metrics = service, access, metrics
+        self.service, self.credentials, self.metrics = service, credentials, metrics
         self._admission = admission
         max_in_flight = sum(limit.max_in_flight for limit in admission.by_name.values())
         self.threads = ThreadPoolExecutor(max_in_flight + _SPARE_THREADS, "call")
+
+    @property
+    def access(self) -> Access:
+        return self.credentials.current.access
 
     def call(
         self, method: str, authorization: str, read: Callable[[], bytes], deadline: float

@@ -16,9 +16,11 @@ from recservice.limits import LIVENESS, MAX_REQUEST_BYTES
 from recservice.node.calls import INTERNAL, PUBLIC, parse
 from recservice.node.workers import Workers
 from recservice.server.access import DESCRIBE
+from recservice.server.credentials import CredentialStore
 from recservice.server.dispatcher import Dispatcher
 from recservice.server.request_limits import READ_TIMEOUT_S, check_bytes
 from recservice.settings.schema import Settings
+from recservice.settings.security import Identity
 
 SERVICE = PUBLIC.full_name
 
@@ -43,7 +45,7 @@ def _options(settings: Settings) -> list[tuple[str, int]]:
 
 
 class GrpcServer:
-    def __init__(self, dispatcher: Dispatcher, settings: Settings, is_node: bool) -> None:
+    def __init__(self, dispatcher: Dispatcher, settings: Settings) -> None:
         """The port is bound at once, but calls are answered only after `start`."""
         self._server = server = grpc.server(
             ThreadPoolExecutor(_HEALTH_THREADS, "health"), options=_options(settings)
@@ -66,7 +68,7 @@ class GrpcServer:
             [grpc.method_handlers_generic_handler(health.SERVICE_NAME, checks)]
         )
         reflection_pb2_grpc.add_ServerReflectionServicer_to_server(_Reflection(dispatcher), server)
-        self.address = _listen(server, settings.listen, _credentials(settings, is_node))
+        self.address = _listen(server, settings.listen, _credentials(dispatcher.credentials))
         """The address that is bound. If the settings ask for port 0, this has the real port."""
         self._health.set(LIVENESS, health_pb2.HealthCheckResponse.SERVING)
         self.set_ready(False)
@@ -85,16 +87,24 @@ class GrpcServer:
         self._server.stop(grace_s).wait()
 
 
-def _credentials(settings: Settings, is_node: bool) -> grpc.ServerCredentials | None:
-    """A node of a cluster uses `node_tls`, and any other server `tls`. None means plaintext."""
-    if (tls := settings.node_tls if is_node else settings.tls) is None:
+def _credentials(store: CredentialStore) -> grpc.ServerCredentials | None:
+    """Credentials that give each new connection the store's certificate. None means plaintext."""
+    if (in_use := store.current.grpc) is None:
         return None
-    client_ca = getattr(tls, "ca_file" if is_node else "client_ca_file")
-    # This explains what is wrong with the files. gRPC would say only that it cannot listen.
-    tls.server_context(client_ca)
-    pair = tls.key_file.read_bytes(), tls.cert_file.read_bytes()
-    return grpc.ssl_server_credentials(
-        [pair], client_ca and client_ca.read_bytes(), bool(client_ca)
+
+    def configuration(identity: Identity) -> grpc.ServerCertificateConfiguration:
+        pair = identity.key, identity.cert
+        return grpc.ssl_server_certificate_configuration([pair], identity.ca)
+
+    def fetch_if_changed() -> grpc.ServerCertificateConfiguration | None:
+        nonlocal in_use
+        if (latest := store.current.grpc) is None or latest == in_use:
+            return None
+        in_use = latest
+        return configuration(latest)
+
+    return grpc.dynamic_ssl_server_credentials(
+        configuration(in_use), fetch_if_changed, in_use.ca is not None
     )
 
 

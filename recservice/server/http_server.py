@@ -1,15 +1,17 @@
 """The HTTP server: uvicorn, on a thread of its own."""
 
 import socket
+import ssl
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from recservice.node.workers import Workers
 from recservice.server.access import host_of
+from recservice.server.credentials import CredentialStore
 from recservice.server.dispatcher import Dispatcher
 from recservice.server.grpc_server import cannot_listen
 from recservice.server.http_guard import Guard
@@ -33,6 +35,27 @@ class _FirstRequestTimeoutProtocol(H11Protocol):
         self.loop.call_later(_FIRST_REQUEST_TIMEOUT_S, lambda: self.cycle or transport.close())
 
 
+class _CurrentContext(ssl.SSLContext):
+    """Hands each new connection, which asyncio opens with `wrap_bio`, to the store's TLS context.
+
+    One context cannot be reloaded in place. It never forgets an authority, and it would resume the
+    sessions of clients that are no longer trusted.
+    """
+
+    _store: CredentialStore
+
+    @classmethod
+    def of(cls, store: CredentialStore) -> Self:
+        context = cls(ssl.PROTOCOL_TLS_SERVER)
+        context._store = store
+        return context
+
+    def wrap_bio(self, *args: Any, **kwargs: Any) -> ssl.SSLObject:
+        identity = self._store.current.http
+        assert identity is not None  # A reload never changes whether there is TLS.
+        return identity.server_context.wrap_bio(*args, **kwargs)
+
+
 class HttpServer:
     def __init__(
         self,
@@ -42,8 +65,7 @@ class HttpServer:
         is_ready: Callable[[], bool],
     ) -> None:
         """The port is bound at once, but requests are answered only after `start`."""
-        address, tls = settings.http or "", settings.node_tls if is_node else settings.tls
-        context = tls.server_context(getattr(tls, "client_ca_file", None)) if tls else None
+        address, tls = settings.http or "", dispatcher.credentials.current.http
         hosts = [address, settings.advertise or address, *settings.http_hosts]
         config = uvicorn.Config(
             Guard(routes(dispatcher, is_ready, has_api=not is_node), dispatcher, hosts),
@@ -57,7 +79,7 @@ class HttpServer:
             limit_concurrency=MAX_CONNECTIONS,
         )
         config.load()
-        config.ssl = context
+        config.ssl = _CurrentContext.of(dispatcher.credentials) if tls else None
         self._server, self._socket = uvicorn.Server(config), _listen(address)
         self._thread: threading.Thread | None = None
         host, port = address.rpartition(":")[0], self._socket.getsockname()[1]

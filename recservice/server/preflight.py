@@ -20,6 +20,7 @@ from recservice.log.kafka.acls import (
 )
 from recservice.node.backends import open_kafka, open_zookeeper
 from recservice.server.access import check_exposure
+from recservice.server.credentials import CredentialStore
 from recservice.settings.schema import Settings
 
 Finding = tuple[str, bool, str]
@@ -52,13 +53,12 @@ def _run_check(part: str, check: Callable[[], str]) -> Finding:
 def _check_access(is_proxy: bool, settings: Settings) -> str:
     is_node, found = bool(settings.zookeeper) and not is_proxy, []
     check_exposure(settings, is_node)
+    CredentialStore(settings, is_proxy)  # It reads the tokens and certificates, as a start does.
     if settings.secrets("admin_token"):
         found.append("tokens")
     if settings.tls and not is_node:
-        settings.tls.server_context(settings.tls.client_ca_file)
         found.append("mutual TLS" if settings.tls.client_ca_file else "TLS")
     if settings.node_tls and settings.zookeeper:
-        settings.node_tls.server_context(settings.node_tls.ca_file)
         found.append("mutual TLS between proxies and nodes")
     return ", ".join(found) or f"open to whoever reaches {settings.listen}"
 

@@ -3,6 +3,7 @@
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, Self
 
@@ -10,8 +11,10 @@ from pydantic import BaseModel, ConfigDict, SecretStr, model_validator
 
 from recservice.errors import InvalidInputError
 from recservice.limits import check_token
+from recservice.settings.certificates import Validity, checked_chain
 
-SECRETS = ("admin_token", "write_token", "read_token", "node_token", "zookeeper_credentials")
+TOKENS = ("admin_token", "write_token", "read_token", "node_token")
+SECRETS = (*TOKENS, "zookeeper_credentials")
 """The settings that are secret. Each may instead be in a file, which `NAME_file` names."""
 
 
@@ -31,24 +34,47 @@ def _loading_tls_files(*paths: Path | None) -> Iterator[None]:
         ) from None
 
 
+@dataclass(frozen=True)
+class Identity:
+    """Our certificate and key, and the authorities that must have signed a peer's certificate.
+
+    All are in PEM, and have been checked. Two identities are equal if their files were.
+    """
+
+    cert: bytes
+    key: bytes = field(repr=False)
+    ca: bytes | None
+    chain: list[Validity] = field(compare=False)
+    server_context: ssl.SSLContext = field(compare=False)
+    """With `ca`, it requires a certificate of every client."""
+
+
 class _ServerCertificate(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     cert_file: Path
     key_file: Path
 
-    def server_context(self, client_ca: Path | None) -> ssl.SSLContext:
-        """A server's TLS context. With `client_ca`, it requires a certificate of every client.
+    def load(self, ca_file: Path | None) -> Identity:
+        """Raises InvalidInputError unless the files are valid, in date, and match each other."""
 
-        Raises InvalidInputError unless the files are valid and the key matches the certificate.
-        """
+        def read() -> tuple[bytes, bytes, bytes | None]:
+            ca = ca_file.read_bytes() if ca_file else None
+            return self.cert_file.read_bytes(), self.key_file.read_bytes(), ca
+
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        with _loading_tls_files(self.cert_file, self.key_file, client_ca):
+        with _loading_tls_files(self.cert_file, self.key_file, ca_file):
+            contents = read()
             context.load_cert_chain(self.cert_file, self.key_file, password="")
-            if client_ca:
-                context.load_verify_locations(client_ca)
+            if ca_file:
+                context.load_verify_locations(ca_file)
                 context.verify_mode = ssl.CERT_REQUIRED
-        return context
+            # `ssl` reads the files itself, so it has checked `contents` only if they stood still.
+            if read() != contents:
+                raise InvalidInputError(
+                    f"{self.cert_file}, its key or its authorities changed while they were read."
+                )
+        return Identity(*contents, checked_chain(self.cert_file, contents[0]), context)
 
 
 class TlsSettings(_ServerCertificate):
@@ -80,6 +106,12 @@ class ZooKeeperTlsSettings(BaseModel):
         if (self.cert_file is None) != (self.key_file is None):
             raise InvalidInputError("Set both cert_file and key_file, or neither.")
         return self
+
+    def chain(self) -> list[Validity]:
+        """The dates of our certificates, if any. Raises InvalidInputError if ours is not valid."""
+        with _loading_tls_files(self.cert_file):
+            file = self.cert_file
+            return checked_chain(file, file.read_bytes()) if file else []
 
     def client_context(self) -> ssl.SSLContext:
         """A client's TLS context. Raises InvalidInputError if a file is invalid or mismatched."""
@@ -113,18 +145,23 @@ class SecuritySettings(BaseModel):
 
     @model_validator(mode="after")
     def _check_secrets(self) -> Self:
-        found = {name: self.secrets(name) for name in SECRETS}
-        logins = found.pop("zookeeper_credentials")
+        self.tokens()
+        logins = self.secrets("zookeeper_credentials")
         if len(logins) > 1 or not all(":" in login.strip(":") for login in logins):
             raise InvalidInputError("zookeeper_credentials must be USER:PASSWORD, without spaces.")
         if self.zookeeper_sasl and not logins:
             raise InvalidInputError("zookeeper_sasl needs zookeeper_credentials.")
+        return self
+
+    def tokens(self) -> dict[str, list[str]]:
+        """The values of each of TOKENS, which are read anew and checked against each other."""
+        found = {name: self.secrets(name) for name in TOKENS}
         tokens = [token for each in found.values() for token in each]
         if tokens and not found["admin_token"]:
             raise InvalidInputError("The other tokens need an admin_token too.")
         if len(set(tokens)) < len(tokens):
             raise InvalidInputError("Two of the tokens are the same. Give each role its own.")
-        return self
+        return found
 
     def secrets(self, name: str) -> list[str]:
         """The values of one of SECRETS, from the setting or its file. Empty if neither is set.
@@ -142,5 +179,5 @@ class SecuritySettings(BaseModel):
             raise InvalidInputError(f"{name}_file: {error.strerror}.") from None
         # Otherwise a secret that failed to arrive would turn authentication off.
         if not text.split():
-            raise InvalidInputError(f"{name} is empty.")
+            raise InvalidInputError(f"{name} is empty{f' in {file}' if file else ''}.")
         return [check_token(name, each) for each in text.split()]

@@ -1,0 +1,78 @@
+"""A server's tokens and certificates: reading them, reloading them, and warning of their expiry."""
+
+import logging
+from typing import NamedTuple, Self
+
+from recservice.errors import RecServiceError
+from recservice.node.problems import Problems
+from recservice.proxy.node_connection import NodeCredentials
+from recservice.server.access import Access
+from recservice.settings.schema import Settings
+from recservice.settings.security import Identity
+from recservice.times import now_ms
+
+_RELOADING = "reloading tokens and certificates"
+
+logger = logging.getLogger(__name__)
+
+
+class Credentials(NamedTuple):
+    """All that a reload replaces, as it was read at one time."""
+
+    access: Access
+    grpc: Identity | None
+    """For the gRPC port. None means plaintext."""
+    http: Identity | None
+    for_nodes: NodeCredentials
+    """What a proxy shows to the nodes."""
+
+    @classmethod
+    def read(cls, settings: Settings, is_proxy: bool) -> Self:
+        """Raises InvalidInputError if any file is missing, empty, mismatched or out of date."""
+        is_node, tokens = bool(settings.zookeeper) and not is_proxy, settings.tokens()
+        access, tls, node_tls = Access(tokens, is_node), settings.tls, settings.node_tls
+        inner = node_tls.load(node_tls.ca_file) if node_tls and settings.zookeeper else None
+        if is_node:
+            # Probes and scrapers call a node's HTTP port, so it asks for no certificate.
+            return cls(access, inner, node_tls.load(None) if node_tls else None, NodeCredentials())
+        outer = tls.load(tls.client_ca_file) if tls else None
+        token = next(iter(tokens["node_token"] or tokens["admin_token"]), None)
+        return cls(access, outer, outer, NodeCredentials(token, inner))
+
+
+class CredentialStore:
+    """Holds the credentials that are in use. Any thread may read `current`."""
+
+    def __init__(self, settings: Settings, is_proxy: bool) -> None:
+        """Raises as `Credentials.read` does, and also for the certificate for ZooKeeper."""
+        self._settings, self._is_proxy = settings, is_proxy
+        zookeeper_tls = settings.zookeeper_tls if settings.zookeeper else None
+        self._zookeeper_chain = zookeeper_tls.chain() if zookeeper_tls else []
+        self.current = Credentials.read(settings, is_proxy)
+
+    def reload(self, problems: Problems) -> None:
+        """Replace all the credentials, or else none and show a problem. For one thread only."""
+        try:
+            self.current = Credentials.read(self._settings, self._is_proxy)
+        except RecServiceError as error:
+            logger.warning("The reload failed: %s", error)  # A problem is logged only once.
+            problems.report(
+                _RELOADING, f"{error} The earlier ones stay in use. Mend that, and send SIGHUP."
+            )
+            return
+        problems.clear(_RELOADING)
+        logger.info("Reloaded the tokens and certificates")
+
+    def check_expiry(self, problems: Problems) -> None:
+        """Show a problem for each certificate in use that has expired, or soon will."""
+        current, now = self.current, now_ms()
+        grpc, for_nodes = current.grpc, current.for_nodes.identity
+        for purpose, chain, remedy in (
+            ("callers", grpc.chain if grpc else [], "send SIGHUP"),
+            ("nodes", for_nodes.chain if for_nodes else [], "send SIGHUP"),
+            ("ZooKeeper", self._zookeeper_chain, "restart the server"),
+        ):
+            warning = next(filter(None, (each.warning(now) for each in chain)), None)
+            problems.report_if(
+                bool(warning), f"certificate for {purpose}", f"{warning} Renew it, and {remedy}."
+            )
