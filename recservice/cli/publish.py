@@ -54,27 +54,18 @@ def publish(
             FileSender(client, graph, context),
             stage_follows if context else stage_events,
         )
-        latest_ms, as_of_ms = (None, None) if speed else (sender.latest_ms(), sender.as_of_ms)
+        latest_ms = None if speed else sender.latest_ms()
         with stage(file, reading, read, on_read, latest_ms=latest_ms) as rows:
-            too_old = 0 if as_of_ms is None else rows.count_before(as_of_ms)
-            sender.send(rows, speed, wait, on_sent)
+            totals = sender.send(rows, speed, wait, on_sent)
 
     if rows.undated and not speed:
         read.note(f"{output.count(rows.undated, 'row')} had no time, and got that of publishing")
-    if too_old and as_of_ms is not None:
-        print(
-            f"Warning: {too_old:,} of these are dated before {format_time(as_of_ms)}, the moment "
-            f"that the snapshot's {context} describes, so they change nothing in it. "
-            "Build it with an earlier --as-of, or publish them without their times.",
-            file=sys.stderr,
-        )
+    for warning in totals.warnings(sender.destination, sender.as_of_ms):
+        print(f"Warning: {warning}", file=sys.stderr)
     if as_json:
-        to = (
-            {"context": context, "too_old": too_old}
-            if context
-            else {"graph": sender.destination.graph}
-        )
-        output.print_json(to | {"published": rows.count, "input": vars(read)})
+        to = {"context": context} if context else {"graph": sender.destination.graph}
+        dates = {"dated_ahead": totals.dated_ahead, "too_old": totals.too_old}
+        output.print_json(to | {"published": rows.count, **dates, "input": vars(read)})
         return
     output.print_read_report(read)
     span, what = "", output.count(rows.count, "change" if context else "event")

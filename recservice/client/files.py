@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from recservice.client.clients import Client
 from recservice.client.operations.health import READY_POLL_S
-from recservice.client.operations.publishing import EVENTS_PER_CALL, Timestamper
+from recservice.client.operations.publishing import EVENTS_PER_CALL, PublishTotals, Timestamper
 from recservice.errors import InvalidInputError, RecServiceError, UnavailableError
 from recservice.formats.events.encoding import encode_batch, id_columns
 from recservice.formats.files import Progress, Staged
@@ -56,14 +56,17 @@ class FileSender:
         """
         return next((now_ms() + skew.ToMilliseconds() for skew in self._max_skews), None)
 
-    def send(self, rows: Staged, speed: float | None, wait: bool, progress: Progress) -> None:
+    def send(
+        self, rows: Staged, speed: float | None, wait: bool, progress: Progress
+    ) -> PublishTotals:
         """With `speed`, replays the rows in order of time, sped up by that factor."""
         # Concatenated protobuf messages parse as one, so this prefix addresses each request.
         header, sent = self.destination.SerializeToString(), 0
+        totals = PublishTotals()
         batches = _replayed(rows, speed) if speed else _stamped(rows)
         for batch, times_ms in batches:
             try:
-                self._client.call("Publish", header + encode_batch(batch, times_ms))
+                totals.add(self._client.call("Publish", header + encode_batch(batch, times_ms)))
             except RecServiceError as error:
                 raise type(error)(
                     f"{error} The first {sent:,} of {rows.count:,} rows were published. "
@@ -73,6 +76,9 @@ class FileSender:
             progress(sent / rows.count)
         if wait:
             self._client.call("Publish", header + PublishRequest(wait=True).SerializeToString())
+        if self.as_of_ms is not None and not (speed or totals.too_old):
+            totals.too_old = rows.count_before(self.as_of_ms)  # Release 0.1 does not count them.
+        return totals
 
 
 def _times_ms(batch: pa.RecordBatch, default_ms: int) -> I64:

@@ -35,6 +35,10 @@ class Topic(NamedTuple):
     """Why nothing may be published to the topic. Empty if publishing is allowed."""
     of_accounts: bool = False
     """Whether the items of the topic's events are accounts."""
+    max_age_ms: int | None = None
+    """A graph's `max_age`, if it has one. Nodes of release 0.1 do not announce it."""
+    as_of_ms: int | None = None
+    """The moment that a context's snapshot describes. Nodes of release 0.1 do not announce it."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +104,11 @@ class Member:
 
 
 def _topics(by_name: Document) -> dict[str, Topic]:
-    return {name: Topic(*(each[key] for key in Topic._fields)) for name, each in by_name.items()}
+    """A field that an earlier release does not write has its default."""
+    return {
+        name: Topic(**{key: each[key] for key in Topic._fields if key in each})
+        for name, each in by_name.items()
+    }
 
 
 Members = Mapping[str, Member]

@@ -98,8 +98,11 @@ class Decoder:
             _latest_of_each_kind(alarm for part in parts for alarm in part.alarms),
         )
 
-    def check_all(self, records: Texts, now_ms: int) -> None:
-        """Raise InvalidInputError unless all of these protobuf records could be logged now."""
+    def check_all(self, records: Texts, now_ms: int) -> I64:
+        """Raise InvalidInputError unless all of these protobuf records could be logged now.
+
+        Returns the records' times, but for those of self-follows, which are ignored.
+        """
         _, parsed = self._parse(records, np.full(len(records.starts), now_ms))
         reasons = self._reasons(parsed)
         for index in np.flatnonzero(records.ends - records.starts > _MAX_RECORD_BYTES).tolist():
@@ -107,6 +110,7 @@ class Decoder:
         if reasons:
             where = f"{'follows' if self.follows else 'events'}[{min(reasons)}]"
             raise InvalidInputError(f"{where}: {reasons[min(reasons)]}. Nothing was published.")
+        return parsed.times_ms[parsed.faults == 0]
 
     def why_skipped(self, value: Texts) -> str:
         """Why a single record, which is not bad, gave no event."""

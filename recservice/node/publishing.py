@@ -4,16 +4,22 @@ import time
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from recservice.cluster.members import Topic
 from recservice.errors import InvalidInputError, find
 from recservice.formats.decoding import Decoder
 from recservice.formats.erasures import encode_erasures
 from recservice.formats.events.encoding import records_in_request
+from recservice.graphs.snapshot.manifest import Manifest
 from recservice.log.base import Log
 from recservice.settings.schema import Settings
 from recservice.settings.streams import PUBLISHED_KINDS, StreamKind
 from recservice.times import now_ms
-from recservice.v1.events_pb2 import EraseRequest, PublishRequest
+from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
+
+# Clocks differ a little, so a record counts as dated ahead only if it is further ahead than this.
+_CLOCK_TOLERANCE_MS = 1000
 
 
 class Destination(NamedTuple):
@@ -42,6 +48,12 @@ class Destination(NamedTuple):
         return request
 
 
+def with_as_of(contexts: Mapping[str, Topic], manifest: Manifest) -> dict[str, Topic]:
+    """The topics of contexts, each with the moment that the context describes in this snapshot."""
+    as_of_ms = {context.name: context.as_of_ms for context in manifest.contexts}
+    return {name: topic._replace(as_of_ms=as_of_ms.get(name)) for name, topic in contexts.items()}
+
+
 class Publisher(NamedTuple):
     """Its methods return once the records are durable. If any is invalid, none is appended."""
 
@@ -50,23 +62,29 @@ class Publisher(NamedTuple):
 
     def publish(
         self, request: PublishRequest, data: bytes, topics: Mapping[str, Topic], deadline: float
-    ) -> int:
-        """Returns the number of records. `data` is the request as it came, still serialized.
+    ) -> PublishResponse:
+        """Append the records, and count them. `data` is the request as it came, still serialized.
 
         `topics` has the topic of each stream that is of the destination's kind.
         """
         kind, name = Destination.of(request)
         topic, count = find(kind.selector, topics, name), len(getattr(request, kind.records))
         if not count:  # Such a call only waits, which even a read-only server can do.
-            return 0
+            return PublishResponse()
         self._check_writable()
         if topic.refusal:
             raise InvalidInputError(topic.refusal)
         field = PublishRequest.DESCRIPTOR.fields_by_name[kind.records]
         records = records_in_request(data, field.number, count)
-        kind.new_decoder(topic.max_skew_ms, None, None).check_all(records, now_ms())
+        now = now_ms()
+        times_ms = kind.new_decoder(topic.max_skew_ms, None, None).check_all(records, now)
         self.log.append(topic.name, records, deadline - time.monotonic())
-        return count
+        oldest_ms = now - topic.max_age_ms if topic.max_age_ms else topic.as_of_ms
+        return PublishResponse(
+            count=count,
+            dated_ahead=int(np.count_nonzero(times_ms > now + _CLOCK_TOLERANCE_MS)),
+            too_old=0 if oldest_ms is None else int(np.count_nonzero(times_ms < oldest_ms)),
+        )
 
     def erase(self, request: EraseRequest, topic: str, deadline: float) -> None:
         if request.users or request.items:

@@ -21,6 +21,7 @@ from recservice.cluster.membership import DesiredState, Membership
 from recservice.cluster.standing_registry import StandingRegistry
 from recservice.errors import RecServiceError
 from recservice.node.problems import Problems
+from recservice.node.publishing import with_as_of
 from recservice.node.snapshot_watcher import SnapshotWatcher
 from recservice.settings.schema import Settings
 from recservice.settings.streams import EVENTS, FOLLOWS, Stream, StreamKind
@@ -112,6 +113,7 @@ class ClusterReconciler(Reconciler):
         settings = self._settings
         host, _, port = (settings.advertise or listening_on).rpartition(":")
         host = socket.gethostname() if host in ("0.0.0.0", "[::]") else host
+        contexts, snapshot = report.topics_of(FOLLOWS), self._snapshots.current
         return Member(
             f"{host}:{port}",
             Location(settings.zone, settings.host or host),
@@ -121,7 +123,7 @@ class ClusterReconciler(Reconciler):
             report.health,
             self._draining,
             sources=report.sources,
-            contexts=report.topics_of(FOLLOWS),
+            contexts=with_as_of(contexts, snapshot.manifest) if snapshot else contexts,
             erasures=settings.erasures.topic,
             whole=settings.whole,
         )

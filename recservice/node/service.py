@@ -28,13 +28,13 @@ from recservice.limits import MAX_ANSWER_BYTES, MAX_BATCH, within_limit
 from recservice.node.calls import Call, StreamingCall, parse, queries_in, query_error, sooner
 from recservice.node.emission.subscription import SubscriptionResources, subscribe
 from recservice.node.node import Node
-from recservice.node.publishing import Destination, Publisher
+from recservice.node.publishing import Destination, Publisher, with_as_of
 from recservice.node.query_runner import QueryRunner
 from recservice.queries.table import QUERIES
-from recservice.settings.streams import EVENTS, STREAM_KINDS, StreamKind
+from recservice.settings.streams import EVENTS, FOLLOWS, STREAM_KINDS, StreamKind
 from recservice.standing.backtest import backtest_of, backtest_share, example_limit
 from recservice.standing.validation import AllowedNames, graphs_of, normalized
-from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
+from recservice.v1.events_pb2 import EraseRequest, PublishRequest
 from recservice.v1.queries_pb2 import (
     BatchResponse,
     Query,
@@ -128,10 +128,12 @@ class NodeService:
     def _publish(self, data: bytes, deadline: float) -> bytes:
         node, request, deadline = self._node, parse(PublishRequest, data), sooner(deadline)
         # This raises unless the node is ready. Only a ready node is sure to have its topics.
-        node.network()
+        manifest = node.network().snapshot.manifest
         kind, name = Destination.of(request)
         topics = self._topics_of(kind)
-        count = self._publisher.publish(request, data, topics, deadline)
+        if kind is FOLLOWS:
+            topics = with_as_of(topics, manifest)
+        response = self._publisher.publish(request, data, topics, deadline)
         if request.wait:
             # A topic may have several readers, since a graph can read a context's follows.
             readers = [each for each in node.ingesters if each.topic == topics[name].name]
@@ -139,7 +141,7 @@ class NodeService:
                 ingester.wait_for_end(deadline - time.monotonic())
             if any(each.stream.kind is EVENTS for each in readers):
                 node.item_vectors.wait_for_update(deadline - time.monotonic())
-        return PublishResponse(count=count).SerializeToString()
+        return response.SerializeToString()
 
     def _topics_of(self, kind: StreamKind[Any]) -> dict[str, Topic]:
         return {name: each.stream.topic for name, each in self._node.ingesters_of(kind).items()}

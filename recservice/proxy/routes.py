@@ -1,7 +1,8 @@
 """The routing table: which nodes a proxy can call for each partition."""
 
+import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -17,11 +18,22 @@ class Topics(NamedTuple):
     erasures: str
 
 
+def _merged(announced: Iterable[Mapping[str, Topic]]) -> dict[str, Topic]:
+    """Nodes differ during a rollout. The topic by which the most records are too old then wins."""
+
+    def strictness(named: tuple[str, Topic]) -> tuple[float, float]:
+        _, topic = named
+        as_of_ms = -math.inf if topic.as_of_ms is None else topic.as_of_ms
+        return as_of_ms, -(topic.max_age_ms or math.inf)
+
+    return dict(sorted((named for each in announced for named in each.items()), key=strictness))
+
+
 def _topics(members: Members) -> Topics | None:
     """The topics that the ready nodes announce, or None if no node is ready."""
     ready = [member for member in members.values() if member.health != Health.STARTING]
-    graphs = {name: topic for member in ready for name, topic in member.graphs.items()}
-    contexts = {name: topic for member in ready for name, topic in member.contexts.items()}
+    graphs = _merged(member.graphs for member in ready)
+    contexts = _merged(member.contexts for member in ready)
     return Topics(graphs, contexts, ready[0].erasures) if ready else None
 
 

@@ -21,7 +21,7 @@ from recservice.proxy.status import cluster_status
 from recservice.proxy.waiting import Wait, wait_for_nodes
 from recservice.queries.table import QUERIES
 from recservice.settings.streams import ERASURES
-from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
+from recservice.v1.events_pb2 import EraseRequest, PublishRequest
 from recservice.v1.standing_pb2 import RemoveStandingQueryRequest, SubscribeRequest
 from recservice.v1.status_pb2 import StatusRequest
 
@@ -82,7 +82,9 @@ class ProxyService:
         proxy, request, deadline = self._proxy, parse(PublishRequest, data), sooner(deadline)
         all_topics, destination = proxy.topics(), Destination.of(request)
         kind, name = destination
-        count = self._publisher.publish(request, data, getattr(all_topics, kind.section), deadline)
+        response = self._publisher.publish(
+            request, data, getattr(all_topics, kind.section), deadline
+        )
         if request.wait:
 
             def reads_stream(member: Member) -> bool:
@@ -92,7 +94,7 @@ class ProxyService:
             self._wait(
                 Wait("Publish", destination.wait_request(), reads_stream, kind.may_hide), deadline
             )
-        return PublishResponse(count=count).SerializeToString()
+        return response.SerializeToString()
 
     def _erase(self, data: bytes, deadline: float) -> bytes:
         proxy, request, deadline = self._proxy, parse(EraseRequest, data), sooner(deadline)

@@ -205,6 +205,9 @@ class Settings(SecuritySettings):
         stream = EVENTS.stream(
             name, section.topic, section.max_skew, section.mapping, self.registry
         )
+        if section.max_age:
+            max_age_ms = section.max_age // timedelta(milliseconds=1)
+            stream = replace(stream, topic=stream.topic._replace(max_age_ms=max_age_ms))
         if section.context is None:
             return stream
         follows = self.context_stream(section.context)

@@ -52,10 +52,14 @@ class PublishRequest(_message.Message):
     def __init__(self, events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., graph: _Optional[str] = ..., wait: _Optional[bool] = ..., follows: _Optional[_Iterable[_Union[Follow, _Mapping]]] = ..., context: _Optional[str] = ...) -> None: ...
 
 class PublishResponse(_message.Message):
-    __slots__ = ("count",)
+    __slots__ = ("count", "dated_ahead", "too_old")
     COUNT_FIELD_NUMBER: _ClassVar[int]
+    DATED_AHEAD_FIELD_NUMBER: _ClassVar[int]
+    TOO_OLD_FIELD_NUMBER: _ClassVar[int]
     count: int
-    def __init__(self, count: _Optional[int] = ...) -> None: ...
+    dated_ahead: int
+    too_old: int
+    def __init__(self, count: _Optional[int] = ..., dated_ahead: _Optional[int] = ..., too_old: _Optional[int] = ...) -> None: ...
 
 class Erasure(_message.Message):
     __slots__ = ("user", "item")

@@ -231,3 +231,13 @@ def test_methods_look_as_if_they_were_written_in_the_class(kind):
     manual = pydoc.plain(pydoc.render_doc(kind))
     assert "recommend(self, user: str | int | None, **options" in manual
     assert "The items that the user's influencers are acting on" in manual
+
+
+def test_doubtful_dates_are_logged_once_for_all_the_calls_even_if_one_fails(connect, caplog):
+    reply = PublishResponse(count=EVENTS_PER_CALL, dated_ahead=2, too_old=3)
+    client, _ = connect(reply, reply, InvalidInputError("No."))
+    with pytest.raises(InvalidInputError):
+        client.publish([Event("a", "b")] * (2 * EVENTS_PER_CALL + 1))
+    ahead, old = caplog.messages
+    assert ahead.startswith("4 of 20,000 events for graph engagements are dated ahead")
+    assert old.startswith("6 of 20,000 events for graph engagements are older than")

@@ -1,22 +1,26 @@
 """Writes: publishing events and follows, and erasing users and items."""
 
 import itertools
+import logging
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from recservice.client.operations.steps import Call, Operation
 from recservice.fields import Id, as_id, as_invalid_input, ids_of, time_ms_of
-from recservice.limits import DEFAULT_ACTION, DEFAULT_CONTEXT
-from recservice.times import now_ms, timestamp
+from recservice.limits import DEFAULT_ACTION, DEFAULT_CONTEXT, DEFAULT_GRAPH
+from recservice.times import format_time, now_ms, timestamp
 from recservice.v1 import events_pb2
-from recservice.v1.events_pb2 import EraseRequest, PublishRequest
+from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
 
 _T = TypeVar("_T")
 
 EVENTS_PER_CALL = 10_000
 """With the longest ids, this many events fill two thirds of the largest request allowed."""
+
+logger = logging.getLogger(__name__)
 
 
 class Event(NamedTuple):
@@ -45,19 +49,56 @@ class Follow(NamedTuple):
     retract: bool = False
 
 
+@dataclass
+class PublishTotals:
+    """The sums of the responses to several calls of Publish, to one graph or one context."""
+
+    count: int = 0
+    dated_ahead: int = 0
+    too_old: int = 0
+
+    def add(self, response: PublishResponse) -> None:
+        self.count += response.count
+        self.dated_ahead += response.dated_ahead
+        self.too_old += response.too_old
+
+    def warnings(self, destination: PublishRequest, as_of_ms: int | None = None) -> list[str]:
+        """What to tell the publisher. `as_of_ms` is the moment of the context's snapshot."""
+        context, graph = destination.context, destination.graph or DEFAULT_GRAPH
+        records = f"records for context {context}" if context else f"events for graph {graph}"
+        of_all, warnings = f"of {self.count:,} {records}", []
+        if self.dated_ahead:
+            warnings.append(
+                f"{self.dated_ahead:,} {of_all} are dated ahead of the server's clock. They count, "
+                "but until their time has passed, a retraction without a time does not cancel "
+                "them. Check the clocks and the time zone."
+            )
+        if self.too_old and context:
+            moment = "" if as_of_ms is None else f"{format_time(as_of_ms)}, "
+            warnings.append(
+                f"{self.too_old:,} {of_all} are dated before {moment}the moment that the context's "
+                "snapshot describes, so they change nothing in it. Build it with an earlier "
+                "--as-of, or publish them without their times."
+            )
+        elif self.too_old:
+            warnings.append(
+                f"{self.too_old:,} {of_all} are older than the graph's max_age, so they may be "
+                "dropped at any time. To keep such events, raise or unset max_age."
+            )
+        return warnings
+
+
 def publish(
     events: Iterable[Event], *, graph: str | None = None, wait: bool = False
 ) -> Operation[int]:
     """Returns the count once the events are durable; with `wait`, once queries see them.
 
     The events are sent 10,000 to a call. An invalid event fails the whole of its call, but the
-    events of earlier calls stay published.
+    events of earlier calls stay published. If any events are dated ahead of the server's clock, or
+    are too old to be kept, a warning with their number is logged.
     """
-    count = 0
-    for chunk, is_last in _chunks(map(partial(_event_message, Timestamper()), events)):
-        request = PublishRequest(events=chunk, graph=graph, wait=wait and is_last)
-        count += (yield Call("Publish", request)).count
-    return count
+    messages = map(partial(_event_message, Timestamper()), events)
+    return (yield from _publish_all(PublishRequest(graph=graph), "events", messages, wait))
 
 
 def publish_follows(
@@ -67,11 +108,25 @@ def publish_follows(
 
     >>> client.publish_follows([Follow("grace", "spammer")], context="blocks")
     """
-    count, context = 0, context or DEFAULT_CONTEXT
-    for chunk, is_last in _chunks(map(partial(_follow_message, Timestamper()), follows)):
-        request = PublishRequest(follows=chunk, context=context, wait=wait and is_last)
-        count += (yield Call("Publish", request)).count
-    return count
+    messages = map(partial(_follow_message, Timestamper()), follows)
+    destination = PublishRequest(context=context or DEFAULT_CONTEXT)
+    return (yield from _publish_all(destination, "follows", messages, wait))
+
+
+def _publish_all(
+    destination: PublishRequest, field: str, records: Iterator[Any], wait: bool
+) -> Operation[int]:
+    """`field` is the field of the request that takes the records."""
+    totals = PublishTotals()
+    try:
+        for chunk, is_last in _chunks(records):
+            fields: dict[str, Any] = {field: chunk, "wait": wait and is_last}
+            request = PublishRequest(graph=destination.graph, context=destination.context, **fields)
+            totals.add((yield Call("Publish", request)))
+    finally:  # The records of earlier calls stay published, even if a later call fails.
+        for warning in totals.warnings(destination):
+            logger.warning(warning)
+    return totals.count
 
 
 def erase(
