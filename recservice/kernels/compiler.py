@@ -15,6 +15,8 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
+from recservice.kernels.cache_files import guard_cache
+
 U8 = NDArray[np.uint8]
 I64 = NDArray[np.int64]
 F64 = NDArray[np.float64]
@@ -44,7 +46,7 @@ def _cache_folder() -> Path | None:
     digest = xxhash.xxh3_64(str(CHECK_BOUNDS).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source = path.read_bytes()
-        if b"kernels.compiler import" in source or path.name == "limits.py":
+        if b"kernels.compiler import" in source or path.name in ("limits.py", "cache_files.py"):
             digest.update(source)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     folder = Path(numba.config.CACHE_DIR or Path(home, "recservice"), digest.hexdigest())
@@ -65,9 +67,12 @@ def kernel(function: _F, nogil: bool = True) -> _F:
     options = _OPTIONS | {"nogil": nogil, "cache": CACHE_FOLDER is not None}
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE_FOLDER)
     try:
-        return cast(_F, numba.njit(**options)(function))
+        dispatcher = numba.njit(**options)(function)
     finally:
         numba.config.CACHE_DIR = previous
+    if CACHE_FOLDER and dispatcher is not function:  # NUMBA_DISABLE_JIT leaves it as it is.
+        guard_cache(dispatcher)
+    return cast(_F, dispatcher)
 
 
 def kernel_with_gil(function: _F) -> _F:
