@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from recservice import Client
 from tests.forks import launch_forked
-from tests.s3 import s3
+from tests.s3 import s3, s3_line
 from tests.support import own_topics
 from tools.cluster import Cluster
 from tools.processes import free_port, start_server
@@ -18,7 +18,7 @@ from tools.servers.java import MissingProgramError
 from tools.servers.kafka import Kafka
 from tools.servers.zookeeper import start_zookeeper
 
-__all__ = ["s3"]
+__all__ = ["s3", "s3_line"]
 
 settings.register_profile(
     "seeded",

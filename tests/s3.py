@@ -1,13 +1,16 @@
 """S3 for tests: a moto server on loopback. Nothing here may reach a real cloud."""
 
 import os
+import socket
 import sys
 import uuid
+from contextlib import closing
 
 import pytest
 from pyarrow import fs
 
 from tools.processes import Process, free_port
+from tools.relay import Relay
 
 SECRET = "dummy-secret"
 
@@ -43,3 +46,25 @@ def s3(pytestconfig, tmp_path_factory):
         pytestconfig.stash[_SERVER] = start_moto(tmp_path_factory.mktemp("moto"))
         pytestconfig.add_cleanup(pytestconfig.stash[_SERVER].kill)
     return new_bucket(pytestconfig.stash[_SERVER].address)
+
+
+class _Line(Relay):
+    """While `is_down`, every request fails at once. `url` is the bucket by way of this line."""
+
+    is_down = False
+
+    def __init__(self, url):
+        server = url.partition("endpoint_override=")[2].partition("&")[0]
+        super().__init__(server)
+        self.url = url.replace(server, self.address)
+
+    def sent(self, connection, data):
+        if self.is_down:
+            connection.shutdown(socket.SHUT_RDWR)
+            raise ConnectionAbortedError
+
+
+@pytest.fixture
+def s3_line(s3):
+    with closing(_Line(s3)) as line:
+        yield line

@@ -4,6 +4,9 @@ The watcher polls the store, and maps a newer version beside the current one. Th
 *pending* until its item vectors are computed and its live follows have been read, and is then
 swapped in. A version that is damaged, or does not fit the cluster, is *refused*: the node uses an
 older one, and tries again later.
+
+While a remote store is unavailable, the node serves the version that it last served, from its cache
+of downloads. That holds after a restart too.
 """
 
 import gc
@@ -14,7 +17,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError, UnavailableError
+from recservice.cluster.members import format_partitions
+from recservice.errors import (
+    DamagedFileError,
+    InvalidInputError,
+    NotFoundError,
+    RecServiceError,
+    UnavailableError,
+)
 from recservice.graphs.snapshot.manifest import Manifest
 from recservice.graphs.snapshot.snapshot import Snapshot
 from recservice.graphs.snapshot.store import SnapshotStore
@@ -128,8 +138,13 @@ class SnapshotWatcher:
                 # Free the dropped snapshot. A caught exception's traceback can keep it mapped, with
                 # gigabytes, in a reference cycle.
                 gc.collect()
+            is_available = False
             with self._problems.reporting(f"snapshots in {self._store}", UnavailableError, OSError):
                 self._poll(stopping)
+                is_available = True
+            with self._problems.reporting("cached snapshot", RecServiceError, OSError):
+                if not is_available:
+                    self._serve_cached(stopping)
             polls_slowly = self._store.is_remote and not self._pending
             self._wanted_changed.wait(_REMOTE_POLL_S if polls_slowly else _POLL_S)
 
@@ -145,7 +160,7 @@ class SnapshotWatcher:
             self._switch(self.current.with_partitions(wanted))
         versions = self._store.versions()
         if self._pending and self._pending.manifest.version not in versions:
-            self._pending = None
+            self._abandon(self._pending.manifest.version)
         self._serve_newest_usable(versions, None if wanted is None else self._mapped())
         # Add partitions one at a time, so that each is served as soon as it is mapped.
         for partition in sorted((wanted or frozenset()) - self._mapped()):
@@ -153,11 +168,48 @@ class SnapshotWatcher:
                 self._serve_newest_usable(versions, self._mapped() | {partition})
         complete = self.current if (self._wanted or frozenset()) <= self._mapped() else None
         self._forget_refusals(versions, complete.manifest.version if complete else 0)
+        if complete and self._pending and not self._is_newer(self._pending.manifest):
+            # This older version was to stand in for a damaged partition, which is not needed now.
+            self._abandon(self._pending.manifest.version)
         # Keep the downloads while nothing is assigned yet: what an earlier run of this node fetched
         # may be wanted in a moment.
         if complete and complete.held and not (self._is_cache_trimmed or self._pending):
             self._store.trim_cache(complete)
             self._is_cache_trimmed = True
+
+    def _serve_cached(self, stopping: threading.Event) -> None:
+        """Map what the cache has of the wanted partitions, in the version that was last served.
+
+        Raises UnavailableError if the cache lacks some of them.
+        """
+        manifest, wanted = self._store.last_served(), self._wanted
+        if manifest is None or (self.current and not self._is_current(manifest)):
+            return
+        if wanted is None:
+            wanted = frozenset(range(manifest.partitions))
+            additions = [wanted]
+        else:
+            # A node of a cluster first opens no partition, to learn how many there are.
+            additions = [frozenset(), *(frozenset([each]) for each in sorted(wanted))]
+        for addition in additions:
+            if stopping.is_set() or (self.current and addition <= self.current.held):
+                continue
+            partitions = self._mapped() | addition
+            if self._was_just_refused(manifest.version, partitions):
+                return
+            try:
+                self._check_partition_count(manifest)
+                if snapshot := self._store.open_cached(manifest, partitions, self.current):
+                    self._try_to_serve(snapshot)
+            except (DamagedFileError, InvalidInputError) as error:
+                self._refuse(manifest.version, partitions, error)
+                return
+        if self.current is None or not wanted <= self.current.held:
+            missing = format_partitions(wanted - self._mapped()) if self.current else "any user"
+            raise UnavailableError(
+                f"Some files of version {manifest.version} are not cached, so this server cannot "
+                f"serve {missing} until {self._store} is available."
+            )
 
     def _mapped(self) -> frozenset[int]:
         return self.current.held if self.current else frozenset()
@@ -178,33 +230,50 @@ class SnapshotWatcher:
                 is_newer = self._is_newer(manifest)
                 if not is_newer and (partitions or frozenset()) <= self._mapped():
                     return
-                if not (is_newer and has_pending) and self._try_to_serve(manifest, partitions):
+                may_try = not (is_newer and has_pending)
+                if may_try and self._try_to_serve(self._open(manifest, partitions)):
                     return
                 # While this version is pending, new partitions come from the current one.
                 has_pending = True
             except NotFoundError:
-                # The version was pruned just now.
-                continue
+                self._abandon(version)  # It was pruned just now.
             except (DamagedFileError, InvalidInputError) as error:
-                self._refused[version] = _Refusal(time.monotonic(), partitions)
-                self._problems.report(f"snapshot version {version}", f"Refused. {error}")
+                self._refuse(version, partitions, error)
 
-    def _try_to_serve(self, manifest: Manifest, partitions: _Partitions) -> bool:
-        """Map these partitions of a version, and switch to them unless the version must wait.
+    def _refuse(self, version: int, partitions: _Partitions, error: Exception) -> None:
+        self._abandon(version)
+        self._refused[version] = _Refusal(time.monotonic(), partitions)
+        self._problems.report(f"snapshot version {version}", f"Refused. {error}")
+
+    def _abandon(self, version: int) -> None:
+        """Free whatever was being prepared for this version: its files, vectors and follows."""
+        self._network.abandon(version)
+        if self._pending and self._pending.manifest.version == version:
+            self._pending, self._needs_gc = None, True
+
+    def _is_current(self, manifest: Manifest) -> bool:
+        return self.current is not None and self.current.manifest == manifest
+
+    def _open(self, manifest: Manifest, partitions: _Partitions) -> Snapshot:
+        mapped = self.current if self._is_current(manifest) else self._pending
+        return self._store.open(manifest.version, partitions, mapped)
+
+    def _try_to_serve(self, snapshot: Snapshot) -> bool:
+        """Switch to this snapshot, unless its version must wait.
 
         Returns False while it is pending: its item vectors are being computed, or its live follows
         are being read, as after a rollback.
         """
-        is_current = self.current is not None and self.current.manifest == manifest
-        mapped = self.current if is_current else self._pending
-        snapshot = self._store.open(manifest.version, partitions, mapped)
-        if not is_current:
-            has_vectors = (
-                self._item_vectors.prepare(snapshot.models.values()) or self.current is None
-            )
-            self._pending = None if self._network.prepare(manifest) and has_vectors else snapshot
-        if is_current or self._pending is None:
+        if self._is_current(snapshot.manifest):
             self._switch(snapshot)
+            return True
+        # This comes first, since it may refuse the version.
+        has_follows = self._network.prepare(snapshot.manifest)
+        has_vectors = self._item_vectors.prepare(snapshot.models.values()) or self.current is None
+        self._pending = snapshot
+        if has_follows and has_vectors:
+            self._switch(snapshot)
+            self._pending = None
         return self.current is snapshot
 
     def _was_just_refused(self, version: int, partitions: _Partitions) -> bool:
@@ -230,6 +299,8 @@ class SnapshotWatcher:
         return manifest.created_ms > current.manifest.created_ms
 
     def _switch(self, snapshot: Snapshot | None) -> None:
+        if snapshot and not self._is_current(snapshot.manifest):
+            self._store.record_served(snapshot.manifest)
         self._network.serve(snapshot)
         previous, self.current, self._is_cache_trimmed = self.current, snapshot, False
         self._on_change()

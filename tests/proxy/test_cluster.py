@@ -11,6 +11,7 @@ from collections import Counter
 import pytest
 
 from recservice import Client, DeadlineError, Event, Follow, UnavailableError, recommend_query
+from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.ids import partition_of
 from recservice.v1.status_pb2 import NODE_STATE_BEHIND, NODE_STATE_CUT_OFF, NODE_STATE_SILENT
 from tests.s3 import SECRET
@@ -238,6 +239,33 @@ def test_nodes_fetch_only_their_partitions_from_a_bucket(cluster, s3, tmp_path):
     eventually(lambda: client.recommend("star").results)
     eventually(lambda: list(map(len, cached())) == [8, 8] and cached() != before)
     assert not any(SECRET in node.log.read_text() for node in running.nodes)
+
+
+def test_a_node_serves_its_cached_partitions_while_the_bucket_is_away(
+    cluster, s3, s3_line, tmp_path
+):
+    build(s3, FOLLOWS, partitions=4)
+    running, client = cluster(nodes=1, config="replicas = 1\n" + topics(), snapshots=s3_line.url)
+    client.publish([Event("star", "show")], wait=True)
+    (node,) = running.nodes
+    assert node.stop() == 0
+    lost = SnapshotStore(s3).manifest(1).components[0].checksums[1]
+    flip_bit(*tmp_path.glob(f"*/node-*/snapshot-cache/{lost}.part"))
+    s3_line.is_down = True
+    node.start()
+
+    def serves(*partitions):
+        status = node_status(client, node)
+        return status and tuple(status.partitions) == partitions
+
+    eventually(lambda: serves(0, 2, 3))
+    eventually(lambda: "cannot serve partition 1 until" in str(client.status().problems))
+    fan = next(fan for fan in FANS if partition_of(fan.encode(), 4) == 3)
+    assert [result.item for result in client.recommend(fan).results] == ["show"]
+
+    s3_line.is_down = False
+    eventually(lambda: serves(0, 1, 2, 3) and not client.status().problems)
+    assert everyone_sees(client, "show")
 
 
 def test_a_node_on_another_topic_stays_out_and_says_why(cluster, tmp_path, topic):

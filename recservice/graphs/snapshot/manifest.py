@@ -5,7 +5,7 @@ The fields of these dataclasses are the document's keys, so renaming one changes
 
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
-from typing import Self
+from typing import Any, Self
 
 from recservice.storage.disk import decode_document, encode_document
 
@@ -63,9 +63,12 @@ class Manifest:
 
     @classmethod
     def decode(cls, data: bytes, where: object) -> Self:
-        fields = decode_document(data, FORMAT_VERSION, where)
-        components = [Component(**component) for component in fields.pop("components")]
-        return cls(components=components, **fields)
+        return cls.of_fields(decode_document(data, FORMAT_VERSION, where))
+
+    @classmethod
+    def of_fields(cls, fields: dict[str, Any]) -> Self:
+        others = dict(fields)
+        return cls(components=[Component(**each) for each in others.pop("components")], **others)
 
     def encode(self) -> bytes:
         return encode_document(FORMAT_VERSION, asdict(self))

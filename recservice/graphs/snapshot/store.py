@@ -7,7 +7,7 @@ Readers take no lock.
 
 import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -28,6 +28,8 @@ from recservice.graphs.snapshot.url import Url, locate
 from recservice.storage.disk import LaterFormatError
 from recservice.times import now_ms
 
+_ReadFile = Callable[[Component, int], Partition]
+
 
 class SnapshotStore:
     """Any call but the constructor raises UnavailableError if the storage fails or refuses."""
@@ -39,7 +41,7 @@ class SnapshotStore:
         self._backend: Backend = (
             RemoteBackend(root) if isinstance(root, Url) else LocalBackend(root)
         )
-        self._cache = DownloadCache(cache) if cache and self.is_remote else None
+        self._cache = DownloadCache(cache, root) if cache and isinstance(root, Url) else None
         self._shared: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
     def __str__(self) -> str:
@@ -87,15 +89,22 @@ class SnapshotStore:
         If `mapped` is the same version, the partitions that it holds are reused, and not read
         again.
         """
-        manifest = self.manifest(version)
+        return self._open(self.manifest(version), partitions, mapped, self._read)
 
+    def _open(
+        self,
+        manifest: Manifest,
+        partitions: Iterable[int] | None,
+        mapped: Snapshot | None,
+        read_file: _ReadFile,
+    ) -> Snapshot:
         def read(component: Component, number: int) -> Partition:
             if component.shared:
-                shared: Partition = self.open_shared(component)
+                shared: Partition = self._open_shared(component, read_file)
                 return shared
             if mapped and mapped.manifest == manifest and number in mapped.held:
                 return mapped.partition(component, number)
-            return self._read(component, number)
+            return read_file(component, number)
 
         held = range(manifest.partitions) if partitions is None else partitions
         return Snapshot(manifest, held, read)
@@ -106,7 +115,10 @@ class SnapshotStore:
         While anyone holds the result, each call returns the same object. So whatever was computed
         from a model stays valid across the versions that list it.
         """
-        found = self._shared.get(component.folder) or self._read(component, 0)
+        return self._open_shared(component, self._read)
+
+    def _open_shared(self, component: Component, read_file: _ReadFile) -> Any:
+        found = self._shared.get(component.folder) or read_file(component, 0)
         self._shared[component.folder] = found
         return found
 
@@ -126,6 +138,31 @@ class SnapshotStore:
         if self._cache and isinstance(self._root, Url):
             return self._cache.read_partition(self._root / name, checksum)
         return self._backend.read_partition(name, checksum)
+
+    def record_served(self, manifest: Manifest) -> None:
+        """Call it before a version is served, so that `last_served` is never an older one."""
+        if self._cache:
+            self._cache.record_served(manifest)
+
+    def last_served(self) -> Manifest | None:
+        """The version of this store that the cache last recorded. It needs no connection."""
+        return self._cache.last_served() if self._cache else None
+
+    def open_cached(
+        self, manifest: Manifest, partitions: Iterable[int], mapped: Snapshot | None
+    ) -> Snapshot | None:
+        """As `open`, but from the cache alone. Returns None if a file is missing or damaged."""
+        cache, wanted = self._cache, frozenset(partitions)
+        unmapped = wanted - mapped.held if mapped and mapped.manifest == manifest else wanted
+        checksums = (c.checksums[n] for c in manifest.components for n in c.files(unmapped))
+        if cache is None or not all(map(cache.has, checksums)):
+            return None
+        try:
+            return self._open(
+                manifest, wanted, mapped, lambda c, n: cache.read_cached(c.checksums[n])
+            )
+        except DamagedFileError:
+            return None
 
     def trim_cache(self, snapshot: Snapshot) -> None:
         """Delete the downloads that this snapshot does not use. Mapped files stay readable."""

@@ -19,6 +19,10 @@ from recservice.errors import InvalidInputError, UnavailableError
 
 _SCHEMES = ("s3", "gs", "hdfs")
 _S3_OPTIONS = ("endpoint_override", "region", "scheme", "tls_ca_file_path")
+_S3_VARIABLES = {
+    "endpoint_override": ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"),
+    "region": ("AWS_REGION", "AWS_DEFAULT_REGION"),
+}
 _OBJECT_STORES = ("s3", "gcs")  # The `type_name`s of pyarrow's file systems.
 _READ_BYTES = 2**20
 
@@ -56,6 +60,12 @@ class Url:
     @property
     def suffixes(self) -> list[str]:
         return self.path.suffixes
+
+    @property
+    def identity(self) -> str:
+        """What tells this location from any other, including one on another server. No keys."""
+        endpoint = _options(self._given).get("endpoint_override")
+        return f"{self} at {endpoint}" if endpoint else str(self)
 
     def entry(self) -> Entry | None:
         """The metadata of this file or folder, or None if it is missing."""
@@ -145,9 +155,18 @@ def _split(text: str) -> SplitResult | None:
     return given if bool(given.password) == has_keys else None
 
 
+def _options(given: SplitResult) -> dict[str, str]:
+    """The URL's options. For S3, the environment may supply those that the URL leaves out."""
+    options = dict(parse_qsl(given.query))
+    for option, variables in _S3_VARIABLES.items() if given.scheme == "s3" else ():
+        if value := next(filter(None, map(os.environ.get, variables)), None):
+            options.setdefault(option, value)
+    return options
+
+
 @cache
 def _connect(given: SplitResult) -> fs.FileSystem:
-    options = dict(parse_qsl(given.query))
+    options = _options(given)
     if given.scheme == "s3":
         return _connect_to_s3(given, options)
     if given.scheme == "gs":
@@ -158,12 +177,6 @@ def _connect(given: SplitResult) -> fs.FileSystem:
 
 def _connect_to_s3(given: SplitResult, options: dict[str, str]) -> fs.FileSystem:
     """Connect without pyarrow's `from_uri`, which has no timeouts and tries a server 30 times."""
-    for option, variables in {
-        "endpoint_override": ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"),
-        "region": ("AWS_REGION", "AWS_DEFAULT_REGION"),
-    }.items():
-        if value := next(filter(None, map(os.environ.get, variables)), None):
-            options.setdefault(option, value)
     if not options.keys() & {"endpoint_override", "region"}:
         options["region"] = fs.resolve_s3_region(given.hostname)
     if given.username and given.password:

@@ -83,6 +83,13 @@ class LiveNetwork:
             self._pending = manifest
             return self._update_ingesters() or self.current is None
 
+    def abandon(self, version: int) -> None:
+        """Stop keeping the follows that this version needs, if it is the pending one."""
+        with self._lock:
+            if self._pending and self._pending.version == version:
+                self._pending = None
+                self._update_ingesters()
+
     def serve(self, snapshot: Snapshot | None) -> None:
         """Switch to this snapshot. With None, there is no network to answer from."""
         with self._lock:
