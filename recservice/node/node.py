@@ -134,7 +134,7 @@ class Node:
         workers.start("start", partial(self._get_ready, on_ready))
 
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
-        if not self.workers.run_and_wait("compile", warm_up):
+        if not self.workers.run_and_wait("compile", partial(warm_up, self.settings.cores)):
             return
         # Freeze the compiler's objects, or each full collection would walk them and stall queries.
         # Collect first, because frozen garbage stays for good, with any snapshot that it refers to.

@@ -28,6 +28,8 @@ from recservice.algorithms.walks.followers import (
     snapshot_degrees,
 )
 from recservice.algorithms.walks.subgraph import sum_along_edges
+from recservice.child_processes import child_variables
+from recservice.cores import usable_cores
 from recservice.formats.decoding import Decoder
 from recservice.formats.events.encoding import records_in_request
 from recservice.graphs.network.erased import Erased
@@ -67,9 +69,9 @@ def warm_up_proxy() -> None:
     partitions_of(texts_from_list([b"a"]), partition_of(b"a", 1) + 1)
 
 
-def warm_up() -> None:
+def warm_up(cores: int | None = None) -> None:
     """Everything but the algorithms that need a model of communities."""
-    helper = _start_helper()
+    helper = _start_helper() if usable_cores(cores) > 1 else None
     _compile_ingest()
     data = _example_data()
     _run_examples(lambda each: each.cost is Cost.POINT and not each.needs.model, data)
@@ -114,12 +116,15 @@ def _run_examples(is_wanted: Callable[[AlgorithmSpec], bool], data: QueryData) -
 
 def _start_helper() -> "subprocess.Popen[bytes] | None":
     """One process for each cache folder, ever, however many servers start."""
-    if CACHE_FOLDER is None or (os.cpu_count() or 1) < 2:
+    if CACHE_FOLDER is None:
         return None
     try:
         (CACHE_FOLDER / "helped").touch(exist_ok=False)
         command, nowhere = [sys.executable, "-m", __name__], subprocess.DEVNULL
-        return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere)
+        variables = os.environ | child_variables()
+        return subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere, env=variables
+        )
     except OSError:
         return None
 

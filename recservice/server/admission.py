@@ -4,7 +4,6 @@ A call over its kind's limit is refused at once. So every queue is bounded, and 
 of call leaves room for the other kinds (the bulkhead pattern).
 """
 
-import os
 import threading
 import time
 from collections import deque
@@ -98,8 +97,7 @@ class Permit:
 class Admission:
     """A server's concurrency limits, one for each of the `in_flight` settings."""
 
-    def __init__(self, limits: InFlightSettings, is_proxy: bool) -> None:
-        cores = os.cpu_count() or 1
+    def __init__(self, limits: InFlightSettings, is_proxy: bool, cores: int) -> None:
         max_running = {"walks": max(cores // 2, 1), "batches": max(cores, 2), "backtests": 1}
         self.by_name = {
             name: ConcurrencyLimit(name, max_in_flight * _PROXY_FACTOR, None)

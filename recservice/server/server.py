@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from functools import partial
 from typing import NamedTuple
 
+from recservice.cores import usable_cores
 from recservice.node.calls import Service
 from recservice.node.node import Node
 from recservice.node.service import NodeService
@@ -91,7 +92,8 @@ def _running(
     # The steps of stopping run in reverse order. Each is a callback of its own, so that a second
     # signal interrupts only one step.
     with closing(node_or_proxy), ExitStack() as stopping:
-        admission = Admission(settings.in_flight, isinstance(node_or_proxy, Proxy))
+        is_proxy = isinstance(node_or_proxy, Proxy)
+        admission = Admission(settings.in_flight, is_proxy, usable_cores(settings.cores))
         dispatcher = Dispatcher(
             service, credentials, admission, Metrics(node_or_proxy, status, admission)
         )

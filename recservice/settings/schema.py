@@ -106,6 +106,7 @@ class Settings(SecuritySettings):
     http: Annotated[str, AfterValidator(check_address)] | None = None
     http_hosts: Annotated[list[str], BeforeValidator(_split_list)] = Field(default_factory=list)
     log_format: Literal["text", "json"] = "text"
+    cores: int | None = Field(default=None, ge=1)
     in_flight: InFlightSettings = InFlightSettings()
     max_pending_calls: int = Field(default=32, ge=1, le=10**6)
     kafka: str | None = None

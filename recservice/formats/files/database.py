@@ -9,6 +9,8 @@ from pathlib import Path
 import duckdb
 import pyarrow as pa
 
+from recservice.cores import usable_cores
+
 _MEMORY_LIMIT = "512MB"
 _MAX_THREADS = 4  # Each thread needs its share of the memory.
 _PIECE_ROWS = 2**16  # DuckDB gives each piece of an Arrow table to one thread.
@@ -34,11 +36,13 @@ class Database:
 
 @contextmanager
 def open_database() -> Iterator[Database]:
+    cores = min(pa.cpu_count(), usable_cores())
+    pa.set_cpu_count(cores)  # Arrow's own pool, which reads the files, knows nothing of quotas.
     with tempfile.TemporaryDirectory(prefix="recservice-input-") as folder:
         scratch = Path(folder)
         settings: dict[str, str | bool | int | float | list[str]] = {
             "memory_limit": _MEMORY_LIMIT,
-            "threads": min(pa.cpu_count(), _MAX_THREADS),
+            "threads": min(cores, _MAX_THREADS),
             "temp_directory": str(scratch / "spill"),
             "autoinstall_known_extensions": False,
             "autoload_known_extensions": False,

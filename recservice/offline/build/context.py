@@ -4,7 +4,6 @@ The rows are split into one spill file for each partition, and each file is then
 So the memory needed depends on the size of a partition, not on that of the graph.
 """
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recservice.cores import usable_cores
 from recservice.errors import DamagedFileError, InvalidInputError
 from recservice.graphs.snapshot.context import ContextPartition
 from recservice.graphs.snapshot.manifest import Component, Manifest
@@ -178,7 +178,7 @@ def _write_partitions(
         partition, counts = index_partition(edges_of(number, spill.take(number)))
         return WrittenFile(partition.write(files[number]), files[number].stat().st_size, counts)
 
-    threads = min(os.cpu_count() or 1, max(_SPILL_BYTES_AT_ONCE // (spill.largest_bytes() + 1), 1))
+    threads = min(usable_cores(), max(_SPILL_BYTES_AT_ONCE // (spill.largest_bytes() + 1), 1))
     written = []
     with ThreadPoolExecutor(threads) as pool:
         for file in pool.map(write, range(spill.partitions)):

@@ -6,7 +6,6 @@ graph is small compared with the context.
 """
 
 import math
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -28,6 +27,7 @@ from recservice.algorithms.communities.similarity import (
     SimilaritySettings,
     undirected,
 )
+from recservice.cores import usable_cores
 from recservice.errors import DamagedFileError, InvalidInputError
 from recservice.graphs.snapshot.community_model import KIND, TOP_PER_COMMUNITY, Model
 from recservice.kernels.compiler import I64
@@ -92,7 +92,7 @@ def derive_communities(
     graph = _similarity_graph(_SimilarityTask(source, accounts, job.similarity), run, progress[0])
     before = earlier.members.get(accounts.hashes).matrix if earlier else None
     before = keep_entries(before, before.columns < count) if before else None
-    with ThreadPoolExecutor(cores or os.cpu_count()) as pool:
+    with ThreadPoolExecutor(usable_cores(cores)) as pool:
         chosen = discover(graph, job.discovery._replace(communities=count), before, pool.map)
     if not len(chosen.columns):
         raise InvalidInputError(

@@ -8,6 +8,8 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import TYPE_CHECKING, Any
 
+from recservice.child_processes import starting_children
+from recservice.cores import usable_cores
 from recservice.errors import UnavailableError
 
 if TYPE_CHECKING:
@@ -26,9 +28,12 @@ def on_processes(cores: int | None) -> Runner:
 
     def run(task: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
         spawning = multiprocessing.get_context("spawn")
-        pool = ProcessPoolExecutor(cores or os.cpu_count(), spawning, _end_with_parent)
+        with starting_children():  # This starts the process that tracks the pool's semaphores.
+            pool = ProcessPoolExecutor(usable_cores(cores), spawning, _end_with_parent)
         try:
-            yield from pool.map(task, parts)
+            with starting_children():  # `map` submits every task at once, which starts the workers.
+                results = pool.map(task, parts)
+            yield from results
         except BaseException as error:
             for child in multiprocessing.active_children():  # A task may have an hour to go.
                 child.terminate()
@@ -57,7 +62,7 @@ def on_threads(cores: int | None) -> Runner:
     """Run tasks in threads. This suits tasks that are mostly kernels, which release the GIL."""
 
     def run(task: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
-        with ThreadPoolExecutor(cores or os.cpu_count()) as pool:
+        with ThreadPoolExecutor(usable_cores(cores)) as pool:
             yield from pool.map(task, parts)
 
     return run

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from recservice.child_processes import child_variables
 from recservice.errors import InvalidInputError, UnavailableError
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ def spark_context(job: str, master: str | None = None) -> Iterator["SparkContext
     context = session.sparkContext
     if str(context.master).startswith("local") and "PYSPARK_PYTHON" not in os.environ:
         context.pythonExec = sys.executable  # The default, python3, may lack this package.
+        context.environment.update(child_variables())
     context.setJobDescription(f"recservice {job}")
     try:
         yield context
