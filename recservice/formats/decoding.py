@@ -110,7 +110,8 @@ class Decoder:
         if reasons:
             where = f"{'follows' if self.follows else 'events'}[{min(reasons)}]"
             raise InvalidInputError(f"{where}: {reasons[min(reasons)]}. Nothing was published.")
-        return parsed.times_ms[parsed.faults == 0]
+        times_ms: I64 = parsed.times_ms[parsed.faults == 0]
+        return times_ms
 
     def why_skipped(self, value: Texts) -> str:
         """Why a single record, which is not bad, gave no event."""

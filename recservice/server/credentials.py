@@ -1,9 +1,12 @@
 """A server's tokens and certificates: reading them, reloading them, and warning of their expiry."""
 
 import logging
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Self
 
-from recservice.errors import RecServiceError
+import grpc
+
+from recservice.errors import InvalidInputError, RecServiceError
 from recservice.node.problems import Problems
 from recservice.proxy.node_connection import NodeCredentials
 from recservice.server.access import Access
@@ -20,9 +23,9 @@ class Credentials(NamedTuple):
     """All that a reload replaces, as it was read at one time."""
 
     access: Access
-    grpc: Identity | None
+    for_grpc: Identity | None
     """For the gRPC port. None means plaintext."""
-    http: Identity | None
+    for_http: Identity | None
     for_nodes: NodeCredentials
     """What a proxy shows to the nodes."""
 
@@ -31,13 +34,35 @@ class Credentials(NamedTuple):
         """Raises InvalidInputError if any file is missing, empty, mismatched or out of date."""
         is_node, tokens = bool(settings.zookeeper) and not is_proxy, settings.tokens()
         access, tls, node_tls = Access(tokens, is_node), settings.tls, settings.node_tls
-        inner = node_tls.load(node_tls.ca_file) if node_tls and settings.zookeeper else None
+        inner = None
+        if node_tls and settings.zookeeper:
+            inner = _checked_by_grpc(node_tls.load(node_tls.ca_file))
         if is_node:
             # Probes and scrapers call a node's HTTP port, so it asks for no certificate.
             return cls(access, inner, node_tls.load(None) if node_tls else None, NodeCredentials())
-        outer = tls.load(tls.client_ca_file) if tls else None
+        outer = _checked_by_grpc(tls.load(tls.client_ca_file)) if tls else None
         token = next(iter(tokens["node_token"] or tokens["admin_token"]), None)
         return cls(access, outer, outer, NodeCredentials(token, inner))
+
+
+def _checked_by_grpc(identity: Identity) -> Identity:
+    """Raises InvalidInputError unless gRPC takes the identity, on a trial server with no methods.
+
+    gRPC knows fewer kinds of keys than `ssl` does. After a reload it would silently go on with the
+    old certificate, and it offers no other way to ask.
+    """
+    trial = grpc.server(ThreadPoolExecutor(1))
+    tls = grpc.ssl_server_credentials([(identity.key, identity.cert)], identity.ca)
+    try:
+        trial.add_secure_port("127.0.0.1:0", tls)
+    except RuntimeError:
+        raise InvalidInputError(
+            f"gRPC cannot use the certificate in {identity.chain[0].file}, or its authorities. "
+            "Use keys of plain RSA, or of ECDSA on the curve P-256 or P-384."
+        ) from None
+    trial.start()  # Only a server that has started releases its port when it stops.
+    trial.stop(None).wait()
+    return identity
 
 
 class CredentialStore:
@@ -66,9 +91,9 @@ class CredentialStore:
     def check_expiry(self, problems: Problems) -> None:
         """Show a problem for each certificate in use that has expired, or soon will."""
         current, now = self.current, now_ms()
-        grpc, for_nodes = current.grpc, current.for_nodes.identity
+        for_grpc, for_nodes = current.for_grpc, current.for_nodes.identity
         for purpose, chain, remedy in (
-            ("callers", grpc.chain if grpc else [], "send SIGHUP"),
+            ("callers", for_grpc.chain if for_grpc else [], "send SIGHUP"),
             ("nodes", for_nodes.chain if for_nodes else [], "send SIGHUP"),
             ("ZooKeeper", self._zookeeper_chain, "restart the server"),
         ):

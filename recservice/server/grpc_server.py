@@ -89,16 +89,17 @@ class GrpcServer:
 
 def _credentials(store: CredentialStore) -> grpc.ServerCredentials | None:
     """Credentials that give each new connection the store's certificate. None means plaintext."""
-    if (in_use := store.current.grpc) is None:
+    if (in_use := store.current.for_grpc) is None:
         return None
 
     def configuration(identity: Identity) -> grpc.ServerCertificateConfiguration:
         pair = identity.key, identity.cert
         return grpc.ssl_server_certificate_configuration([pair], identity.ca)
 
-    def fetch_if_changed() -> grpc.ServerCertificateConfiguration | None:
+    def fetch_if_changed() -> Any:
+        """gRPC calls this before each handshake. None means no change, as its docs say."""
         nonlocal in_use
-        if (latest := store.current.grpc) is None or latest == in_use:
+        if (latest := store.current.for_grpc) is None or latest == in_use:
             return None
         in_use = latest
         return configuration(latest)

@@ -51,7 +51,7 @@ class _CurrentContext(ssl.SSLContext):
         return context
 
     def wrap_bio(self, *args: Any, **kwargs: Any) -> ssl.SSLObject:
-        identity = self._store.current.http
+        identity = self._store.current.for_http
         assert identity is not None  # A reload never changes whether there is TLS.
         return identity.server_context.wrap_bio(*args, **kwargs)
 
@@ -65,7 +65,7 @@ class HttpServer:
         is_ready: Callable[[], bool],
     ) -> None:
         """The port is bound at once, but requests are answered only after `start`."""
-        address, tls = settings.http or "", dispatcher.credentials.current.http
+        address, tls = settings.http or "", dispatcher.credentials.current.for_http
         hosts = [address, settings.advertise or address, *settings.http_hosts]
         config = uvicorn.Config(
             Guard(routes(dispatcher, is_ready, has_api=not is_node), dispatcher, hosts),

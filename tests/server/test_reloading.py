@@ -5,18 +5,26 @@ import socket
 import ssl
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import grpc
 import httpx
 import pytest
 import trustme
 
 from recservice import Client, Event, InvalidInputError, UnauthenticatedError, UnavailableError
+from recservice.cluster.assignment import Location
+from recservice.cluster.members import Member
+from recservice.node.calls import PUBLIC
+from recservice.proxy.node_connection import ChannelFactory, NodeConnection, NodeCredentials
 from recservice.settings.certificates import Validity, checked_chain
+from recservice.settings.schema import Settings
+from recservice.settings.security import NodeTlsSettings
 from recservice.times import to_ms
 from tests.server.test_access import table
 from tests.support import build, eventually, own_topics, run
@@ -47,6 +55,12 @@ def issue(folder, name, authority=None, **dates):
     for part, pem in pems.items():
         pem.write_to_path(folder / f"{name}.{part}")
     return {f"{part}_file": folder / f"{name}.{part}" for part in pems}
+
+
+def issue_for_openssl_only(cert, key):
+    """gRPC has a TLS library of its own, which does not know this kind of key."""
+    command = ["openssl", "req", "-x509", "-newkey", "ed448", "-nodes", "-subj", "/CN=a"]
+    subprocess.run([*command, "-keyout", key, "-out", cert], check=True, capture_output=True)
 
 
 def install(source, target):
@@ -188,6 +202,7 @@ def test_a_failed_reload_changes_nothing_and_shows_a_problem(serve, tmp_path):
         (lambda: key.write_bytes(served.first["key_file"].read_bytes()), "that of the certificate"),
         (lambda: issue(tmp_path, "live", **EXPIRED), f"{cert} expired at 2020-02-03T04:05:06Z"),
         (lambda: issue(tmp_path, "live", **EARLY), "not valid until 2100-02-03T04:05:06Z"),
+        (lambda: issue_for_openssl_only(cert, key), f"gRPC cannot use the certificate in {cert}"),
     ]
 
     def write_good_files():
@@ -239,6 +254,37 @@ def test_a_cluster_changes_its_inner_token_and_authority_under_load(cluster, tmp
     token.write_text("")
     reload(running.nodes[0])
     eventually(lambda: "node_token is empty" in str(client.status().problems))
+
+
+def test_a_proxys_call_outlives_the_channel_that_a_reload_replaces(tmp_path, monkeypatch):
+    monkeypatch.setattr("recservice.proxy.node_connection._CLOSE_REPLACED_AFTER_S", -1)
+    authority, may_answer = trustme.CA(), threading.Event()
+
+    def new_credentials():
+        files = issue(tmp_path, "inner", authority)
+        return NodeCredentials(None, NodeTlsSettings(**files).load(files["ca_file"]))
+
+    def answer(request, context):
+        may_answer.wait(60)
+        return context.auth_context()["x509_pem_cert"][0]
+
+    first = latest = new_credentials()
+    node, own = grpc.server(ThreadPoolExecutor()), first.identity
+    methods = {"Status": grpc.unary_unary_rpc_method_handler(answer)}
+    node.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(PUBLIC.full_name, methods)])
+    tls = grpc.ssl_server_credentials([(own.key, own.cert)], own.ca, True)
+    address = f"127.0.0.1:{node.add_secure_port('127.0.0.1:0', tls)}"
+    node.start()
+    member = Member(address, Location("", ""), 1, None, {})
+    with closing(NodeConnection(member, ChannelFactory(Settings(), lambda: latest))) as connection:
+        before = connection.start("Status", b"", 60, lambda _: None)
+        latest = new_credentials()
+        connection.renew_channel()
+        after = connection.start("Status", b"", 60, lambda _: None)
+        may_answer.set()
+        assert (before.result(), after.result()) == (own.cert, latest.identity.cert)
+        eventually(lambda: connection.renew_channel() or not connection._replaced_at)
+    node.stop(None)
 
 
 def test_a_server_survives_sighup_all_through_its_start(snapshots, tmp_path):
