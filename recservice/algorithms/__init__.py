@@ -3,7 +3,7 @@
 - `counting/` scores items by the influencers who acted on them. Read its `tally.py` first.
 - `walks/` has the random walks, over follows and over events.
 - `communities/` is SimClusters.
-- `ranking/` has the learned ranker for accounts, which combines the last two.
+- `ranking/` has the learned ranker for accounts, which combines walks and communities.
 
 They may import `graphs`, `storage` and `kernels`.
 """

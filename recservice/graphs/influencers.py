@@ -77,6 +77,7 @@ def _list_live_follows(user_follows: UserFollows, found: Influencers, count: int
         run = find(edges.table, user_follows.user)
         for edge in range(run.start, run.end):
             found.keys[count] = key_of(target_at(edges, edge))
+            # A live follow keeps the bits of its weight where an event has its action.
             found.weights[count] = np.int64(action_at(edges, edge)).view(np.float64)
             count += follows_in_piece(user_follows, target_at(edges, edge), number)
     return count

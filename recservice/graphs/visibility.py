@@ -6,7 +6,8 @@ There are three questions:
 - `may_see_account`: may the account's events count for this user, and may it be named to them?
 - `may_offer`: may the item or account be recommended to this user, who has not asked about it?
 
-Accounts are passed as hashes and items as keys, because that is how the indexes store them.
+`may_see_account` takes a hash, because that is how the indexes store an event's user. The other
+functions take keys. `may_visit` and `may_see_each_account` apply these three to walks and to lists.
 """
 
 from typing import NamedTuple

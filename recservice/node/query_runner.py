@@ -61,7 +61,7 @@ class QueryRunner:
             data = QueryData(scope, graph, now_ms(), check, ingester.item_indexed, self._popularity)
             basis = _basis(snapshot.manifest.version, fresh_ms, graph.newest_ms, graph.horizon_ms)
         else:
-            # Being in a derived context, such as a circle of trust, is not being followed.
+            # For a derived context, "already followed" is judged in the context it came from.
             followed_in = context and (snapshot.source_of("context", context) or context)
             data = QueryData(network.scope(context, followed_in), check_deadline=check)
             basis = _basis(snapshot.manifest.version, None, None, None)

@@ -44,7 +44,7 @@ class NodeReport(NamedTuple):
     """A label that names each ingester's topic and log, by the ingester's subject."""
     streams: Collection[Stream[Any]]
     may_lack_blocks: bool
-    """Whether a wait may have skipped this node for follows or erasures that it has yet to read."""
+    """Whether this node may not have read a block or erasure whose wait has already returned."""
 
     def topics_of(self, kind: StreamKind[Any]) -> dict[str, Topic]:
         return {stream.name: stream.topic for stream in self.streams if stream.kind is kind}

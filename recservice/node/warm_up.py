@@ -75,8 +75,9 @@ def warm_up(cores: int | None = None) -> None:
     _compile_ingest()
     data = _example_data()
     _run_examples(lambda each: each.cost is Cost.POINT and not each.needs.model, data)
-    # The default walks on follows. The ranker waits, since it uses the helper's kernels.
-    _run_examples(lambda each: not (each.number or each.needs.model), data._replace(ranking=None))
+    # Next come the default algorithms, but without the ranker, which uses the helper's kernels.
+    unranked = data._replace(ranking=None)
+    _run_examples(lambda each: each.number == 0 and not each.needs.model, unranked)
     if helper:
         helper.wait()
     _compile_helpers_share()  # Compile here too, in case the helper process failed.

@@ -16,7 +16,7 @@ class Needs(NamedTuple):
     """Which parts of `QueryData` a node fills in for an algorithm."""
 
     graph: bool = False
-    """The real-time graph that the request names. Without a graph, the results are accounts."""
+    """The real-time graph that the request names. A query that needs none is about accounts."""
     context: bool = False
     """The follows in the request's context. Without them, the user has no influencers."""
     model: bool = False
@@ -58,7 +58,7 @@ class AlgorithmSpec(NamedTuple):
     examples: Sequence[Mapping[str, Any]]
     """Fields of requests that reach all its kernels. A start runs them, to compile the kernels."""
     fields: Collection[str] = ()
-    """The fields that it accepts, of those that not all of its query's algorithms accept."""
+    """Its own fields of the request. A field that only other algorithms list is refused."""
     check_parameters: Callable[[Any], object] | None = None
     """Checks a request's parameters without data, so that a wrong blend stops a start."""
 

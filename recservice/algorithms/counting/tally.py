@@ -24,8 +24,8 @@ from recservice.kernels.memory import Bytes, prefetch
 ENTRY = np.dtype(
     [
         ("item", np.int64),
-        ("score", np.float64),  # What all influencers but the latest have added.
-        ("best", np.float64),  # The best event so far of the latest influencer.
+        ("score", np.float64),  # The sum for the influencers who were counted earlier.
+        ("best", np.float64),  # The best event so far of the influencer being counted.
         ("count", np.int32),
         ("last_hit", np.int32),
     ]
@@ -112,13 +112,13 @@ def score_of(tally: Tally, number: int) -> float:
 
 
 @step
-def add_worth(tally: Tally, number: int, worth: float, hit: int, others_hits: int) -> None:
+def add_worth(tally: Tally, number: int, worth: float, hit: int, earlier_hits: int) -> None:
     """Add one event to an entry. Of each influencer's events on an item, only the best counts.
 
-    Influencers come one after another. The hits up to `others_hits` belong to earlier ones.
+    Influencers come one after another. The hits up to `earlier_hits` belong to earlier ones.
     """
     entry = tally.entries[np.uint32(number)]
-    best, is_first = entry.best, entry.last_hit <= others_hits
+    best, is_first = entry.best, entry.last_hit <= earlier_hits
     entry.count += is_first
     entry.score += best if is_first else 0.0
     entry.best, entry.last_hit = max(0.0 if is_first else best, worth), hit
@@ -126,22 +126,28 @@ def add_worth(tally: Tally, number: int, worth: float, hit: int, others_hits: in
 
 @kernel
 def count_events(
-    tally: Tally, entered: int, graph: Bytes, runs: I64, weights: F64, event_filter: EventFilter
+    tally: Tally,
+    preset_count: int,
+    graph: Bytes,
+    runs: I64,
+    weights: F64,
+    event_filter: EventFilter,
 ) -> int:
     """Tally the matching events in the runs, and return the number of entries.
 
-    If some items were `entered` beforehand, only those count. Scores add up in the order of the
-    influencers, so not even their last bit depends on how events were split into segments.
+    If `preset_count` is above 0, the tally has that many items already, and only those count.
+    Scores add up in the order of the influencers, so not even their last bit depends on how events
+    were split into segments.
     """
     plain = is_plain(event_filter)
-    size, hits, owner, others_hits = entered, 0, -1, 0
+    size, hits, owner, earlier_hits = preset_count, 0, -1, 0
     for run in range(len(runs)):
-        others_hits = others_hits if runs[run, OWNER] == owner else hits
+        earlier_hits = earlier_hits if runs[run, OWNER] == owner else hits
         owner, where = runs[run, OWNER], runs[run, SEGMENT]
         segment, weight = segment_at(graph, where), weights[owner]
         for edge in range(runs[run, START], runs[run, END]):
             item = target_at(segment.events, edge)
-            if (entered and not find_entry(tally, item)) or is_marked(segment.cancelled, edge):
+            if (preset_count and not find_entry(tally, item)) or is_marked(segment.cancelled, edge):
                 continue
             worth = 1.0 if plain else worth_of(event_filter, segment.events, edge)
             if worth == NO_MATCH:
@@ -150,5 +156,5 @@ def count_events(
             hits += 1
             hit, previous = tally.hits[np.uint32(hits)], tally.entries[np.uint32(number)].last_hit
             hit.owner, hit.segment, hit.edge, hit.previous = owner, where, edge, previous
-            add_worth(tally, number, weight * worth, hits, others_hits)
+            add_worth(tally, number, weight * worth, hits, earlier_hits)
     return size

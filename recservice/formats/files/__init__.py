@@ -8,7 +8,7 @@ Read `follows.py` first. The reader of a format only finds the cells, and `colum
 which column holds which field. What the cells mean, and whether they are valid, is decided once for
 all formats, by the SQL in `values.py` and `time_values.py`.
 
-This package imports `graphs` for its `Url`, and nothing else from `formats`.
+This package imports `graphs` for its `Url`. It imports no other part of `formats`.
 """
 
 from recservice.formats.files.follows import read_follows

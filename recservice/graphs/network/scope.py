@@ -106,6 +106,7 @@ class Network:
         if self.contexts[name].excluding:
             raise InvalidInputError(
                 f"context: {name} is excluding, so its accounts are no one's influencers. "
-                f"Build it with --not-excluding{f', or use one of: {known}' * bool(known)}."
+                "Build it with --not-excluding, and leave `excluding` out of its settings"
+                f"{f'; or use one of: {known}' * bool(known)}."
             )
         return self.contexts[name]

@@ -57,7 +57,7 @@ class Backlog:
         self._stopping = stopping
         self._batches: deque[Batch] = deque()
         self._event_count = 0
-        self._dropped: dict[str, int] = {}
+        self._dropped_segments: dict[str, int] = {}
         self._changed = threading.Condition()
 
     def put(
@@ -68,8 +68,8 @@ class Backlog:
         live_follows: FollowsByContext,
     ) -> None:
         with self._changed:
-            only_adds = self._dropped.get(graph) == after.view.dropped
-            self._dropped[graph] = after.view.dropped
+            only_adds = self._dropped_segments.get(graph) == after.view.dropped
+            self._dropped_segments[graph] = after.view.dropped
             batch = Batch(graph, [events] if events else [], after, only_adds, live_follows)
             self._batches.append(batch)
             self._event_count += batch.size

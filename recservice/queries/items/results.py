@@ -65,8 +65,8 @@ def write_results(
 ) -> U8:
     """The field `results` of a response, with one result for each entry.
 
-    Every result ends with the serialized `extra_fields`. If `ids` is not empty, it names the items,
-    since some may have no event to take an id from, and the results get no score.
+    Every result ends with the serialized `extra_fields`. Social proof passes the items' `ids`,
+    since some may have no event to take an id from. Such results have no score.
     """
     proof_limit = min(proof_limit, len(evidence.influencers.keys))
     room = 0

@@ -158,7 +158,7 @@ def top_of_tally(
     tally = evidence.tally
     for i in range(len(excluded)):
         tally.entries[find_entry(tally, excluded[i])].count = 0  # Entry 0 takes the absent ones.
-    top, size, floor = np.empty(min(page.limit, entry_count), np.int64), 0, 0.0
+    top, size, floor = np.empty(min(page.limit, entry_count), np.int64), 0, -np.inf
     for entry in range(1, entry_count + 1):
         if (
             score_of(tally, entry) >= floor
