@@ -3,6 +3,7 @@
 import re
 import time
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 from google.protobuf.timestamp_pb2 import Timestamp
 
@@ -20,9 +21,53 @@ _MILLISECOND = timedelta(milliseconds=1)
 _UNITS_MS = {"w": 604_800_000, "d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
 _SPAN_PART = r"(\d{1,12}(?:\.\d+)?) ?(ms|[wdhms]) ?"
 
+_TOLERATED_STEP_MS = 10_000
+_TRUST_STEP_AFTER_MS = 60_000
+
+# CLOCK_BOOTTIME also counts while the machine sleeps, so a laptop that wakes has made no step.
+_elapsed_ns = (
+    partial(time.clock_gettime_ns, time.CLOCK_BOOTTIME)
+    if hasattr(time, "CLOCK_BOOTTIME")
+    else time.monotonic_ns
+)
+
+
+class SteadyClock:
+    """The system's clock, except that it ignores a step until the step has lasted for a minute.
+
+    Otherwise a moment's wrong time would drop events, or date a block before an older unblock.
+    Threads need no lock, because each replaces the whole state with one that is as good.
+    """
+
+    def __init__(self) -> None:
+        offset_ms = (time.time_ns() - _elapsed_ns()) // 1_000_000
+        self._state: tuple[int, int | None] = offset_ms, None
+        """The trusted time less the elapsed time, and the elapsed time at which a step was seen."""
+
+    def read(self) -> tuple[int, int]:
+        """The time, and how far the system's clock is ahead of that. Usually the second is 0."""
+        offset_ms, stepped_at_ms = self._state
+        system_ms, elapsed_ms = time.time_ns() // 1_000_000, _elapsed_ns() // 1_000_000
+        step_ms = system_ms - elapsed_ms - offset_ms
+        if abs(step_ms) > _TOLERATED_STEP_MS:
+            stepped_at_ms = elapsed_ms if stepped_at_ms is None else stepped_at_ms
+            if elapsed_ms < stepped_at_ms + _TRUST_STEP_AFTER_MS:
+                self._state = offset_ms, stepped_at_ms
+                return system_ms - step_ms, step_ms
+        self._state = system_ms - elapsed_ms, None
+        return system_ms, 0
+
+
+_clock = SteadyClock()
+
 
 def now_ms() -> int:
-    return time.time_ns() // 1_000_000
+    return _clock.read()[0]
+
+
+def clock_step_ms() -> int:
+    """How far the system's clock is ahead of `now_ms`. It is 0, except just after a step."""
+    return _clock.read()[1]
 
 
 def to_ms(moment: datetime) -> int:

@@ -14,6 +14,7 @@ from contextlib import chdir, contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
+from tests import clocks
 from tools.processes import RECSERVICE, launch
 
 _ENVIRONMENT = dict(os.environ, AWS_EC2_METADATA_DISABLED="true")
@@ -34,6 +35,8 @@ def _become(args, environment, folder, files):
     os.chdir(folder)
     for number, file in enumerate(files, 1):
         os.dup2(os.open(file, os.O_WRONLY | os.O_APPEND | os.O_CREAT), number)
+    if clocks.VARIABLE in environment:
+        clocks.install(environment[clocks.VARIABLE])
     sys.argv = ["recservice", *args]
     from recservice.cli.main import main
 

@@ -13,10 +13,20 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} is not ready. `recservice status` says why."}
       - alert: RecServiceProblem
-        expr: recservice_problems > 0
+        expr: recservice_problem > 0
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} has a problem. `recservice status` shows it."}
+        annotations: {summary: "{{ $labels.instance }} has a problem with {{ $labels.subject }}. `recservice status` shows it."}
+      - alert: RecServiceLostRecords
+        # A gap that a start finds is there at the first scrape, so the counter shows no increase.
+        expr: increase(recservice_gaps_total[15m]) > 0 or recservice_problem{subject=~"(gap in|missing records of) .*"} > 0
+        labels: {severity: critical}
+        annotations: {summary: "A log of {{ $labels.instance }} has lost records. `recservice status` says which."}
+      - alert: RecServiceDatedAhead
+        expr: rate(recservice_dated_ahead_total[15m]) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.feed }} keeps getting records that are dated ahead. Check the producers' clocks."}
       - alert: RecServiceFailing
         expr: sum by (instance) (rate(recservice_call_errors_total{code=~"UNAVAILABLE|DEADLINE_EXCEEDED|INTERNAL"}[5m])) > 0.1
         for: 5m

@@ -11,6 +11,7 @@ import typer
 
 from recservice.cli import (
     build,
+    delete_graph,
     demo,
     derive,
     erase,
@@ -36,6 +37,7 @@ for command in (
     publish.publish,
     preview.preview,
     erase.erase,
+    delete_graph.delete_graph,
     items.recommend,
     items.proof,
     items.similar_items,

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from recservice.cluster.coordinator import FORMAT_VERSION, Change, Entry, Folder, version_of
-from recservice.errors import UnavailableError
-from recservice.storage.disk import read_document, write_document
+from recservice.errors import DamagedFileError, UnavailableError
+from recservice.storage.disk import LaterFormatError, read_document, write_document
 
 _Folders = dict[Folder, dict[str, Entry]]
 
@@ -20,7 +20,15 @@ class LocalCoordinator:
     def __init__(self, path: Path) -> None:
         self._path, self._writing, self._changed = path, threading.Lock(), threading.Event()
         self._watched: set[Folder] = set()
-        saved = read_document(path, FORMAT_VERSION) if path.exists() else {}
+        try:
+            saved = read_document(path, FORMAT_VERSION) if path.exists() else {}
+        except LaterFormatError:
+            raise
+        except DamagedFileError as error:
+            raise DamagedFileError(
+                f"{error} It holds the standing queries and their progress. Restore it from a "
+                "backup, or delete it and add the queries again."
+            ) from None
         self._folders: _Folders = {
             folder: {name: Entry(**entry) for name, entry in saved.get(folder, {}).items()}
             for folder in Folder

@@ -33,6 +33,8 @@ class Discards(NamedTuple):
     """Whether it deletes records by age or by size (retention)."""
     superseded: bool = False
     """Whether it deletes a record once a later one has the same key (compaction)."""
+    keeps_at_least_ms: int = 0
+    """If it deletes only by age, this is that age. Otherwise it is 0."""
 
 
 class MissingTopicError(UnavailableError):
@@ -123,6 +125,11 @@ class Log(Protocol):
 
     is_shared: bool
     """Whether other programs can read the log."""
+
+    def source_of(self, topic: str) -> str:
+        """The label that `open_topic` would return. The topic need not exist."""
+
+    def has_topic(self, topic: str) -> bool: ...
 
     def open_topic(self, topic: str, policy: TopicPolicy = TopicPolicy.RECENT) -> str:
         """Create the topic if it is missing. Returns a label that names the topic and its log."""

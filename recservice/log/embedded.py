@@ -9,24 +9,31 @@ import sqlite3
 import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import xxhash
 
-from recservice.errors import UnavailableError
+from recservice.errors import DamagedFileError, UnavailableError
 from recservice.graphs.realtime.segment import Epochs, Positions
 from recservice.kernels.compiler import INT64_MAX
 from recservice.kernels.texts import Texts, gather, take, texts_from_bounds
 from recservice.log.base import Bookmark, Discards, Gap, Reader, Records, TopicPolicy, no_records
-from recservice.log.sqlite import connect
+from recservice.log.high_water import HighWaterMark
+from recservice.log.sqlite import connect, describe_error
 from recservice.times import now_ms
 
 FORMAT_VERSION = 1
 
 _RECORDS_PER_ROW = 4096
 _ROWS_PER_DELETE = 16  # Deletes are small, because an append may have to wait for one.
+_ROW_OVERHEAD_BYTES = 120  # The other columns, and the row's entry in the index.
+_IF_DAMAGED = (
+    "The log is damaged. Restore it from a backup, or move it and its -wal and -shm files away. "
+    "The graphs then keep the events that they have saved, and the server says if it lacks blocks "
+    "or erasures."
+)
 _SCHEMA = """
 CREATE TABLE topics (name TEXT PRIMARY KEY, id TEXT NOT NULL, end_offset INTEGER NOT NULL);
 CREATE TABLE batches (
@@ -42,13 +49,53 @@ class EmbeddedLog:
 
     is_shared = False
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._database = connect(path, FORMAT_VERSION, _SCHEMA)
+    def __init__(self, path: Path, read_only: bool = False) -> None:
+        self._path, self._is_read_only = path, read_only
+        self._mark = HighWaterMark(path)
+        acknowledged = self._mark.read()
+        self._database = self._connect()
+        self._inode = path.stat().st_ino
+        self._append_error = ""
         self._lock = threading.Lock()
         self._end_changed = threading.Condition()
         self._ends: dict[str, int] = {}
         self._ids: dict[str, str] = {}
+        if acknowledged:
+            self._check_has(acknowledged)
+
+    def _check_has(self, acknowledged: int) -> None:
+        count = 0
+        if self.topics():
+            with self._transaction() as database:
+                count = _appended(database)
+        if count < acknowledged:
+            self._database.close()
+            raise DamagedFileError(
+                f"{self._path} lacks the last {acknowledged - count:,} records that were "
+                "acknowledged before the server stopped. Restore it together with its -wal "
+                f"file. To go on without them, and any blocks among them, delete {self._mark.path}."
+            )
+
+    def _is_in_place(self) -> bool:
+        with suppress(OSError):
+            return self._path.stat().st_ino == self._inode
+        return False
+
+    def fault(self) -> str:
+        """Why records cannot be appended, or would not outlive the process. Empty if they can."""
+        if self._is_in_place():
+            return self._append_error
+        return (
+            f"{self._path} has been deleted or replaced, so its records will be gone when this "
+            "server stops. Publish the blocks and erasures again after the next start."
+        )
+
+    def _connect(self) -> sqlite3.Connection:
+        return connect(self._path, FORMAT_VERSION, _SCHEMA, _IF_DAMAGED, self._is_read_only)
+
+    def error_for(self, error: sqlite3.Error) -> UnavailableError:
+        cause = describe_error(self._path, error, _IF_DAMAGED)
+        return UnavailableError(f"The log {self._path} failed: {cause}")
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -56,17 +103,51 @@ class EmbeddedLog:
             with self._lock, self._database:
                 yield self._database
         except sqlite3.Error as error:
-            raise UnavailableError(f"The log {self._path} failed: {error}.") from error
+            raise self.error_for(error) from error
+
+    def source_of(self, topic: str) -> str:
+        return f"{topic} in the embedded log"
+
+    def topics(self) -> list[str]:
+        with self._transaction() as database:
+            if not database.execute("PRAGMA user_version").fetchone()[0]:
+                return []  # An empty file gets no schema while it is read-only.
+            return [name for (name,) in database.execute("SELECT name FROM topics")]
+
+    def has_topic(self, topic: str) -> bool:
+        return topic in self.topics()
 
     def open_topic(self, topic: str, policy: TopicPolicy = TopicPolicy.RECENT) -> str:
         with self._transaction() as database:
-            database.execute(
-                "INSERT OR IGNORE INTO topics VALUES (?, ?, 0)", (topic, uuid.uuid4().hex)
-            )
             query = "SELECT id, end_offset FROM topics WHERE name = ?"
-            self._ids[topic], end = database.execute(query, (topic,)).fetchone()
+            row = database.execute(query, (topic,)).fetchone()
+            topic_id, end = row or (uuid.uuid4().hex, 0)
+            # With a wrong end, new records would take the offsets of old ones.
+            query = "SELECT max(end_offset) FROM batches WHERE topic = ?"
+            (last,) = database.execute(query, (topic,)).fetchone()
+            if type(topic_id) is not str or type(end) is not int or last not in (None, end):
+                raise sqlite3.DatabaseError(f"the end of {topic} does not match its records")
+            if row is None:
+                database.execute("INSERT INTO topics VALUES (?, ?, 0)", (topic, topic_id))
+        self._ids[topic] = topic_id
         self._advance_end(topic, end)
-        return f"{topic} in the embedded log"
+        return self.source_of(topic)
+
+    def check_structure(self) -> None:
+        """Raise UnavailableError unless the tables and the index are whole, and agree."""
+        with self._transaction() as database:
+            if (verdict := database.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+                raise sqlite3.DatabaseError(" ".join(verdict.split()))
+        for topic in self.topics():
+            self.open_topic(topic)
+
+    def bytes_between(self, topic: str, start: int, end: int) -> int:
+        """About how much of the file the rows take that end in this range of offsets."""
+        query = """SELECT total(length(records) + ?) FROM batches
+                   WHERE topic = ? AND end_offset > ? AND end_offset <= ?"""
+        with self._transaction() as database:
+            arguments = _ROW_OVERHEAD_BYTES, topic, start, end
+            return int(database.execute(query, arguments).fetchone()[0])
 
     def discards(self, topic: str) -> Discards:
         return Discards()
@@ -86,6 +167,16 @@ class EmbeddedLog:
             records = np.diff(bounds).astype("<u4").tobytes() + data.tobytes()
             checksum = xxhash.xxh3_64_hexdigest(records)
             rows.append((start, start + len(bounds) - 1, checksum, records))
+        try:
+            end = self._insert(topic, count, rows)
+        except UnavailableError as error:
+            self._append_error = str(error)
+            raise
+        self._append_error = ""
+        self._advance_end(topic, end)
+
+    def _insert(self, topic: str, count: int, rows: list[tuple[int, int, str, bytes]]) -> int:
+        """The rows' offsets count from 0. Returns the topic's new end."""
         with self._transaction() as database:
             query = "SELECT end_offset FROM topics WHERE name = ?"
             (base,), logged_ms = database.execute(query, (topic,)).fetchone(), now_ms()
@@ -96,7 +187,10 @@ class EmbeddedLog:
                 "INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?)",
                 [(topic, base + start, base + end, logged_ms, *rest) for start, end, *rest in rows],
             )
-        self._advance_end(topic, base + count)
+            appended = _appended(database)
+            database.commit()
+            self._mark.write(appended)
+        return int(base + count)
 
     def _advance_end(self, topic: str, end: int) -> None:
         """Record the topic's new end, and wake the readers that wait for it."""
@@ -140,7 +234,7 @@ class EmbeddedLog:
         epochs: Epochs | None = None,
         frugal: bool = False,
     ) -> Reader:
-        database = connect(self._path, FORMAT_VERSION, _SCHEMA)
+        database = self._connect()
         return _Reader(
             self, database, topic, positions, INT64_MAX if until is None else until.get(0, 0)
         )
@@ -158,6 +252,15 @@ class EmbeddedLog:
     def close(self) -> None:
         with self._lock:
             self._database.close()
+            # SQLite removes its write-ahead log once all of it is in the main file.
+            is_whole = self._is_in_place() and not Path(f"{self._path}-wal").exists()
+            if is_whole and not self._is_read_only:
+                self._mark.remove()
+
+
+def _appended(database: sqlite3.Connection) -> int:
+    """How many records have ever been appended, to all topics."""
+    return int(database.execute("SELECT total(end_offset) FROM topics").fetchone()[0])
 
 
 class _Reader:
@@ -186,18 +289,26 @@ class _Reader:
         try:
             return self._read(first, min(first + limit, end, self._until))
         except sqlite3.Error as error:
-            raise UnavailableError(f"The embedded log cannot be read: {error}.") from error
+            raise self._log.error_for(error) from error
 
     def _read(self, first: int, last: int) -> Records:
         """The records from offset `first` up to `last`, stopping at a missing or damaged row.
 
         If the very first row is missing or damaged, the result is a gap instead.
         """
-        query = """SELECT start_offset, end_offset, logged_ms, checksum, records FROM batches
-                   WHERE topic = ? AND end_offset > ? ORDER BY end_offset"""
+        # The checksum covers only the records. The other columns are stored in the index too, so
+        # the join compares their two copies.
+        query = """
+            SELECT i.start_offset, i.end_offset, i.logged_ms, t.checksum, t.records,
+                   (i.start_offset, i.end_offset, i.logged_ms)
+                       IS (t.start_offset, t.end_offset, t.logged_ms)
+            FROM batches i INDEXED BY by_offset CROSS JOIN batches t NOT INDEXED
+            ON t.rowid = i.rowid WHERE i.topic = ? AND i.end_offset > ? ORDER BY i.end_offset"""
         sizes, data, times, base, reached, resume = [], [], [], first, first, None
         with closing(self._database.execute(query, (self._topic, first))) as rows:
-            for start, end, logged_ms, checksum, records in rows:
+            for start, end, logged_ms, checksum, records, copies_agree in rows:
+                if not copies_agree or type(records) is not bytes:
+                    raise sqlite3.DatabaseError(f"offset {reached} of {self._topic} is damaged")
                 if start > reached or xxhash.xxh3_64_hexdigest(records) != checksum:
                     resume = start if start > reached else end
                     break

@@ -74,7 +74,7 @@ class WindowSearch:
 
     def next_guess(self, state: GraphState) -> GraphState:
         """An earlier start, at least twice as far back, after `state` got too few events."""
-        shortfall = self._retention.max_events / max(_received(state), 1)
+        shortfall = self._retention.max_events / max(state.received, 1)
         return self._guess(self._offsets * max(shortfall, 2))
 
     def has_read_all(self, positions: Positions) -> bool:
@@ -83,7 +83,7 @@ class WindowSearch:
 
     def is_enough(self, state: GraphState) -> bool:
         """Whether a graph that began at the last guess has no need of an earlier one."""
-        return self._is_earliest or _received(state) >= self._retention.max_events
+        return self._is_earliest or state.received >= self._retention.max_events
 
     def _guess(self, offsets: float) -> GraphState:
         """An empty graph that starts this many offsets, plus a margin, before the topic's end."""
@@ -106,10 +106,6 @@ class WindowSearch:
         decoded = (self._decoder.decode(batch.values, batch.logged_ms) for batch in batches)
         found = sum(len(batch.weights) for batch in decoded)
         return max(records_between(ends, start), 1) / max(found, 1)
-
-
-def _received(state: GraphState) -> int:
-    return sum(segment.received for segment in state.segments)
 
 
 def gap_end_ms(log: Log, topic: str, gap: Gap, now_ms: int) -> int:

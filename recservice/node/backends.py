@@ -2,13 +2,18 @@
 
 from recservice.cluster.zookeeper.coordinator import ZooKeeperCoordinator
 from recservice.log.base import Log
-from recservice.log.embedded import EmbeddedLog
 from recservice.log.kafka import KafkaLog
+from recservice.log.late_deletion import LateDeletingLog
+from recservice.node.data_folder import LOG_FILE
 from recservice.settings.schema import Settings
 
 
 def open_log(settings: Settings) -> Log:
-    return open_kafka(settings) if settings.kafka else EmbeddedLog(settings.data / "log.sqlite")
+    if settings.kafka:
+        return open_kafka(settings)
+    own = settings.embedded_log
+    delay_s = own.delete_after.total_seconds()
+    return LateDeletingLog(settings.data / LOG_FILE, delay_s, own.max_waiting_bytes)
 
 
 def open_kafka(settings: Settings) -> KafkaLog:

@@ -25,6 +25,7 @@ from recservice.graphs.snapshot.manifest import Manifest
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.limits import DEFAULT_GRAPH
 from recservice.node.backends import open_log, open_zookeeper
+from recservice.node.data_folder import COORDINATION_FILE, DataFolder
 from recservice.node.emission.candidate_producer import CandidateProducer
 from recservice.node.emission.emitter import Emitter
 from recservice.node.emission.standing_queries import StandingQueries
@@ -42,12 +43,13 @@ from recservice.node.warm_up import warm_up, warm_up_communities
 from recservice.node.workers import Workers
 from recservice.settings.schema import Settings
 from recservice.settings.streams import StreamKind
-from recservice.storage.disk import locked
-from recservice.times import now_ms, timestamp
+from recservice.times import clock_step_ms, format_span, now_ms, timestamp
 from recservice.v1.status_pb2 import ContextStatus, DerivedStatus, SnapshotStatus, StatusResponse
 
 _DRAIN_S = 10
 _READY_POLL_S = 0.1
+_MAINTAIN_EVERY_S = 0.5
+_CLOCK_NOTICE_S = 3600
 # How long proxies may take to hear that a node's health has changed.
 _PROXY_NOTICE_MS = 250
 
@@ -78,7 +80,7 @@ class Node:
         self.closing = threading.Event()
         """Setting it ends subscriptions, waits and backtests, which would hold up a stop."""
         with ExitStack() as cleanup:
-            _lock_data_folder(settings, cleanup)
+            self._folder = cleanup.enter_context(closing(DataFolder(settings, self._problems)))
             self.log = cleanup.enter_context(closing(open_log(settings)))
             resources = IngestResources(self.log, self._problems, self.workers, Trimmer(self.log))
             self.live_network = cleanup.enter_context(
@@ -111,7 +113,7 @@ class Node:
             SnapshotWatcher, self._store, self.live_network, self.item_vectors, problems
         )
         if not settings.zookeeper:
-            local = LocalCoordinator(settings.data / "coordination.json")
+            local = LocalCoordinator(settings.data / COORDINATION_FILE)
             return new_watcher(True, local.wake), Reconciler(local, problems)
         zookeeper = open_zookeeper(settings)
         snapshots = new_watcher(settings.whole, zookeeper.wake)
@@ -132,6 +134,22 @@ class Node:
         workers.start("snapshots", partial(self._snapshots.run, workers.stopping), abandon=True)
         workers.start("keep", partial(self.reconciler.run, address, self._report, workers.stopping))
         workers.start("start", partial(self._get_ready, on_ready))
+        workers.repeat("maintain", self._maintain, _MAINTAIN_EVERY_S)
+
+    def _maintain(self) -> None:
+        self._check_clock()
+        with self._problems.reporting("the data folder", OSError):
+            self._folder.maintain(self.log)
+
+    def _check_clock(self) -> None:
+        if step_ms := clock_step_ms():
+            self._problems.report_for(
+                _CLOCK_NOTICE_S,
+                "the clock",
+                f"It has stepped {'ahead' if step_ms > 0 else 'back'} by "
+                f"{format_span(round(abs(step_ms), -3))}. The server follows a step only if it "
+                "lasts for a minute.",
+            )
 
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
         if not self.workers.run_and_wait("compile", partial(warm_up, self.settings.cores)):
@@ -190,6 +208,7 @@ class Node:
         self._session_epoch = self.reconciler.coordinator.session_epoch()
         if worst in (Health.STARTING, Health.CUT_OFF) or self._session_epoch != previous_epoch:
             self._left_out_of_waits_ms = now_ms()
+        self._left_out_of_waits_ms = min(self._left_out_of_waits_ms, now_ms())  # After a step.
         may_be_stale = worst == Health.FRESH and not self._has_read_missed_waits(self.ingesters)
         return Health.BEHIND if may_be_stale else worst
 
@@ -234,7 +253,8 @@ class Node:
         return find("graph", self.graphs, name or DEFAULT_GRAPH)
 
     def status(self) -> StatusResponse:
-        if ready := self._ready:
+        self._check_clock()
+        if ready := self._ready and not self.live_network.refusals:
             waiting_for = self._snapshots.waiting_for()
         else:
             waiting_for = (
@@ -267,16 +287,6 @@ def running(settings: Settings) -> Iterator[Node]:
             if node.workers.failure:
                 raise node.workers.failure
         yield node
-
-
-def _lock_data_folder(settings: Settings, cleanup: ExitStack) -> None:
-    settings.data.mkdir(parents=True, exist_ok=True)
-    try:
-        cleanup.enter_context(locked(settings.data / ".lock", wait=False))
-    except BlockingIOError:
-        raise InvalidInputError(
-            f"Another server is using {settings.data}. Give each its own --data folder."
-        ) from None
 
 
 def _snapshot_status(manifest: Manifest) -> SnapshotStatus:

@@ -19,7 +19,7 @@ from recservice.times import now_ms
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
 
 # Clocks differ a little, so a record counts as dated ahead only if it is further ahead than this.
-_CLOCK_TOLERANCE_MS = 1000
+CLOCK_TOLERANCE_MS = 1000
 
 
 class Destination(NamedTuple):
@@ -82,7 +82,7 @@ class Publisher(NamedTuple):
         oldest_ms = now - topic.max_age_ms if topic.max_age_ms else topic.as_of_ms
         return PublishResponse(
             count=count,
-            dated_ahead=int(np.count_nonzero(times_ms > now + _CLOCK_TOLERANCE_MS)),
+            dated_ahead=int(np.count_nonzero(times_ms > now + CLOCK_TOLERANCE_MS)),
             too_old=0 if oldest_ms is None else int(np.count_nonzero(times_ms < oldest_ms)),
         )
 

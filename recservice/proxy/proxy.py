@@ -140,7 +140,7 @@ class Proxy:
         topic = self.topics().erasures
         with self._erasures_lock:
             if topic not in self._erasures:
-                shared = IngestResources(self.log, self.problems, self.workers, Trimmer(self.log))
+                shared = IngestResources(self.log, self.problems, self.workers, Trimmer(None))
                 self._erasures[topic] = ingester = ErasureIngester(
                     ERASURES.stream("", topic), None, shared, lambda: None
                 )

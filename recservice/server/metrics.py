@@ -75,6 +75,9 @@ class Metrics:
         limits = [({"kind": name}, limit) for name, limit in self._admission.by_name.items()]
         yield _gauge("ready", "Whether it answers queries.", [({}, status.ready)])
         yield _gauge("problems", "The faults that Status lists.", [({}, len(status.problems))])
+        subjects = {problem.partition(": ")[0] for problem in status.problems}
+        shown = [({"subject": subject}, 1) for subject in sorted(subjects)]
+        yield _gauge("problem", "It is 1 for each fault that Status lists.", shown)
         in_flight = [(labels, limit.in_flight) for labels, limit in limits]
         yield _gauge("in_flight", "Calls that have a place.", in_flight)
         max_in_flight = [(labels, limit.max_in_flight) for labels, limit in limits]
@@ -101,7 +104,7 @@ def _counter(name: str, help: str, samples: Samples) -> Metric:
 def _ages(parts: Iterable[tuple[dict[str, str], Any]], field: str) -> Samples:
     """For each message that has the timestamp `field` set, the seconds since that time."""
     known = ((labels, getattr(part, field)) for labels, part in parts if part.HasField(field))
-    return [(labels, (now_ms() - time.ToMilliseconds()) / 1000) for labels, time in known]
+    return [(labels, max(now_ms() - time.ToMilliseconds(), 0) / 1000) for labels, time in known]
 
 
 def _stream_metrics(status: StatusResponse) -> Iterator[Metric]:
@@ -121,6 +124,9 @@ def _stream_metrics(status: StatusResponse) -> Iterator[Metric]:
     yield _gauge("lag_records", "Records yet to be read.", [(k, s.lag) for k, s in streams])
     yield _gauge("lag_seconds", "Since it last had the whole log.", _ages(streams, "fresh_as_of"))
     yield _counter("bad_records", "Records set aside.", [(k, f.bad_records) for k, f in streams])
+    yield _counter("gaps", "Losses of records from a log.", [(k, s.gap_count) for k, s in streams])
+    ahead = [(k, s.dated_ahead) for k, s in streams if hasattr(s, "dated_ahead")]
+    yield _counter("dated_ahead", "Records dated after the time when they were logged.", ahead)
     shares = [({"context": f.context}, f.changes / f.max_changes) for f in status.follows]
     yield _gauge("live_follows_ratio", "Live follows held, over the most allowed.", shares)
 

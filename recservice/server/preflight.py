@@ -1,12 +1,15 @@
 """`--check`: testing a server's settings and connections, without starting or changing anything."""
 
 import os
+import shutil
+import socket
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 
 from recservice.errors import InvalidInputError, NotFoundError, RecServiceError
 from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
+from recservice.graphs.snapshot.manifest import Manifest
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.limits import DEFAULT_CONTEXT
 from recservice.log.base import TopicPolicy
@@ -19,8 +22,11 @@ from recservice.log.kafka.acls import (
     check_topic,
 )
 from recservice.node.backends import open_kafka, open_zookeeper
-from recservice.server.access import check_exposure
+from recservice.node.data_folder import LOW_SPACE_BYTES, low_space_message
+from recservice.node.rehearsal import data_checks, is_in_use
+from recservice.server.access import check_exposure, host_of
 from recservice.server.credentials import CredentialStore
+from recservice.server.grpc_server import cannot_listen
 from recservice.settings.schema import Settings
 
 Finding = tuple[str, bool, str]
@@ -28,16 +34,23 @@ Finding = tuple[str, bool, str]
 
 
 def preflight(settings: Settings, is_proxy: bool) -> Iterator[Finding]:
+    """Try everything that could stop a start, or keep the server from becoming ready."""
     yield _run_check("access", partial(_check_access, is_proxy, settings))
+    yield _run_check("ports", partial(_check_ports, settings, is_proxy))
     if not is_proxy:
         yield _run_check("snapshots", partial(_check_snapshots, settings))
         yield _run_check("data", partial(_check_data_folder, settings))
+    of_log = []
     if settings.kafka or settings.mapped_topics:
-        yield (found := _run_check("kafka", partial(_check_kafka, settings)))
-        if found[1]:
-            yield from _check_topics(settings, is_proxy)
+        of_log.append(_run_check("kafka", partial(_check_kafka, settings)))
+        if of_log[0][1]:
+            of_log += _check_topics(settings, is_proxy)
     if settings.registry and not is_proxy:
-        yield _run_check("registry", partial(_check_registry, settings.registry))
+        of_log.append(_run_check("registry", partial(_check_registry, settings.registry)))
+    yield from of_log
+    if not is_proxy and all(has_passed for _, has_passed, _ in of_log):
+        for part, check in data_checks(settings, _newest_manifest(settings)):
+            yield _run_check(part, check)
     if settings.zookeeper:
         yield _run_check("zookeeper", partial(_check_zookeeper, settings))
 
@@ -63,11 +76,35 @@ def _check_access(is_proxy: bool, settings: Settings) -> str:
     return ", ".join(found) or f"open to whoever reaches {settings.listen}"
 
 
+def _check_ports(settings: Settings, is_proxy: bool) -> str:
+    """A check often comes just before a restart, so the running server's ports are no fault."""
+    if not is_proxy and is_in_use(settings.data):
+        return "not tried, since a server is running on this data folder"
+    addresses = {"--listen": settings.listen, "--http": settings.http}
+    with ExitStack() as sockets:
+        for flag, address in addresses.items():
+            if address:
+                sockets.enter_context(_bound_socket(address, flag))
+    return f"{' and '.join(filter(None, addresses.values()))} can be listened on"
+
+
+def _bound_socket(address: str, flag: str) -> socket.socket:
+    """It does not listen, so no one can connect. Connections in TIME_WAIT are no obstacle."""
+    bound = socket.socket(socket.AF_INET6 if address.startswith("[") else socket.AF_INET)
+    try:
+        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        bound.bind((host_of(address), int(address.rpartition(":")[2])))
+    except OSError:
+        bound.close()
+        raise cannot_listen(address, flag) from None
+    return bound
+
+
 def _check_snapshots(settings: Settings) -> str:
     store = SnapshotStore(settings.snapshots)
     if not (versions := store.versions() if store.exists() else []):
         raise NotFoundError(f"{store} holds no snapshot. Make one with `recservice build`.")
-    return f"version {store.verify(versions[0], quick=True).version} in {store}"
+    return f"version {store.verify(versions[0], quick=store.is_remote).version} in {store}"
 
 
 def _check_data_folder(settings: Settings) -> str:
@@ -75,7 +112,10 @@ def _check_data_folder(settings: Settings) -> str:
     nearest = next(each for each in (folder, *folder.parents) if each.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
         raise InvalidInputError(f"{nearest} is not a folder that can be written to.")
-    return f"{folder} can be written to"
+    if (free_bytes := shutil.disk_usage(nearest).free) < LOW_SPACE_BYTES:
+        raise InvalidInputError(low_space_message(folder, free_bytes))
+    in_use = ", once the server that is running on it has stopped" * is_in_use(folder)
+    return f"{folder} can be written to{in_use}"
 
 
 def _check_kafka(settings: Settings) -> str:
@@ -109,7 +149,11 @@ def _topic_uses(settings: Settings, is_proxy: bool, is_node: bool) -> dict[str, 
     for stream in settings.streams(_context_names(settings, is_proxy)):
         reads = []
         if stream.kind.read_by_proxies or not is_proxy:
-            reads = [READ, DESCRIBE_CONFIGS] if stream.kind.loss_guard else [READ]
+            reads = (
+                [READ, DESCRIBE_CONFIGS]
+                if stream.kind.loss_guard or stream.shares_topic_of
+                else [READ]
+            )
         if stream.is_mapped:
             uses[stream.topic.name] = TopicUse(stream.policy, reads)
         else:
@@ -120,11 +164,16 @@ def _topic_uses(settings: Settings, is_proxy: bool, is_node: bool) -> dict[str, 
 def _context_names(settings: Settings, is_proxy: bool) -> list[str]:
     """The contexts in the settings and in the newest snapshot. A proxy assumes the default one."""
     names = set(settings.contexts) | ({DEFAULT_CONTEXT} if is_proxy else set())
-    if not is_proxy:
-        with suppress(RecServiceError, OSError, LookupError):  # `_check_snapshots` reports it.
-            store = SnapshotStore(settings.snapshots)
-            names |= {context.name for context in store.manifest(store.versions()[0]).contexts}
+    if manifest := None if is_proxy else _newest_manifest(settings):
+        names |= {context.name for context in manifest.contexts}
     return sorted(names)
+
+
+def _newest_manifest(settings: Settings) -> Manifest | None:
+    with suppress(RecServiceError, OSError, LookupError):  # `_check_snapshots` reports it.
+        store = SnapshotStore(settings.snapshots)
+        return store.manifest(store.versions()[0])
+    return None
 
 
 def _check_registry(registry: SchemaRegistry) -> str:

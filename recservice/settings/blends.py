@@ -59,9 +59,18 @@ class BlendSettings(BaseModel):
                         fields = nest_fields(fields, name, group)
                     request.MergeFrom(query.request(**fields))
             # Check the parameters now. Otherwise this source would drop out of every answer.
-            if check_parameters := query.checked_algorithm(request).check_parameters:
+            if check_parameters := query.checked_algorithm(
+                _with_no_results(request)
+            ).check_parameters:
                 check_parameters(request)
         return BlendSource(request, weight)
+
+
+def _with_no_results(request: Any) -> Any:
+    """The caller sets `limit`, so the limit on proofs cannot be judged before a request comes."""
+    copy = type(request)(limit=0)
+    copy.MergeFrom(request)
+    return copy
 
 
 def _nested_messages(request_class: Any) -> dict[str, Any]:

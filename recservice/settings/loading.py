@@ -14,6 +14,7 @@ from recservice.settings.blends import BlendSettings, ExperimentSettings
 from recservice.settings.schema import (
     CandidateSettings,
     ContextSettings,
+    EmbeddedLogSettings,
     ErasureSettings,
     GraphSettings,
     InFlightSettings,
@@ -68,6 +69,7 @@ def _describe_error(error: Mapping[str, Any]) -> str:
         "contexts": ContextSettings,
         "erasures": ErasureSettings,
         "candidates": CandidateSettings,
+        "embedded_log": EmbeddedLogSettings,
         "in_flight": InFlightSettings,
         "tls": TlsSettings,
         "node_tls": NodeTlsSettings,

@@ -87,6 +87,13 @@ class CandidateSettings(_Section):
     max_kept: int = Field(default=10_000_000, ge=1)
 
 
+class EmbeddedLogSettings(_Section):
+    """How long the embedded log keeps records that are no longer needed, in case of a mistake."""
+
+    delete_after: Span = timedelta(days=1)
+    max_waiting_bytes: int = Field(default=2 * 10**9, ge=0)
+
+
 class InFlightSettings(_Section):
     """The most calls of each kind that may be in flight at once."""
 
@@ -134,6 +141,7 @@ class Settings(SecuritySettings):
     contexts: dict[str, ContextSettings] = Field(default_factory=dict)
     erasures: ErasureSettings = ErasureSettings()
     candidates: CandidateSettings = CandidateSettings()
+    embedded_log: EmbeddedLogSettings = EmbeddedLogSettings()
     blends: dict[str, BlendSettings] = Field(default_factory=dict)
     experiments: dict[str, ExperimentSettings] = Field(default_factory=dict)
 

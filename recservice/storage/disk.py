@@ -12,6 +12,8 @@ import xxhash
 
 from recservice.errors import DamagedFileError
 
+FULL_DISK_REMEDY = "Free some space, or start again with a lower max_events."
+
 
 class LaterFormatError(DamagedFileError):
     """An intact document from a later release. Unlike a damaged one, it must not be overwritten."""

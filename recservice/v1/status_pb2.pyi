@@ -129,7 +129,7 @@ class ContextStatus(_message.Message):
     def __init__(self, name: _Optional[str] = ..., users: _Optional[int] = ..., edges: _Optional[int] = ..., size_bytes: _Optional[int] = ..., built_in: _Optional[int] = ...) -> None: ...
 
 class FollowsStatus(_message.Message):
-    __slots__ = ("context", "topic", "as_of", "excluding", "changes", "fresh_as_of", "max_changes", "too_old", "lag", "max_skew", "bad_records", "gaps", "size_bytes")
+    __slots__ = ("context", "topic", "as_of", "excluding", "changes", "fresh_as_of", "max_changes", "too_old", "lag", "max_skew", "bad_records", "gaps", "size_bytes", "gap_count", "dated_ahead")
     CONTEXT_FIELD_NUMBER: _ClassVar[int]
     TOPIC_FIELD_NUMBER: _ClassVar[int]
     AS_OF_FIELD_NUMBER: _ClassVar[int]
@@ -143,6 +143,8 @@ class FollowsStatus(_message.Message):
     BAD_RECORDS_FIELD_NUMBER: _ClassVar[int]
     GAPS_FIELD_NUMBER: _ClassVar[int]
     SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    GAP_COUNT_FIELD_NUMBER: _ClassVar[int]
+    DATED_AHEAD_FIELD_NUMBER: _ClassVar[int]
     context: str
     topic: str
     as_of: _timestamp_pb2.Timestamp
@@ -156,10 +158,12 @@ class FollowsStatus(_message.Message):
     bad_records: int
     gaps: _containers.RepeatedCompositeFieldContainer[Gap]
     size_bytes: int
-    def __init__(self, context: _Optional[str] = ..., topic: _Optional[str] = ..., as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., excluding: _Optional[bool] = ..., changes: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., max_changes: _Optional[int] = ..., too_old: _Optional[int] = ..., lag: _Optional[int] = ..., max_skew: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., size_bytes: _Optional[int] = ...) -> None: ...
+    gap_count: int
+    dated_ahead: int
+    def __init__(self, context: _Optional[str] = ..., topic: _Optional[str] = ..., as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., excluding: _Optional[bool] = ..., changes: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., max_changes: _Optional[int] = ..., too_old: _Optional[int] = ..., lag: _Optional[int] = ..., max_skew: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., size_bytes: _Optional[int] = ..., gap_count: _Optional[int] = ..., dated_ahead: _Optional[int] = ...) -> None: ...
 
 class ErasuresStatus(_message.Message):
-    __slots__ = ("topic", "users", "items", "fresh_as_of", "lag", "bad_records", "gaps")
+    __slots__ = ("topic", "users", "items", "fresh_as_of", "lag", "bad_records", "gaps", "gap_count")
     TOPIC_FIELD_NUMBER: _ClassVar[int]
     USERS_FIELD_NUMBER: _ClassVar[int]
     ITEMS_FIELD_NUMBER: _ClassVar[int]
@@ -167,6 +171,7 @@ class ErasuresStatus(_message.Message):
     LAG_FIELD_NUMBER: _ClassVar[int]
     BAD_RECORDS_FIELD_NUMBER: _ClassVar[int]
     GAPS_FIELD_NUMBER: _ClassVar[int]
+    GAP_COUNT_FIELD_NUMBER: _ClassVar[int]
     topic: str
     users: int
     items: int
@@ -174,10 +179,11 @@ class ErasuresStatus(_message.Message):
     lag: int
     bad_records: int
     gaps: _containers.RepeatedCompositeFieldContainer[Gap]
-    def __init__(self, topic: _Optional[str] = ..., users: _Optional[int] = ..., items: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., lag: _Optional[int] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ...) -> None: ...
+    gap_count: int
+    def __init__(self, topic: _Optional[str] = ..., users: _Optional[int] = ..., items: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., lag: _Optional[int] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., gap_count: _Optional[int] = ...) -> None: ...
 
 class GraphStatus(_message.Message):
-    __slots__ = ("name", "topic", "events", "segments", "size_bytes", "fresh_as_of", "newest_event", "horizon", "lag", "max_skew", "bad_records", "gaps", "vectors_size_bytes", "position")
+    __slots__ = ("name", "topic", "events", "segments", "size_bytes", "fresh_as_of", "newest_event", "horizon", "lag", "max_skew", "bad_records", "gaps", "vectors_size_bytes", "position", "gap_count", "dated_ahead")
     NAME_FIELD_NUMBER: _ClassVar[int]
     TOPIC_FIELD_NUMBER: _ClassVar[int]
     EVENTS_FIELD_NUMBER: _ClassVar[int]
@@ -192,6 +198,8 @@ class GraphStatus(_message.Message):
     GAPS_FIELD_NUMBER: _ClassVar[int]
     VECTORS_SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
     POSITION_FIELD_NUMBER: _ClassVar[int]
+    GAP_COUNT_FIELD_NUMBER: _ClassVar[int]
+    DATED_AHEAD_FIELD_NUMBER: _ClassVar[int]
     name: str
     topic: str
     events: int
@@ -206,7 +214,9 @@ class GraphStatus(_message.Message):
     gaps: _containers.RepeatedCompositeFieldContainer[Gap]
     vectors_size_bytes: int
     position: int
-    def __init__(self, name: _Optional[str] = ..., topic: _Optional[str] = ..., events: _Optional[int] = ..., segments: _Optional[int] = ..., size_bytes: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., newest_event: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., horizon: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., lag: _Optional[int] = ..., max_skew: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., vectors_size_bytes: _Optional[int] = ..., position: _Optional[int] = ...) -> None: ...
+    gap_count: int
+    dated_ahead: int
+    def __init__(self, name: _Optional[str] = ..., topic: _Optional[str] = ..., events: _Optional[int] = ..., segments: _Optional[int] = ..., size_bytes: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., newest_event: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., horizon: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., lag: _Optional[int] = ..., max_skew: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., vectors_size_bytes: _Optional[int] = ..., position: _Optional[int] = ..., gap_count: _Optional[int] = ..., dated_ahead: _Optional[int] = ...) -> None: ...
 
 class Gap(_message.Message):
     __slots__ = ("partition", "wanted_offset", "resumed_offset", "noticed")

@@ -24,7 +24,7 @@ from tests.matrices import clubs
 from tests.support import build, eventually, flip_bit, produce, run, serialized
 from tools.processes import RECSERVICE
 
-SMALL = "[graphs.engagements]\nmax_events = 1000\n"
+SMALL = '[embedded_log]\ndelete_after = "0s"\n[graphs.engagements]\nmax_events = 1000\n'
 
 
 @pytest.fixture

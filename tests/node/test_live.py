@@ -3,6 +3,7 @@
 import asyncio
 import json
 import random
+import time
 import uuid
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
@@ -198,8 +199,9 @@ def test_a_rollback_keeps_blocks_and_a_lost_log_of_erasures_is_noticed(serve, tm
     assert server.stop() == 0
     for file in (tmp_path / "data").glob("log.sqlite*"):
         file.unlink()
-    server, client = serve()
-    assert "has 0, but had 1" in str(client.status().problems)
+    server, client = serve(ready=False)
+    eventually(lambda: "made anew, and had 1 erasures" in str(client.status().problems))
+    assert not client.status().ready
     assert server.stop() == 0
     (tmp_path / "moved.toml").write_text('[erasures]\ntopic = "other"\n')
     flags = ["--config", "moved.toml", "--listen", "127.0.0.1:0"]
@@ -343,30 +345,27 @@ def test_a_full_context_warns_first_loses_nothing_and_goes_on_after_a_build(serv
 def test_the_embedded_log_keeps_what_a_rollback_needs_and_says_if_it_has_not(serve, tmp_path):
     snapshots, topic = tmp_path / "snapshots", "recservice.contexts.follows"
     build(snapshots, FOLLOWS)
-    server, client = serve(config='[contexts.follows]\nmax_skew = "1s"\n')
+    config = '[embedded_log]\ndelete_after = "0s"\n[contexts.follows]\nmax_skew = "1s"\n'
+    server, client = serve(config=config)
     for n in range(3):
         client.publish_follows([Follow(n, "a")], wait=True)
     published_ms = now_ms()
     eventually(lambda: now_ms() > published_ms + 1100)
 
-    def first_kept(version):
-        eventually(lambda: client.status().snapshot.version == version)
-        assert server.stop() == 0
-        server.start()
-        client.wait_until_ready()
-        eventually(lambda: follows_status(client).fresh_as_of.ToMilliseconds() > now_ms() - 200)
-        assert server.stop() == 0  # It ends the look at the log that has begun by now.
-        with closing(EmbeddedLog(tmp_path / "data/log.sqlite")) as log:
+    def first_kept():
+        with closing(EmbeddedLog(tmp_path / "data/log.sqlite", read_only=True)) as log:
             log.open_topic(topic)
-            first = log.starts(topic)[0]
-        server.start()
-        client.wait_until_ready()
-        return first
+            return log.starts(topic)[0]
 
     build(snapshots, FOLLOWS, as_of_ms=now_ms())
-    assert first_kept(2) == 0
+    assert client.wait_until_ready().snapshot.version == 2
+    time.sleep(2)  # A trim would have happened by now.
+    assert first_kept() == 0
     build(snapshots, FOLLOWS, as_of_ms=now_ms(), keep=2)
-    assert (first_kept(3), list(client.status().problems)) == (2, [])
+    eventually(lambda: first_kept() == 2)
+    assert server.stop() == 0
+    server.start()
+    assert client.wait_until_ready().problems == []
     build(snapshots, FOLLOWS)
     eventually(lambda: "may no longer reach back" in str(client.status().problems))
 

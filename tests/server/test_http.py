@@ -13,8 +13,9 @@ from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-from recservice import Event
+from recservice import Event, Follow
 from recservice.node.calls import PUBLIC
+from recservice.times import from_ms, now_ms
 from tests.support import build, eventually, own_topics, produce
 from tools.processes import free_port
 
@@ -130,7 +131,7 @@ def test_candidates_come_as_events_and_go_on_from_the_last_id(serve_http):
 
 
 def test_metrics_are_true_and_have_all_that_the_dashboard_alerts_and_docs_name(
-    cluster, kafka, topic
+    cluster, kafka, topic, tmp_path
 ):
     running, client = cluster(nodes=1, config=own_topics(topic, ["engagements"]), ready=False)
     ports = [f"127.0.0.1:{free_port()}" for _ in range(2)]
@@ -140,6 +141,9 @@ def test_metrics_are_true_and_have_all_that_the_dashboard_alerts_and_docs_name(
     client.add_standing_query(QUERY)
     produce(kafka, f"{topic}.engagements", [b"bad"])
     client.publish([Event("a", n) for n in range(5)], wait=True)
+    client.publish_follows([Follow("x", "y", time=from_ms(now_ms() + 120_000))], wait=True)
+    for graphs in tmp_path.glob("**/graphs"):
+        (graphs / "removed").mkdir()
 
     def leases():
         return sum(len(n.leases) for n in client.status().cluster.nodes if n.address == address)
@@ -151,6 +155,7 @@ def test_metrics_are_true_and_have_all_that_the_dashboard_alerts_and_docs_name(
         proxy.post("/v1/Recommend", json={})
         eventually(lambda: samples(node)[("recservice_leases",)] == leases())
         eventually(lambda: samples(proxy)["recservice_nodes", "fresh"] == 2)
+        eventually(lambda: samples(node)[("recservice_problems",)])
         of_node, of_proxy = samples(node), samples(proxy)
         assert {node.get(path).status_code for path in ("/", "/v1/openapi.json")} == {404}
     assert of_node["recservice_ingested_records_total", "engagements"] == 6
@@ -158,6 +163,10 @@ def test_metrics_are_true_and_have_all_that_the_dashboard_alerts_and_docs_name(
     assert 0 < of_node["recservice_last_event_age_seconds", "engagements"] < 100
     assert of_proxy["recservice_call_seconds_count", "Recommend"] == 1
     assert of_proxy["recservice_call_errors_total", "INVALID_ARGUMENT", "Recommend"] == 1
+
+    assert of_node["recservice_gaps_total", "erasures"] == 0
+    assert of_node["recservice_dated_ahead_total", "context follows"] == 1
+    assert of_node["recservice_problem", "unused graphs"] == 1
 
     real = {name for name, *_ in [*of_node, *of_proxy]}
     for file in (ROOT / "deploy/monitoring").iterdir():

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from recservice.errors import DamagedFileError, InvalidInputError
-from recservice.graphs.realtime.graph import GraphState
+from recservice.graphs.realtime.graph import GraphState, Retention
 from recservice.graphs.realtime.segment import Epochs, Segment
 from recservice.storage.disk import LaterFormatError, read_document, write_document
 
 FORMAT_VERSION = 1
 
+_DOCUMENT = "checkpoint.json"
 _PLAIN_FIELDS = ("horizon_ms", "newest_ms", "dropped", "opened_ms")
 
 
@@ -23,6 +24,14 @@ class LoadedCheckpoint(NamedTuple):
     epochs: Epochs
     damage: DamagedFileError | None = None
     """If a file is damaged, `state` has only the segments before it. The log has the rest."""
+    retention: Retention | None = None
+    """The retention that the graph had. Release 0.1 did not save it."""
+
+
+def saved_source(folder: Path) -> str:
+    """The log and topic that a folder's checkpoint is of. It is empty if there is no checkpoint."""
+    document = folder / _DOCUMENT
+    return read_document(document, FORMAT_VERSION)["source"] if document.exists() else ""
 
 
 class Checkpoint:
@@ -31,7 +40,7 @@ class Checkpoint:
     def __init__(self, folder: Path, source: str) -> None:
         """`source` names the log and the topic, since the saved positions are valid only there."""
         self._folder, self._source = folder, source
-        self._document = folder / "checkpoint.json"
+        self._document = folder / _DOCUMENT
         self._checksums: dict[str, str] = {}
 
     def load(self) -> LoadedCheckpoint:
@@ -48,7 +57,8 @@ class Checkpoint:
         if saved["source"] != self._source:
             raise InvalidInputError(
                 f"{self._folder} holds events from {saved['source']}, not from {self._source}. "
-                "Use another --data folder, or delete that folder to read the new log afresh."
+                "Restore the settings, or delete that folder to read the new log afresh. Another "
+                "--data folder would start without this server's blocks and erasures."
             )
         segments, damage = [], None
         try:
@@ -64,9 +74,26 @@ class Checkpoint:
             pieces=tuple(segments[saved["sealed"] :]),
             **{name: saved[name] for name in _PLAIN_FIELDS},
         )
-        return LoadedCheckpoint(state, saved["topic_id"], dict(saved.get("epochs", ())), damage)
+        retention = Retention(*saved["retention"]) if saved.get("retention") else None
+        epochs = dict(saved.get("epochs", ()))
+        return LoadedCheckpoint(state, saved["topic_id"], epochs, damage, retention)
 
-    def save(self, state: GraphState, topic_id: str, epochs: Epochs | None = None) -> None:
+    def delete_dropped(self, state: GraphState) -> None:
+        """Free the files of the segments that the graph has dropped, when a save has no room.
+
+        Until a save succeeds, a start takes them for damaged, and reads the log instead.
+        """
+        for path in self._folder.glob("*.segment"):
+            if path.name < f"{state.dropped:010}":
+                path.unlink()
+
+    def save(
+        self,
+        state: GraphState,
+        topic_id: str,
+        epochs: Epochs | None = None,
+        retention: Retention | None = None,
+    ) -> None:
         """Save the state. The pieces of the open segment are merged and saved as one file.
 
         New segments are written first, then the list of segments, and only then are old files
@@ -85,6 +112,7 @@ class Checkpoint:
             "source": self._source,
             "topic_id": topic_id,
             "epochs": sorted((epochs or {}).items()),
+            "retention": retention and [retention.max_events, retention.max_age_ms],
             "start": sorted(state.start.items()),
             "sealed": len(state.sealed),
             "segments": [

@@ -9,6 +9,8 @@ One thread writes. It publishes each change by replacing `state` and `view`, whi
 read without a lock.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -36,6 +38,17 @@ class Retention:
     max_age_ms: int | None = None
     """A segment is dropped once its newest event is older than this."""
 
+    def would_keep_more(self, state: "GraphState", now_ms: int) -> bool:
+        """Whether the last segment that the graph dropped would still be kept, at this time."""
+        if not state.dropped or state.horizon_ms is None:
+            return False
+        is_too_old = self.max_age_ms is not None and state.horizon_ms < now_ms - self.max_age_ms
+        return not is_too_old and state.received < self.max_events
+
+    def is_below(self, other: "Retention") -> bool:
+        is_younger = (self.max_age_ms or math.inf) < (other.max_age_ms or math.inf)
+        return is_younger or self.max_events < other.max_events
+
     @property
     def segment_events(self) -> int:
         return min(-(-self.max_events // _SEGMENTS_PER_WINDOW), _MAX_SEGMENT_EVENTS)
@@ -49,7 +62,7 @@ class GraphState(NamedTuple):
     horizon_ms: int | None = None
     """Events dated up to this time may have been dropped or lost. None if none have."""
     newest_ms: int | None = None
-    """The newest event's time, from which scores decay. Events dated far ahead are ignored."""
+    """The newest event's time, from which scores decay. An event far ahead does not move it."""
     dropped: int = 0
     """How many segments have been dropped so far."""
     sealed: tuple[Segment, ...] = ()
@@ -63,20 +76,24 @@ class GraphState(NamedTuple):
         return self.sealed + self.pieces
 
     @property
+    def received(self) -> int:
+        """How many events the window spans, with repeats and retractions."""
+        return sum(segment.received for segment in self.segments)
+
+    @property
     def end(self) -> Positions:
         """The log positions from which to go on reading."""
         return self.segments[-1].end if self.segments else self.start
 
-    def without_future(self, latest_ms: int) -> "GraphState":
-        """Repair a saved state whose `newest_ms` a wrong clock has put past `latest_ms`."""
-        if self.newest_ms is None or self.newest_ms <= latest_ms:
-            return self
-        plausible = (each.newest_ms for each in self.segments if each.newest_ms <= latest_ms)
-        return self._replace(newest_ms=max(plausible, default=None))
-
 
 def _later(time_ms: int | None, other_ms: int) -> int:
     return other_ms if time_ms is None else max(time_ms, other_ms)
+
+
+def _newest_until(latest_ms: int, known_ms: int | None, segments: Sequence[Segment]) -> int | None:
+    """The newest of `known_ms` and the segments' times that is not after `latest_ms`."""
+    times_ms = known_ms, *(segment.newest_until(latest_ms) for segment in segments)
+    return max((each for each in times_ms if each is not None and each <= latest_ms), default=None)
 
 
 class RealtimeGraph:
@@ -118,32 +135,36 @@ class RealtimeGraph:
         state, piece = self.state, Segment.of(events, end)
         for segment in (*state.segments, piece):
             piece = piece.cancelled_by(segment)
-        newest_ms = state.newest_ms
-        if piece.newest_ms <= latest_ms:
-            newest_ms = _later(newest_ms, piece.newest_ms)
-        elif len(plausible := events.times_ms[events.times_ms <= latest_ms]):
-            newest_ms = _later(newest_ms, int(plausible.max()))
         self._publish(
             sealed=tuple(segment.cancelled_by(piece) for segment in state.sealed),
             pieces=(*(older.cancelled_by(piece) for older in state.pieces), piece),
-            newest_ms=newest_ms,
+            newest_ms=_newest_until(latest_ms, state.newest_ms, [piece]),
             opened_ms=state.opened_ms if state.pieces else now_ms,
         )
         if self.room > 0:
             self._merge_pieces()
-        self.expire(now_ms)
+        self.expire(now_ms, latest_ms)
 
-    def expire(self, now_ms: int) -> None:
+    def expire(self, now_ms: int, latest_ms: int = MAX_TIME_MS) -> None:
         """Seal the open segment and drop old segments, as far as the retention calls for it.
 
         Call it periodically even when no events arrive, since segments also expire by age.
+        Events dated after `latest_ms` count neither for `newest_ms` nor for a segment's age.
         """
+        newest_ms = _newest_until(latest_ms, self.state.newest_ms, self.state.segments)
+        if newest_ms != self.state.newest_ms:
+            self._publish(newest_ms=newest_ms)
         max_age_ms, open_ms = self._retention.max_age_ms, now_ms - self.state.opened_ms
-        is_too_old = max_age_ms and open_ms >= max_age_ms / _SEGMENTS_PER_WINDOW
+        is_too_old = max_age_ms and abs(open_ms) >= max_age_ms / _SEGMENTS_PER_WINDOW
         if self.state.pieces and (is_too_old or self.room <= 0):
             self._seal()
-        while self.state.sealed and self._oldest_is_due(now_ms):
-            self._drop_oldest()
+        while self.state.sealed:
+            # A segment that has only events dated ahead is taken to be as old as the next one.
+            times_ms = (segment.newest_until(latest_ms) for segment in self.state.segments)
+            oldest_ms = next((each for each in times_ms if each is not None), latest_ms)
+            if not self._oldest_is_due(oldest_ms, now_ms):
+                break
+            self._drop_oldest(oldest_ms)
 
     def missed(self, until_ms: int) -> None:
         """Record that events dated up to this time were lost before the graph could read them."""
@@ -182,17 +203,17 @@ class RealtimeGraph:
         # cancelled event never comes back.
         self._publish(sealed=(*self.state.sealed, Segment.merge(self.state.pieces)), pieces=())
 
-    def _oldest_is_due(self, now_ms: int) -> bool:
-        oldest, *rest = self.state.segments
+    def _oldest_is_due(self, oldest_ms: int, now_ms: int) -> bool:
+        _, *rest = self.state.segments
         max_age_ms = self._retention.max_age_ms
-        too_old = max_age_ms is not None and oldest.newest_ms < now_ms - max_age_ms
+        too_old = max_age_ms is not None and oldest_ms < now_ms - max_age_ms
         return too_old or sum(segment.received for segment in rest) >= self._retention.max_events
 
-    def _drop_oldest(self) -> None:
+    def _drop_oldest(self, oldest_ms: int) -> None:
         state, oldest = self.state, self.state.sealed[0]
         self._publish(
             start=oldest.end,
-            horizon_ms=_later(state.horizon_ms, oldest.newest_ms),
+            horizon_ms=_later(state.horizon_ms, oldest_ms),
             dropped=state.dropped + 1,
             sealed=state.sealed[1:],
         )

@@ -19,14 +19,14 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from recservice.graphs.realtime.edges import Edges, EdgesLayout, new_rows, no_edges
+from recservice.graphs.realtime.edges import Edges, EdgesLayout, new_rows, no_edges, unpack
 from recservice.graphs.realtime.events import Events
 from recservice.graphs.realtime.merging import merge_edges
 from recservice.graphs.realtime.retractions import newly_cancelled
 from recservice.graphs.realtime.sorting import ACTION, SOURCE_HASH, TARGET, TIME
-from recservice.kernels.compiler import I64, U8, Flags, kernel
+from recservice.kernels.compiler import I64, INT64_MIN, U8, Flags, kernel
 from recservice.kernels.hash_table import hash_of
-from recservice.kernels.memory import Bytes, bytes_of, flatten
+from recservice.kernels.memory import NO_BYTES, Bytes, bytes_of, flatten
 from recservice.kernels.names import Names, NamesLayout
 from recservice.storage.array_files import read_file, write_file
 
@@ -102,6 +102,27 @@ class Segment:
         np.bitwise_or.at(marks, found >> 3, (1 << (found & 7)).astype(np.uint8))
         return replace(self, cancelled=marks)
 
+    def newest_until(self, latest_ms: int) -> int | None:
+        """The newest time in the segment that is not after `latest_ms`, or None if all are.
+
+        Only a segment with an event that is dated after `latest_ms` has to be scanned, and the
+        result is kept until `latest_ms` passes the time of another event.
+        """
+        if self.newest_ms <= latest_ms:
+            return self.newest_ms
+        before_ms, after_ms = self._times_around
+        if not before_ms <= latest_ms < after_ms:
+            times_ms = np.concatenate([_times_of(self.events), _times_of(self.retractions)])
+            before_ms = int(times_ms.max(initial=INT64_MIN, where=times_ms <= latest_ms))
+            after_ms = int(times_ms.min(initial=self.newest_ms, where=times_ms > latest_ms))
+            self._times_around[:] = before_ms, after_ms
+        return None if before_ms == INT64_MIN else before_ms
+
+    @cached_property
+    def _times_around(self) -> list[int]:
+        """The two times on either side of the last `latest_ms`. Only the graph's writer uses it."""
+        return [0, 0]
+
     @cached_property
     def layout(self) -> SegmentLayout:
         return SegmentLayout(self.events.layout, bytes_of(self.cancelled), self.names.layout)
@@ -154,6 +175,13 @@ class Segment:
 
 def _index(rows: I64) -> Edges:
     return Edges.of(rows) if len(rows) else no_edges()
+
+
+def _times_of(edges: Edges) -> I64:
+    rows = new_rows(edges.count)
+    if edges.count:
+        unpack(edges.layout, NO_BYTES, 0, 1, rows)
+    return rows[:, TIME]
 
 
 @kernel

@@ -56,7 +56,17 @@ class KafkaLog:
         except MissingTopicError:
             self.create(topic, policy)
             self._wait_for_leaders(topic)
+        return self.source_of(topic)
+
+    def source_of(self, topic: str) -> str:
         return f"{topic} in the Kafka cluster {self.lookups.cluster(topic).cluster_id}"
+
+    def has_topic(self, topic: str) -> bool:
+        try:
+            self.lookups.describe(topic)
+        except MissingTopicError:
+            return False
+        return True
 
     def create(self, topic: str, policy: TopicPolicy, *, validate_only: bool = False) -> None:
         if policy is TopicPolicy.EXTERNAL:
@@ -92,7 +102,9 @@ class KafkaLog:
         found = self.lookups.settings(topic)
         policy = found["cleanup.policy"]
         is_limited = any(found.get(key, "-1") != "-1" for key in _UNLIMITED)
-        return Discards("delete" in policy and is_limited, "compact" in policy)
+        is_only_by_age = "delete" in policy and found.get("retention.bytes", "-1") == "-1"
+        keeps_ms = max(int(found.get("retention.ms", 0)), 0) if is_only_by_age else 0
+        return Discards("delete" in policy and is_limited, "compact" in policy, keeps_ms)
 
     def troubles(self, topic: str, check_replicas: bool) -> str:
         is_refused = topic in self._writer.refused

@@ -5,6 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Container, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Message
@@ -16,6 +17,7 @@ from recservice.log.kafka.clients import Clients, logger
 from recservice.log.kafka.diagnosis import not_authorized
 from recservice.log.kafka.lookups import TIMEOUT_S, Lookups
 from recservice.log.kafka.replicas import too_few_in_sync
+from recservice.times import clock_step_ms, now_ms
 
 _Record = tuple[bytes, bytes | None]
 """A value and its key."""
@@ -174,6 +176,8 @@ class Writer:
         """Returns the records that failed. Raises UnavailableError if their fate is unknown."""
         delivery = _Delivery(len(records))
         produce, report = producer.client.produce, delivery.report
+        if clock_step_ms():  # librdkafka would date the records by the clock that has stepped.
+            produce = partial(produce, timestamp=now_ms())
         for number, (value, key) in enumerate(records, 1):
             if not number % _RECORDS_PER_GIL_YIELD:
                 # Yield the GIL. A query takes it several times, and would have to wait each time.

@@ -3,8 +3,8 @@
 Read `ingester.py` first: it is the base class, and `freshness.py` tracks how far an ingester has
 read. `events.py` fills a graph, saves it, and hands its batches to standing queries (`backlog.py`).
 `follows.py` and `erasures.py` save no data and replay their topics at each start (`replaying.py`).
-`live_network.py` joins those two with the snapshot.
+`tally.py` checks that a replay misses nothing, and `live_network.py` joins both with the snapshot.
 
-Of `node`, this package imports only `problems` and `workers`. It also imports `settings`,
-`algorithms`, `cluster`, `log` and the packages below `log`.
+Of `node`, this package imports only `problems`, `publishing` and `workers`. It also imports
+`settings`, `algorithms`, `cluster`, `log` and the packages below `log`.
 """

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from recservice.errors import UnavailableError
 from recservice.graphs.realtime.checkpoint import Checkpoint
-from recservice.graphs.realtime.graph import GraphState
+from recservice.graphs.realtime.graph import GraphState, Retention
 from recservice.graphs.realtime.segment import Positions
 from recservice.log.base import Bookmark
 from recservice.node.problems import Problems
@@ -21,11 +21,12 @@ class Checkpointer:
         self,
         name: str,
         checkpoint: Checkpoint,
+        retention: Retention,
         trim: Callable[[Positions], None],
         problems: Problems,
     ) -> None:
         self._subject, self._problems = f"saving graph {name}", problems
-        self._checkpoint, self._trim = checkpoint, trim
+        self._checkpoint, self._retention, self._trim = checkpoint, retention, trim
         self._offered: tuple[GraphState, Bookmark] | None = None
         self._saved_structure: object = None
         self._saved_end: Positions = {}
@@ -54,8 +55,13 @@ class Checkpointer:
         overdue = stopping or time.monotonic() > self._saved_at + _EVERY_S
         if structure != self._saved_structure or (overdue and state.end != self._saved_end):
             with self._problems.reporting(self._subject, OSError, UnavailableError):
-                self._checkpoint.save(state, topic_id, epochs)
-                # The log keeps the whole window, so that a damaged segment can be made again.
+                # The log keeps the whole window, so that a damaged segment can be made again. The
+                # trim comes first, because on a full disk it may be what makes room for the save.
                 self._trim(state.start)
+                try:
+                    self._checkpoint.save(state, topic_id, epochs, self._retention)
+                except OSError:
+                    self._checkpoint.delete_dropped(state)
+                    raise
                 self._saved_structure, self._saved_end = structure, state.end
                 self._saved_at = time.monotonic()

@@ -1,5 +1,6 @@
 """The ingester of erasures, which keeps the sets of erased users and items up to date."""
 
+import threading
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -9,11 +10,9 @@ from recservice.graphs.network.erased import Erased
 from recservice.log.base import Gap, Records
 from recservice.node.ingest.ingester import BATCH_RECORDS, POLL_S, IngestResources
 from recservice.node.ingest.replaying import ReplayingIngester
+from recservice.node.ingest.tally import TALLY_FILE, read_tally, write_tally
 from recservice.settings.streams import ErasureDecoder, Stream
-from recservice.storage.disk import read_document, write_document
 from recservice.v1.status_pb2 import ErasuresStatus
-
-FORMAT_VERSION = 1
 
 _MAX_WAIT_S = 30
 
@@ -22,7 +21,7 @@ class ErasureIngester(ReplayingIngester):
     """Reads the whole topic at each start. `on_change` is called whenever `erased` is replaced.
 
     With a data folder, it saves the number of erasures, so that the next start can tell if the log
-    has lost some.
+    has lost some. If any are missing, `erased` is None, and the node does not answer.
     """
 
     _staged: Erased
@@ -36,7 +35,8 @@ class ErasureIngester(ReplayingIngester):
     ) -> None:
         super().__init__(stream, data, resources)
         self._decode, self._on_change = stream.decoder, on_change
-        self._count_file, self._saved_count = self._folder and self._folder / "tally.json", 0
+        self._count_file, self._saved_count = self._folder and self._folder / TALLY_FILE, 0
+        self._saving = threading.Lock()
         self.erased: Erased | None = None
         """What has been erased. None until the topic has been read to its end."""
 
@@ -51,21 +51,23 @@ class ErasureIngester(ReplayingIngester):
         """
         deadline = time.monotonic() + _MAX_WAIT_S
         while self.erased is None:
-            if self._workers.stopping.wait(POLL_S / 10) or time.monotonic() > deadline:
+            is_hopeless = self.refusal or time.monotonic() > deadline
+            if is_hopeless or self._workers.stopping.wait(POLL_S / 10):
                 raise self._behind_error()
         try:
             self.wait_for_end(_MAX_WAIT_S)
         except (DeadlineError, UnavailableError):
             raise self._behind_error() from None
-        return self.erased
+        if (erased := self.erased) is None:
+            raise self._behind_error()
+        return erased
 
     def _behind_error(self) -> UnavailableError:
         message = f"The latest erasures have yet to be read from {self.topic}."
         return UnavailableError(" ".join([message, *self._problems.about(self.subject)]))
 
     def _restore(self) -> None:
-        if self._count_file and self._count_file.exists():
-            saved = read_document(self._count_file, FORMAT_VERSION)
+        if self._count_file and (saved := read_tally(self._count_file)):
             if saved["source"] != self._source:
                 raise InvalidInputError(
                     f"This server's {saved['count']:,} erasures are in {saved['source']}, and "
@@ -73,6 +75,12 @@ class ErasureIngester(ReplayingIngester):
                     "them, and erase them all again before anyone asks."
                 )
             self._saved_count = saved["count"]
+            # Otherwise as many other erasures in a new topic would pass for the lost ones.
+            if saved.get("topic_id") not in (None, "", self.last_end.topic_id):
+                self._refuse(
+                    f"{self.topic} has been made anew, and had {self._saved_count:,} erasures. "
+                    f"{self._remedy}"
+                )
         self._staged = Erased.nothing()
         self._replay_from({})
         self._monitor_retention()
@@ -82,11 +90,13 @@ class ErasureIngester(ReplayingIngester):
 
     def _handle_gap(self, gap: Gap) -> None:
         super()._handle_gap(gap)
-        self._problems.report(
-            "gap in erasures",
-            f"{self.topic} has lost records, so a server that starts now may show what was erased. "
-            "Erase it all again.",
-        )
+        # After a cut, this server still has what it had read. The tally stops the next start.
+        if gap.resumed_offset > gap.wanted_offset:
+            self._refuse(
+                f"Offset {gap.wanted_offset:,} of {self.topic} is deleted or damaged, so erased "
+                "ids would come back. Restore the log; or name a new topic in erasures.topic, and "
+                "keep callers away until you have erased them all again."
+            )
 
     def _apply_records(self, records: Records) -> Mapping[int, str]:
         users, items, reasons = self._decode(records.values)
@@ -95,25 +105,38 @@ class ErasureIngester(ReplayingIngester):
         )
         return reasons
 
-    def _make_visible(self) -> bool:
-        if self._staged != self.erased:
-            self.erased = self._staged
-            self._on_change()
-            self._check_and_save_count(sum(map(len, self._staged)))
-        return True
+    def _end_replay(self) -> None:
+        if (count := sum(map(len, self._staged))) < self._saved_count and not self.refusal:
+            self._refuse(
+                f"{self.topic} has {count:,} erasures, but had {self._saved_count:,}. "
+                f"{self._remedy}"
+            )
 
-    def _check_and_save_count(self, count: int) -> None:
-        """Show a problem if there are fewer erasures than were saved, and save a higher count."""
-        self._problems.report_if(
-            count < self._saved_count,
-            "missing erasures",
-            f"{self.topic} has {count:,}, but had {self._saved_count:,}. Erase the others again.",
+    @property
+    def _remedy(self) -> str:
+        return (
+            f"Restore the log; or delete {self._count_file}, start again, and keep callers away "
+            "until you have erased them all again."
         )
-        if self._count_file and count > self._saved_count:
-            with self._problems.reporting("counting erasures", OSError):
-                write_document(
-                    self._count_file, FORMAT_VERSION, {"source": self._source, "count": count}
-                )
+
+    def _make_visible(self) -> bool:
+        latest = None if self.refusal else self._staged
+        if latest != self.erased:
+            self.erased = latest
+            self._on_change()
+            self._save_count()
+        return latest is not None
+
+    def _check_topic(self) -> None:
+        self._save_count()  # The last attempt may have found the disk full.
+        super()._check_topic()
+
+    def _save_count(self) -> None:
+        with self._saving, self._problems.reporting("counting erasures", OSError):
+            count = sum(map(len, self.erased or ()))
+            if self._count_file and count > self._saved_count:
+                place = {"source": self._source, "topic_id": self.last_end.topic_id}
+                write_tally(self._count_file, place | {"count": count})
                 self._saved_count = count
 
     def status(self) -> ErasuresStatus:

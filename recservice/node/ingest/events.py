@@ -18,7 +18,7 @@ from recservice.graphs.realtime.item_index import ItemIndexCache, ItemIndexedVie
 from recservice.graphs.realtime.segment import Epochs, Positions
 from recservice.graphs.realtime.view import GraphView
 from recservice.kernels.compiler import I64, INT64_MIN
-from recservice.log.base import Bookmark, Gap, Records, no_records
+from recservice.log.base import Bookmark, Gap, Records, no_records, records_between
 from recservice.log.resuming import lost_since, rewound
 from recservice.log.window import WindowSearch, gap_end_ms, read_between
 from recservice.node.ingest.backlog import Backlog, GraphAtPosition
@@ -33,10 +33,12 @@ from recservice.node.ingest.ingester import (
 )
 from recservice.node.ingest.live_network import LiveNetwork
 from recservice.settings.schema import Settings
-from recservice.times import format_time, now_ms, timestamp
+from recservice.times import now_ms, timestamp
 from recservice.v1.status_pb2 import GraphStatus
 
 _MILLISECOND = timedelta(milliseconds=1)
+_NOTICE_S = 3600
+_AHEAD_EFFECT = "It counts as new, but scores do not decay from it."
 
 logger = logging.getLogger(__name__)
 
@@ -57,7 +59,8 @@ class GraphIngester(Ingester):
     ) -> None:
         graph_settings, stream = settings.graphs[name], settings.graph_stream(name)
         super().__init__(stream, settings.data, resources)
-        self._decoder, self._checkpoint_folder = stream.decoder, stream.folder_in(settings.data)
+        self._decoder = self._decoder_for(stream.topic.max_skew_ms)
+        self._checkpoint_folder = stream.folder_in(settings.data)
         self.name, self.accounts_of = name, graph_settings.context
         self._backlog, self._live_network = backlog, live_network
         max_age_ms = graph_settings.max_age // _MILLISECOND if graph_settings.max_age else None
@@ -71,7 +74,6 @@ class GraphIngester(Ingester):
         """Set while a graph with no checkpoint is still looking for where to start in the log."""
         self._ends_at_start = Positions()
         self._new_events: Events | None = None
-        self._ahead_until_ms = 0
         self.graph = RealtimeGraph(self._retention, GraphState({}))
         self._item_indexes = ItemIndexCache(graph_settings.reservoir)
         self._indexes_items = graph_settings.item_side
@@ -114,24 +116,75 @@ class GraphIngester(Ingester):
 
     def _restore(self) -> None:
         checkpoint = Checkpoint(self._checkpoint_folder, self._source)
-        state, topic_id, epochs, damage = checkpoint.load()
+        state, topic_id, epochs, damage, saved_retention = checkpoint.load()
         if damage:
             logger.error("%s Reading that part of graph %s from the log again.", damage, self.name)
         self._ends_at_start = self.freshness.ends
+        had_checkpoint = state is not None
+        if state and not damage and self._log_has_more(state):
+            logger.info("Reading graph %s from the log again, for its larger window.", self.name)
+            checkpoint, state, epochs = Checkpoint(self._checkpoint_folder, self._source), None, {}
         if state is None:
             self._window_search = WindowSearch(
-                self._log, self.topic, self._decoder, self._retention
+                self._log, self.topic, self.stream.decoder, self._retention
             )
             state, topic_id = self._window_search.first_guess(), self.last_end.topic_id
-        self._start_with(state.without_future(now_ms() + self._skew_ms), topic_id, epochs)
+        elif topic_id not in ("", self.last_end.topic_id) and not any(state.end.values()):
+            # The reader finds no gap at offset 0, though the old topic may have had records.
+            self._store_gaps_and_bad_records(no_records([Gap(0, 0, 0)]), {})
+        self._start_with(state, topic_id, epochs)
+        if self._drops_events_at_start(state if had_checkpoint else None, saved_retention):
+            self._problems.report_for(
+                _NOTICE_S,
+                f"window of {self.subject}",
+                "This start's max_events or max_age drops events. If the settings or the clock are "
+                "wrong, correct them and start again while the log still has the events.",
+            )
         trim = partial(self._trimmer.release, self.topic, self.subject)
-        self._checkpointer = Checkpointer(self.name, checkpoint, trim, self._problems)
+        self._checkpointer = Checkpointer(
+            self.name, checkpoint, self._retention, trim, self._problems
+        )
         self._workers.repeat(f"save {self.name}", self._checkpointer.save, POLL_S)
+
+    def _log_has_more(self, state: GraphState) -> bool:
+        """Whether the log has events that the graph has dropped, but its retention would keep.
+
+        That is so after a start with too low a retention, or with a clock that was ahead.
+        """
+        if not self._retention.would_keep_more(state, now_ms()):
+            return False
+        starts = self._log.starts(self.topic)
+        has_whole_window = not records_between(starts, state.start)
+        is_same_log = not records_between(state.end, self.freshness.ends)
+        if not (is_same_log and has_whole_window and records_between(state.start, starts)):
+            return False
+        # A gap raises the horizon too, so the horizon alone does not prove the events are recent.
+        max_age_ms = self._retention.max_age_ms
+        recent = self._log.positions_at(self.topic, now_ms() - max_age_ms) if max_age_ms else starts
+        return records_between(state.start, recent) > 0
+
+    def _drops_events_at_start(self, saved: GraphState | None, before: Retention | None) -> bool:
+        """Whether the window has shrunk since the last run, which may be a mistake."""
+        ends, state = self.freshness.ends, self.graph.state
+        if saved is None:
+            # Kafka often has more than a window. The embedded log had this graph as its reader.
+            starts = self._log.starts(self.topic)
+            is_too_long = records_between(ends, starts) > self._retention.max_events
+            is_cut = is_too_long or records_between(state.start, starts) > 0
+            return is_cut and not self._log.is_shared
+        if before and self._retention.is_below(before):
+            return any(ends.values())
+        # With the same settings, a large drop comes from a long stop or from a wrong clock.
+        return saved.received - state.received > (saved.received // 2 if before else 0)
 
     def _start_with(self, state: GraphState, topic_id: str, epochs: Epochs) -> None:
         self.graph = RealtimeGraph(self._retention, state)
-        self.graph.expire(now_ms())
+        self._expire()
         self._read_from(Bookmark(topic_id, self.graph.state.end, epochs))
+
+    def _expire(self) -> None:
+        now = now_ms()
+        self.graph.expire(now, now + self._skew_ms)
 
     def _ingest_next(self) -> None:
         # The first call only connects, and reads nothing. So standing queries first get the graph
@@ -140,7 +193,7 @@ class GraphIngester(Ingester):
         count = self._read_batch(
             min(self.graph.room, self._batch_records), POLL_S, self._apply_records
         )
-        self.graph.expire(now_ms())
+        self._expire()
         self._update_problems()
         if self._is_still_filling():
             self.freshness.record_progress(self._reader.bookmark.positions, None)
@@ -159,31 +212,27 @@ class GraphIngester(Ingester):
         self._alarms.add(alarm for alarm in decoded.alarms if alarm.concerns_graphs)
         if self._changed_items is not None:
             self._changed_items.append(events.items)
-        if events.times_ms.max(initial=INT64_MIN) > now + self._skew_ms:
-            self._report_record_ahead(records, int(events.times_ms.max()))
+        self._note_dates(records, decoded, now + self._skew_ms, _AHEAD_EFFECT)
         self._new_events = events
         return decoded.reasons
 
-    def _report_record_ahead(self, records: Records, time_ms: int) -> None:
-        """Show a problem for an event that is dated more than `max_skew` ahead of our clock.
-
-        The decoder accepted the event, so the timestamp of its record must be ahead as well.
-        """
-        self._ahead_until_ms = max(self._ahead_until_ms, time_ms - self._skew_ms)
-        partition, offset = records.partition_and_offset(int(records.logged_ms.argmax()))
-        self._problems.report(
-            f"clocks of {self.subject}",
-            f"The record at offset {offset} of {self.topic}, partition {partition}, is dated "
-            f"{format_time(time_ms)}, which is ahead of this server by more than max_skew. It "
-            "counts as new, but scores do not decay from it. Correct the clock that is wrong.",
-        )
-
     def _update_problems(self) -> None:
-        horizon_ms = self.graph.state.horizon_ms
-        self._alarms.show(INT64_MIN if horizon_ms is None else horizon_ms)
-        if self._ahead_until_ms and now_ms() > self._ahead_until_ms:
-            self._ahead_until_ms = 0
-            self._problems.clear(f"clocks of {self.subject}")
+        state, latest_ms = self.graph.state, now_ms() + self._skew_ms
+        self._alarms.show(INT64_MIN if state.horizon_ms is None else state.horizon_ms)
+        newest_ms = max((segment.newest_ms for segment in state.segments), default=latest_ms)
+        if newest_ms <= latest_ms:
+            self._clear_ahead()
+        elif not self._is_ahead:  # The event was saved by an earlier run, or the clock went back.
+            self._report_ahead(f"An event from {self.topic}", newest_ms, _AHEAD_EFFECT)
+
+    def _check_topic(self) -> None:
+        self._problems.report_if(
+            self._window_search is None and self._log_has_more(self.graph.state),
+            f"dropped events of {self.subject}",
+            "The clock has gone back, and max_age would keep events that were dropped before that. "
+            "Restart the server, which then reads them from the log again.",
+        )
+        super()._check_topic()
 
     def _is_still_filling(self) -> bool:
         """Whether a new graph may not yet reach back far enough. Till then it is not saved or used.
@@ -265,7 +314,8 @@ class GraphIngester(Ingester):
             **fields,
             name=self.name,
             position=sum(self.freshness.positions.values()),
-            events=sum(segment.received for segment in state.segments),
+            events=state.received,
+            dated_ahead=self._dated_ahead,
             segments=len(state.sealed) + bool(state.pieces),
             size_bytes=sum(segment.size_bytes for segment in state.segments),
             newest_event=timestamp(state.newest_ms),

@@ -9,39 +9,50 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
 
+from recservice.errors import UnavailableError
 from recservice.formats.mapping.mapper import MAX_ITEMS
 from recservice.formats.mapping.settings import EACH
 from recservice.graphs.network.live_follows import LiveFollows
+from recservice.graphs.realtime.events import Events
 from recservice.graphs.realtime.segment import Positions
-from recservice.kernels.compiler import INT64_MAX
-from recservice.log.base import Records
+from recservice.kernels.compiler import INT64_MAX, INT64_MIN
+from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
+from recservice.log.base import Gap, Records
 from recservice.node.ingest.ingester import BATCH_RECORDS, MAPPED_BATCH_RECORDS, IngestResources
 from recservice.node.ingest.replaying import ReplayingIngester
+from recservice.node.ingest.tally import TALLY_FILE, FollowGuard
 from recservice.settings.schema import Settings
 from recservice.times import format_time, now_ms
 from recservice.v1.status_pb2 import FollowsStatus
 
 _WARNING_SHARE = 0.5
 _CHECK_HISTORY_EVERY_S = 60
+_TRIM_POLL_S = 0.5
+_AHEAD_EFFECT = (
+    "Until then, a block or an unfollow so dated wins over every other change of its pair, and a "
+    "follow or an unblock loses."
+)
 
 logger = logging.getLogger(__name__)
 
 
-class ContextTimes(NamedTuple):
-    """The times of a context in one snapshot version, which decide what live follows it needs."""
+class ContextNeeds(NamedTuple):
+    """What one snapshot version needs of a context's live follows."""
 
     as_of_ms: int
     """The moment that the context describes. Follows dated from then on count."""
     built_ms: int = INT64_MAX
     """When the context was built. A follow logged later but dated before `as_of_ms` is too old."""
+    excluding: bool = False
 
 
-NOT_NEEDED = ContextTimes(INT64_MAX)
+NOT_NEEDED = ContextNeeds(INT64_MAX)
 """Stands for a context that a version does not have, so that no follow is needed."""
 
 
@@ -68,9 +79,19 @@ class FollowIngester(ReplayingIngester):
         self, name: str, settings: Settings, resources: IngestResources, callbacks: FollowCallbacks
     ) -> None:
         stream = settings.context_stream(name)
+        tally_file = stream.folder_in(settings.data) / TALLY_FILE
+        self._guard = FollowGuard(resources.log, stream.topic.name, tally_file)
         super().__init__(stream, settings.data, resources)
-        self._decoder = stream.decoder
-        self.name, self._callbacks, self._skew_ms = name, callbacks, stream.topic.max_skew_ms
+        # Follows that were accepted under a larger max_skew must not become bad records now.
+        self._skew_ms = max(stream.topic.max_skew_ms, self._guard.complete.lead_ms)
+        self._decoder = self._decoder_for(self._skew_ms)
+        self.name, self._callbacks = name, callbacks
+        self._replay_start: Positions = {}
+        self._is_trim_due = False
+        self.latest_loss: tuple[int, str] | None = None
+        """The date up to which follows were last found missing, and the message about that."""
+        self._ahead_ms: int | None = None
+        """The latest date among the follows that were read while they were dated ahead."""
         self._max_changes = settings.context(name).max_changes
         self._remedy = (
             f"Build a snapshot with a later --as-of, or raise contexts.{name}.max_changes."
@@ -84,7 +105,7 @@ class FollowIngester(ReplayingIngester):
         """The follows that queries may use. None until the first replay has ended."""
         self._trimmer.claim(self.topic, self.subject)
 
-    def want(self, times: ContextTimes) -> bool:
+    def want(self, times: ContextNeeds) -> bool:
         """Ask for the follows that these times need, and return whether `visible` has them now.
 
         If it does, it goes on having them until the next call.
@@ -109,10 +130,29 @@ class FollowIngester(ReplayingIngester):
     def _restore(self) -> None:
         self._start_over_for(self._wanted)
         self._monitor_retention()
+        if not self._log.is_shared:
+            self._workers.start(f"trim {self.subject}", self._trim_until_stopped, abandon=True)
 
-    def _start_over_for(self, times: ContextTimes) -> None:
-        self._replay_from(self._start_for(times.as_of_ms))
-        self._staged_for, self._staged, self._too_old = times, LiveFollows(), 0
+    def close(self) -> None:
+        with suppress(OSError):
+            self._guard.save()
+        super().close()
+
+    def _start_over_for(self, needs: ContextNeeds) -> None:
+        start = self._start_for(needs.as_of_ms)
+        self._guard.begin_replay(self._source, needs.as_of_ms, self.look_up_end().bookmark)
+        self._replay_from(start)
+        self._staged_for, self._staged, self._too_old = needs, LiveFollows(), 0
+        self._replay_start, self._ahead_ms = start, None
+        self._clear_ahead()
+
+    def _end_replay(self) -> None:
+        bookmark, now = self._reader.bookmark, now_ms()
+        self._guard.end_replay(bookmark, self._is_full, self._replay_start, now)
+
+    def _handle_gap(self, gap: Gap) -> None:
+        super()._handle_gap(gap)
+        self._guard.note_gap(gap, self._replay_end is not None, now_ms())
 
     def _start_for(self, as_of_ms: int) -> Positions:
         """The offsets from which to read, to get every follow dated from this moment on.
@@ -128,39 +168,79 @@ class FollowIngester(ReplayingIngester):
         if (wanted := self._wanted).as_of_ms < self._staged_for.as_of_ms:
             logger.info("Reading the follows of %s again, for an earlier snapshot", self.subject)
             self._start_over_for(wanted)
+        elif self._must_date_again(wanted):
+            logger.info(
+                "Reading the follows of %s again, since some were dated ahead", self.subject
+            )
+            self._start_over_for(wanted)
         elif wanted != self._staged_for:
             self._staged = self._staged.since(wanted.as_of_ms)
+            self._guard.move_to(wanted.as_of_ms, self._staged.count)
             self._staged_for, self._too_old = wanted, 0
         self._read(self._room())
         self._update_problems()
 
+    def _must_date_again(self, wanted: ContextNeeds) -> bool:
+        """Whether the follows that `_dated_back` has dated back now need other dates."""
+        if self._ahead_ms is None:
+            return False
+        return wanted != self._staged_for or self._ahead_ms <= now_ms() + self._skew_ms
+
     def _room(self) -> int:
         """How many records to read next. A record with a list may overshoot by its length."""
         room, mapping = max(self._max_changes - self._staged.count, 0), self._decoder.mapping
+        # What fitted in memory before is read again even past the bound, which may be lower now.
+        if self._replay_end is not None:
+            room = max(room, self._guard.left_to_reread(self._reader.bookmark))
         if mapping and EACH in (mapping.influencer or ""):
             room = -(-room // MAX_ITEMS)
         return min(room, MAPPED_BATCH_RECORDS if mapping else BATCH_RECORDS)
 
     def _apply_records(self, records: Records) -> Mapping[int, str]:
-        follows, weights, logged_ms, reasons, sequences, alarms = self._decoder.decode(
-            records.values, records.logged_ms
-        )
+        decoded, now = self._decoder.decode(records.values, records.logged_ms), now_ms()
+        follows, weights, logged_ms, reasons, sequences, alarms = decoded
         self._alarms.add(alarms)
-        as_of_ms, built_ms = self._staged_for
+        self._guard.add(decoded, now)
+        self._note_dates(records, decoded, now + self._skew_ms, _AHEAD_EFFECT)
+        as_of_ms, built_ms, _ = self._staged_for
         self._too_old += int(np.sum((follows.times_ms < as_of_ms) & (logged_ms >= built_ms)))
+        follows = self._dated_back(follows, now + self._skew_ms)
         self._staged = self._staged.with_batch(follows, weights, as_of_ms, sequences)
         return reasons
 
+    def _dated_back(self, follows: Events, latest_ms: int) -> Events:
+        """Date back the changes that are dated after `latest_ms` and would show a user more.
+
+        With its own date, such a change could not be undone until that date. A change that shows a
+        user less keeps its date, because it is this server's clock that may be wrong.
+        """
+        is_ahead = follows.times_ms > latest_ms
+        if not is_ahead.any():
+            return follows
+        self._ahead_ms = max(int(follows.times_ms.max()), self._ahead_ms or INT64_MIN)
+        shows_more = follows.retracts == self._staged_for.excluding
+        earliest_ms = min(max(self._staged_for.as_of_ms, MIN_TIME_MS), MAX_TIME_MS)
+        times_ms = np.where(is_ahead & shows_more, earliest_ms, follows.times_ms)
+        return follows._replace(times_ms=times_ms)
+
     def _make_visible(self) -> bool:
-        latest = FollowsSince(self._staged, self._staged_for.as_of_ms)
+        """After a loss, the follows are only enough for a snapshot that is newer than the loss."""
+        needs = self._staged_for
+        loss = self._guard.loss(needs.excluding)
+        latest = FollowsSince(self._staged, loss.until_ms + 1 if loss else needs.as_of_ms)
         with self._wanted_lock:
             # If an earlier moment was asked for meanwhile, the next batch starts a replay.
-            if latest.since_ms > self._wanted.as_of_ms:
+            if needs.as_of_ms > self._wanted.as_of_ms:
                 return False
             has_changed, self.visible = latest != self.visible, latest
+        self._refuse(self._guard.describe(loss) if loss else "")
+        if loss:
+            self.latest_loss = loss.until_ms, self.refusal
         if has_changed:
             self._callbacks.on_change()
-        return True
+        if not loss and needs != NOT_NEEDED:
+            self._guard.record_complete(self._reader.bookmark, needs.excluding)
+        return not loss
 
     def _update_problems(self) -> None:
         count, limit = self._staged.count, self._max_changes
@@ -184,6 +264,8 @@ class FollowIngester(ReplayingIngester):
         )
 
     def _check_topic(self) -> None:
+        with self._problems.reporting(f"counting the follows of {self.subject}", OSError):
+            self._guard.save()
         times, checked_at = self._last_history_check
         if self._staged_for != times or time.monotonic() > checked_at + _CHECK_HISTORY_EVERY_S:
             self._check_history(times := self._staged_for)
@@ -192,11 +274,8 @@ class FollowIngester(ReplayingIngester):
         if not self._is_full and self._replay_end is None:
             super()._check_topic()
 
-    def _check_history(self, times: ContextTimes) -> None:
-        """Show a problem if the topic may not reach back as far as a restart would need.
-
-        It also lets the embedded log delete the records that no kept version needs.
-        """
+    def _check_history(self, times: ContextNeeds) -> None:
+        """Show a problem if the topic may not reach back as far as a restart would need."""
         starts, needed = self._log.starts(self.topic), self._start_for(times.as_of_ms)
         since = f"to {format_time(times.as_of_ms)}" if 0 < times.as_of_ms < INT64_MAX else "whole"
         self._problems.report_if(
@@ -205,9 +284,22 @@ class FollowIngester(ReplayingIngester):
             f"{self.topic} may no longer reach back {since}, so a server that starts now may miss "
             "follows. Build a newer snapshot, and keep the topic's records for longer.",
         )
-        if not self._log.is_shared:
-            oldest_ms = min(self._callbacks.oldest_as_of_ms(self.name), times.as_of_ms)
-            # Keep one record more, which proves to the check above that nothing needed is gone.
+        self._is_trim_due = True
+
+    def _trim_until_stopped(self) -> None:
+        while not self._workers.stopping.wait(_TRIM_POLL_S):
+            if self._is_trim_due:
+                self._is_trim_due = False
+                self._trim()
+
+    def _trim(self) -> None:
+        """Let the embedded log delete the records that no kept version needs.
+
+        It has a thread of its own, because a remote store may take long to list its versions.
+        """
+        oldest_ms = min(self._callbacks.oldest_as_of_ms(self.name), self._staged_for.as_of_ms)
+        with self._problems.reporting(f"trimming {self.subject}", UnavailableError):
+            # Keep one record more, which proves to `_check_history` that nothing needed is gone.
             before = min(self._start_for(oldest_ms)[0], self._positions.get(0, 0)) - 1
             self._trimmer.release(self.topic, self.subject, {0: before})
 
@@ -226,5 +318,6 @@ class FollowIngester(ReplayingIngester):
             size_bytes=changes.size_bytes,
             max_changes=self._max_changes,
             too_old=self._too_old,
-            max_skew=timedelta(milliseconds=self._skew_ms),
+            max_skew=timedelta(milliseconds=self.stream.topic.max_skew_ms),
+            dated_ahead=self._dated_ahead,
         )

@@ -109,8 +109,7 @@ class Freshness:
         checked, pending = self._checked_against, self._pending_lookups
         if checked and self.end and checked.has_same_leaders(self.end):
             while pending and not records_between(pending[0].ends, self.positions):
-                self._reached_lookup_at, asked_ms, _ = pending.popleft()
-                self.as_of_ms = max(asked_ms, self.as_of_ms or 0)
+                self._reached_lookup_at, self.as_of_ms, _ = pending.popleft()
         self._changed.notify_all()
 
     def wait_for_lookup(self, asked_after: float, timeout_s: float) -> bool:

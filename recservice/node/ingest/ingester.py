@@ -9,12 +9,17 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from recservice.cluster.members import Health
 from recservice.cluster.progress import LogPosition
 from recservice.errors import DeadlineError, UnavailableError
+from recservice.formats.decoding import Decoded, Decoder
+from recservice.limits import MAX_TIME_MS
 from recservice.log.bad_records import BadRecordStore
 from recservice.log.base import (
     Bookmark,
@@ -29,9 +34,10 @@ from recservice.node.ingest.alarms import Alarms
 from recservice.node.ingest.freshness import Freshness
 from recservice.node.ingest.trimmer import Trimmer
 from recservice.node.problems import Problems
+from recservice.node.publishing import CLOCK_TOLERANCE_MS
 from recservice.node.workers import Workers
 from recservice.settings.streams import Stream
-from recservice.times import now_ms, timestamp
+from recservice.times import format_time, now_ms, timestamp
 
 BATCH_RECORDS = 65_536
 # A mapping may turn each record into a thousand events, so these batches are smaller.
@@ -50,6 +56,7 @@ _RETRY_S = 0.5
 _LOOKUP_EVERY_S = 0.5
 _STALL_S = 10
 _WARNING_EVERY_S = 10
+_GAP_SHOWN_MS = 86_400_000
 
 logger = logging.getLogger(__name__)
 
@@ -82,6 +89,9 @@ class Ingester(ABC):
         """The label that names the topic and its log. It is empty until the topic is open."""
         self._alarms = Alarms(self.subject, self._problems)
         self._is_started = False
+        self._dated_ahead = 0
+        self._is_ahead = False
+        """Whether a problem names a record that is dated ahead of this server's clock."""
         self._lookup_wanted = threading.Event()
         self.bad_records = BadRecordStore(self._folder)
         self.freshness = Freshness()
@@ -123,6 +133,11 @@ class Ingester(ABC):
             return Health.CUT_OFF
         return Health.FRESH if self.fresh_ms > now_ms() - CAUGHT_UP_MS else Health.BEHIND
 
+    @property
+    def read_error(self) -> str:
+        """Why the topic cannot be read just now. It is empty if it can."""
+        return self._problems.get(f"reading {self.subject}") or self._reader.fault
+
     def start(self) -> None:
         """Start the reading thread, which runs until the workers stop."""
         self._workers.start(f"read {self.subject}", self._run)
@@ -138,6 +153,7 @@ class Ingester(ABC):
                     if not self._is_started:
                         self._source = self._log.open_topic(self.topic, self.stream.policy)
                         self.look_up_end()
+                        self._show_latest_gap()
                         self._restore()
                         self._workers.start(
                             f"watch {self.subject}",
@@ -212,6 +228,58 @@ class Ingester(ABC):
     def _store_gaps_and_bad_records(self, records: Records, reasons: Mapping[int, str]) -> None:
         with self._problems.reporting(f"setting aside for {self.subject}", sqlite3.Error):
             self.bad_records.add(records, reasons)
+        if records.gaps:
+            self._show_latest_gap(records.gaps[-1])
+
+    def _show_latest_gap(self, new_gap: Gap | None = None) -> None:
+        """A gap is a problem for a day, also across a restart. After that, Status only lists it."""
+        gap, age_ms = new_gap, 0
+        if gap is None and (stored := self.bad_records.gaps(1)):
+            gap = Gap(stored[0].partition, stored[0].wanted_offset, stored[0].resumed_offset)
+            age_ms = max(now_ms() - stored[0].noticed.ToMilliseconds(), 0)
+        if gap and age_ms < _GAP_SHOWN_MS:
+            self._problems.report_for(
+                (_GAP_SHOWN_MS - age_ms) / 1000,
+                f"gap in {self.subject}",
+                f"In partition {gap.partition} of {self.topic}, offset {gap.wanted_offset:,} was "
+                f"gone, and reading went on from {gap.resumed_offset:,}. Either the log has lost "
+                f"{self.stream.kind.records}, so publish them again; or they left a graph's window "
+                "before a standing query saw them.",
+            )
+
+    def _decoder_for(self, skew_ms: int) -> Decoder:
+        """The stream's decoder, which accepts a record that is dated up to `skew_ms` ahead.
+
+        `Publish` has judged every date in the embedded log. A lower `max_skew` must not undo that.
+        """
+        decoder: Decoder = self.stream.decoder
+        return replace(decoder, skew_ms=skew_ms if self._log.is_shared else MAX_TIME_MS)
+
+    def _note_dates(self, records: Records, decoded: Decoded, latest_ms: int, effect: str) -> None:
+        """Count the records that are dated ahead, and name one that is dated after `latest_ms`.
+
+        The decoder has accepted such a record, so its log time must be as far ahead.
+        """
+        times_ms = decoded.events.times_ms
+        self._dated_ahead += int(
+            np.count_nonzero(times_ms > decoded.logged_ms + CLOCK_TOLERANCE_MS)
+        )
+        if (newest_ms := int(times_ms.max(initial=latest_ms))) > latest_ms:
+            partition, offset = records.partition_and_offset(int(records.logged_ms.argmax()))
+            record = f"The record at offset {offset} of {self.topic}, partition {partition},"
+            self._report_ahead(record, newest_ms, effect)
+
+    def _report_ahead(self, record: str, time_ms: int, effect: str) -> None:
+        self._is_ahead = True
+        self._problems.report(
+            f"clocks of {self.subject}",
+            f"{record} is dated {format_time(time_ms)}, which is ahead of this server by more than "
+            f"max_skew. {effect} Correct the clock that is wrong.",
+        )
+
+    def _clear_ahead(self) -> None:
+        self._is_ahead = False
+        self._problems.clear(f"clocks of {self.subject}")
 
     def _monitor_log(self) -> None:
         """Look up the topic's end periodically, and at once when a caller starts to wait.
@@ -302,4 +370,5 @@ class Ingester(ABC):
             "lag": self.freshness.lag,
             "bad_records": self.bad_records.record_count(),
             "gaps": self.bad_records.gaps(),
+            "gap_count": self.bad_records.gap_count(),
         }

@@ -2,8 +2,9 @@
 
 import threading
 from collections.abc import Mapping
+from contextlib import suppress
 
-from recservice.errors import RecServiceError
+from recservice.errors import InvalidInputError, RecServiceError
 from recservice.graphs.network.scope import Network
 from recservice.graphs.network.user_follows import LiveContext
 from recservice.graphs.realtime.segment import Positions
@@ -15,18 +16,17 @@ from recservice.kernels.compiler import INT64_MIN
 from recservice.node.ingest.erasures import ErasureIngester
 from recservice.node.ingest.follows import (
     NOT_NEEDED,
-    ContextTimes,
+    ContextNeeds,
     FollowCallbacks,
     FollowIngester,
     FollowsSince,
 )
 from recservice.node.ingest.ingester import Ingester, IngestResources
+from recservice.node.ingest.tally import TALLY_FILE, FollowTally
 from recservice.settings.schema import Settings
+from recservice.settings.streams import FOLLOWS
 from recservice.times import timestamp
 from recservice.v1.status_pb2 import FollowsStatus
-
-_NOT_IN_SNAPSHOT = ContextTimes(INT64_MIN)
-"""The times of a context that exists only in the settings. Follows of any date count for it."""
 
 FollowsByContext = Mapping[str, FollowsSince]
 """The live follows of each context at one moment, by the context's name."""
@@ -77,11 +77,23 @@ class LiveNetwork:
     def prepare(self, manifest: Manifest) -> bool:
         """Whether this version can be swapped in now. If not, its live follows are being read.
 
-        While there is no network, there is nothing to lose by a swap, so any version can be.
+        While there is no network, there is nothing to lose by a swap, so any version can be. It
+        raises InvalidInputError if serving the version would lift blocks.
         """
+        check_blocks_are_kept(self._settings, self._store, manifest)
         with self._lock:
             self._pending = manifest
-            return self._update_ingesters() or self.current is None
+            are_ready = self._update_ingesters()
+            if self.current:
+                self._check_has_follows(manifest)
+            return are_ready or self.current is None
+
+    def _check_has_follows(self, manifest: Manifest) -> None:
+        """Raise InvalidInputError if the log has lost follows that this version would need."""
+        for name, needs in self._needs_of(manifest).items():
+            until_ms, message = self._ingesters[name].latest_loss or (None, "")
+            if until_ms is not None and needs.as_of_ms <= until_ms:
+                raise InvalidInputError(f"It needs records of the context {name}. {message}")
 
     def abandon(self, version: int) -> None:
         """Stop keeping the follows that this version needs, if it is the pending one."""
@@ -114,19 +126,16 @@ class LiveNetwork:
         empty = {n: Context.empty(snapshot.held, snapshot.manifest.partitions) for n in unbuilt}
         return snapshot.contexts | empty
 
-    def _context_times(self, manifest: Manifest | None) -> dict[str, ContextTimes]:
-        if manifest is None:
-            return {}
-        built = {c.name: ContextTimes(c.as_of_ms, c.built_ms) for c in manifest.contexts}
-        return dict.fromkeys(self._settings.contexts, _NOT_IN_SNAPSHOT) | built
+    def _needs_of(self, manifest: Manifest | None) -> dict[str, ContextNeeds]:
+        return context_needs(self._settings, manifest) if manifest else {}
 
     def _update_ingesters(self) -> bool:
         """Ask each ingester for the follows that the served and the pending version both need.
 
         It adds the ingesters that are missing. Returns whether all have those follows already.
         """
-        served = self._context_times(self._snapshot.manifest if self._snapshot else None)
-        pending, are_ready = self._context_times(self._pending), True
+        served = self._needs_of(self._snapshot.manifest if self._snapshot else None)
+        pending, are_ready = self._needs_of(self._pending), True
         for name in {*served, *pending, *self._ingesters}:
             wanted = min(served.get(name, NOT_NEEDED), pending.get(name, NOT_NEEDED))
             if name in self._ingesters:
@@ -136,7 +145,7 @@ class LiveNetwork:
                 are_ready = False
         return are_ready
 
-    def _add_ingester(self, name: str, wanted: ContextTimes) -> None:
+    def _add_ingester(self, name: str, wanted: ContextNeeds) -> None:
         callbacks = FollowCallbacks(self._refresh, self._oldest_as_of_ms)
         ingester = FollowIngester(name, self._settings, self._resources, callbacks)
         ingester.want(wanted)
@@ -149,8 +158,7 @@ class LiveNetwork:
         try:
             versions = map(self._store.manifest, self._store.versions())
             found = (
-                self._context_times(manifest).get(name, NOT_NEEDED).as_of_ms
-                for manifest in versions
+                self._needs_of(manifest).get(name, NOT_NEEDED).as_of_ms for manifest in versions
             )
             return min(found, default=INT64_MIN)
         except (RecServiceError, OSError):
@@ -170,12 +178,11 @@ class LiveNetwork:
         snapshot, erased, contexts = self._snapshot, self.erasures.erased, {}
         if snapshot is None or erased is None:
             return None
-        for name, times in self._context_times(snapshot.manifest).items():
-            if name not in live_follows or live_follows[name].since_ms > times.as_of_ms:
+        for name, needs in self._needs_of(snapshot.manifest).items():
+            if name not in live_follows or live_follows[name].since_ms > needs.as_of_ms:
                 return None
-            built, excluding = self._built[name], self._is_excluding(snapshot.manifest, name)
             contexts[name] = LiveContext(
-                built, live_follows[name].changes, times.as_of_ms, excluding
+                self._built[name], live_follows[name].changes, needs.as_of_ms, needs.excluding
             )
         return Network(snapshot, contexts, erased)
 
@@ -189,13 +196,17 @@ class LiveNetwork:
             ingester.catch_up_briefly(positions if ingester.topic == topic else None)
         return self._live_follows
 
-    def _is_excluding(self, manifest: Manifest, name: str) -> bool:
-        is_built_excluding = any(each.excluding for each in manifest.contexts if each.name == name)
-        return is_built_excluding or self._settings.context(name).excluding
+    @property
+    def refusals(self) -> list[str]:
+        """Why the node does not answer, if it lacks records that would hide something."""
+        ingesters = (*self.contexts.values(), self.erasures)
+        return [] if self.current else [each.refusal for each in ingesters if each.refusal]
 
     def waiting_for(self) -> list[str]:
         if self.current:
             return []
+        if refusals := self.refusals:
+            return [f"missing records to be restored ({refusal})" for refusal in refusals]
         behind = [ingester.subject for ingester in self.ingesters if not ingester.caught_up]
         subjects = behind or ["live follows"] * (self._snapshot is not None)
         return [f"{subject} to be read from the log" for subject in subjects]
@@ -204,9 +215,52 @@ class LiveNetwork:
         with self._lock:
             ingesters, manifest = self.contexts, self._snapshot.manifest if self._snapshot else None
         statuses = []
-        for name, times in sorted(self._context_times(manifest).items()):
+        for name, needs in sorted(self._needs_of(manifest).items()):
             statuses.append(ingesters[name].status())
-            statuses[-1].excluding = manifest is not None and self._is_excluding(manifest, name)
-            if times != _NOT_IN_SNAPSHOT:
-                statuses[-1].MergeFrom(FollowsStatus(as_of=timestamp(times.as_of_ms)))
+            statuses[-1].excluding = needs.excluding
+            if needs.as_of_ms != INT64_MIN:
+                statuses[-1].MergeFrom(FollowsStatus(as_of=timestamp(needs.as_of_ms)))
         return statuses
+
+
+def context_needs(settings: Settings, manifest: Manifest) -> dict[str, ContextNeeds]:
+    """The contexts of a version and of the settings. In one that is not built, any date counts."""
+    needs = {
+        name: ContextNeeds(INT64_MIN, excluding=context.excluding)
+        for name, context in settings.contexts.items()
+    }
+    for built in manifest.contexts:
+        excluding = built.excluding or settings.context(built.name).excluding
+        needs[built.name] = ContextNeeds(built.as_of_ms, built.built_ms, excluding)
+    return needs
+
+
+def check_blocks_are_kept(settings: Settings, store: SnapshotStore, manifest: Manifest) -> None:
+    """Raise InvalidInputError if a context that has been excluding would cease to be by mistake.
+
+    It is no mistake if the settings say `excluding = false`, or if a build has taken the mark off.
+    """
+    needs = context_needs(settings, manifest)
+    for file in sorted((settings.data / FOLLOWS.section).glob(f"*/{TALLY_FILE}")):
+        name = file.parent.name
+        if not FollowTally.load(file).excluding or (name in needs and needs[name].excluding):
+            continue
+        is_said = "excluding" in settings.context(name).model_fields_set
+        if not (name in needs and (is_said or _has_had_mark_removed(store, manifest, name))):
+            raise InvalidInputError(
+                f"The context {name} has held blocks, but neither this version nor the settings "
+                f"make it excluding. Pass the right --config or --snapshots. To lift those blocks, "
+                f"delete {file}."
+            )
+
+
+def _has_had_mark_removed(store: SnapshotStore, manifest: Manifest, name: str) -> bool:
+    """Whether this version has the context built, and an earlier version had it as excluding."""
+    if not any(each.name == name for each in manifest.contexts):
+        return False
+    for version in store.versions():
+        with suppress(RecServiceError):
+            contexts = store.manifest(version).contexts if version < manifest.version else ()
+            if any(each.excluding and each.name == name for each in contexts):
+                return True
+    return False

@@ -28,6 +28,10 @@ class ReplayingIngester(Ingester):
         self._replay_end: Positions | None = None
         """The offsets at which the replay ends. None if no replay is under way."""
         self._is_tailing = self._last_read_had_records = False
+        self.has_replayed = False
+        """Whether a replay has ended, and `refusal` says what it found."""
+        self.refusal = ""
+        """If it is not empty, the log has lost records without which the node must not answer."""
 
     @abstractmethod
     def _apply_records(self, records: Records) -> Mapping[int, str]:
@@ -36,6 +40,14 @@ class ReplayingIngester(Ingester):
     @abstractmethod
     def _make_visible(self) -> bool:
         """Show the staged data to queries. Returns False if it no longer fits what they need."""
+
+    def _end_replay(self) -> None:
+        """Called when a replay has read all that it will, before anything is made visible."""
+
+    def _refuse(self, message: str) -> None:
+        """Set `refusal`, and show it as a problem. An empty message clears both."""
+        self.refusal = message
+        self._problems.report_if(bool(message), f"missing records of {self.subject}", message)
 
     def _handle_gap(self, gap: Gap) -> None:
         """Keep what has been read. If the log was truncated, a replay aims for the new end."""
@@ -65,9 +77,12 @@ class ReplayingIngester(Ingester):
                 self._last_read_had_records = count > 0
             # An open transaction puts the log's end out of reach. All that is readable will do.
             if not (room and self._is_before_replay_end()) or self._reader.reached_end:
+                if self._replay_end is not None:
+                    self._end_replay()
                 self._replay_end = None
             if is_visible := self._replay_end is None and self._make_visible():
                 self._record_progress()
+            self.has_replayed |= self._replay_end is None
             self._is_tailing = is_visible and room > 0
         if not room:
             self._workers.stopping.wait(POLL_S)
@@ -112,6 +127,11 @@ class ReplayingIngester(Ingester):
                 self._workers.stopping.wait(_CHECK_RETENTION_EVERY_S if is_known else _SHORT_WAIT_S)
 
         self._workers.start(f"check {self.subject}", watch, abandon=True)
+
+    def _reason_to_give_up(self, is_overdue: bool) -> str:
+        if self.refusal:
+            return f"the server has stopped answering. {self.refusal}"
+        return super()._reason_to_give_up(is_overdue)
 
     def _is_before_replay_end(self) -> bool:
         return bool(records_between(self._replay_end or {}, self._positions))

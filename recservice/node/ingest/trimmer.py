@@ -9,7 +9,8 @@ from recservice.log.base import Log
 class Trimmer:
     """Any thread may call it."""
 
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: Log | None) -> None:
+        """Without a log, it trims nothing."""
         self._log = log
         self._needed: defaultdict[str, dict[str, Positions]] = defaultdict(dict)
 
@@ -21,4 +22,5 @@ class Trimmer:
         """Record that a reader needs no record before these offsets, and trim what none needs."""
         self._needed[topic][subject] = before
         needs = list(self._needed[topic].values())
-        self._log.trim(topic, {p: min(need.get(p, 0) for need in needs) for p in before})
+        if self._log and all(needs):
+            self._log.trim(topic, {p: min(need.get(p, 0) for need in needs) for p in before})

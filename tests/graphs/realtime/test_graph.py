@@ -88,7 +88,7 @@ def saved_graph(folder):
 
 def test_a_checkpoint_holds_only_the_window(tmp_path):
     assert len(saved_graph(tmp_path)) == 10
-    state, *_, damage = Checkpoint(tmp_path, "log").load()
+    state, _, _, damage, _ = Checkpoint(tmp_path, "log").load()
     assert (state.horizon_ms, damage) == (29, None)
     assert items_of(RealtimeGraph(Retention(30), state).view, "a") == set(map(str, range(30, 60)))
 
@@ -96,7 +96,7 @@ def test_a_checkpoint_holds_only_the_window(tmp_path):
 def test_a_checkpoint_is_used_up_to_its_first_damaged_segment(tmp_path):
     files = saved_graph(tmp_path)
     flip_bit(files[2])
-    state, *_, damage = Checkpoint(tmp_path, "log").load()
+    state, _, _, damage, _ = Checkpoint(tmp_path, "log").load()
     assert str(files[2]) in str(damage)
     assert items_of(RealtimeGraph(Retention(30), state).view, "a") == set(map(str, range(30, 36)))
 

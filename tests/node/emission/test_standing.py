@@ -314,7 +314,7 @@ def test_a_query_of_a_later_release_pauses_alone_and_their_number_is_bounded(ser
 
 def test_old_candidates_leave_the_embedded_log_and_a_late_reader_is_told(serve, tmp_path):
     build(tmp_path / "snapshots", FOLLOWS)
-    _, client = serve(config=own_topics("t") + "max_kept = 1")
+    _, client = serve(config=own_topics("t") + 'max_kept = 1\n[embedded_log]\ndelete_after = "0s"')
     client.add_standing_query(LIVE)
     cursor = next(client.subscribe("live")).next_cursor
     for show in "123":
