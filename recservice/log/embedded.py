@@ -21,7 +21,7 @@ from recservice.kernels.compiler import INT64_MAX
 from recservice.kernels.texts import Texts, gather, take, texts_from_bounds
 from recservice.log.base import Bookmark, Discards, Gap, Reader, Records, TopicPolicy, no_records
 from recservice.log.high_water import HighWaterMark
-from recservice.log.sqlite import connect, describe_error
+from recservice.log.sqlite import SQLITE_ERRORS, connect, describe_error
 from recservice.times import now_ms
 
 FORMAT_VERSION = 1
@@ -93,7 +93,7 @@ class EmbeddedLog:
     def _connect(self) -> sqlite3.Connection:
         return connect(self._path, FORMAT_VERSION, _SCHEMA, _IF_DAMAGED, self._is_read_only)
 
-    def error_for(self, error: sqlite3.Error) -> UnavailableError:
+    def error_for(self, error: Exception) -> UnavailableError:
         cause = describe_error(self._path, error, _IF_DAMAGED)
         return UnavailableError(f"The log {self._path} failed: {cause}")
 
@@ -102,7 +102,7 @@ class EmbeddedLog:
         try:
             with self._lock, self._database:
                 yield self._database
-        except sqlite3.Error as error:
+        except SQLITE_ERRORS as error:
             raise self.error_for(error) from error
 
     def source_of(self, topic: str) -> str:
@@ -288,7 +288,7 @@ class _Reader:
             return self._skip_to(self._log.starts(self._topic)[0])
         try:
             return self._read(first, min(first + limit, end, self._until))
-        except sqlite3.Error as error:
+        except SQLITE_ERRORS as error:
             raise self._log.error_for(error) from error
 
     def _read(self, first: int, last: int) -> Records:

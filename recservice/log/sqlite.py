@@ -9,12 +9,13 @@ from recservice.errors import DamagedFileError, UnavailableError
 from recservice.storage.disk import FULL_DISK_REMEDY, LaterFormatError
 
 _APPLICATION_ID = 0x52656353  # "RecS"
-
-
 _NO_SPACE_BYTES = 2**20
 
+SQLITE_ERRORS = sqlite3.Error, UnicodeDecodeError
+"""Python raises the second if SQLite's message quotes a part of a damaged schema."""
 
-def describe_error(path: Path, error: sqlite3.Error, if_damaged: str) -> str:
+
+def describe_error(path: Path, error: Exception, if_damaged: str) -> str:
     """SQLite's message, with the likely cause and its remedy. A full disk is only an I/O error."""
     with suppress(OSError):
         if shutil.disk_usage(path.parent).free < _NO_SPACE_BYTES:
@@ -24,7 +25,7 @@ def describe_error(path: Path, error: sqlite3.Error, if_damaged: str) -> str:
     return f"{error}. See whether its disk is full, read-only or failing, or a quota is reached."
 
 
-def is_damage(error: sqlite3.Error) -> bool:
+def is_damage(error: Exception) -> bool:
     """Whether the file's content is at fault. SQLITE_ERROR is what a damaged schema gives."""
     code = getattr(error, "sqlite_errorcode", None) or sqlite3.SQLITE_CORRUPT
     return code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
@@ -46,6 +47,7 @@ def connect(
                 f"{path} has format version {found}; this release reads version {format_version}. "
                 f"Use the release that wrote it. If there is none, it is damaged. {if_damaged}"
             )
+        database.execute("SELECT count(*) FROM sqlite_master").fetchall()  # It parses the schema.
         if read_only:
             return database
         database.executescript(
@@ -57,7 +59,7 @@ def connect(
                 f"BEGIN; {schema}; PRAGMA application_id = {_APPLICATION_ID};"
                 f"PRAGMA user_version = {format_version}; COMMIT;"
             )
-    except sqlite3.Error as error:
+    except SQLITE_ERRORS as error:
         kind = DamagedFileError if is_damage(error) else UnavailableError
         raise kind(f"{path} cannot be opened: {describe_error(path, error, if_damaged)}") from error
     return database

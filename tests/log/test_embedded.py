@@ -3,7 +3,7 @@ from contextlib import closing
 
 import pytest
 
-from recservice.errors import DamagedFileError
+from recservice.errors import DamagedFileError, RecServiceError
 from recservice.log.base import Gap
 from recservice.log.embedded import EmbeddedLog
 from tests.support import numbered_records, read_to_end
@@ -49,3 +49,22 @@ def test_a_later_format_and_a_foreign_file_are_refused(tmp_path):
     (tmp_path / "foreign").write_text("not a database" * 100)
     with pytest.raises(DamagedFileError, match="cannot be opened"):
         EmbeddedLog(tmp_path / "foreign")
+
+
+def test_damage_anywhere_in_the_schema_gives_an_error_that_names_the_file(log, tmp_path):
+    log.close()
+    whole, file = (tmp_path / "log.sqlite").read_bytes(), tmp_path / "damaged.sqlite"
+    messages = []
+    for at in range(whole.index(b"CREATE"), whole.index(b"NOT NULL)") + 9, 3):
+        file.write_bytes(whole[:at] + bytes([whole[at] ^ 0x80]) + whole[at + 1 :])
+        try:
+            with closing(EmbeddedLog(file)) as damaged:
+                damaged.open_topic("t")
+                damaged.append("t", numbered_records(400, 401), 1)
+                assert numbers_from(damaged, 0) == (list(range(401)), [])
+        except RecServiceError as error:
+            messages.append(str(error))
+        for leftover in tmp_path.glob("damaged.*"):
+            leftover.unlink()
+    assert len(messages) > 50
+    assert all("damaged.sqlite" in each and "Restore it" in each for each in messages)

@@ -74,6 +74,8 @@ class GraphIngester(Ingester):
         """Set while a graph with no checkpoint is still looking for where to start in the log."""
         self._ends_at_start = Positions()
         self._new_events: Events | None = None
+        self._warn_after_dropped: int | None = None
+        """If it is set, a warning is due once the graph has dropped more segments than this."""
         self.graph = RealtimeGraph(self._retention, GraphState({}))
         self._item_indexes = ItemIndexCache(graph_settings.reservoir)
         self._indexes_items = graph_settings.item_side
@@ -133,13 +135,7 @@ class GraphIngester(Ingester):
             # The reader finds no gap at offset 0, though the old topic may have had records.
             self._store_gaps_and_bad_records(no_records([Gap(0, 0, 0)]), {})
         self._start_with(state, topic_id, epochs)
-        if self._drops_events_at_start(state if had_checkpoint else None, saved_retention):
-            self._problems.report_for(
-                _NOTICE_S,
-                f"window of {self.subject}",
-                "This start's max_events or max_age drops events. If the settings or the clock are "
-                "wrong, correct them and start again while the log still has the events.",
-            )
+        self._check_window(state if had_checkpoint else None, saved_retention)
         trim = partial(self._trimmer.release, self.topic, self.subject)
         self._checkpointer = Checkpointer(
             self.name, checkpoint, self._retention, trim, self._problems
@@ -163,19 +159,29 @@ class GraphIngester(Ingester):
         recent = self._log.positions_at(self.topic, now_ms() - max_age_ms) if max_age_ms else starts
         return records_between(state.start, recent) > 0
 
-    def _drops_events_at_start(self, saved: GraphState | None, before: Retention | None) -> bool:
-        """Whether the window has shrunk since the last run, which may be a mistake."""
-        ends, state = self.freshness.ends, self.graph.state
+    def _check_window(self, saved: GraphState | None, before: Retention | None) -> None:
+        """Arrange a warning if the window has shrunk since the last run, which may be a mistake."""
+        state = self.graph.state
         if saved is None:
             # Kafka often has more than a window. The embedded log had this graph as its reader.
-            starts = self._log.starts(self.topic)
-            is_too_long = records_between(ends, starts) > self._retention.max_events
-            is_cut = is_too_long or records_between(state.start, starts) > 0
-            return is_cut and not self._log.is_shared
-        if before and self._retention.is_below(before):
-            return any(ends.values())
+            if not self._log.is_shared and any(self.freshness.ends.values()):
+                self._warn_after_dropped = state.dropped
+                if records_between(state.start, self._log.starts(self.topic)):
+                    self._warn_of_dropping()
+        elif before and self._retention.is_below(before):
+            self._warn_after_dropped = saved.dropped
         # With the same settings, a large drop comes from a long stop or from a wrong clock.
-        return saved.received - state.received > (saved.received // 2 if before else 0)
+        elif saved.received - state.received > (saved.received // 2 if before else 0):
+            self._warn_of_dropping()
+
+    def _warn_of_dropping(self) -> None:
+        self._warn_after_dropped = None
+        self._problems.report_for(
+            _NOTICE_S,
+            f"window of {self.subject}",
+            "This start's max_events or max_age drops events. If the settings or the clock are "
+            "wrong, correct them and start again while the log still has the events.",
+        )
 
     def _start_with(self, state: GraphState, topic_id: str, epochs: Epochs) -> None:
         self.graph = RealtimeGraph(self._retention, state)
@@ -219,6 +225,8 @@ class GraphIngester(Ingester):
     def _update_problems(self) -> None:
         state, latest_ms = self.graph.state, now_ms() + self._skew_ms
         self._alarms.show(INT64_MIN if state.horizon_ms is None else state.horizon_ms)
+        if self._warn_after_dropped is not None and state.dropped > self._warn_after_dropped:
+            self._warn_of_dropping()
         newest_ms = max((segment.newest_ms for segment in state.segments), default=latest_ms)
         if newest_ms <= latest_ms:
             self._clear_ahead()
