@@ -191,7 +191,7 @@ def segments(rng: random.Random, folder: Path) -> Iterator[bool]:
     Checkpoint(sound, "log").save(graph.state, "id")
     expected = content(Checkpoint(sound, "log").load().state)
     for copy in _damaged_copies(rng, sound):
-        state, *_, damage = Checkpoint(copy, "log").load()
+        state, _, _, damage, _ = Checkpoint(copy, "log").load()
         found = content(state)
         _expect(found == expected[: len(found) if damage or not state else None], copy)
         yield found == expected
