@@ -8,7 +8,7 @@ from pathlib import Path
 from recservice.errors import InvalidInputError, UnavailableError
 from recservice.log.base import Log
 from recservice.log.late_deletion import LateDeletingLog
-from recservice.node.problems import Problems
+from recservice.node.problems import NOTICE_S, Problems
 from recservice.settings.schema import Settings
 from recservice.settings.streams import ERASURES, EVENTS
 from recservice.storage.disk import FULL_DISK_REMEDY, locked
@@ -21,7 +21,6 @@ _FULL_BYTES = 2 * 2**20
 # is given up when the disk is full.
 _RESERVE_BYTES = 4 * 2**20
 _RESERVE_FILE = ".reserve"
-_NOTICE_S = 3600
 
 
 class DataFolder:
@@ -39,7 +38,7 @@ class DataFolder:
             ) from None
         self._manage_reserve()
         if warning := missing_coordination(settings):
-            problems.report_for(_NOTICE_S, "standing queries", warning)
+            problems.report_for(NOTICE_S, "standing queries", warning)
 
     def maintain(self, log: Log) -> None:
         free_bytes = self._manage_reserve()

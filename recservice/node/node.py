@@ -36,7 +36,7 @@ from recservice.node.ingest.item_vector_updater import ItemVectorUpdater
 from recservice.node.ingest.live_network import LiveNetwork
 from recservice.node.ingest.topic_monitor import watch_topics
 from recservice.node.ingest.trimmer import Trimmer
-from recservice.node.problems import Problems
+from recservice.node.problems import NOTICE_S, Problems
 from recservice.node.reconciler import ClusterReconciler, NodeReport, Reconciler
 from recservice.node.snapshot_watcher import SnapshotWatcher
 from recservice.node.warm_up import warm_up, warm_up_communities
@@ -49,7 +49,6 @@ from recservice.v1.status_pb2 import ContextStatus, DerivedStatus, SnapshotStatu
 _DRAIN_S = 10
 _READY_POLL_S = 0.1
 _MAINTAIN_EVERY_S = 0.5
-_CLOCK_NOTICE_S = 3600
 # How long proxies may take to hear that a node's health has changed.
 _PROXY_NOTICE_MS = 250
 
@@ -144,7 +143,7 @@ class Node:
     def _check_clock(self) -> None:
         if step_ms := clock_step_ms():
             self._problems.report_for(
-                _CLOCK_NOTICE_S,
+                NOTICE_S,
                 "the clock",
                 f"It has stepped {'ahead' if step_ms > 0 else 'back'} by "
                 f"{format_span(round(abs(step_ms), -3))}. The server follows a step only if it "

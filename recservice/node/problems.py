@@ -5,6 +5,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+NOTICE_S = 3600
+"""How long Status shows something that has happened and may have been intended."""
+
 logger = logging.getLogger(__name__)
 
 

@@ -32,12 +32,12 @@ from recservice.node.ingest.ingester import (
     IngestResources,
 )
 from recservice.node.ingest.live_network import LiveNetwork
+from recservice.node.problems import NOTICE_S
 from recservice.settings.schema import Settings
 from recservice.times import now_ms, timestamp
 from recservice.v1.status_pb2 import GraphStatus
 
 _MILLISECOND = timedelta(milliseconds=1)
-_NOTICE_S = 3600
 _AHEAD_EFFECT = "It counts as new, but scores do not decay from it."
 
 logger = logging.getLogger(__name__)
@@ -177,7 +177,7 @@ class GraphIngester(Ingester):
     def _warn_of_dropping(self) -> None:
         self._warn_after_dropped = None
         self._problems.report_for(
-            _NOTICE_S,
+            NOTICE_S,
             f"window of {self.subject}",
             "This start's max_events or max_age drops events. If the settings or the clock are "
             "wrong, correct them and start again while the log still has the events.",

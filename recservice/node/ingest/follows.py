@@ -105,14 +105,14 @@ class FollowIngester(ReplayingIngester):
         """The follows that queries may use. None until the first replay has ended."""
         self._trimmer.claim(self.topic, self.subject)
 
-    def want(self, times: ContextNeeds) -> bool:
-        """Ask for the follows that these times need, and return whether `visible` has them now.
+    def want(self, needs: ContextNeeds) -> bool:
+        """Ask for the follows that a version needs, and return whether `visible` has them now.
 
         If it does, it goes on having them until the next call.
         """
         with self._wanted_lock:
-            self._wanted = times
-            return self.visible is not None and self.visible.since_ms <= times.as_of_ms
+            self._wanted = needs
+            return self.visible is not None and self.visible.since_ms <= needs.as_of_ms
 
     @property
     def caught_up(self) -> bool:
@@ -266,20 +266,20 @@ class FollowIngester(ReplayingIngester):
     def _check_topic(self) -> None:
         with self._problems.reporting(f"counting the follows of {self.subject}", OSError):
             self._guard.save()
-        times, checked_at = self._last_history_check
-        if self._staged_for != times or time.monotonic() > checked_at + _CHECK_HISTORY_EVERY_S:
-            self._check_history(times := self._staged_for)
-            self._last_history_check = times, time.monotonic()
+        needs, checked_at = self._last_history_check
+        if self._staged_for != needs or time.monotonic() > checked_at + _CHECK_HISTORY_EVERY_S:
+            self._check_history(needs := self._staged_for)
+            self._last_history_check = needs, time.monotonic()
         # The check for a stall is left out while the ingester is full or replaying.
         if not self._is_full and self._replay_end is None:
             super()._check_topic()
 
-    def _check_history(self, times: ContextNeeds) -> None:
+    def _check_history(self, needs: ContextNeeds) -> None:
         """Show a problem if the topic may not reach back as far as a restart would need."""
-        starts, needed = self._log.starts(self.topic), self._start_for(times.as_of_ms)
-        since = f"to {format_time(times.as_of_ms)}" if 0 < times.as_of_ms < INT64_MAX else "whole"
+        starts, needed = self._log.starts(self.topic), self._start_for(needs.as_of_ms)
+        since = f"to {format_time(needs.as_of_ms)}" if 0 < needs.as_of_ms < INT64_MAX else "whole"
         self._problems.report_if(
-            times != NOT_NEEDED and any(0 < at >= needed.get(p, 0) for p, at in starts.items()),
+            needs != NOT_NEEDED and any(0 < at >= needed.get(p, 0) for p, at in starts.items()),
             f"history of {self.subject}",
             f"{self.topic} may no longer reach back {since}, so a server that starts now may miss "
             "follows. Build a newer snapshot, and keep the topic's records for longer.",
