@@ -62,6 +62,12 @@ class PermissionDeniedError(RecServiceError):
     status = "PERMISSION_DENIED"
 
 
+class UpgradeNeededError(RecServiceError):
+    """The request uses something that a node of the cluster is too old for."""
+
+    status = "FAILED_PRECONDITION"
+
+
 class DamagedFileError(RecServiceError):
     """A stored file is missing, fails its checksum, or has a format that this release lacks."""
 

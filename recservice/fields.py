@@ -13,12 +13,22 @@ from recservice.errors import InvalidInputError
 from recservice.times import parse_span, to_ms
 from recservice.v1.accounts_pb2 import Source
 from recservice.v1.answers_pb2 import Algorithm, Measure
+from recservice.v1.catalog_pb2 import Audience
+from recservice.v1.queries_pb2 import Order
 
 Id = str | int
 
+TAG_LISTS = ("any_tags", "all_tags", "no_tags")
+
 ENUM_CHOICES = {
     name: {key.partition("_")[2].lower().replace("_", "-"): key for key in kind.keys()[1:]}
-    for name, kind in (("algorithm", Algorithm), ("measure", Measure), ("source", Source))
+    for name, kind in (
+        ("algorithm", Algorithm),
+        ("measure", Measure),
+        ("source", Source),
+        ("order", Order),
+        ("audience", Audience),
+    )
 }
 """For each field that is an enum, its values by spelling: "shared-users" is ALGORITHM_SHARED_USERS.
 
@@ -50,7 +60,15 @@ def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
     """Converts and checks each option by its name, and drops the options that are None."""
     fields = {name: value for name, value in options.items() if value is not None}
     for name, value in list(fields.items()):
-        if name in ("actions", "items", "accounts", "exclude", "post_actions"):
+        if name in (
+            "actions",
+            "items",
+            "accounts",
+            "exclude",
+            "post_actions",
+            "seen_graphs",
+            *TAG_LISTS,
+        ):
             fields[name] = ids_of(name, value)
         elif name in ("influencers", "users"):
             weights = value.values() if isinstance(value, Mapping) else itertools.repeat(1.0)
@@ -60,7 +78,9 @@ def fields_of(options: Mapping[str, Any]) -> dict[str, Any]:
                 fields["max_influencers"] = 0
         elif name in ("since", "until"):
             time_ms_of(name, value)
-        elif name in ("window", "half_life") and not isinstance(value, timedelta):
+        elif name in ("window", "half_life", "max_age", "active_within") and not isinstance(
+            value, timedelta
+        ):
             fields[name] = parse_span(str(value))
         elif name in ("user", "item", "account"):
             fields[name] = as_id(value)

@@ -1,8 +1,9 @@
 """The documented answers, worked out the slow and obvious way."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
+from recservice.v1.queries_pb2 import ORDER_NEWEST
 from recservice.v1.standing_pb2 import WHO_ANYONE, WHO_INFLUENCER, WHO_USER
 
 
@@ -50,22 +51,112 @@ def ties(built, changes=(), as_of_ms=0):
     return weights
 
 
-class Rules:
-    """Who counts for whom. Contexts are as `ties` gives them; `accounts` is that of the items."""
+class Item(NamedTuple):
+    id: str
+    author: str = ""
+    created_ms: int | None = None
+    tags: tuple = ()
+    for_followers: bool = False
+    hidden: bool = False
+    time_ms: int = 0
 
-    def __init__(self, context, excluding=(), users=(), items=(), accounts=None):
+
+class Account(NamedTuple):
+    id: str
+    hidden: bool = False
+    unlisted: bool = False
+    time_ms: int = 0
+
+
+def winners(records):
+    """Each id's record. Records that tie on all of this must not differ in anything else."""
+
+    def precedence(record):
+        is_restricted = record.unlisted if isinstance(record, Account) else record.for_followers
+        return record.time_ms, record.hidden, is_restricted
+
+    return {record.id: record for record in sorted(records, key=precedence)}
+
+
+def reversed_ties(context):
+    """To apply a context both ways, pass this to Rules beside it."""
+    return ties((other, user, 1) for user, others in context.items() for other in others)
+
+
+class Rules:
+    """Who counts for whom. Contexts are as `ties` gives them; `accounts` is that of the items.
+
+    `records` are Items and Accounts, in any order. `follows` decides who is in an audience.
+    """
+
+    def __init__(
+        self,
+        context,
+        excluding=(),
+        users=(),
+        items=(),
+        accounts=None,
+        *,
+        records=(),
+        hides_unknown=False,
+        follows=None,
+    ):
         self.context, self.excluding, self.accounts = context, excluding, accounts
-        self.erased_users = set(users)
-        self.erased_items = set(items if accounts is None else users)
+        self.follows, self.hides_unknown = context if follows is None else follows, hides_unknown
+        self.items = winners(r for r in records if isinstance(r, Item) and accounts is None)
+        states = winners(r for r in records if isinstance(r, Account)).values()
+        self.unlisted = {state.id for state in states if state.unlisted}
+        self.erased_users = {*users, *(state.id for state in states if state.hidden)}
+        self.erased_items = set(items if accounts is None else self.erased_users)
+
+    def sees_account(self, user, account):
+        is_excluded = user != account and any(account in each[user] for each in self.excluding)
+        return not is_excluded and not {user, account} & self.erased_users
 
     def hears(self, user, account):
-        is_excluded = any(account in each[user] for each in self.excluding)
-        return user != account and not is_excluded and not {user, account} & self.erased_users
+        return user != account and self.sees_account(user, account)
+
+    def sees_item(self, user, item):
+        if self.accounts is not None:
+            return self.sees_account(user, item)
+        if user in self.erased_users or item in self.erased_items:
+            return False
+        if (record := self.items.get(item)) is None:
+            return not self.hides_unknown
+        if record.hidden or (record.author and not self.sees_account(user, record.author)):
+            return False
+        return not record.for_followers or record.author in (user, *self.follows[user])
 
     def may_get(self, user, item):
         if self.accounts is not None:
-            return self.hears(user, item) and item not in self.accounts[user]
-        return user not in self.erased_users and item not in self.erased_items
+            is_new = item not in self.accounts[user]
+            return self.hears(user, item) and is_new and item not in self.unlisted
+        return self.sees_item(user, item)
+
+    def author(self, item):
+        return self.items.get(item, Item(item)).author
+
+    def passes(self, item, wanted, now_ms):
+        """Whether the item passes a Filter, but for its cap."""
+        record = self.items.get(item)
+        tags = set(record.tags if record else ())
+        if wanted.HasField("max_age"):
+            if record is None:
+                return False
+            created_ms = record.time_ms if record.created_ms is None else record.created_ms
+            if created_ms < now_ms - wanted.max_age.ToMilliseconds():
+                return False
+        has_any = not wanted.any_tags or tags & {*wanted.any_tags}
+        return bool(has_any) and tags >= {*wanted.all_tags} and not tags & {*wanted.no_tags}
+
+    def within_cap(self, results, wanted):
+        """The results, which begin with their item, less those over a Filter's cap."""
+        cap, counts, kept = wanted.max_per_author or len(results), Counter(), []
+        for result in results:
+            counts[author := self.author(result[0])] += 1
+            if not author or counts[author] <= cap:
+                kept.append(result)
+        return kept
 
     def weights(self, user, given=None):
         listed = given or self.context[user]
@@ -102,7 +193,7 @@ class Oracle:
             ]
         for influencer, weight in influencers:
             for event in self.live:
-                if event.item in self.rules.erased_items:
+                if not self.rules.sees_item(request.user, event.item):
                     continue
                 wanted = not request.actions or event.action in request.actions
                 if event.user == influencer and wanted and since <= event.time_ms < until:
@@ -124,13 +215,15 @@ class Oracle:
             (item, len(heard[item]), self._proofs(request, heard[item])) for item in request.items
         ]
 
-    def recommend(self, request, now_ms=0, served=()):
-        """A popular result names no one."""
+    def recommend(self, request, now_ms=0, served=(), seen=()):
+        """A popular result names no one. `seen` has the user's items in the `seen_graphs`."""
+        served = {*served, *(() if request.include_seen else seen)}
         limit = request.limit if request.HasField("limit") else 20
-        results = self._ranked(request, now_ms, set(served))[:limit]
+        results = self._ranked(request, now_ms, set(served))
+        results = self.rules.within_cap(results, request.filter)[:limit]
         if request.fallback:
             results += self._ranked(request, now_ms, {*served, *(r[0] for r in results)}, True)
-        return results[:limit]
+        return self.rules.within_cap(results, request.filter)[:limit]
 
     def _ranked(self, request, now_ms, hidden, everyone=False):
         has = request.HasField
@@ -153,15 +246,22 @@ class Oracle:
             hidden |= {e.item for e in self.live if e.user in own and e.action in posts}
         if not request.include_seen:
             hidden |= {event.item for event in self.live if event.user == request.user}
-        results = []
+            hidden |= {
+                i for i in self.rules.items if request.user and self.rules.author(i) == request.user
+            }
+        results, newest_ms = [], {}
         for item, by_influencer in self._heard(request, now_ms, everyone).items():
             is_enough = len(by_influencer) >= request.min_influencers
-            if item not in hidden and is_enough and self.rules.may_get(request.user, item):
+            is_wanted = item not in hidden and self.rules.passes(item, request.filter, now_ms)
+            newest_ms[item] = max(e.time_ms for events in by_influencer.values() for e in events)
+            if is_wanted and is_enough and self.rules.may_get(request.user, item):
                 score = 0.0
                 for (_, weight), events in by_influencer.items():
                     score += weight * max(map(worth, events))
                 proofs = [] if everyone else self._proofs(request, by_influencer)
                 results.append((item, len(by_influencer), proofs, score))
+        if request.order == ORDER_NEWEST and not everyone:
+            return sorted(results, key=lambda result: (-newest_ms[result[0]], id_order(result[0])))
         return sorted(results, key=lambda result: (-result[3], id_order(result[0])))
 
 

@@ -10,6 +10,7 @@ from recservice.client.grpc_transport import AsyncGrpcTransport, Credentials, Gr
 from recservice.client.operations import (
     accounts,
     batch,
+    catalog,
     communities,
     health,
     items,
@@ -64,10 +65,13 @@ class Client:
     affinity = blocking(communities.affinity)
     community_vector = blocking(communities.community_vector)
     describe_community = blocking(communities.describe_community)
+    check_visibility = blocking(catalog.check_visibility)
     batch = blocking(batch.batch)
 
     publish = blocking(publishing.publish)
     publish_follows = blocking(publishing.publish_follows)
+    publish_items = blocking(catalog.publish_items)
+    publish_accounts = blocking(catalog.publish_accounts)
     erase = blocking(publishing.erase)
 
     add_standing_query = blocking(standing.add_standing_query)
@@ -124,10 +128,13 @@ class AsyncClient:
     affinity = awaitable(communities.affinity)
     community_vector = awaitable(communities.community_vector)
     describe_community = awaitable(communities.describe_community)
+    check_visibility = awaitable(catalog.check_visibility)
     batch = awaitable(batch.batch)
 
     publish = awaitable(publishing.publish)
     publish_follows = awaitable(publishing.publish_follows)
+    publish_items = awaitable(catalog.publish_items)
+    publish_accounts = awaitable(catalog.publish_accounts)
     erase = awaitable(publishing.erase)
 
     add_standing_query = awaitable(standing.add_standing_query)

@@ -6,6 +6,7 @@ from recservice.client.operations.accounts import (
     similar_users_query,
     who_to_follow_query,
 )
+from recservice.client.operations.catalog import AccountRecord, ItemRecord, check_visibility_query
 from recservice.client.operations.communities import (
     affinity_query,
     community_vector_query,
@@ -28,9 +29,13 @@ from recservice.errors import (
     RecServiceError,
     UnauthenticatedError,
     UnavailableError,
+    UpgradeNeededError,
 )
 
 __all__ = [
+    "AccountRecord",
+    "ItemRecord",
+    "check_visibility_query",
     "AlreadyExistsError",
     "AsyncClient",
     "Client",
@@ -45,6 +50,7 @@ __all__ = [
     "RecServiceError",
     "UnauthenticatedError",
     "UnavailableError",
+    "UpgradeNeededError",
     "affinity_query",
     "circle_of_trust_query",
     "community_vector_query",

@@ -8,7 +8,9 @@ from collections.abc import Collection, Mapping
 from enum import StrEnum
 from typing import Any, NamedTuple, Protocol
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+RESTRICTIONS = "restrictions"
+"""The only entry that needs version 2. Everything else is still written as version 1."""
 
 Document = dict[str, Any]
 
@@ -79,6 +81,11 @@ class Coordinator(Protocol):
 
     def close(self) -> None:
         """Disconnect, which deletes this process's ephemeral entries."""
+
+
+def format_version_for(names: Collection[str]) -> int:
+    """The format version of a file or a znode that holds these entries of Folder.CLUSTER."""
+    return FORMAT_VERSION if RESTRICTIONS in names else 1
 
 
 def version_of(entry: Entry | None) -> int | None:

@@ -4,7 +4,14 @@ import threading
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from recservice.cluster.coordinator import FORMAT_VERSION, Change, Entry, Folder, version_of
+from recservice.cluster.coordinator import (
+    FORMAT_VERSION,
+    Change,
+    Entry,
+    Folder,
+    format_version_for,
+    version_of,
+)
 from recservice.errors import DamagedFileError, UnavailableError
 from recservice.storage.disk import LaterFormatError, read_document, write_document
 
@@ -64,7 +71,7 @@ class LocalCoordinator:
             if entries and not folder.is_ephemeral
         }
         try:
-            write_document(self._path, FORMAT_VERSION, fields)
+            write_document(self._path, format_version_for(folders[Folder.CLUSTER]), fields)
         except OSError as error:
             raise UnavailableError(f"{self._path} cannot be written: {error.strerror}.") from error
 

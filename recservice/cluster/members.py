@@ -60,6 +60,10 @@ class Member:
     """The name of the erasures topic."""
     whole: bool = False
     """Whether the node maps every partition of the snapshot, whichever it is assigned."""
+    catalog: Mapping[str, Topic] = field(default_factory=dict)
+    """The topics of the catalog's parts."""
+    is_outdated: bool = False
+    """Whether the node is of release 0.1, which ignores the catalog and the newer fields."""
 
     @property
     def takes_partitions(self) -> bool:
@@ -82,6 +86,7 @@ class Member:
             "contexts": {name: topic._asdict() for name, topic in self.contexts.items()},
             "erasures": self.erasures,
             "whole": self.whole,
+            "catalog": {name: topic._asdict() for name, topic in self.catalog.items()},
         }
 
     @classmethod
@@ -100,6 +105,8 @@ class Member:
             _topics(fields["contexts"]),
             fields["erasures"],
             fields["whole"],
+            _topics(fields.get("catalog", {})),
+            is_outdated="catalog" not in fields,
         )
 
 
@@ -116,6 +123,13 @@ Members = Mapping[str, Member]
 
 def members_of(entries: Mapping[str, Entry]) -> Members:
     return {address: Member.of(address, entry.value) for address, entry in sorted(entries.items())}
+
+
+def usable(members: Members, is_restricted: bool) -> Members:
+    """Once restrictions are in use, outdated nodes do not count, since they would ignore those."""
+    return {
+        a: member for a, member in members.items() if not (is_restricted and member.is_outdated)
+    }
 
 
 class AssignmentInputs(NamedTuple):

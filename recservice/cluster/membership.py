@@ -6,10 +6,11 @@ version check settles a race.
 
 import logging
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from recservice.cluster.coordinator import Change, Coordinator, Folder, version_of
+from recservice.cluster.coordinator import Change, Coordinator, Entry, Folder, version_of
 from recservice.cluster.members import (
     ASSIGNMENT,
     Assignment,
@@ -19,7 +20,9 @@ from recservice.cluster.members import (
     Members,
     format_partitions,
     members_of,
+    usable,
 )
+from recservice.cluster.restrictions import restrictions_in
 
 # The wait before an assignment is revised, since nodes tend to come and go together.
 _SETTLE_S = 0.3
@@ -46,7 +49,7 @@ class DesiredState(NamedTuple):
     has_successors: bool = False
     """Whether any other node could take over this node's partitions."""
     objection: str | None = None
-    """Why the node must not join the cluster, if its topics differ from the others'."""
+    """Why the node must not join the cluster, as when its topics differ from the others'."""
 
 
 class Membership:
@@ -64,6 +67,7 @@ class Membership:
         mapped: frozenset[int],
         partitions: int | None,
         may_lack_blocks: bool = False,
+        objection: str | None = None,
     ) -> DesiredState:
         """Announce this node, revise the assignment if it is outdated, and say what to do.
 
@@ -73,15 +77,17 @@ class Membership:
         `may_lack_blocks` means that a publisher's wait may have left this node out, so the node may
         not have read a block that was acknowledged. It then takes on no new partition, and does not
         begin to offer walks.
+
+        With an `objection`, a node that serves nothing yet stays out of the cluster.
         """
-        members = members_of(self._coordinator.watched(Folder.MEMBERS))
+        members = self._usable(self._coordinator.watched(Folder.MEMBERS))
         if me.address not in members:
             # This node's session has ended, so proxies have stopped waiting for it.
             self.serving = self.serving.difference(*(other.serving for other in members.values()))
             self._may_walk = False
         self._may_walk |= not may_lack_blocks
         me = replace(me, whole=me.whole and self._may_walk)
-        if not self.serving and (objection := _objection(me, members)):
+        if not self.serving and (objection := objection or _objection(me, members)):
             self._announce(replace(me, health=Health.STARTING))
             return DesiredState(
                 waiting_for="its settings to agree with the others'", objection=objection
@@ -119,6 +125,10 @@ class Membership:
             any(m.takes_partitions for m in members.values() if m is not me),
         )
 
+    def _usable(self, entries: Mapping[str, Entry]) -> Members:
+        recorded = restrictions_in(self._coordinator.watched(Folder.CLUSTER))
+        return usable(members_of(entries), recorded is not None)
+
     def _announce(self, me: Member) -> bool:
         """Write this node's entry if it changed. False on a conflict, or if another session owns
         it.
@@ -151,7 +161,7 @@ class Membership:
         if time.monotonic() > self._outdated_since + delay_s:
             # The members are read after the assignment, so they are never older than those that the
             # assignment was made for.
-            members = members_of(self._coordinator.read(Folder.MEMBERS))
+            members = self._usable(self._coordinator.read(Folder.MEMBERS))
             if AssignmentInputs.of(members).places:
                 revised = assignment.revised(members).document()
                 self._coordinator.commit(Change(Folder.CLUSTER, ASSIGNMENT, revised, entry.version))

@@ -2,6 +2,7 @@
 
     decoding.py   log records to events; read this first
     events/       RecService's own Event and Follow records, in protobuf or JSON
+    catalog/      its own ItemRecord and AccountRecord; `catalog_decoding.py` decodes their topics
     mapping/      a team's own records (JSON, Avro, protobuf, Debezium), through a field mapping
     files/        CSV, JSON Lines and Parquet files
 

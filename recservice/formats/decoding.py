@@ -104,12 +104,7 @@ class Decoder:
         Returns the records' times, but for those of self-follows, which are ignored.
         """
         _, parsed = self._parse(records, np.full(len(records.starts), now_ms))
-        reasons = self._reasons(parsed)
-        for index in np.flatnonzero(records.ends - records.starts > _MAX_RECORD_BYTES).tolist():
-            reasons.setdefault(index, f"it is larger than {_MAX_RECORD_BYTES} bytes")
-        if reasons:
-            where = f"{'follows' if self.follows else 'events'}[{min(reasons)}]"
-            raise InvalidInputError(f"{where}: {reasons[min(reasons)]}. Nothing was published.")
+        raise_first_reason("follows" if self.follows else "events", records, self._reasons(parsed))
         times_ms: I64 = parsed.times_ms[parsed.faults == 0]
         return times_ms
 
@@ -179,6 +174,15 @@ class Decoder:
             for index in np.flatnonzero(faults).tolist()
             if faults[index] != Fault.SELF_FOLLOW
         }
+
+
+def raise_first_reason(field: str, records: Texts, reasons: dict[int, str]) -> None:
+    """Raise InvalidInputError if a record in this field of a PublishRequest is bad or too large."""
+    for index in np.flatnonzero(records.ends - records.starts > _MAX_RECORD_BYTES).tolist():
+        reasons.setdefault(index, f"it is larger than {_MAX_RECORD_BYTES} bytes")
+    if reasons:
+        first = min(reasons)
+        raise InvalidInputError(f"{field}[{first}]: {reasons[first]}. Nothing was published.")
 
 
 def _latest_of_each_kind(alarms: Iterable[Alarm]) -> list[Alarm]:

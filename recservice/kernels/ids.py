@@ -81,14 +81,15 @@ def _plain_number(data: U8, start: int, end: int) -> int:
 
 
 @step
-def _key(data: U8, start: int, end: int) -> int:
+def key_in(data: U8, start: int, end: int) -> int:
+    """The key of the id in `data[start:end]`."""
     number = _plain_number(data, start, end)
     return number if number >= 0 else siphash13(data, start, end) | INT64_MIN
 
 
 @kernel
 def key_of_id(id_: bytes) -> int:
-    return _key(np.frombuffer(id_, np.uint8), ZERO, len(id_))
+    return key_in(np.frombuffer(id_, np.uint8), ZERO, len(id_))
 
 
 @kernel
@@ -96,7 +97,7 @@ def keys_of(ids: Texts) -> I64:
     data, starts, ends = ids
     keys = np.empty(len(starts), np.int64)
     for i in range(len(keys)):
-        keys[i] = _key(data, starts[i], ends[i])
+        keys[i] = key_in(data, starts[i], ends[i])
     return keys
 
 

@@ -41,6 +41,10 @@ class MissingTopicError(UnavailableError):
     """The log says that it has no topic of that name."""
 
 
+class NotAuthorizedError(UnavailableError):
+    """The log denies this client a look-up of the topic, whether or not the topic exists."""
+
+
 class AppendError(UnavailableError):
     """The records at the indexes `unsent_rows` may not have been appended. The rest are durable."""
 

@@ -4,7 +4,8 @@ A start has these steps, which `_get_ready` runs in the background:
 
 1. The kernels are compiled, while the snapshot is being mapped.
 2. The ingesters begin to read the log.
-3. Once the snapshot, its live follows and the erasures are there, standing queries start.
+3. Once the snapshot, its live follows, the erasures and the catalog are there, standing queries
+   start.
 4. Once the graphs have caught up and their item vectors are computed, queries are answered.
 5. The node is ready. In a cluster, it must first serve the partitions that it is assigned.
 """
@@ -17,8 +18,10 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any
 
+from recservice.cluster.coordinator import Folder
 from recservice.cluster.local import LocalCoordinator
 from recservice.cluster.members import Health
+from recservice.cluster.restrictions import restrictions_in
 from recservice.errors import InvalidInputError, UnavailableError, find
 from recservice.graphs.network.scope import Network
 from recservice.graphs.snapshot.manifest import Manifest
@@ -38,6 +41,7 @@ from recservice.node.ingest.topic_monitor import watch_topics
 from recservice.node.ingest.trimmer import Trimmer
 from recservice.node.problems import NOTICE_S, Problems
 from recservice.node.reconciler import ClusterReconciler, NodeReport, Reconciler
+from recservice.node.restrictions import forgotten_restriction
 from recservice.node.snapshot_watcher import SnapshotWatcher
 from recservice.node.warm_up import warm_up, warm_up_communities
 from recservice.node.workers import Workers
@@ -60,7 +64,9 @@ class Node:
     """
 
     def __init__(self, settings: Settings) -> None:
-        store = SnapshotStore(settings.snapshots, settings.data / "snapshot-cache")
+        store = SnapshotStore(
+            settings.snapshots, settings.data / "snapshot-cache", settings.both_ways_contexts
+        )
         if not store.exists():
             raise InvalidInputError(
                 f"There is no folder {store}. Make it with `recservice build FILE --out {store}`."
@@ -69,7 +75,7 @@ class Node:
             raise InvalidInputError(
                 f"The settings map the topic {settings.mapped_topics[0]}, so they need --kafka."
             )
-        self.settings, self._store, self._problems = settings, store, Problems()
+        self.settings, self.store, self._problems = settings, store, Problems()
         self.problems = self._problems
         self._compiled = self._answering = self._ready = False
         self._left_out_of_waits_ms = 0
@@ -93,7 +99,7 @@ class Node:
                 for name in settings.graphs
             }
             self.item_vectors = ItemVectorUpdater(
-                settings, self.graphs, self.live_network.erasures, self.workers
+                settings, self.graphs, self.live_network, self.workers
             )
             self._snapshots, self.reconciler = self._open_coordinator()
             cleanup.callback(self.reconciler.close)
@@ -109,11 +115,15 @@ class Node:
         """Open ZooKeeper or the local file, and build the two loops that depend on which it is."""
         settings, problems = self.settings, self._problems
         new_watcher = partial(
-            SnapshotWatcher, self._store, self.live_network, self.item_vectors, problems
+            SnapshotWatcher, self.store, self.live_network, self.item_vectors, problems
         )
         if not settings.zookeeper:
             local = LocalCoordinator(settings.data / COORDINATION_FILE)
-            return new_watcher(True, local.wake), Reconciler(local, problems)
+            if forgotten := forgotten_restriction(
+                settings, restrictions_in(local.read(Folder.CLUSTER))
+            ):
+                raise InvalidInputError(forgotten)
+            return new_watcher(True, local.wake), Reconciler(local, problems, settings)
         zookeeper = open_zookeeper(settings)
         snapshots = new_watcher(settings.whole, zookeeper.wake)
         return snapshots, ClusterReconciler(zookeeper, problems, settings, snapshots)
@@ -180,17 +190,23 @@ class Node:
     def _monitored_topics(self) -> dict[str, bool]:
         """Each topic in use, and whether to check its replicas. A mapped topic's are not ours."""
         outputs = (each.query.output.topic for each in self.reconciler.registry.known.values())
-        inputs = {each.topic: not each.stream.is_mapped for each in self.ingesters}
+        inputs = {
+            each.topic: not each.stream.is_mapped for each in self.ingesters if not each.is_dormant
+        }
         return dict.fromkeys(outputs, True) | inputs
 
     def _report(self) -> NodeReport:
         streams = [ingester.stream for ingester in self.ingesters]
         sources = {ingester.subject: ingester.last_end.source for ingester in self.ingesters}
-        health = self._health()
+        catalog = self.live_network.catalog.values()
+        for ingester in catalog:  # A proxy or another node may have been the first to use it.
+            if ingester.subject in (self.reconciler.restrictions or ()):
+                ingester.wake()
+        health, in_use = self._health(), [each.subject for each in catalog if each.is_in_use]
         may_lack_blocks = not self._has_read_missed_waits(
             [each for each in self.ingesters if each.stream.kind.may_hide]
         )
-        return NodeReport(health, sources, streams, may_lack_blocks)
+        return NodeReport(health, sources, streams, may_lack_blocks, in_use)
 
     def _health(self) -> Health:
         """The health that this node announces: normally that of its worst ingester.
@@ -230,7 +246,7 @@ class Node:
         """What keeps the node from answering queries. Empty if nothing does."""
         reasons = [] if self._compiled else ["kernels to compile (slow only the first time)"]
         if (snapshot := self._snapshots.current) is None:
-            reasons.append(f"a snapshot in {self._store}")
+            reasons.append(f"a snapshot in {self.store}")
         reasons += self._graphs_behind() + self.live_network.waiting_for()
         if snapshot and not (reasons or self.item_vectors.prepare(snapshot.models.values())):
             return ["item vectors to be computed"]
@@ -273,6 +289,9 @@ class Node:
             graphs=graphs,
             follows=self.live_network.status(),
             erasures=self.live_network.erasures.status(),
+            catalog=[
+                each.status() for each in self.live_network.catalog.values() if not each.is_dormant
+            ],
         )
 
 

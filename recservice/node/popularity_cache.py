@@ -1,4 +1,4 @@
-"""A cache for counts of popular items, since each count reads a whole graph.
+"""A cache for counts of what is popular, since each count reads a whole graph.
 
 A count that took 1 s is used for 20 s. The next request then starts a new count in the background,
 and the old one is used for at most a minute more.
@@ -9,11 +9,9 @@ import time
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar, cast
 
-from recservice.graphs.realtime.view import GraphView
-
 _T = TypeVar("_T")
 
-_ALWAYS_EXACT_EVENTS = 50_000  # A graph this small is counted for every request.
+_ALWAYS_EXACT_EVENTS = 50_000  # So few records are counted again for every request.
 _FRESH_FACTOR = 20  # A count is fresh for this many times as long as it took.
 _MAX_STALE_S = 60
 _MAX_CACHED = 16
@@ -31,8 +29,8 @@ class PopularityCache:
         self._cached: dict[Hashable, _Cached] = {}
         self._counting = threading.Lock()
 
-    def __call__(self, key: Hashable, graph: GraphView, count: Callable[[], _T]) -> _T:
-        if sum(segment.events.count for segment in graph.segments) <= _ALWAYS_EXACT_EVENTS:
+    def __call__(self, key: Hashable, size: int, count: Callable[[], _T]) -> _T:
+        if size <= _ALWAYS_EXACT_EVENTS:
             return count()
 
         def count_and_cache() -> _T:

@@ -2,20 +2,22 @@
 
 import time
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from recservice.algorithms.communities.item_vector_index import ItemVectors
 from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.algorithms.ranking.account_ranker import ranking_for
+from recservice.algorithms.walks.most_followed import MostFollowed
 from recservice.errors import DeadlineError, InvalidInputError, NotFoundError, find
-from recservice.graphs.network.scope import Network
+from recservice.graphs.network.scope import ItemKind, Network
 from recservice.graphs.snapshot import community_model
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_MODEL
 from recservice.node.ingest.item_vector_updater import VectorsWithFreshness
+from recservice.node.most_followed_cache import MostFollowedCache
 from recservice.node.node import Node
 from recservice.node.popularity_cache import PopularityCache
 from recservice.queries.blends import assigned, blend
-from recservice.queries.common.data import DeadlineCheck, QueryData
+from recservice.queries.common.data import DeadlineCheck, NamedGraph, QueryData
 from recservice.queries.common.validation import check_fields
 from recservice.queries.specs import AlgorithmSpec, Needs, QuerySpec
 from recservice.queries.table import QUERIES_BY_REQUEST
@@ -25,11 +27,28 @@ from recservice.v1.answers_pb2 import Basis
 from recservice.v1.queries_pb2 import RecommendResponse
 
 
+class _NodeLookups(NamedTuple):
+    """A node's `Lookups` for one query."""
+
+    node: Node
+    network: Network
+    most_followed_cache: MostFollowedCache
+    followed_in: str
+
+    def graph_named(self, name: str) -> NamedGraph:
+        ingester = self.node.graph(name)
+        return NamedGraph(ingester.graph.view, self.network.scope(None, ingester.items))
+
+    def most_followed(self) -> MostFollowed:
+        return self.most_followed_cache.get(self.network, self.followed_in)
+
+
 class QueryRunner:
     """Any thread may call it."""
 
     def __init__(self, node: Node) -> None:
         self._node, self._popularity = node, PopularityCache()
+        self._most_followed = MostFollowedCache(node.store, self._popularity)
 
     def run(self, network: Network, request: Any, deadline: float) -> bytes:
         """The serialized response. `deadline` is a time of `time.monotonic()`."""
@@ -57,13 +76,18 @@ class QueryRunner:
             ingester = self._node.graph(request.graph)
             # The freshness is read first, so that the view has at least what it promises.
             fresh_ms, graph = ingester.freshness.as_of_ms, ingester.graph.view
-            scope = network.scope(context, ingester.accounts_of)
-            data = QueryData(scope, graph, now_ms(), check, ingester.item_indexed, self._popularity)
+            scope = network.scope(context, ingester.items)
+            lookups = _NodeLookups(self._node, network, self._most_followed, "")
+            data = QueryData(
+                scope, graph, now_ms(), check, ingester.item_indexed, self._popularity, lookups
+            )
             basis = _basis(snapshot.manifest.version, fresh_ms, graph.newest_ms, graph.horizon_ms)
         else:
             # For a derived context, "already followed" is judged in the context it came from.
             followed_in = context and (snapshot.source_of("context", context) or context)
-            data = QueryData(network.scope(context, followed_in), check_deadline=check)
+            lookups = _NodeLookups(self._node, network, self._most_followed, followed_in or "")
+            scope = network.scope(context, ItemKind(followed_in))
+            data = QueryData(scope, now_ms=now_ms(), check_deadline=check, lookups=lookups)
             basis = _basis(snapshot.manifest.version, None, None, None)
         if needs.derived and context:
             ranking = ranking_for(context, snapshot.shared)

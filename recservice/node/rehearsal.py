@@ -1,26 +1,30 @@
 """Trying out a start on the data folder and the log, for `--check`, while changing neither.
 
-The ingesters of follows and erasures run for real, on a scratch folder with a copy of their tally,
-over a log that cannot be written to. So the rehearsal refuses whatever the start would refuse.
+The ingesters of follows, erasures and the catalog run for real, on a scratch folder with what they
+have saved, over a log that cannot be written to. So the rehearsal refuses whatever the start would
+refuse.
 """
 
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from recservice.cluster.coordinator import Folder
 from recservice.cluster.local import LocalCoordinator
+from recservice.cluster.restrictions import restrictions_in
 from recservice.errors import InvalidInputError, UnavailableError
+from recservice.graphs.catalog.checkpoint import CatalogCheckpoint
 from recservice.graphs.realtime.checkpoint import Checkpoint
 from recservice.graphs.snapshot.manifest import Manifest
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.compiler import INT64_MIN
+from recservice.limits import ACCOUNTS, ITEMS
 from recservice.log.bad_records import check_bad_record_store
-from recservice.log.base import Log
+from recservice.log.base import Log, NotAuthorizedError
 from recservice.log.embedded import EmbeddedLog
 from recservice.node.backends import open_kafka
 from recservice.node.data_folder import (
@@ -30,6 +34,8 @@ from recservice.node.data_folder import (
     missing_coordination,
     unused_graphs,
 )
+from recservice.node.ingest.catalog import CatalogIngester
+from recservice.node.ingest.catalog_parts import AccountIngester, ItemIngester
 from recservice.node.ingest.erasures import ErasureIngester
 from recservice.node.ingest.follows import ContextNeeds, FollowCallbacks, FollowIngester
 from recservice.node.ingest.ingester import IngestResources
@@ -38,6 +44,7 @@ from recservice.node.ingest.replaying import ReplayingIngester
 from recservice.node.ingest.tally import TALLY_FILE, read_tally
 from recservice.node.ingest.trimmer import Trimmer
 from recservice.node.problems import Problems
+from recservice.node.restrictions import forgotten_restriction
 from recservice.node.workers import Workers
 from recservice.settings.schema import Settings
 from recservice.settings.streams import Stream
@@ -68,12 +75,17 @@ def data_checks(settings: Settings, manifest: Manifest | None) -> Iterator[Check
         yield "log", partial(_check_embedded_log, settings)
     yield "graphs", partial(_check_graphs, settings)
     yield "erasures", partial(_check_erasures, settings)
+    yield "catalog", partial(_check_catalog, settings)
     if manifest:
         yield "contexts", partial(_check_contexts, settings, manifest)
 
 
 def _check_coordination(settings: Settings) -> str:
     coordinator = LocalCoordinator(settings.data / COORDINATION_FILE)
+    if forgotten := forgotten_restriction(
+        settings, restrictions_in(coordinator.read(Folder.CLUSTER))
+    ):
+        raise InvalidInputError(forgotten)
     return missing_coordination(settings) or f"{len(coordinator.read(Folder.QUERIES))} standing"
 
 
@@ -103,6 +115,19 @@ def _check_erasures(settings: Settings) -> str:
 
     _replay(settings, settings.erasure_stream(), new_ingester)
     return "none is missing"
+
+
+def _check_catalog(settings: Settings) -> str:
+    for name, kind in ((ITEMS, ItemIngester), (ACCOUNTS, AccountIngester)):
+        with suppress(*[NotAuthorizedError] * (not settings.has_catalog_section)):
+            _replay(settings, settings.catalog_stream(name), partial(_catalog_ingester, kind, name))
+    return "no record of an account is missing"
+
+
+def _catalog_ingester(
+    kind: type[CatalogIngester[Any]], name: str, scratch: Settings, resources: IngestResources
+) -> ReplayingIngester:
+    return kind(name, scratch, resources, lambda: None)
 
 
 def _check_contexts(settings: Settings, manifest: Manifest) -> str:
@@ -144,6 +169,7 @@ def _replay(
         stream.folder_in(scratch).mkdir(parents=True)
         if tally:
             shutil.copy(folder / TALLY_FILE, stream.folder_in(scratch))
+        CatalogCheckpoint(folder).link_into(stream.folder_in(scratch))
         resources = IngestResources(log, problems, workers, Trimmer(None))
         ingester = new_ingester(settings.model_copy(update={"data": scratch}), resources)
         cleanup.callback(ingester.close)

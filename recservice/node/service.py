@@ -24,14 +24,14 @@ from recservice.internal.v1.node_pb2 import (
     BatchShareRequest,
 )
 from recservice.kernels.wire import as_field
-from recservice.limits import MAX_ANSWER_BYTES, MAX_BATCH, within_limit
+from recservice.limits import ACCOUNTS, MAX_ANSWER_BYTES, MAX_BATCH, within_limit
 from recservice.node.calls import Call, StreamingCall, parse, queries_in, query_error, sooner
 from recservice.node.emission.subscription import SubscriptionResources, subscribe
 from recservice.node.node import Node
 from recservice.node.publishing import Destination, Publisher, with_as_of
 from recservice.node.query_runner import QueryRunner
 from recservice.queries.table import QUERIES
-from recservice.settings.streams import EVENTS, FOLLOWS, STREAM_KINDS, StreamKind
+from recservice.settings.streams import CATALOG, EVENTS, FOLLOWS, STREAM_KINDS, StreamKind
 from recservice.standing.backtest import backtest_of, backtest_share, example_limit
 from recservice.standing.validation import AllowedNames, graphs_of, normalized
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest
@@ -70,7 +70,9 @@ class NodeService:
 
     def __init__(self, node: Node) -> None:
         self._node, self._runner = node, QueryRunner(node)
-        self._publisher = Publisher(node.log, node.settings)
+        self._publisher = Publisher(
+            node.log, node.settings, node.reconciler.coordinator, self._wait_for
+        )
         calls: dict[str, Call] = {
             **{method: partial(self._query, query.request) for method, query in QUERIES.items()},
             "Batch": self._batch,
@@ -126,22 +128,32 @@ class NodeService:
         return as_field(_RESULT_FIELDS[kind], answer)
 
     def _publish(self, data: bytes, deadline: float) -> bytes:
-        node, request, deadline = self._node, parse(PublishRequest, data), sooner(deadline)
+        request = parse(PublishRequest, data)
         # This raises unless the node is ready. Only a ready node is sure to have its topics.
-        manifest = node.network().snapshot.manifest
-        kind, name = Destination.of(request)
-        topics = self._topics_of(kind)
-        if kind is FOLLOWS:
-            topics = with_as_of(topics, manifest)
-        response = self._publisher.publish(request, data, topics, deadline)
-        if request.wait:
-            # A topic may have several readers, since a graph can read a context's follows.
-            readers = [each for each in node.ingesters if each.topic == topics[name].name]
-            for ingester in readers:
-                ingester.wait_for_end(deadline - time.monotonic())
-            if any(each.stream.kind is EVENTS for each in readers):
-                node.item_vectors.wait_for_update(deadline - time.monotonic())
-        return response.SerializeToString()
+        manifest = self._node.network().snapshot.manifest
+
+        def topics_of(kind: StreamKind[Any]) -> dict[str, Topic]:
+            topics = self._topics_of(kind)
+            return with_as_of(topics, manifest) if kind is FOLLOWS else topics
+
+        return self._publisher.publish(
+            request, data, topics_of, sooner(deadline)
+        ).SerializeToString()
+
+    def _wait_for(self, destination: Destination, deadline: float) -> None:
+        node, (kind, name) = self._node, destination
+        if kind is CATALOG:
+            node.live_network.catalog[name].wake()
+        # A topic may have several readers, since a graph can read a context's follows.
+        topic = find(kind.selector, self._topics_of(kind), name).name
+        readers = [each for each in node.ingesters if each.topic == topic and not each.is_dormant]
+        for ingester in readers:
+            ingester.wait_for_end(deadline - time.monotonic())
+        # Item vectors sum events, and leave out those of hidden accounts.
+        if destination == (CATALOG, ACCOUNTS) or any(
+            each.stream.kind is EVENTS for each in readers
+        ):
+            node.item_vectors.wait_for_update(deadline - time.monotonic())
 
     def _topics_of(self, kind: StreamKind[Any]) -> dict[str, Topic]:
         return {name: each.stream.topic for name, each in self._node.ingesters_of(kind).items()}
@@ -176,7 +188,7 @@ class NodeService:
 
     def _normalized(self, query: StandingQuery, network: Network) -> StandingQuery:
         prefix = self._node.settings.candidates.topic_prefix
-        return normalized(query, AllowedNames(network.including, self._node.graphs, prefix))
+        return normalized(query, AllowedNames(network.contexts, self._node.graphs, prefix))
 
     def _add_standing_query(self, data: bytes, deadline: float) -> bytes:
         request = parse(AddStandingQueryRequest, data)
@@ -225,7 +237,9 @@ class NodeService:
                 raise DeadlineError("The backtest ran out of time. Allow more with --timeout.")
 
         views = [self._node.graphs[graph].graph.view for graph in graphs_of(query)]
-        scope = network.scope(query.context, self._node.graph(query.trigger.graph).accounts_of)
+        scope = network.scope(
+            query.context, self._node.graph(query.trigger.graph).items, to_notify=True
+        )
         return backtest_share(query, scope, partitions, views, limit, check_deadline)
 
     def _subscribe(self, data: bytes, is_wanted: Callable[[], bool]) -> Iterator[bytes]:

@@ -30,9 +30,12 @@ from recservice.algorithms.walks.followers import (
 from recservice.algorithms.walks.subgraph import sum_along_edges
 from recservice.child_processes import child_variables
 from recservice.cores import usable_cores
+from recservice.formats.catalog_decoding import CatalogDecoder
 from recservice.formats.decoding import Decoder
 from recservice.formats.events.encoding import records_in_request
+from recservice.graphs.catalog.catalog import no_catalog
 from recservice.graphs.network.erased import Erased
+from recservice.graphs.network.exclusions import index_by_account
 from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.network.user_follows import LiveContext
@@ -52,12 +55,14 @@ from recservice.kernels.sparse import sparse
 from recservice.kernels.texts import texts_from_list
 from recservice.kernels.vectors import VectorIndex, Vectors
 from recservice.kernels.wire import field_count
+from recservice.limits import ITEMS
 from recservice.queries.common.data import QueryData
 from recservice.queries.specs import AlgorithmSpec, Cost
 from recservice.queries.table import QUERIES, run_query
 from recservice.standing.candidate_json import as_json
 from recservice.standing.matching import Matcher, MatchTask
 from recservice.standing.pattern import pattern_of
+from recservice.standing.rechecking import still_visible
 from recservice.v1.answers_pb2 import ALGORITHM_SALSA
 from recservice.v1.standing_pb2 import StandingQuery
 
@@ -65,6 +70,7 @@ from recservice.v1.standing_pb2 import StandingQuery
 def warm_up_proxy() -> None:
     field_count(np.frombuffer(b"", np.uint8))
     Decoder(0).check_all(records_in_request(b"", 1, 0), 0)
+    CatalogDecoder(ITEMS, 0).check_all(records_in_request(b"", 1, 0), 0)
     Erased.nothing().users.has(texts_from_list([]))
     partitions_of(texts_from_list([b"a"]), partition_of(b"a", 1) + 1)
 
@@ -100,6 +106,7 @@ def warm_up_communities() -> None:
 
 def _compile_helpers_share() -> None:
     _compile_matching()
+    _compile_catalog()
     _compile_sampling()
     _run_examples(
         lambda each: each.cost is Cost.WALK and each.needs.graph and not each.needs.model,
@@ -174,13 +181,22 @@ def _compile_ingest() -> None:
     LiveFollows().with_batch(events, weights, 0).transposed  # noqa: B018
 
 
+def _compile_catalog() -> None:
+    decoder, accounts = CatalogDecoder(ITEMS, 0), no_catalog().accounts
+    for record in (b'{"id": 1, "tags": ["a"]}', b'{"id": 2}', b'{"id": 1, "hidden": true}'):
+        batch = decoder.decode(texts_from_list([record]), np.zeros(1, np.int64)).records
+        accounts = accounts.with_records(batch)
+    accounts.records.newest(1)
+    index_by_account(Context.empty([0], 1))
+
+
 def _compile_sampling() -> None:
     """Called through a query, these would have both processes compile the walks beneath it."""
     scope, no_vertices = _example_data().scope, np.zeros((0, 3), np.int64)
     visibility = visibility_of(scope.layout, 0, 0)
     sample_followers(scope, visibility, no_vertices, 1, 0)
     are_followers_of_user(visibility, no_vertices)
-    snapshot_degrees(scope.layout, no_vertices.ravel())
+    snapshot_degrees(scope, no_vertices.ravel())
     sum_along_edges(np.zeros(0), no_vertices.ravel(), no_vertices.ravel())
 
 
@@ -188,7 +204,7 @@ def _compile_matching() -> None:
     pattern = pattern_of(StandingQuery(name="a", trigger={"who": "WHO_INFLUENCER"}))
     task = MatchTask(pattern, _example_data().scope, [0])
     for chunk in Matcher().of_batch(task, ItemIndexCache().view([]), 0, _example_events()):
-        as_json(chunk.values)
+        as_json(still_visible(chunk, task.scope).values)
 
 
 def _end_with_parent() -> None:

@@ -9,6 +9,7 @@ from functools import partial
 
 from recservice.cluster.coordinator import Entry, Folder
 from recservice.cluster.members import ASSIGNMENT, Assignment, members_of
+from recservice.cluster.restrictions import restrictions_in
 from recservice.cluster.standing_registry import StandingRegistry
 from recservice.errors import DamagedFileError, UnavailableError
 from recservice.node.backends import open_log, open_zookeeper
@@ -81,10 +82,18 @@ class Proxy:
             with self.problems.reporting("coordination", UnavailableError, DamagedFileError):
                 members = members_of(self.coordinator.watched(Folder.MEMBERS))
                 # Read the assignment second, so that it exists if any member serves a partition.
-                entry = self.coordinator.watched(Folder.CLUSTER).get(ASSIGNMENT)
+                entries = self.coordinator.watched(Folder.CLUSTER)
+                entry, is_restricted = entries.get(ASSIGNMENT), restrictions_in(entries) is not None
                 assignment = Assignment.of(entry.value) if entry else self.routes.assignment
                 self._replace_routes(
-                    self.routes.updated(assignment, members, self._channel_factory)
+                    self.routes.updated(assignment, members, self._channel_factory, is_restricted)
+                )
+                ignored = sorted(members.keys() - self.routes.members.keys())
+                self.problems.report_if(
+                    bool(ignored),
+                    "nodes of release 0.1",
+                    f"No query goes to {', '.join(ignored)}, which would ignore the catalog or a "
+                    "setting that is in use. They may still emit candidates, so stop them now.",
                 )
                 self.leases = self.coordinator.watched(Folder.LEASES)
                 self.registry.refresh()

@@ -13,7 +13,7 @@ from collections.abc import Collection, Mapping
 from google.protobuf.message import Message
 
 from recservice.cluster.members import format_partitions
-from recservice.errors import OverloadedError, UnavailableError
+from recservice.errors import OverloadedError, UnavailableError, UpgradeNeededError
 from recservice.internal.v1.node_pb2 import (
     BacktestShareRequest,
     BacktestShareResponse,
@@ -25,6 +25,7 @@ from recservice.node.calls import parse, queries_in, query_error, request_in
 from recservice.proxy.hedging import HedgedCall, run_hedged
 from recservice.proxy.node_connection import NodeConnection
 from recservice.proxy.proxy import Proxy
+from recservice.proxy.upgrades import check_is_understood
 from recservice.queries.specs import Cost, QuerySpec, Route
 from recservice.queries.table import QUERIES_BY_REQUEST
 from recservice.standing.backtest import backtest_of, example_limit
@@ -48,6 +49,7 @@ class QueryRouter:
 
     def query(self, query: QuerySpec, data: bytes, deadline: float) -> bytes:
         request, count = parse(query.request, data), self._proxy.partitions()
+        check_is_understood(request, self._proxy.routes.outdated)
         route = query.route_of(request)
         # If no node holds the whole graph, the user's node has a stored answer or says why not.
         if route is not Route.BY_USER and self._whole_nodes():
@@ -65,6 +67,7 @@ class QueryRouter:
     def batch(self, data: bytes, deadline: float) -> bytes:
         """Each result carries its query's index, so the shares' responses are just concatenated."""
         queries = dict(enumerate(queries_in(data)))
+        refused = self._refuse_too_new(queries)
         may_walk = queries.items() if self._whole_nodes() else ()
         walks = {i: query for i, query in may_walk if _needs_whole_graph(request_in(query))}
         shares = self._shares_by_user({i: query for i, query in queries.items() if i not in walks})
@@ -78,7 +81,20 @@ class QueryRouter:
             del shares[walk_call]
             shares |= self._shares_by_user(walks)
             run_hedged(list(shares), deadline)
-        return b"".join(_share_response(call, indexes) for call, indexes in shares.items())
+        return refused + b"".join(
+            _share_response(call, indexes) for call, indexes in shares.items()
+        )
+
+    def _refuse_too_new(self, queries: dict[int, Query]) -> bytes:
+        """Remove the queries that some node is too old for, and return their serialized errors."""
+        response, outdated = BatchResponse(), self._proxy.routes.outdated
+        for index in list(queries) if outdated else ():
+            try:
+                check_is_understood(request_in(queries[index]), outdated)
+            except UpgradeNeededError as error:
+                response.results.add(index=index, error=query_error(error))
+                del queries[index]
+        return response.SerializeToString()
 
     def backtest(self, data: bytes, deadline: float) -> bytes:
         request = parse(BacktestRequest, data)

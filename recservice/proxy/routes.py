@@ -2,11 +2,11 @@
 
 import math
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-from recservice.cluster.members import Assignment, Health, Members, Topic
+from recservice.cluster.members import Assignment, Health, Members, Topic, usable
 from recservice.proxy.node_connection import ChannelFactory, NodeConnection
 
 _KEEP_DEPARTED_S = 60
@@ -16,6 +16,7 @@ class Topics(NamedTuple):
     graphs: Mapping[str, Topic]
     contexts: Mapping[str, Topic]
     erasures: str
+    catalog: Mapping[str, Topic]
 
 
 def _merged(announced: Iterable[Mapping[str, Topic]]) -> dict[str, Topic]:
@@ -34,7 +35,8 @@ def _topics(members: Members) -> Topics | None:
     ready = [member for member in members.values() if member.health != Health.STARTING]
     graphs = _merged(member.graphs for member in ready)
     contexts = _merged(member.contexts for member in ready)
-    return Topics(graphs, contexts, ready[0].erasures) if ready else None
+    catalog = _merged(member.catalog for member in ready)
+    return Topics(graphs, contexts, ready[0].erasures, catalog) if ready else None
 
 
 @dataclass(frozen=True)
@@ -52,16 +54,25 @@ class Routes:
     """For each partition, the nodes that serve it."""
     topics: Topics | None = None
     """The topics that ready nodes last announced."""
+    outdated: Collection[str] = ()
+    """The addresses of the nodes of release 0.1 that are among `connections`."""
 
     def updated(
-        self, assignment: Assignment, members: Members, channel_factory: ChannelFactory
+        self,
+        assignment: Assignment,
+        members: Members,
+        channel_factory: ChannelFactory,
+        is_restricted: bool,
     ) -> Self:
         """The next table. It also updates `member` and `left_at` of the connections that it shares.
 
         If no member serves a partition, the nodes that served it until they left are kept for
         `_KEEP_DEPARTED_S`. They may well be up: a long pause of ZooKeeper ends every session, and
         the nodes then rejoin one by one.
+
+        Once the cluster `is_restricted`, the table leaves out the nodes of release 0.1.
         """
+        members = usable(members, is_restricted)
         connections = {
             address: self.connections.get(address) or NodeConnection(member, channel_factory)
             for address, member in members.items()
@@ -71,7 +82,7 @@ class Routes:
         served = {partition for member in members.values() for partition in member.serving}
         now = time.monotonic()
         for address, connection in self.connections.items():
-            if address in members:
+            if address in members or (is_restricted and connection.member.is_outdated):
                 continue
             connection.left_at = connection.left_at or now
             if connection.member.serving - served and now < connection.left_at + _KEEP_DEPARTED_S:
@@ -83,7 +94,10 @@ class Routes:
                 if partition < len(replicas):  # A re-created cluster may have fewer partitions.
                     replicas[partition].append(connection)
         topics = _topics(members) or self.topics
-        return type(self)(assignment, members, connections, list(map(tuple, replicas)), topics)
+        outdated = [address for address, each in connections.items() if each.member.is_outdated]
+        return type(self)(
+            assignment, members, connections, list(map(tuple, replicas)), topics, outdated
+        )
 
     @property
     def started_nodes(self) -> list[NodeConnection]:

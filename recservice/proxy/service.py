@@ -18,12 +18,13 @@ from recservice.proxy.hedging import HedgedCall, run_hedged
 from recservice.proxy.proxy import Proxy
 from recservice.proxy.query_router import QueryRouter
 from recservice.proxy.status import cluster_status
+from recservice.proxy.upgrades import check_is_understood
 from recservice.proxy.waiting import Wait, wait_for_nodes
 from recservice.queries.table import QUERIES
 from recservice.settings.streams import ERASURES
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest
 from recservice.v1.standing_pb2 import RemoveStandingQueryRequest, SubscribeRequest
-from recservice.v1.status_pb2 import StatusRequest
+from recservice.v1.status_pb2 import ListBadRecordsRequest, StatusRequest
 
 # A dead node holds up every wait. This limit leaves room for writes that do not wait.
 _MAX_WAITS = 224
@@ -45,12 +46,13 @@ class ProxyService:
 
     def __init__(self, proxy: Proxy) -> None:
         self._proxy, self._waits = proxy, threading.Semaphore(_MAX_WAITS)
-        self._publisher = Publisher(proxy.log, proxy.settings)
+        self._publisher = Publisher(proxy.log, proxy.settings, proxy.coordinator, self._wait_for)
         router = QueryRouter(proxy)
         self.calls: Mapping[str, Call] = {
             **{method: partial(router.query, query) for method, query in QUERIES.items()},
             **{method: partial(self._to_any_node, method) for method in _TO_ANY_NODE},
             "RemoveStandingQuery": self._remove_standing_query,
+            "ListBadRecords": self._list_bad_records,
             "Batch": router.batch,
             "Publish": self._publish,
             "Erase": self._erase,
@@ -71,6 +73,10 @@ class ProxyService:
     def _to_any_node(self, method: str, data: bytes, deadline: float) -> bytes:
         return self._call_any_node(method, data, deadline).answer()
 
+    def _list_bad_records(self, data: bytes, deadline: float) -> bytes:
+        check_is_understood(parse(ListBadRecordsRequest, data), self._proxy.routes.outdated)
+        return self._to_any_node("ListBadRecords", data, deadline)
+
     def _remove_standing_query(self, data: bytes, deadline: float) -> bytes:
         existed = parse(RemoveStandingQueryRequest, data).name in self._proxy.registry.known
         call = self._call_any_node("RemoveStandingQuery", data, deadline)
@@ -79,22 +85,23 @@ class ProxyService:
         return call.answer()
 
     def _publish(self, data: bytes, deadline: float) -> bytes:
-        proxy, request, deadline = self._proxy, parse(PublishRequest, data), sooner(deadline)
-        all_topics, destination = proxy.topics(), Destination.of(request)
-        kind, name = destination
+        request, topics = parse(PublishRequest, data), self._proxy.topics()
+        check_is_understood(request, self._proxy.routes.outdated)
         response = self._publisher.publish(
-            request, data, getattr(all_topics, kind.section), deadline
+            request, data, lambda kind: getattr(topics, kind.section), sooner(deadline)
         )
-        if request.wait:
-
-            def reads_stream(member: Member) -> bool:
-                """While a graph or a context is being rolled out, some nodes lack it."""
-                return name in getattr(member, kind.section)
-
-            self._wait(
-                Wait("Publish", destination.wait_request(), reads_stream, kind.may_hide), deadline
-            )
         return response.SerializeToString()
+
+    def _wait_for(self, destination: Destination, deadline: float) -> None:
+        kind, name = destination
+
+        def reads_stream(member: Member) -> bool:
+            """While a graph or a context is being rolled out, some nodes lack it."""
+            return name in getattr(member, kind.section)
+
+        self._wait(
+            Wait("Publish", destination.wait_request(), reads_stream, kind.may_hide), deadline
+        )
 
     def _erase(self, data: bytes, deadline: float) -> bytes:
         proxy, request, deadline = self._proxy, parse(EraseRequest, data), sooner(deadline)

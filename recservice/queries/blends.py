@@ -3,12 +3,15 @@
 import hashlib
 import heapq
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from recservice.errors import RecServiceError
 from recservice.graphs.snapshot.context import NotHeldError
-from recservice.queries.common.paging import next_page, served_before
+from recservice.queries.common.eligibility import NO_CAP
+from recservice.queries.common.item_fields import max_per_author_of
+from recservice.queries.common.paging import cursor_of, next_page
 from recservice.queries.common.request_fields import keys_for, limit_of, refuse
 from recservice.queries.table import QUERIES_BY_REQUEST
 
@@ -58,16 +61,25 @@ def blend(
     if not responses:
         raise errors[0]
     limit, shown = limit_of(request), dict[str, Any]()
+    cap, by_author = (
+        max_per_author_of(request) if hasattr(request, "filter") else NO_CAP,
+        Counter[str](),
+    )
     for result in _interleaved(responses):
-        if len(shown) < limit:
-            shown.setdefault(_id_of(result), result)
+        author = getattr(result, "author", "")
+        if len(shown) < limit and _id_of(result) not in shown and by_author[author] < cap:
+            shown[_id_of(result)] = result
+            by_author[author] += bool(author)
     for result in shown.values():
         result.variant = f"{name}/{result.variant}"
     mixed.results.extend(shown.values())
     mixed.basis.CopyFrom(responses[0][0].basis)
     mixed.truncated = len(shown) < limit and any(each.truncated for each, _ in responses)
     user, keys = request.user.encode(), keys_for("A result", shown)
-    cursor = next_page(user, served_before(user, request.cursor), keys, limit)
+    # A source that is a timeline has put its `until_ms` into its cursor.
+    untils = (cursor_of(user, each.next_cursor).until_ms for each, _ in responses)
+    until_ms = next((each for each in untils if each is not None), None)
+    cursor = next_page(user, cursor_of(user, request.cursor).served, keys, limit, until_ms)
     return bytes(mixed.SerializeToString() + cursor)
 
 

@@ -61,6 +61,8 @@ class AlgorithmSpec(NamedTuple):
     """Its own fields of the request. A field that only other algorithms list is refused."""
     check_parameters: Callable[[Any], object] | None = None
     """Checks a request's parameters without data, so that a wrong blend stops a start."""
+    chosen_by: str = ""
+    """If the query has no field `algorithm`, a request chooses this one by setting this field."""
 
 
 class QuerySpec:
@@ -77,8 +79,10 @@ class QuerySpec:
         """`blend_of` is the `of` in the settings of this query's blends, if it has blends."""
         self.method, self.request, self.response = method, request, response
         self.algorithms, self.blend_of = algorithms, blend_of
-        self._by_number = {0: algorithms[0]} | {each.number: each for each in algorithms}
-        self._refusals = {number: self._refusals_of(a) for number, a in self._by_number.items()}
+        numbered = [each for each in algorithms if not each.chosen_by]
+        self._by_number = {0: algorithms[0]} | {each.number: each for each in numbered}
+        self._chosen_by_field = [each for each in algorithms if each.chosen_by]
+        self._refusals = {each.answer: self._refusals_of(each) for each in algorithms}
         self._has_algorithm = "algorithm" in request.DESCRIPTOR.fields_by_name
         self._has_source = "source" in request.DESCRIPTOR.fields_by_name
 
@@ -88,7 +92,9 @@ class QuerySpec:
         for field in {field for each in self.algorithms for field in each.fields}:
             if field in algorithm.fields:
                 continue
-            if field in self.algorithms[0].fields:
+            if algorithm.chosen_by:
+                refusals[field] = f"cannot be combined with {algorithm.chosen_by}"
+            elif field in self.algorithms[0].fields:
                 refusals[field] = f"does not go with the algorithm {name_of(algorithm.number)}"
             else:
                 names = (name_of(each.number) for each in self.algorithms if field in each.fields)
@@ -97,12 +103,12 @@ class QuerySpec:
 
     def checked_algorithm(self, request: Any) -> AlgorithmSpec:
         """Raises InvalidInputError if the request breaks a limit, or does not fit its algorithm."""
-        number = request.algorithm if self._has_algorithm else 0
-        if number not in self._by_number:
+        if self._has_algorithm and request.algorithm not in self._by_number:
             names = (Algorithm.Name(each.number) for each in self.algorithms if each.number)
             raise InvalidInputError(f"algorithm must be one of: {', '.join(names)}.")
-        check_fields(request, self._refusals[number])
-        return self._by_number[number]
+        algorithm = self._algorithm_of(request)
+        check_fields(request, self._refusals[algorithm.answer])
+        return algorithm
 
     def is_blend(self, request: Any) -> bool:
         return self.blend_of is not None and bool(request.blend)
@@ -126,5 +132,8 @@ class QuerySpec:
 
     def _algorithm_of(self, request: Any) -> AlgorithmSpec:
         """An unknown algorithm counts as the default. The node that gets it will refuse it."""
+        for algorithm in self._chosen_by_field:
+            if getattr(request, algorithm.chosen_by):
+                return algorithm
         number = request.algorithm if self._has_algorithm else 0
         return self._by_number.get(number, self.algorithms[0])

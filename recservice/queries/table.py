@@ -11,7 +11,10 @@ from recservice.algorithms.walks import account_scores
 from recservice.queries.accounts.by_communities import accounts_for_user, accounts_like
 from recservice.queries.accounts.circle_of_trust import circle_of_trust
 from recservice.queries.accounts.similar_users import similar_users
+from recservice.queries.accounts.social_proof import followed_by
+from recservice.queries.accounts.top_accounts import page_of_accounts
 from recservice.queries.accounts.who_to_follow import Scorer, who_to_follow
+from recservice.queries.check_visibility import check_visibility
 from recservice.queries.common.account_fields import check_walk_parameters
 from recservice.queries.common.data import QueryData
 from recservice.queries.communities.affinity import affinity
@@ -24,7 +27,7 @@ from recservice.queries.items.recommend import recommend
 from recservice.queries.items.similar_items import similar_items
 from recservice.queries.items.social_proof import social_proof
 from recservice.queries.specs import AlgorithmSpec, Cost, Needs, QuerySpec, Route
-from recservice.v1 import accounts_pb2, answers_pb2, communities_pb2, queries_pb2
+from recservice.v1 import accounts_pb2, answers_pb2, catalog_pb2, communities_pb2, queries_pb2
 
 # The examples run on a tiny made-up network, in which the user "a" follows "1" and "2", and all
 # three have acted on the item "1".
@@ -42,7 +45,17 @@ SOCIAL_PROOF = QuerySpec(
             Cost.POINT,
             Route.BY_USER,
             examples=[_USER | {"items": ["1"]}],
-        )
+            fields=("items", "graph", "actions", "since", "until", "window"),
+        ),
+        AlgorithmSpec(
+            0,
+            followed_by,
+            Needs(context=True),
+            Cost.POINT,
+            Route.WHOLE_GRAPH,
+            examples=[_USER | {"accounts": ["3"]}],
+            chosen_by="accounts",
+        ),
     ],
 )
 
@@ -57,7 +70,10 @@ RECOMMEND = QuerySpec(
             Needs(graph=True, context=True),
             Cost.POINT,
             Route.BY_USER,
-            examples=[_USER | {"fallback": True}],
+            examples=[
+                _USER | {"fallback": True},
+                _USER | {"order": "ORDER_NEWEST", "seen_graphs": [""]},
+            ],
             fields=("half_life", "action_weights"),
         ),
         AlgorithmSpec(
@@ -129,11 +145,13 @@ ACCOUNT_SCORERS: dict[int, Scorer] = {
 def _follow_walk(number: int) -> AlgorithmSpec:
     return AlgorithmSpec(
         number,
-        partial(who_to_follow, ACCOUNT_SCORERS.get(number)),
+        partial(page_of_accounts, partial(who_to_follow, ACCOUNT_SCORERS.get(number))),
         Needs(context=True, derived=True),
         Cost.WALK,
         Route.WHOLE_GRAPH_OR_USER,
-        examples=[_USER] if number else [_USER, _USER | {"source": "SOURCE_PRECOMPUTED"}],
+        examples=[_USER]
+        if number
+        else [_USER | {"fallback": True}, _USER | {"source": "SOURCE_PRECOMPUTED"}],
         fields=("walk", "hubs"),
         check_parameters=check_walk_parameters,
     )
@@ -148,7 +166,7 @@ WHO_TO_FOLLOW = QuerySpec(
         *map(_follow_walk, ACCOUNT_SCORERS),
         AlgorithmSpec(
             answers_pb2.ALGORITHM_COMMUNITIES,
-            accounts_for_user,
+            partial(page_of_accounts, accounts_for_user),
             Needs(context=True, model=True),
             Cost.POINT,
             Route.BY_USER,
@@ -234,6 +252,22 @@ DESCRIBE_COMMUNITY = QuerySpec(
     ],
 )
 
+CHECK_VISIBILITY = QuerySpec(
+    "CheckVisibility",
+    catalog_pb2.CheckVisibilityRequest,
+    catalog_pb2.CheckVisibilityResponse,
+    [
+        AlgorithmSpec(
+            0,
+            check_visibility,
+            Needs(graph=True),
+            Cost.POINT,
+            Route.BY_USER,
+            examples=[_USER | {"items": ["1"]}],
+        )
+    ],
+)
+
 QUERIES = {
     query.method: query
     for query in (
@@ -246,6 +280,7 @@ QUERIES = {
         AFFINITY,
         COMMUNITY_VECTOR,
         DESCRIBE_COMMUNITY,
+        CHECK_VISIBILITY,
     )
 }
 

@@ -129,6 +129,11 @@ def _stream_metrics(status: StatusResponse) -> Iterator[Metric]:
     yield _counter("dated_ahead", "Records dated after the time when they were logged.", ahead)
     shares = [({"context": f.context}, f.changes / f.max_changes) for f in status.follows]
     yield _gauge("live_follows_ratio", "Live follows held, over the most allowed.", shares)
+    parts = [({"part": each.name}, each) for each in status.catalog]
+    yield _gauge("catalog_records", "Ids that have a record.", [(k, c.records) for k, c in parts])
+    yield _gauge("catalog_bytes", "The records' memory.", [(k, c.size_bytes) for k, c in parts])
+    shares = [({}, c.records / c.max_records) for _, c in parts if c.max_records]
+    yield _gauge("catalog_items_ratio", "Item records held, over the most allowed.", shares)
 
 
 def _snapshot_metrics(status: StatusResponse) -> Iterator[Metric]:

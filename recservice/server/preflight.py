@@ -28,6 +28,7 @@ from recservice.server.access import check_exposure, host_of
 from recservice.server.credentials import CredentialStore
 from recservice.server.grpc_server import cannot_listen
 from recservice.settings.schema import Settings
+from recservice.settings.streams import CATALOG
 
 Finding = tuple[str, bool, str]
 """The part that was checked, whether the check passed, and a description of what was found."""
@@ -147,6 +148,8 @@ def _topic_uses(settings: Settings, is_proxy: bool, is_node: bool) -> dict[str, 
     uses = {}
     # If a graph shares a context's topic, the context needs more rights. It comes later, and wins.
     for stream in settings.streams(_context_names(settings, is_proxy)):
+        if stream.kind is CATALOG and not settings.has_catalog_section:
+            continue  # The catalog is optional, and so are the rights to its topics.
         reads = []
         if stream.kind.read_by_proxies or not is_proxy:
             reads = (

@@ -10,7 +10,7 @@ READ_TIMEOUT_S = 30
 """How long a request may take to arrive, once its call has begun."""
 
 _WRITES = ("Publish", "Erase")
-_OTHER_FIELDS = 3  # A request has at most this many fields besides its records.
+_OTHER_FIELDS = 4  # A request has at most this many fields besides its records.
 
 
 def check_bytes(method: str, data: bytes) -> None:

@@ -22,7 +22,10 @@ MAX_SOURCES = 8
 
 _QUERIES_BY_BLEND_TYPE = {query.blend_of: query for query in QUERIES.values() if query.blend_of}
 # The fields of a request that only the caller may set, and a source may not.
-_CALLER_FIELDS = {"user", "limit", "cursor", "exclude", "influencers", "fallback", "blend"}
+_CALLER_FIELDS = {
+    *("user", "limit", "cursor", "exclude", "influencers", "fallback", "blend"),
+    *("filter", "seen_graphs", "active_within"),
+}
 
 
 class BlendSettings(BaseModel):
@@ -81,6 +84,7 @@ def _nested_messages(request_class: Any) -> dict[str, Any]:
         if field.message_type
         and field.message_type.file.package == request_class.DESCRIPTOR.file.package
         and not field.is_repeated
+        and field.name not in _CALLER_FIELDS
     }
 
 

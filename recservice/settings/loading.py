@@ -9,10 +9,13 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from recservice.errors import InvalidInputError, empty_variable
+from recservice.formats.mapping.catalog_settings import CatalogMapping
 from recservice.formats.mapping.settings import FieldMapping
 from recservice.settings.blends import BlendSettings, ExperimentSettings
 from recservice.settings.schema import (
     CandidateSettings,
+    CatalogSettings,
+    CatalogTopicSettings,
     ContextSettings,
     EmbeddedLogSettings,
     ErasureSettings,
@@ -38,6 +41,8 @@ _PROTECTIONS = (
     "contexts.*",
     "erasures.*",
     "graphs.*.max_age",
+    "catalog.unknown",
+    "contexts.*.both_ways",
     "kafka_settings.security.protocol",
     "*_settings.*.ca.*",
     "*_settings.*.crl.*",
@@ -68,6 +73,7 @@ def _describe_error(error: Mapping[str, Any]) -> str:
         "graphs": GraphSettings,
         "contexts": ContextSettings,
         "erasures": ErasureSettings,
+        "catalog": CatalogTopicSettings if error["loc"][2:] else CatalogSettings,
         "candidates": CandidateSettings,
         "embedded_log": EmbeddedLogSettings,
         "in_flight": InFlightSettings,
@@ -78,7 +84,9 @@ def _describe_error(error: Mapping[str, Any]) -> str:
         "experiments": ExperimentSettings,
     }
     section = sections.get(error["loc"][0], Settings)
-    known = (FieldMapping if "mapping" in error["loc"][2:-1] else section).model_fields
+    if "mapping" in error["loc"][2:-1]:
+        section = CatalogMapping if error["loc"][0] == "catalog" else FieldMapping
+    known = section.model_fields
     return f"{key} is not a setting. Known there: {', '.join(known)}."
 
 
@@ -109,7 +117,7 @@ def _read_file(file: Path) -> dict[str, Any]:
         table |= {
             k: file.parent / v for k, v in table.items() if k != "name" and isinstance(v, str)
         }
-    for sections in _tables(values.get("graphs"), values.get("contexts")):
+    for sections in _tables(values.get("graphs"), values.get("contexts"), values.get("catalog")):
         for mapping in _tables(*(own.get("mapping") for own in _tables(*sections.values()))):
             if isinstance(mapping.get("descriptor_set"), str):
                 mapping["descriptor_set"] = file.parent / mapping["descriptor_set"]

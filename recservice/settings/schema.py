@@ -17,10 +17,14 @@ from pydantic import (
 )
 
 from recservice.errors import InvalidInputError, about, find
+from recservice.formats.catalog_decoding import CatalogDecoder
 from recservice.formats.decoding import Decoder
+from recservice.formats.mapping.catalog_settings import CatalogMapping
 from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
 from recservice.formats.mapping.settings import FieldMapping
+from recservice.graphs.network.exclusions import Purpose
 from recservice.limits import (
+    CATALOG_PARTS,
     DEFAULT_ADDRESS,
     DEFAULT_CLUSTER,
     DEFAULT_CONTEXT,
@@ -32,10 +36,10 @@ from recservice.limits import (
 from recservice.settings.blends import BlendSettings, ExperimentSettings, check_blends
 from recservice.settings.security import SecuritySettings
 from recservice.settings.streams import (
+    CATALOG,
     ERASURES,
     EVENTS,
     FOLLOWS,
-    PUBLISHED_KINDS,
     ErasureDecoder,
     Stream,
     StreamKind,
@@ -66,11 +70,16 @@ class GraphSettings(_Section):
     item_vectors: bool = True
     half_life: Annotated[Span, Field(ge=timedelta(seconds=1))] = timedelta(hours=8)
     mapping: FieldMapping | None = None
+    catalog: bool = True
 
 
 class ContextSettings(_Section):
     topic: TopicName | None = None
     excluding: bool = False
+    both_ways: bool = False
+    applies_to: Annotated[list[Purpose], BeforeValidator(_split_list), Field(min_length=1)] = list(
+        Purpose
+    )
     max_changes: int = Field(default=10_000_000, ge=1)
     max_skew: Span = timedelta(minutes=5)
     mapping: FieldMapping | None = None
@@ -78,6 +87,19 @@ class ContextSettings(_Section):
 
 class ErasureSettings(_Section):
     topic: TopicName = ERASURES.default_topic
+
+
+class CatalogTopicSettings(_Section):
+    topic: TopicName | None = None
+    max_skew: Span = timedelta(minutes=5)
+    mapping: CatalogMapping | None = None
+
+
+class CatalogSettings(_Section):
+    unknown: Literal["show", "hide"] = "show"
+    max_items: int = Field(default=20_000_000, ge=1)
+    items: CatalogTopicSettings = CatalogTopicSettings()
+    accounts: CatalogTopicSettings = CatalogTopicSettings()
 
 
 class CandidateSettings(_Section):
@@ -140,6 +162,7 @@ class Settings(SecuritySettings):
     graphs: dict[str, GraphSettings] = Field(default_factory=dict)
     contexts: dict[str, ContextSettings] = Field(default_factory=dict)
     erasures: ErasureSettings = ErasureSettings()
+    catalog: CatalogSettings = CatalogSettings()
     candidates: CandidateSettings = CandidateSettings()
     embedded_log: EmbeddedLogSettings = EmbeddedLogSettings()
     blends: dict[str, BlendSettings] = Field(default_factory=dict)
@@ -149,10 +172,11 @@ class Settings(SecuritySettings):
     def _check_streams(self) -> Self:
         self.graphs.setdefault(DEFAULT_GRAPH, GraphSettings())
         check_blends(self.blends, self.experiments, self.graphs)
-        for kind in PUBLISHED_KINDS:
-            for name, section in getattr(self, kind.section).items():
+        parts = {name: getattr(self.catalog, name) for name in CATALOG_PARTS}
+        for kind, sections in ((EVENTS, self.graphs), (FOLLOWS, self.contexts), (CATALOG, parts)):
+            for name, section in sections.items():
                 with about(f"{kind.section}.{check_name(kind.selector, name)}.mapping"):
-                    _check_mapping(kind, section)
+                    _check_mapping(kind, name, section)
         uses: dict[str, str] = {}
         for stream in reversed(self._streams_with_own_topic()):
             # Graphs may share a topic, and so may mappings. Any other stream needs its own.
@@ -195,7 +219,21 @@ class Settings(SecuritySettings):
     def streams(self, contexts: Iterable[str]) -> list[Stream[Any]]:
         """Every stream that a node reads. The caller names the contexts: the snapshot adds some."""
         graphs = map(self.graph_stream, self.graphs)
-        return [*graphs, *map(self.context_stream, contexts), self.erasure_stream()]
+        catalog = map(self.catalog_stream, CATALOG_PARTS)
+        return [*graphs, *map(self.context_stream, contexts), self.erasure_stream(), *catalog]
+
+    @property
+    def both_ways_contexts(self) -> list[str]:
+        return [name for name, context in self.contexts.items() if context.both_ways]
+
+    @property
+    def has_catalog_section(self) -> bool:
+        """Without one, the catalog's topics are created only when the first record is published."""
+        return "catalog" in self.model_fields_set
+
+    def catalog_stream(self, name: str) -> Stream[CatalogDecoder]:
+        section = getattr(self.catalog, name)
+        return CATALOG.stream(name, section.topic, section.max_skew, section.mapping, self.registry)
 
     def erasure_stream(self) -> Stream[ErasureDecoder]:
         return ERASURES.stream("", self.erasures.topic)
@@ -227,8 +265,8 @@ class Settings(SecuritySettings):
         return Stream(EVENTS, name, topic, follows.policy, follows.decoder, follows.subject)
 
 
-def _check_mapping(kind: StreamKind[Decoder], section: GraphSettings | ContextSettings) -> None:
+def _check_mapping(kind: StreamKind[Any], name: str, section: Any) -> None:
     if section.mapping:
-        section.mapping.check_for(follows=kind is FOLLOWS)
+        section.mapping.check_for(name if kind is CATALOG else kind is FOLLOWS)
         if not section.topic:
             raise InvalidInputError("it needs the topic that it is to read.")

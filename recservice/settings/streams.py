@@ -1,7 +1,8 @@
 """The table of the kinds of streams that a server reads from its log.
 
 A stream is one topic's records, as one reader takes them: the events of a graph, the follows of a
-context, or the erasures. Settings, ingest, Publish, `--check`, status and metrics read this table.
+context, the erasures, or a part of the catalog. Settings, ingest, Publish, `--check`, status and
+metrics read this table.
 """
 
 from collections.abc import Callable
@@ -12,12 +13,13 @@ from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from recservice.cluster.members import Topic
+from recservice.formats.catalog_decoding import CatalogDecoder
 from recservice.formats.decoding import Decoder
 from recservice.formats.erasures import decode_erasures
 from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
-from recservice.formats.mapping.settings import FieldMapping
+from recservice.formats.mapping.settings import BaseMapping
 from recservice.kernels.texts import Texts
-from recservice.limits import DEFAULT_CONTEXT, DEFAULT_GRAPH
+from recservice.limits import DEFAULT_CONTEXT, DEFAULT_GRAPH, ITEMS
 from recservice.log.base import Discards, TopicPolicy
 from recservice.v1.status_pb2 import StatusResponse
 
@@ -37,7 +39,7 @@ class LossGuard(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class StreamKind(Generic[_Decoder]):
     records: str
-    """What its records are called. If Publish takes them, this is their field in the request."""
+    """What its records are called."""
     selector: str
     """The field by which a request names a stream of this kind."""
     section: str
@@ -47,12 +49,12 @@ class StreamKind(Generic[_Decoder]):
     default_topic: str
     policy: TopicPolicy
     """What the topic keeps, if we create it."""
-    new_decoder: Callable[[int, FieldMapping | None, SchemaRegistry | None], _Decoder]
-    """Its arguments are the greatest skew in milliseconds, the mapping and the registry."""
+    new_decoder: Callable[[str, int, Any, SchemaRegistry | None], _Decoder]
+    """It takes the stream's name, its skew in milliseconds, its mapping and the registry."""
     may_hide: bool
     """Whether a record can hide something, so that a node which lacks it would show too much."""
     loss_guard: LossGuard | None
-    """Kinds that are saved on disk need none. The others are read again at every start."""
+    """Events need none, since a start needs only the recent ones."""
     status_field: str
     """Its field in StatusResponse."""
     status_name_field: str = ""
@@ -64,13 +66,13 @@ class StreamKind(Generic[_Decoder]):
         name: str,
         topic: str | None,
         max_skew: timedelta = timedelta(0),
-        mapping: FieldMapping | None = None,
+        mapping: BaseMapping | None = None,
         registry: SchemaRegistry | None = None,
     ) -> "Stream[_Decoder]":
         """Making a stream reads its mapping's descriptor set, if there is one."""
         topic = topic or self.default_topic.format(name=name)
         skew_ms = max_skew // timedelta(milliseconds=1)
-        decoder = self.new_decoder(skew_ms, mapping, registry)
+        decoder = self.new_decoder(name, skew_ms, mapping, registry)
         if mapping is None:
             return Stream(self, name, Topic(topic, skew_ms), self.policy, decoder)
         refusal = f"{topic} is read through a mapping, so only its own producer writes to it."
@@ -79,6 +81,10 @@ class StreamKind(Generic[_Decoder]):
     def subject(self, name: str) -> str:
         """What messages and metrics call a stream, such as "graph engagements"."""
         return f"{self.selector} {name}".strip()
+
+    def publish_field(self, name: str) -> str:
+        """The field of PublishRequest that has a stream's records, if Publish takes them."""
+        return name if self is CATALOG else self.records
 
     def statuses(self, status: StatusResponse) -> dict[str, Any]:
         """The status of each stream of this kind, by the stream's name."""
@@ -117,7 +123,7 @@ EVENTS = StreamKind(
     default_name=DEFAULT_GRAPH,
     default_topic="recservice.events.{name}",
     policy=TopicPolicy.RECENT,
-    new_decoder=lambda skew_ms, mapping, registry: Decoder(skew_ms, False, mapping, registry),
+    new_decoder=lambda _, skew_ms, mapping, registry: Decoder(skew_ms, False, mapping, registry),
     may_hide=False,
     loss_guard=None,
     status_field="graphs",
@@ -131,7 +137,7 @@ FOLLOWS = StreamKind(
     default_name=DEFAULT_CONTEXT,
     default_topic="recservice.contexts.{name}",
     policy=TopicPolicy.ALL,
-    new_decoder=lambda skew_ms, mapping, registry: Decoder(skew_ms, True, mapping, registry),
+    new_decoder=lambda _, skew_ms, mapping, registry: Decoder(skew_ms, True, mapping, registry),
     may_hide=True,
     loss_guard=LossGuard(
         attrgetter("superseded"),
@@ -152,7 +158,7 @@ ERASURES: StreamKind[ErasureDecoder] = StreamKind(
     default_name="",
     default_topic="recservice.erasures",
     policy=TopicPolicy.LAST_OF_KEY,
-    new_decoder=lambda skew_ms, mapping, registry: decode_erasures,
+    new_decoder=lambda *_: decode_erasures,
     may_hide=True,
     loss_guard=LossGuard(
         attrgetter("old"),
@@ -164,7 +170,24 @@ ERASURES: StreamKind[ErasureDecoder] = StreamKind(
     read_by_proxies=True,  # Subscribe takes erased ids out of the candidates that it sends.
 )
 
-STREAM_KINDS: tuple[StreamKind[Any], ...] = (EVENTS, FOLLOWS, ERASURES)
+CATALOG = StreamKind(
+    records="records",
+    selector="catalog",
+    section="catalog",
+    default_name=ITEMS,
+    default_topic="recservice.catalog.{name}",
+    # Compaction would keep the record that was logged last, which need not be the latest by time.
+    policy=TopicPolicy.ALL,
+    new_decoder=CatalogDecoder,
+    may_hide=True,
+    loss_guard=LossGuard(
+        attrgetter("old"),
+        "keeping {subject}",
+        "{topic} deletes old records, so a server with a new data folder would lack them. "
+        "Set its retention.ms and retention.bytes to -1.",
+    ),
+    status_field="catalog",
+    status_name_field="name",
+)
 
-PUBLISHED_KINDS = (EVENTS, FOLLOWS)
-"""The kinds that Publish takes. The first is the default."""
+STREAM_KINDS: tuple[StreamKind[Any], ...] = (EVENTS, FOLLOWS, ERASURES, CATALOG)

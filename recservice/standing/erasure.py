@@ -3,11 +3,8 @@
 from collections.abc import Sequence
 from itertools import compress, islice
 
-import numpy as np
-
 from recservice.graphs.network.erased import Erased
-from recservice.kernels.texts import Texts, texts_from_list, texts_to_list
-from recservice.standing.matching import Candidates
+from recservice.kernels.texts import Texts, texts_from_list
 from recservice.v1.standing_pb2 import Candidate
 
 
@@ -24,19 +21,15 @@ def strip_erased(candidates: Sequence[Candidate], erased: Erased, of_accounts: b
     named = [proof.user for candidate in candidates for proof in candidate.influencers]
     erased_flags = iter(erased.users.has(_texts(named)).tolist())
     for candidate in candidates:
-        indexes = range(len(candidate.influencers))
-        for index in reversed(list(compress(indexes, list(islice(erased_flags, len(indexes)))))):
-            del candidate.influencers[index]
-            candidate.count = max(candidate.count - 1, 0)
+        remove_influencers(candidate, list(islice(erased_flags, len(candidate.influencers))))
     return [i for i, each in enumerate(candidates) if each.influencers and not is_gone[i]]
 
 
-def without_erased(chunk: Candidates, erased: Erased, of_accounts: bool) -> Candidates:
-    """Apply `strip_erased` to a chunk of serialized candidates."""
-    candidates = list(map(Candidate.FromString, texts_to_list(chunk.values)))
-    rows = np.array(strip_erased(candidates, erased, of_accounts), np.int64)
-    values = texts_from_list([candidates[row].SerializeToString() for row in rows])
-    return chunk.take(rows)._replace(values=values)
+def remove_influencers(candidate: Candidate, is_removed: Sequence[bool]) -> None:
+    """`is_removed` has a flag for each influencer that the candidate names."""
+    for index in reversed(list(compress(range(len(is_removed)), is_removed))):
+        del candidate.influencers[index]
+        candidate.count = max(candidate.count - 1, 0)
 
 
 def _texts(ids: Sequence[str]) -> Texts:

@@ -19,7 +19,13 @@ from recservice.graphs.network.user_follows import (
 from recservice.graphs.realtime.edges import action_at, target_at
 from recservice.graphs.realtime.sorting import shell_sort
 from recservice.graphs.snapshot.context import influencer_at, weight_number_at
-from recservice.graphs.visibility import Visibility, may_offer, may_see_account, own_user_follows
+from recservice.graphs.visibility import (
+    Visibility,
+    may_offer,
+    may_see_account,
+    own_user_follows,
+    record_of,
+)
 from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import find, hash_at, prefetch_slot
 from recservice.kernels.memory import load_i64
@@ -186,7 +192,7 @@ def _collect_events(
     missing = pattern.required
     for i in range(count):
         missing &= ~events[i, ROLES]
-    if missing or not may_offer(visibility, history.item):
+    if missing or not may_offer(visibility, history.item, record_of(visibility, history.item)):
         return 0
     for i in range(len(anyone_triggers)):
         if may_see_account(visibility, history.rows[anyone_triggers[i, ROW]].actor):

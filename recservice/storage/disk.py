@@ -68,14 +68,17 @@ def encode_document(format_version: int, fields: Mapping[str, Any]) -> bytes:
 
 
 def decode_document(data: bytes, format_version: int, where: object) -> dict[str, Any]:
-    """Verify a document and return its fields. `where` names the document in error messages."""
+    """Verify a document of this version or an earlier one, and return its fields.
+
+    `where` names the document in error messages.
+    """
     try:
         document = json.loads(data)
     except ValueError:
         raise DamagedFileError(f"{where} is damaged: it is not JSON.") from None
     if not isinstance(document, dict) or document.pop("checksum", None) != _checksum(document):
         raise DamagedFileError(f"{where} is damaged: its checksum does not match.")
-    if (found := document.pop("format_version")) != format_version:
+    if (found := document.pop("format_version")) not in range(1, format_version + 1):
         raise LaterFormatError(
             f"{where} has format version {found}; this release reads version {format_version}. "
             "Use the release that wrote it, or a later one."

@@ -1,3 +1,6 @@
+import datetime
+
+from google.protobuf import duration_pb2 as _duration_pb2
 from recservice.v1 import answers_pb2 as _answers_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
@@ -30,7 +33,7 @@ class Walk(_message.Message):
     def __init__(self, steps: _Optional[int] = ..., reset_probability: _Optional[float] = ..., min_visits: _Optional[int] = ..., max_follows: _Optional[int] = ...) -> None: ...
 
 class Account(_message.Message):
-    __slots__ = ("user", "count", "influencers", "score", "algorithm", "communities", "variant")
+    __slots__ = ("user", "count", "influencers", "score", "algorithm", "communities", "variant", "popular")
     USER_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     INFLUENCERS_FIELD_NUMBER: _ClassVar[int]
@@ -38,6 +41,7 @@ class Account(_message.Message):
     ALGORITHM_FIELD_NUMBER: _ClassVar[int]
     COMMUNITIES_FIELD_NUMBER: _ClassVar[int]
     VARIANT_FIELD_NUMBER: _ClassVar[int]
+    POPULAR_FIELD_NUMBER: _ClassVar[int]
     user: str
     count: int
     influencers: _containers.RepeatedCompositeFieldContainer[_answers_pb2.Proof]
@@ -45,7 +49,8 @@ class Account(_message.Message):
     algorithm: _answers_pb2.Algorithm
     communities: _containers.RepeatedCompositeFieldContainer[_answers_pb2.CommunityWeight]
     variant: str
-    def __init__(self, user: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., communities: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ..., variant: _Optional[str] = ...) -> None: ...
+    popular: bool
+    def __init__(self, user: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., communities: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ..., variant: _Optional[str] = ..., popular: _Optional[bool] = ...) -> None: ...
 
 class CircleOfTrustRequest(_message.Message):
     __slots__ = ("user", "context", "limit", "seed", "walk", "users")
@@ -81,7 +86,7 @@ class CircleOfTrustResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[Account, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., truncated: _Optional[bool] = ...) -> None: ...
 
 class WhoToFollowRequest(_message.Message):
-    __slots__ = ("user", "context", "limit", "seed", "walk", "hubs", "proof_limit", "exclude", "cursor", "algorithm", "source", "model", "measure", "blend")
+    __slots__ = ("user", "context", "limit", "seed", "walk", "hubs", "proof_limit", "exclude", "cursor", "algorithm", "source", "model", "measure", "blend", "fallback", "active_within", "graph")
     USER_FIELD_NUMBER: _ClassVar[int]
     CONTEXT_FIELD_NUMBER: _ClassVar[int]
     LIMIT_FIELD_NUMBER: _ClassVar[int]
@@ -96,6 +101,9 @@ class WhoToFollowRequest(_message.Message):
     MODEL_FIELD_NUMBER: _ClassVar[int]
     MEASURE_FIELD_NUMBER: _ClassVar[int]
     BLEND_FIELD_NUMBER: _ClassVar[int]
+    FALLBACK_FIELD_NUMBER: _ClassVar[int]
+    ACTIVE_WITHIN_FIELD_NUMBER: _ClassVar[int]
+    GRAPH_FIELD_NUMBER: _ClassVar[int]
     user: str
     context: str
     limit: int
@@ -110,7 +118,10 @@ class WhoToFollowRequest(_message.Message):
     model: str
     measure: _answers_pb2.Measure
     blend: str
-    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., limit: _Optional[int] = ..., seed: _Optional[int] = ..., walk: _Optional[_Union[Walk, _Mapping]] = ..., hubs: _Optional[int] = ..., proof_limit: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., source: _Optional[_Union[Source, str]] = ..., model: _Optional[str] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ..., blend: _Optional[str] = ...) -> None: ...
+    fallback: bool
+    active_within: _duration_pb2.Duration
+    graph: str
+    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., limit: _Optional[int] = ..., seed: _Optional[int] = ..., walk: _Optional[_Union[Walk, _Mapping]] = ..., hubs: _Optional[int] = ..., proof_limit: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., source: _Optional[_Union[Source, str]] = ..., model: _Optional[str] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ..., blend: _Optional[str] = ..., fallback: _Optional[bool] = ..., active_within: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., graph: _Optional[str] = ...) -> None: ...
 
 class WhoToFollowResponse(_message.Message):
     __slots__ = ("results", "basis", "next_cursor", "truncated", "source", "blended")

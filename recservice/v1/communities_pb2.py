@@ -23,27 +23,28 @@ _sym_db = _symbol_database.Default()
 
 
 from recservice.v1 import answers_pb2 as recservice_dot_v1_dot_answers__pb2
+from recservice.v1 import catalog_pb2 as recservice_dot_v1_dot_catalog__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1frecservice/v1/communities.proto\x12\rrecservice.v1\x1a\x1brecservice/v1/answers.proto\"\x98\x01\n\x0f\x41\x66\x66inityRequest\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0f\n\x07\x63ontext\x18\x02 \x01(\t\x12\r\n\x05graph\x18\x03 \x01(\t\x12\r\n\x05model\x18\x04 \x01(\t\x12\x10\n\x08\x61\x63\x63ounts\x18\x05 \x03(\t\x12\r\n\x05items\x18\x06 \x03(\t\x12\'\n\x07measure\x18\x07 \x01(\x0e\x32\x16.recservice.v1.Measure\"G\n\x10\x41\x66\x66inityResponse\x12\x0e\n\x06scores\x18\x01 \x03(\x01\x12#\n\x05\x62\x61sis\x18\x02 \x01(\x0b\x32\x14.recservice.v1.Basis\"t\n\x16\x43ommunityVectorRequest\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0f\n\x07\x63ontext\x18\x02 \x01(\t\x12\r\n\x05graph\x18\x03 \x01(\t\x12\r\n\x05model\x18\x04 \x01(\t\x12\x0f\n\x07\x61\x63\x63ount\x18\x05 \x01(\t\x12\x0c\n\x04item\x18\x06 \x01(\t\"o\n\x17\x43ommunityVectorResponse\x12/\n\x07results\x18\x01 \x03(\x0b\x32\x1e.recservice.v1.CommunityWeight\x12#\n\x05\x62\x61sis\x18\x02 \x01(\x0b\x32\x14.recservice.v1.Basis\"i\n\x18\x44\x65scribeCommunityRequest\x12\x11\n\tcommunity\x18\x01 \x01(\r\x12\x12\n\x05limit\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\r\n\x05graph\x18\x03 \x01(\t\x12\r\n\x05model\x18\x04 \x01(\tB\x08\n\x06_limit\"\xa0\x01\n\x19\x44\x65scribeCommunityResponse\x12\x0f\n\x07members\x18\x01 \x01(\r\x12#\n\x05\x62\x61sis\x18\x02 \x01(\x0b\x32\x14.recservice.v1.Basis\x12\'\n\x08\x61\x63\x63ounts\x18\x03 \x03(\x0b\x32\x15.recservice.v1.Leader\x12$\n\x05items\x18\x04 \x03(\x0b\x32\x15.recservice.v1.Leader\"$\n\x06Leader\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0e\n\x06weight\x18\x02 \x01(\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1frecservice/v1/communities.proto\x12\rrecservice.v1\x1a\x1brecservice/v1/answers.proto\x1a\x1brecservice/v1/catalog.proto\"\x98\x01\n\x0f\x41\x66\x66inityRequest\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0f\n\x07\x63ontext\x18\x02 \x01(\t\x12\r\n\x05graph\x18\x03 \x01(\t\x12\r\n\x05model\x18\x04 \x01(\t\x12\x10\n\x08\x61\x63\x63ounts\x18\x05 \x03(\t\x12\r\n\x05items\x18\x06 \x03(\t\x12\'\n\x07measure\x18\x07 \x01(\x0e\x32\x16.recservice.v1.Measure\"G\n\x10\x41\x66\x66inityResponse\x12\x0e\n\x06scores\x18\x01 \x03(\x01\x12#\n\x05\x62\x61sis\x18\x02 \x01(\x0b\x32\x14.recservice.v1.Basis\"t\n\x16\x43ommunityVectorRequest\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0f\n\x07\x63ontext\x18\x02 \x01(\t\x12\r\n\x05graph\x18\x03 \x01(\t\x12\r\n\x05model\x18\x04 \x01(\t\x12\x0f\n\x07\x61\x63\x63ount\x18\x05 \x01(\t\x12\x0c\n\x04item\x18\x06 \x01(\t\"o\n\x17\x43ommunityVectorResponse\x12/\n\x07results\x18\x01 \x03(\x0b\x32\x1e.recservice.v1.CommunityWeight\x12#\n\x05\x62\x61sis\x18\x02 \x01(\x0b\x32\x14.recservice.v1.Basis\"\x90\x01\n\x18\x44\x65scribeCommunityRequest\x12\x11\n\tcommunity\x18\x01 \x01(\r\x12\x12\n\x05limit\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\r\n\x05graph\x18\x03 \x01(\t\x12\r\n\x05model\x18\x04 \x01(\t\x12%\n\x06\x66ilter\x18\x05 \x01(\x0b\x32\x15.recservice.v1.FilterB\x08\n\x06_limit\"\xa0\x01\n\x19\x44\x65scribeCommunityResponse\x12\x0f\n\x07members\x18\x01 \x01(\r\x12#\n\x05\x62\x61sis\x18\x02 \x01(\x0b\x32\x14.recservice.v1.Basis\x12\'\n\x08\x61\x63\x63ounts\x18\x03 \x03(\x0b\x32\x15.recservice.v1.Leader\x12$\n\x05items\x18\x04 \x03(\x0b\x32\x15.recservice.v1.Leader\"4\n\x06Leader\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0e\n\x06weight\x18\x02 \x01(\x01\x12\x0e\n\x06\x61uthor\x18\x03 \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'recservice.v1.communities_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_AFFINITYREQUEST']._serialized_start=80
-  _globals['_AFFINITYREQUEST']._serialized_end=232
-  _globals['_AFFINITYRESPONSE']._serialized_start=234
-  _globals['_AFFINITYRESPONSE']._serialized_end=305
-  _globals['_COMMUNITYVECTORREQUEST']._serialized_start=307
-  _globals['_COMMUNITYVECTORREQUEST']._serialized_end=423
-  _globals['_COMMUNITYVECTORRESPONSE']._serialized_start=425
-  _globals['_COMMUNITYVECTORRESPONSE']._serialized_end=536
-  _globals['_DESCRIBECOMMUNITYREQUEST']._serialized_start=538
-  _globals['_DESCRIBECOMMUNITYREQUEST']._serialized_end=643
-  _globals['_DESCRIBECOMMUNITYRESPONSE']._serialized_start=646
-  _globals['_DESCRIBECOMMUNITYRESPONSE']._serialized_end=806
-  _globals['_LEADER']._serialized_start=808
-  _globals['_LEADER']._serialized_end=844
+  _globals['_AFFINITYREQUEST']._serialized_start=109
+  _globals['_AFFINITYREQUEST']._serialized_end=261
+  _globals['_AFFINITYRESPONSE']._serialized_start=263
+  _globals['_AFFINITYRESPONSE']._serialized_end=334
+  _globals['_COMMUNITYVECTORREQUEST']._serialized_start=336
+  _globals['_COMMUNITYVECTORREQUEST']._serialized_end=452
+  _globals['_COMMUNITYVECTORRESPONSE']._serialized_start=454
+  _globals['_COMMUNITYVECTORRESPONSE']._serialized_end=565
+  _globals['_DESCRIBECOMMUNITYREQUEST']._serialized_start=568
+  _globals['_DESCRIBECOMMUNITYREQUEST']._serialized_end=712
+  _globals['_DESCRIBECOMMUNITYRESPONSE']._serialized_start=715
+  _globals['_DESCRIBECOMMUNITYRESPONSE']._serialized_end=875
+  _globals['_LEADER']._serialized_start=877
+  _globals['_LEADER']._serialized_end=929
 # @@protoc_insertion_point(module_scope)

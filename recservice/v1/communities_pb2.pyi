@@ -1,4 +1,5 @@
 from recservice.v1 import answers_pb2 as _answers_pb2
+from recservice.v1 import catalog_pb2 as _catalog_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -58,16 +59,18 @@ class CommunityVectorResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ...) -> None: ...
 
 class DescribeCommunityRequest(_message.Message):
-    __slots__ = ("community", "limit", "graph", "model")
+    __slots__ = ("community", "limit", "graph", "model", "filter")
     COMMUNITY_FIELD_NUMBER: _ClassVar[int]
     LIMIT_FIELD_NUMBER: _ClassVar[int]
     GRAPH_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
+    FILTER_FIELD_NUMBER: _ClassVar[int]
     community: int
     limit: int
     graph: str
     model: str
-    def __init__(self, community: _Optional[int] = ..., limit: _Optional[int] = ..., graph: _Optional[str] = ..., model: _Optional[str] = ...) -> None: ...
+    filter: _catalog_pb2.Filter
+    def __init__(self, community: _Optional[int] = ..., limit: _Optional[int] = ..., graph: _Optional[str] = ..., model: _Optional[str] = ..., filter: _Optional[_Union[_catalog_pb2.Filter, _Mapping]] = ...) -> None: ...
 
 class DescribeCommunityResponse(_message.Message):
     __slots__ = ("members", "basis", "accounts", "items")
@@ -82,9 +85,11 @@ class DescribeCommunityResponse(_message.Message):
     def __init__(self, members: _Optional[int] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., accounts: _Optional[_Iterable[_Union[Leader, _Mapping]]] = ..., items: _Optional[_Iterable[_Union[Leader, _Mapping]]] = ...) -> None: ...
 
 class Leader(_message.Message):
-    __slots__ = ("id", "weight")
+    __slots__ = ("id", "weight", "author")
     ID_FIELD_NUMBER: _ClassVar[int]
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    AUTHOR_FIELD_NUMBER: _ClassVar[int]
     id: str
     weight: float
-    def __init__(self, id: _Optional[str] = ..., weight: _Optional[float] = ...) -> None: ...
+    author: str
+    def __init__(self, id: _Optional[str] = ..., weight: _Optional[float] = ..., author: _Optional[str] = ...) -> None: ...

@@ -23,27 +23,28 @@ _sym_db = _symbol_database.Default()
 
 
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
+from recservice.v1 import catalog_pb2 as recservice_dot_v1_dot_catalog__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1arecservice/v1/events.proto\x12\rrecservice.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"n\n\x05\x45vent\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0c\n\x04item\x18\x02 \x01(\t\x12\x0e\n\x06\x61\x63tion\x18\x03 \x01(\t\x12(\n\x04time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07retract\x18\x05 \x01(\x08\"\x8b\x01\n\x06\x46ollow\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x12\n\ninfluencer\x18\x02 \x01(\t\x12(\n\x04time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07retract\x18\x05 \x01(\x08\x12\x13\n\x06weight\x18\x06 \x01(\x01H\x00\x88\x01\x01\x42\t\n\x07_weightJ\x04\x08\x03\x10\x04\"\x8c\x01\n\x0ePublishRequest\x12$\n\x06\x65vents\x18\x01 \x03(\x0b\x32\x14.recservice.v1.Event\x12\r\n\x05graph\x18\x02 \x01(\t\x12\x0c\n\x04wait\x18\x03 \x01(\x08\x12&\n\x07\x66ollows\x18\x04 \x03(\x0b\x32\x15.recservice.v1.Follow\x12\x0f\n\x07\x63ontext\x18\x05 \x01(\t\"F\n\x0fPublishResponse\x12\r\n\x05\x63ount\x18\x01 \x01(\r\x12\x13\n\x0b\x64\x61ted_ahead\x18\x02 \x01(\r\x12\x0f\n\x07too_old\x18\x03 \x01(\r\"4\n\x07\x45rasure\x12\x0e\n\x04user\x18\x01 \x01(\tH\x00\x12\x0e\n\x04item\x18\x02 \x01(\tH\x00\x42\t\n\x07subject\":\n\x0c\x45raseRequest\x12\r\n\x05users\x18\x01 \x03(\t\x12\r\n\x05items\x18\x02 \x03(\t\x12\x0c\n\x04wait\x18\x03 \x01(\x08\"\x0f\n\rEraseResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1arecservice/v1/events.proto\x12\rrecservice.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1brecservice/v1/catalog.proto\"n\n\x05\x45vent\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0c\n\x04item\x18\x02 \x01(\t\x12\x0e\n\x06\x61\x63tion\x18\x03 \x01(\t\x12(\n\x04time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07retract\x18\x05 \x01(\x08\"\x8b\x01\n\x06\x46ollow\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x12\n\ninfluencer\x18\x02 \x01(\t\x12(\n\x04time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07retract\x18\x05 \x01(\x08\x12\x13\n\x06weight\x18\x06 \x01(\x01H\x00\x88\x01\x01\x42\t\n\x07_weightJ\x04\x08\x03\x10\x04\"\xf7\x01\n\x0ePublishRequest\x12$\n\x06\x65vents\x18\x01 \x03(\x0b\x32\x14.recservice.v1.Event\x12\r\n\x05graph\x18\x02 \x01(\t\x12\x0c\n\x04wait\x18\x03 \x01(\x08\x12&\n\x07\x66ollows\x18\x04 \x03(\x0b\x32\x15.recservice.v1.Follow\x12\x0f\n\x07\x63ontext\x18\x05 \x01(\t\x12(\n\x05items\x18\x06 \x03(\x0b\x32\x19.recservice.v1.ItemRecord\x12.\n\x08\x61\x63\x63ounts\x18\x07 \x03(\x0b\x32\x1c.recservice.v1.AccountRecord\x12\x0f\n\x07\x63\x61talog\x18\x08 \x01(\t\"F\n\x0fPublishResponse\x12\r\n\x05\x63ount\x18\x01 \x01(\r\x12\x13\n\x0b\x64\x61ted_ahead\x18\x02 \x01(\r\x12\x0f\n\x07too_old\x18\x03 \x01(\r\"4\n\x07\x45rasure\x12\x0e\n\x04user\x18\x01 \x01(\tH\x00\x12\x0e\n\x04item\x18\x02 \x01(\tH\x00\x42\t\n\x07subject\":\n\x0c\x45raseRequest\x12\r\n\x05users\x18\x01 \x03(\t\x12\r\n\x05items\x18\x02 \x03(\t\x12\x0c\n\x04wait\x18\x03 \x01(\x08\"\x0f\n\rEraseResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'recservice.v1.events_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_EVENT']._serialized_start=78
-  _globals['_EVENT']._serialized_end=188
-  _globals['_FOLLOW']._serialized_start=191
-  _globals['_FOLLOW']._serialized_end=330
-  _globals['_PUBLISHREQUEST']._serialized_start=333
-  _globals['_PUBLISHREQUEST']._serialized_end=473
-  _globals['_PUBLISHRESPONSE']._serialized_start=475
-  _globals['_PUBLISHRESPONSE']._serialized_end=545
-  _globals['_ERASURE']._serialized_start=547
-  _globals['_ERASURE']._serialized_end=599
-  _globals['_ERASEREQUEST']._serialized_start=601
-  _globals['_ERASEREQUEST']._serialized_end=659
-  _globals['_ERASERESPONSE']._serialized_start=661
-  _globals['_ERASERESPONSE']._serialized_end=676
+  _globals['_EVENT']._serialized_start=107
+  _globals['_EVENT']._serialized_end=217
+  _globals['_FOLLOW']._serialized_start=220
+  _globals['_FOLLOW']._serialized_end=359
+  _globals['_PUBLISHREQUEST']._serialized_start=362
+  _globals['_PUBLISHREQUEST']._serialized_end=609
+  _globals['_PUBLISHRESPONSE']._serialized_start=611
+  _globals['_PUBLISHRESPONSE']._serialized_end=681
+  _globals['_ERASURE']._serialized_start=683
+  _globals['_ERASURE']._serialized_end=735
+  _globals['_ERASEREQUEST']._serialized_start=737
+  _globals['_ERASEREQUEST']._serialized_end=795
+  _globals['_ERASERESPONSE']._serialized_start=797
+  _globals['_ERASERESPONSE']._serialized_end=812
 # @@protoc_insertion_point(module_scope)

@@ -1,6 +1,7 @@
 import datetime
 
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
+from recservice.v1 import catalog_pb2 as _catalog_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -38,18 +39,24 @@ class Follow(_message.Message):
     def __init__(self, user: _Optional[str] = ..., influencer: _Optional[str] = ..., time: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., retract: _Optional[bool] = ..., weight: _Optional[float] = ...) -> None: ...
 
 class PublishRequest(_message.Message):
-    __slots__ = ("events", "graph", "wait", "follows", "context")
+    __slots__ = ("events", "graph", "wait", "follows", "context", "items", "accounts", "catalog")
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     GRAPH_FIELD_NUMBER: _ClassVar[int]
     WAIT_FIELD_NUMBER: _ClassVar[int]
     FOLLOWS_FIELD_NUMBER: _ClassVar[int]
     CONTEXT_FIELD_NUMBER: _ClassVar[int]
+    ITEMS_FIELD_NUMBER: _ClassVar[int]
+    ACCOUNTS_FIELD_NUMBER: _ClassVar[int]
+    CATALOG_FIELD_NUMBER: _ClassVar[int]
     events: _containers.RepeatedCompositeFieldContainer[Event]
     graph: str
     wait: bool
     follows: _containers.RepeatedCompositeFieldContainer[Follow]
     context: str
-    def __init__(self, events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., graph: _Optional[str] = ..., wait: _Optional[bool] = ..., follows: _Optional[_Iterable[_Union[Follow, _Mapping]]] = ..., context: _Optional[str] = ...) -> None: ...
+    items: _containers.RepeatedCompositeFieldContainer[_catalog_pb2.ItemRecord]
+    accounts: _containers.RepeatedCompositeFieldContainer[_catalog_pb2.AccountRecord]
+    catalog: str
+    def __init__(self, events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., graph: _Optional[str] = ..., wait: _Optional[bool] = ..., follows: _Optional[_Iterable[_Union[Follow, _Mapping]]] = ..., context: _Optional[str] = ..., items: _Optional[_Iterable[_Union[_catalog_pb2.ItemRecord, _Mapping]]] = ..., accounts: _Optional[_Iterable[_Union[_catalog_pb2.AccountRecord, _Mapping]]] = ..., catalog: _Optional[str] = ...) -> None: ...
 
 class PublishResponse(_message.Message):
     __slots__ = ("count", "dated_ahead", "too_old")

@@ -4,8 +4,10 @@ from google.protobuf import duration_pb2 as _duration_pb2
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from recservice.v1 import accounts_pb2 as _accounts_pb2
 from recservice.v1 import answers_pb2 as _answers_pb2
+from recservice.v1 import catalog_pb2 as _catalog_pb2
 from recservice.v1 import communities_pb2 as _communities_pb2
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from collections.abc import Iterable as _Iterable, Mapping as _Mapping
@@ -13,8 +15,17 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class Order(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    ORDER_UNSPECIFIED: _ClassVar[Order]
+    ORDER_SCORE: _ClassVar[Order]
+    ORDER_NEWEST: _ClassVar[Order]
+ORDER_UNSPECIFIED: Order
+ORDER_SCORE: Order
+ORDER_NEWEST: Order
+
 class SocialProofRequest(_message.Message):
-    __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "items", "influencers")
+    __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "items", "influencers", "accounts")
     class InfluencersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -33,6 +44,7 @@ class SocialProofRequest(_message.Message):
     PROOF_LIMIT_FIELD_NUMBER: _ClassVar[int]
     ITEMS_FIELD_NUMBER: _ClassVar[int]
     INFLUENCERS_FIELD_NUMBER: _ClassVar[int]
+    ACCOUNTS_FIELD_NUMBER: _ClassVar[int]
     user: str
     context: str
     graph: str
@@ -44,7 +56,8 @@ class SocialProofRequest(_message.Message):
     proof_limit: int
     items: _containers.RepeatedScalarFieldContainer[str]
     influencers: _containers.ScalarMap[str, float]
-    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_influencers: _Optional[int] = ..., proof_limit: _Optional[int] = ..., items: _Optional[_Iterable[str]] = ..., influencers: _Optional[_Mapping[str, float]] = ...) -> None: ...
+    accounts: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_influencers: _Optional[int] = ..., proof_limit: _Optional[int] = ..., items: _Optional[_Iterable[str]] = ..., influencers: _Optional[_Mapping[str, float]] = ..., accounts: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class SocialProofResponse(_message.Message):
     __slots__ = ("results", "basis")
@@ -55,17 +68,19 @@ class SocialProofResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[ItemProof, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ...) -> None: ...
 
 class ItemProof(_message.Message):
-    __slots__ = ("item", "count", "influencers")
+    __slots__ = ("item", "count", "influencers", "author")
     ITEM_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     INFLUENCERS_FIELD_NUMBER: _ClassVar[int]
+    AUTHOR_FIELD_NUMBER: _ClassVar[int]
     item: str
     count: int
     influencers: _containers.RepeatedCompositeFieldContainer[_answers_pb2.Proof]
-    def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ...) -> None: ...
+    author: str
+    def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., author: _Optional[str] = ...) -> None: ...
 
 class RecommendRequest(_message.Message):
-    __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "limit", "min_influencers", "action_weights", "half_life", "exclude", "include_seen", "influencers", "fallback", "cursor", "out_of_network", "post_actions", "algorithm", "seed", "salsa", "model", "measure", "blend")
+    __slots__ = ("user", "context", "graph", "actions", "since", "until", "window", "max_influencers", "proof_limit", "limit", "min_influencers", "action_weights", "half_life", "exclude", "include_seen", "influencers", "fallback", "cursor", "out_of_network", "post_actions", "algorithm", "seed", "salsa", "model", "measure", "blend", "filter", "order", "seen_graphs")
     class ActionWeightsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -106,6 +121,9 @@ class RecommendRequest(_message.Message):
     MODEL_FIELD_NUMBER: _ClassVar[int]
     MEASURE_FIELD_NUMBER: _ClassVar[int]
     BLEND_FIELD_NUMBER: _ClassVar[int]
+    FILTER_FIELD_NUMBER: _ClassVar[int]
+    ORDER_FIELD_NUMBER: _ClassVar[int]
+    SEEN_GRAPHS_FIELD_NUMBER: _ClassVar[int]
     user: str
     context: str
     graph: str
@@ -132,7 +150,10 @@ class RecommendRequest(_message.Message):
     model: str
     measure: _answers_pb2.Measure
     blend: str
-    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_influencers: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_influencers: _Optional[int] = ..., action_weights: _Optional[_Mapping[str, float]] = ..., half_life: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., influencers: _Optional[_Mapping[str, float]] = ..., fallback: _Optional[bool] = ..., cursor: _Optional[str] = ..., out_of_network: _Optional[bool] = ..., post_actions: _Optional[_Iterable[str]] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., seed: _Optional[int] = ..., salsa: _Optional[_Union[Salsa, _Mapping]] = ..., model: _Optional[str] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ..., blend: _Optional[str] = ...) -> None: ...
+    filter: _catalog_pb2.Filter
+    order: Order
+    seen_graphs: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, user: _Optional[str] = ..., context: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_influencers: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_influencers: _Optional[int] = ..., action_weights: _Optional[_Mapping[str, float]] = ..., half_life: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., influencers: _Optional[_Mapping[str, float]] = ..., fallback: _Optional[bool] = ..., cursor: _Optional[str] = ..., out_of_network: _Optional[bool] = ..., post_actions: _Optional[_Iterable[str]] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., seed: _Optional[int] = ..., salsa: _Optional[_Union[Salsa, _Mapping]] = ..., model: _Optional[str] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ..., blend: _Optional[str] = ..., filter: _Optional[_Union[_catalog_pb2.Filter, _Mapping]] = ..., order: _Optional[_Union[Order, str]] = ..., seen_graphs: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Salsa(_message.Message):
     __slots__ = ("walks", "length", "reset_probability", "context_share", "settled_overlap")
@@ -167,7 +188,7 @@ class RecommendResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[Recommendation, _Mapping]]] = ..., basis: _Optional[_Union[_answers_pb2.Basis, _Mapping]] = ..., next_cursor: _Optional[str] = ..., truncated: _Optional[bool] = ..., popular_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., walks: _Optional[int] = ..., blended: _Optional[_Union[_answers_pb2.Blended, _Mapping]] = ...) -> None: ...
 
 class Recommendation(_message.Message):
-    __slots__ = ("item", "count", "influencers", "score", "popular", "communities", "variant")
+    __slots__ = ("item", "count", "influencers", "score", "popular", "communities", "variant", "author", "time")
     ITEM_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     INFLUENCERS_FIELD_NUMBER: _ClassVar[int]
@@ -175,6 +196,8 @@ class Recommendation(_message.Message):
     POPULAR_FIELD_NUMBER: _ClassVar[int]
     COMMUNITIES_FIELD_NUMBER: _ClassVar[int]
     VARIANT_FIELD_NUMBER: _ClassVar[int]
+    AUTHOR_FIELD_NUMBER: _ClassVar[int]
+    TIME_FIELD_NUMBER: _ClassVar[int]
     item: str
     count: int
     influencers: _containers.RepeatedCompositeFieldContainer[_answers_pb2.Proof]
@@ -182,10 +205,12 @@ class Recommendation(_message.Message):
     popular: bool
     communities: _containers.RepeatedCompositeFieldContainer[_answers_pb2.CommunityWeight]
     variant: str
-    def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., popular: _Optional[bool] = ..., communities: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ..., variant: _Optional[str] = ...) -> None: ...
+    author: str
+    time: _timestamp_pb2.Timestamp
+    def __init__(self, item: _Optional[str] = ..., count: _Optional[int] = ..., influencers: _Optional[_Iterable[_Union[_answers_pb2.Proof, _Mapping]]] = ..., score: _Optional[float] = ..., popular: _Optional[bool] = ..., communities: _Optional[_Iterable[_Union[_answers_pb2.CommunityWeight, _Mapping]]] = ..., variant: _Optional[str] = ..., author: _Optional[str] = ..., time: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ...) -> None: ...
 
 class SimilarItemsRequest(_message.Message):
-    __slots__ = ("user", "item", "graph", "actions", "since", "until", "window", "max_users", "proof_limit", "limit", "min_users", "measure", "seed", "exclude", "include_seen", "cursor", "algorithm", "model", "account", "item_graph")
+    __slots__ = ("user", "item", "graph", "actions", "since", "until", "window", "max_users", "proof_limit", "limit", "min_users", "measure", "seed", "exclude", "include_seen", "cursor", "algorithm", "model", "account", "item_graph", "filter")
     USER_FIELD_NUMBER: _ClassVar[int]
     ITEM_FIELD_NUMBER: _ClassVar[int]
     GRAPH_FIELD_NUMBER: _ClassVar[int]
@@ -206,6 +231,7 @@ class SimilarItemsRequest(_message.Message):
     MODEL_FIELD_NUMBER: _ClassVar[int]
     ACCOUNT_FIELD_NUMBER: _ClassVar[int]
     ITEM_GRAPH_FIELD_NUMBER: _ClassVar[int]
+    FILTER_FIELD_NUMBER: _ClassVar[int]
     user: str
     item: str
     graph: str
@@ -226,7 +252,8 @@ class SimilarItemsRequest(_message.Message):
     model: str
     account: str
     item_graph: str
-    def __init__(self, user: _Optional[str] = ..., item: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_users: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_users: _Optional[int] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ..., seed: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., model: _Optional[str] = ..., account: _Optional[str] = ..., item_graph: _Optional[str] = ...) -> None: ...
+    filter: _catalog_pb2.Filter
+    def __init__(self, user: _Optional[str] = ..., item: _Optional[str] = ..., graph: _Optional[str] = ..., actions: _Optional[_Iterable[str]] = ..., since: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., until: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., window: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., max_users: _Optional[int] = ..., proof_limit: _Optional[int] = ..., limit: _Optional[int] = ..., min_users: _Optional[int] = ..., measure: _Optional[_Union[_answers_pb2.Measure, str]] = ..., seed: _Optional[int] = ..., exclude: _Optional[_Iterable[str]] = ..., include_seen: _Optional[bool] = ..., cursor: _Optional[str] = ..., algorithm: _Optional[_Union[_answers_pb2.Algorithm, str]] = ..., model: _Optional[str] = ..., account: _Optional[str] = ..., item_graph: _Optional[str] = ..., filter: _Optional[_Union[_catalog_pb2.Filter, _Mapping]] = ...) -> None: ...
 
 class SimilarItemsResponse(_message.Message):
     __slots__ = ("results", "basis", "next_cursor", "truncated")
@@ -247,7 +274,7 @@ class BatchRequest(_message.Message):
     def __init__(self, queries: _Optional[_Iterable[_Union[Query, _Mapping]]] = ...) -> None: ...
 
 class Query(_message.Message):
-    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users", "similar_items", "affinity", "community_vector", "describe_community")
+    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users", "similar_items", "affinity", "community_vector", "describe_community", "check_visibility")
     SOCIAL_PROOF_FIELD_NUMBER: _ClassVar[int]
     RECOMMEND_FIELD_NUMBER: _ClassVar[int]
     CIRCLE_OF_TRUST_FIELD_NUMBER: _ClassVar[int]
@@ -257,6 +284,7 @@ class Query(_message.Message):
     AFFINITY_FIELD_NUMBER: _ClassVar[int]
     COMMUNITY_VECTOR_FIELD_NUMBER: _ClassVar[int]
     DESCRIBE_COMMUNITY_FIELD_NUMBER: _ClassVar[int]
+    CHECK_VISIBILITY_FIELD_NUMBER: _ClassVar[int]
     social_proof: SocialProofRequest
     recommend: RecommendRequest
     circle_of_trust: _accounts_pb2.CircleOfTrustRequest
@@ -266,7 +294,8 @@ class Query(_message.Message):
     affinity: _communities_pb2.AffinityRequest
     community_vector: _communities_pb2.CommunityVectorRequest
     describe_community: _communities_pb2.DescribeCommunityRequest
-    def __init__(self, social_proof: _Optional[_Union[SocialProofRequest, _Mapping]] = ..., recommend: _Optional[_Union[RecommendRequest, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustRequest, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowRequest, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersRequest, _Mapping]] = ..., similar_items: _Optional[_Union[SimilarItemsRequest, _Mapping]] = ..., affinity: _Optional[_Union[_communities_pb2.AffinityRequest, _Mapping]] = ..., community_vector: _Optional[_Union[_communities_pb2.CommunityVectorRequest, _Mapping]] = ..., describe_community: _Optional[_Union[_communities_pb2.DescribeCommunityRequest, _Mapping]] = ...) -> None: ...
+    check_visibility: _catalog_pb2.CheckVisibilityRequest
+    def __init__(self, social_proof: _Optional[_Union[SocialProofRequest, _Mapping]] = ..., recommend: _Optional[_Union[RecommendRequest, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustRequest, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowRequest, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersRequest, _Mapping]] = ..., similar_items: _Optional[_Union[SimilarItemsRequest, _Mapping]] = ..., affinity: _Optional[_Union[_communities_pb2.AffinityRequest, _Mapping]] = ..., community_vector: _Optional[_Union[_communities_pb2.CommunityVectorRequest, _Mapping]] = ..., describe_community: _Optional[_Union[_communities_pb2.DescribeCommunityRequest, _Mapping]] = ..., check_visibility: _Optional[_Union[_catalog_pb2.CheckVisibilityRequest, _Mapping]] = ...) -> None: ...
 
 class BatchResponse(_message.Message):
     __slots__ = ("results",)
@@ -275,7 +304,7 @@ class BatchResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[QueryResult, _Mapping]]] = ...) -> None: ...
 
 class QueryResult(_message.Message):
-    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users", "similar_items", "affinity", "community_vector", "describe_community", "error", "index")
+    __slots__ = ("social_proof", "recommend", "circle_of_trust", "who_to_follow", "similar_users", "similar_items", "affinity", "community_vector", "describe_community", "check_visibility", "error", "index")
     SOCIAL_PROOF_FIELD_NUMBER: _ClassVar[int]
     RECOMMEND_FIELD_NUMBER: _ClassVar[int]
     CIRCLE_OF_TRUST_FIELD_NUMBER: _ClassVar[int]
@@ -285,6 +314,7 @@ class QueryResult(_message.Message):
     AFFINITY_FIELD_NUMBER: _ClassVar[int]
     COMMUNITY_VECTOR_FIELD_NUMBER: _ClassVar[int]
     DESCRIBE_COMMUNITY_FIELD_NUMBER: _ClassVar[int]
+    CHECK_VISIBILITY_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
     INDEX_FIELD_NUMBER: _ClassVar[int]
     social_proof: SocialProofResponse
@@ -296,9 +326,10 @@ class QueryResult(_message.Message):
     affinity: _communities_pb2.AffinityResponse
     community_vector: _communities_pb2.CommunityVectorResponse
     describe_community: _communities_pb2.DescribeCommunityResponse
+    check_visibility: _catalog_pb2.CheckVisibilityResponse
     error: QueryError
     index: int
-    def __init__(self, social_proof: _Optional[_Union[SocialProofResponse, _Mapping]] = ..., recommend: _Optional[_Union[RecommendResponse, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustResponse, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowResponse, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersResponse, _Mapping]] = ..., similar_items: _Optional[_Union[SimilarItemsResponse, _Mapping]] = ..., affinity: _Optional[_Union[_communities_pb2.AffinityResponse, _Mapping]] = ..., community_vector: _Optional[_Union[_communities_pb2.CommunityVectorResponse, _Mapping]] = ..., describe_community: _Optional[_Union[_communities_pb2.DescribeCommunityResponse, _Mapping]] = ..., error: _Optional[_Union[QueryError, _Mapping]] = ..., index: _Optional[int] = ...) -> None: ...
+    def __init__(self, social_proof: _Optional[_Union[SocialProofResponse, _Mapping]] = ..., recommend: _Optional[_Union[RecommendResponse, _Mapping]] = ..., circle_of_trust: _Optional[_Union[_accounts_pb2.CircleOfTrustResponse, _Mapping]] = ..., who_to_follow: _Optional[_Union[_accounts_pb2.WhoToFollowResponse, _Mapping]] = ..., similar_users: _Optional[_Union[_accounts_pb2.SimilarUsersResponse, _Mapping]] = ..., similar_items: _Optional[_Union[SimilarItemsResponse, _Mapping]] = ..., affinity: _Optional[_Union[_communities_pb2.AffinityResponse, _Mapping]] = ..., community_vector: _Optional[_Union[_communities_pb2.CommunityVectorResponse, _Mapping]] = ..., describe_community: _Optional[_Union[_communities_pb2.DescribeCommunityResponse, _Mapping]] = ..., check_visibility: _Optional[_Union[_catalog_pb2.CheckVisibilityResponse, _Mapping]] = ..., error: _Optional[_Union[QueryError, _Mapping]] = ..., index: _Optional[int] = ...) -> None: ...
 
 class QueryError(_message.Message):
     __slots__ = ("code", "message")

@@ -1,4 +1,5 @@
 from recservice.v1 import accounts_pb2 as _accounts_pb2
+from recservice.v1 import catalog_pb2 as _catalog_pb2
 from recservice.v1 import communities_pb2 as _communities_pb2
 from recservice.v1 import events_pb2 as _events_pb2
 from recservice.v1 import queries_pb2 as _queries_pb2

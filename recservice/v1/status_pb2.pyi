@@ -31,7 +31,7 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class StatusResponse(_message.Message):
-    __slots__ = ("ready", "waiting_for", "problems", "release", "snapshot", "graphs", "cluster", "follows", "erasures")
+    __slots__ = ("ready", "waiting_for", "problems", "release", "snapshot", "graphs", "cluster", "follows", "erasures", "catalog")
     READY_FIELD_NUMBER: _ClassVar[int]
     WAITING_FOR_FIELD_NUMBER: _ClassVar[int]
     PROBLEMS_FIELD_NUMBER: _ClassVar[int]
@@ -41,6 +41,7 @@ class StatusResponse(_message.Message):
     CLUSTER_FIELD_NUMBER: _ClassVar[int]
     FOLLOWS_FIELD_NUMBER: _ClassVar[int]
     ERASURES_FIELD_NUMBER: _ClassVar[int]
+    CATALOG_FIELD_NUMBER: _ClassVar[int]
     ready: bool
     waiting_for: _containers.RepeatedScalarFieldContainer[str]
     problems: _containers.RepeatedScalarFieldContainer[str]
@@ -50,7 +51,8 @@ class StatusResponse(_message.Message):
     cluster: ClusterStatus
     follows: _containers.RepeatedCompositeFieldContainer[FollowsStatus]
     erasures: ErasuresStatus
-    def __init__(self, ready: _Optional[bool] = ..., waiting_for: _Optional[_Iterable[str]] = ..., problems: _Optional[_Iterable[str]] = ..., release: _Optional[str] = ..., snapshot: _Optional[_Union[SnapshotStatus, _Mapping]] = ..., graphs: _Optional[_Iterable[_Union[GraphStatus, _Mapping]]] = ..., cluster: _Optional[_Union[ClusterStatus, _Mapping]] = ..., follows: _Optional[_Iterable[_Union[FollowsStatus, _Mapping]]] = ..., erasures: _Optional[_Union[ErasuresStatus, _Mapping]] = ...) -> None: ...
+    catalog: _containers.RepeatedCompositeFieldContainer[CatalogStatus]
+    def __init__(self, ready: _Optional[bool] = ..., waiting_for: _Optional[_Iterable[str]] = ..., problems: _Optional[_Iterable[str]] = ..., release: _Optional[str] = ..., snapshot: _Optional[_Union[SnapshotStatus, _Mapping]] = ..., graphs: _Optional[_Iterable[_Union[GraphStatus, _Mapping]]] = ..., cluster: _Optional[_Union[ClusterStatus, _Mapping]] = ..., follows: _Optional[_Iterable[_Union[FollowsStatus, _Mapping]]] = ..., erasures: _Optional[_Union[ErasuresStatus, _Mapping]] = ..., catalog: _Optional[_Iterable[_Union[CatalogStatus, _Mapping]]] = ...) -> None: ...
 
 class ClusterStatus(_message.Message):
     __slots__ = ("name", "replicas", "nodes")
@@ -162,6 +164,36 @@ class FollowsStatus(_message.Message):
     dated_ahead: int
     def __init__(self, context: _Optional[str] = ..., topic: _Optional[str] = ..., as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., excluding: _Optional[bool] = ..., changes: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., max_changes: _Optional[int] = ..., too_old: _Optional[int] = ..., lag: _Optional[int] = ..., max_skew: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., size_bytes: _Optional[int] = ..., gap_count: _Optional[int] = ..., dated_ahead: _Optional[int] = ...) -> None: ...
 
+class CatalogStatus(_message.Message):
+    __slots__ = ("name", "topic", "records", "max_records", "size_bytes", "fresh_as_of", "lag", "horizon", "hides_unknown", "bad_records", "gaps", "gap_count", "dated_ahead")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    TOPIC_FIELD_NUMBER: _ClassVar[int]
+    RECORDS_FIELD_NUMBER: _ClassVar[int]
+    MAX_RECORDS_FIELD_NUMBER: _ClassVar[int]
+    SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    FRESH_AS_OF_FIELD_NUMBER: _ClassVar[int]
+    LAG_FIELD_NUMBER: _ClassVar[int]
+    HORIZON_FIELD_NUMBER: _ClassVar[int]
+    HIDES_UNKNOWN_FIELD_NUMBER: _ClassVar[int]
+    BAD_RECORDS_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
+    GAP_COUNT_FIELD_NUMBER: _ClassVar[int]
+    DATED_AHEAD_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    topic: str
+    records: int
+    max_records: int
+    size_bytes: int
+    fresh_as_of: _timestamp_pb2.Timestamp
+    lag: int
+    horizon: _timestamp_pb2.Timestamp
+    hides_unknown: bool
+    bad_records: int
+    gaps: _containers.RepeatedCompositeFieldContainer[Gap]
+    gap_count: int
+    dated_ahead: int
+    def __init__(self, name: _Optional[str] = ..., topic: _Optional[str] = ..., records: _Optional[int] = ..., max_records: _Optional[int] = ..., size_bytes: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., lag: _Optional[int] = ..., horizon: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., hides_unknown: _Optional[bool] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., gap_count: _Optional[int] = ..., dated_ahead: _Optional[int] = ...) -> None: ...
+
 class ErasuresStatus(_message.Message):
     __slots__ = ("topic", "users", "items", "fresh_as_of", "lag", "bad_records", "gaps", "gap_count")
     TOPIC_FIELD_NUMBER: _ClassVar[int]
@@ -231,16 +263,18 @@ class Gap(_message.Message):
     def __init__(self, partition: _Optional[int] = ..., wanted_offset: _Optional[int] = ..., resumed_offset: _Optional[int] = ..., noticed: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ...) -> None: ...
 
 class ListBadRecordsRequest(_message.Message):
-    __slots__ = ("graph", "limit", "context", "erasures")
+    __slots__ = ("graph", "limit", "context", "erasures", "catalog")
     GRAPH_FIELD_NUMBER: _ClassVar[int]
     LIMIT_FIELD_NUMBER: _ClassVar[int]
     CONTEXT_FIELD_NUMBER: _ClassVar[int]
     ERASURES_FIELD_NUMBER: _ClassVar[int]
+    CATALOG_FIELD_NUMBER: _ClassVar[int]
     graph: str
     limit: int
     context: str
     erasures: bool
-    def __init__(self, graph: _Optional[str] = ..., limit: _Optional[int] = ..., context: _Optional[str] = ..., erasures: _Optional[bool] = ...) -> None: ...
+    catalog: str
+    def __init__(self, graph: _Optional[str] = ..., limit: _Optional[int] = ..., context: _Optional[str] = ..., erasures: _Optional[bool] = ..., catalog: _Optional[str] = ...) -> None: ...
 
 class ListBadRecordsResponse(_message.Message):
     __slots__ = ("records",)

@@ -1,8 +1,9 @@
 from datetime import timedelta
 
-from recservice.graphs.network.erased import Erased, IdSet
+from recservice.graphs.network.erased import Erased
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
+from recservice.kernels.id_set import IdSet
 from recservice.node.popularity_cache import PopularityCache
 from recservice.queries.common.data import QueryData
 from recservice.queries.common.paging import MAX_SERVED

@@ -10,13 +10,14 @@ from recservice.graphs.realtime.checkpoint import Checkpoint
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.queries.common.data import QueryData
 from recservice.times import timestamp
+from recservice.v1.catalog_pb2 import CheckVisibilityRequest, CheckVisibilityResponse
 from recservice.v1.queries_pb2 import (
     RecommendRequest,
     RecommendResponse,
     SocialProofRequest,
     SocialProofResponse,
 )
-from tests.networks import random_network
+from tests.networks import random_filter, random_network
 from tests.oracle import Happened, Oracle, plain
 from tests.support import add, scope_of, unchecked
 
@@ -94,18 +95,20 @@ class World:
                 include_seen=True,
                 fallback=True,
                 out_of_network=True,
+                order="ORDER_NEWEST",
             )
+            if self.rules.accounts is None and rng.random() < 0.5:
+                options["filter"] = random_filter(rng)
             options["post_actions"] = rng.sample(ACTIONS, rng.randint(0, 2))
             yield RecommendRequest(user=user, **options, **self._filters())
 
     def answer(self, view, request):
-        if isinstance(request, RecommendRequest):
-            return plain(
-                RecommendResponse.FromString(unchecked(QueryData(self.scope, view), request))
-            )
-        return plain(
-            SocialProofResponse.FromString(unchecked(QueryData(self.scope, view), request))
-        )
+        kind = RecommendResponse if isinstance(request, RecommendRequest) else SocialProofResponse
+        response = kind.FromString(unchecked(QueryData(self.scope, view), request))
+        for result in response.results:
+            may_see = self.rules.sees_item(request.user, result.item)
+            assert result.author == self.rules.author(result.item) * may_see
+        return plain(response)
 
     def check(self, view, oracle, request):
         got = self.answer(view, request)
@@ -114,6 +117,9 @@ class World:
         elif not request.HasField("half_life"):
             assert got == oracle.recommend(request)
         else:  # Powers may differ in the last bit, and so reorder what are ties on paper.
+            if request.filter.max_per_author:  # Then another order would also choose other items.
+                request.filter.ClearField("max_per_author")
+                got = self.answer(view, request)
             assert [r[3] for r in got] == pytest.approx([r[3] for r in oracle.recommend(request)])
             unlimited = RecommendRequest.FromString(request.SerializeToString())
             unlimited.limit = 1000
@@ -159,6 +165,8 @@ def test_pages_repeat_nothing_and_miss_nothing_while_events_come(seed):
     world = World(seed, size=400)
     for user in world.users[:4]:
         request = RecommendRequest(user=user, limit=world.rng.randint(1, 4), fallback=seed % 2)
+        if world.rules.accounts is None:
+            request.MergeFrom(RecommendRequest(filter=random_filter(world.rng)))
         graph, count, served = world.graph(world.events[:100], 10**6), 100, []
         while True:
             response = RecommendResponse.FromString(
@@ -173,6 +181,46 @@ def test_pages_repeat_nothing_and_miss_nothing_while_events_come(seed):
             served += [result.item for result in response.results]
             request.cursor = response.next_cursor
             add(graph, world.events[count : (count := count + 30)])
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_new_events_do_not_shift_the_pages_of_a_timeline(seed):
+    world = World(seed, size=300)
+    oracle, now_ms = Oracle(world.rules, world.events), world.span_ms
+    for user in world.users[:4]:
+        fields = {"user": user, "order": "ORDER_NEWEST", "include_seen": True}
+        request = RecommendRequest(**fields, limit=world.rng.randint(1, 4))
+        graph, results, times_ms = world.graph(world.events, 10**6), [], []
+        while not results or request.cursor:
+            data = QueryData(world.scope, graph.view, now_ms + len(results))
+            response = RecommendResponse.FromString(unchecked(data, request))
+            if not response.results:
+                break
+            results += plain(response)
+            times_ms += [result.time.ToMilliseconds() for result in response.results]
+            request.cursor = response.next_cursor
+            newer = world.rng.choices(world.events, k=20)
+            add(graph, [event._replace(time_ms=now_ms + 1, retract=False) for event in newer])
+        assert results == oracle.recommend(RecommendRequest(**fields, limit=1000))
+        heard = [e for e in oracle.live if e.user in world.rules.weights(user)]
+        assert times_ms == [max(e.time_ms for e in heard if e.item == r[0]) for r in results]
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_check_visibility_is_the_oracles_rule(seed):
+    world = World(seed, size=1)
+    rules, ids = world.rules, [*world.items, *world.users, "nothing"]
+    # In these worlds every context that applies to items applies to accounts too.
+    for user in [*world.users, "nobody", ""]:
+        request = CheckVisibilityRequest(user=user, items=ids, accounts=ids)
+        results = CheckVisibilityResponse.FromString(
+            unchecked(QueryData(world.scope), request)
+        ).results
+        assert [(r.item, r.account, r.visible) for r in results] == [
+            *((id_, "", rules.sees_item(user, id_)) for id_ in ids),
+            *(("", id_, rules.sees_account(user, id_)) for id_ in ids),
+        ]
+        assert all(result.visible != bool(result.reason) for result in results)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -224,6 +272,9 @@ def test_a_short_page_of_many_items_begins_the_whole_list(seed):
     world = World(seed, size=1500)
     rng, span_ms = world.rng, world.span_ms
     world.items += [f"item {n}" for n in range(400)]
+    world.scope, world.rules = random_network(
+        rng, world.follows, world.users, world.items, [1.0, 2.0]
+    )
     events = [
         event._replace(item=world.items[int(len(world.items) * rng.random() ** 3)])
         for event in world.events

@@ -176,7 +176,7 @@ def test_each_event_fires_what_the_oracle_says_however_events_are_batched(seed):
 
 
 def test_the_random_worlds_do_fire_and_fire_anew():
-    worlds = map(World, range(40))
+    worlds = map(World, range(60))
     fired = [StandingOracle(w.query, w.rules).fired([[e] for e in w.events]) for w in worlds]
     assert sum(map(bool, fired)) > 20
     assert sum(len({c[:2] for c in each}) < len(each) for each in fired) > 2

@@ -12,6 +12,7 @@ from pathlib import Path
 from tools import generate_workload
 from tools.benchmark.bench import Bench, Figure
 from tools.benchmark.in_process import (
+    catalog,
     engine,
     item_side,
     live,
@@ -30,6 +31,7 @@ CASES = (
     "shapes",
     "item-side",
     "live",
+    "catalog",
     "walks",
     "calls",
     "overload",
@@ -78,6 +80,7 @@ def _figures(bench: Bench, args: argparse.Namespace) -> Iterator[Figure]:
     for name, case in {
         "shapes": shapes.shapes,
         "live": live.live,
+        "catalog": catalog.catalog,
         "walks": walks.walks,
         "calls": service.calls,
         "overload": overload.overload,

@@ -17,7 +17,6 @@ from recservice.algorithms.walks.adjacency import (
     locate_entries,
     prefetch_runs,
 )
-from recservice.graphs.network.erased import IdSet
 from recservice.graphs.realtime.edges import is_marked, time_at
 from recservice.graphs.realtime.item_index import (
     ItemIndexedView,
@@ -29,6 +28,7 @@ from recservice.graphs.realtime.view import GraphView
 from recservice.kernels.compiler import I64, INT64_MIN, kernel
 from recservice.kernels.grouping import number_distinct
 from recservice.kernels.hash_table import contains
+from recservice.kernels.id_set import IdSet
 from recservice.kernels.memory import Bytes, prefetch
 from recservice.kernels.sparse import Truncation, bounds_of, product, sparse
 from recservice.kernels.vectors import VectorIndex, Vectors

@@ -10,7 +10,7 @@ from recservice.graphs.influencers import NOBODY, influencers_for
 from recservice.graphs.snapshot.community_model import Model
 from recservice.graphs.snapshot.context import Influencers
 from recservice.graphs.visibility import Visibility, may_visit_each
-from recservice.kernels.compiler import F64, I64, INT64_MAX
+from recservice.kernels.compiler import F64, I64, INT64_MAX, Flags
 from recservice.kernels.hash_table import hashes_of
 from recservice.kernels.sparse import (
     dots_and_lengths,
@@ -79,6 +79,10 @@ def interest_of(
 
 def influences_of(model: Model, visibility: Visibility, keys: I64) -> Vectors:
     """The accounts' influence vectors. An account that the user may not see gets an empty one."""
-    hashes, matrix, exponents = model.influences.get(hashes_of(keys))
-    is_kept = may_visit_each(visibility, keys)[row_numbers(matrix)]
-    return Vectors(hashes, keep_entries(matrix, is_kept), exponents)
+    return only_where(may_visit_each(visibility, keys), model.influences.get(hashes_of(keys)))
+
+
+def only_where(is_kept: Flags, vectors: Vectors) -> Vectors:
+    """The vectors, with an empty one wherever its flag is false."""
+    matrix = keep_entries(vectors.matrix, is_kept[row_numbers(vectors.matrix)])
+    return vectors._replace(matrix=matrix)

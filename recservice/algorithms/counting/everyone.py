@@ -17,7 +17,7 @@ from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.edges import is_marked, target_at
 from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter, worth_of
 from recservice.graphs.realtime.view import GraphView, segment_at, segment_count
-from recservice.graphs.visibility import is_erased_user
+from recservice.graphs.visibility import is_gone
 from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import hash_at, range_at, slot_count
 from recservice.kernels.memory import Bytes, allocate
@@ -30,7 +30,7 @@ _PENDING = np.dtype(
 
 
 def count_everyone(scope: Scope, graph: GraphView, event_filter: EventFilter) -> tuple[Tally, int]:
-    """A tally without the erased users, and its number of entries. Its hits give no proofs."""
+    """A tally without erased or hidden users, and its number of entries. It gives no proofs."""
     tally = _large_tally(sum(segment.events.count for segment in graph.segments))
     return tally, _count_everyone(scope.layout, graph.layout, event_filter, tally)
 
@@ -81,7 +81,7 @@ def _count_everyone(scope: Bytes, graph: Bytes, event_filter: EventFilter, tally
     size = hits = count = ZERO
     is_any, user = _next_user(graph, slots)
     while is_any:
-        others_hits, is_counted = hits, not is_erased_user(scope, user)
+        others_hits, is_counted = hits, not is_gone(scope, user)
         for number in range(len(slots)):
             events, cancelled, _ = segment_at(graph, number)
             slot = slots[number]

@@ -33,7 +33,16 @@ def evidence_for(
     graph: Bytes, influencers: Influencers, items: I64, event_filter: EventFilter
 ) -> tuple[Evidence, I64]:
     """Count the influencers' events on just these item keys. Also returns each item's entry."""
-    runs = runs_with_items(graph, locate_runs(graph, influencers.keys), items)
+    runs = locate_runs(graph, influencers.keys)
+    return evidence_in_runs(graph, runs, influencers, items, event_filter)
+
+
+@kernel
+def evidence_in_runs(
+    graph: Bytes, all_runs: I64, influencers: Influencers, items: I64, event_filter: EventFilter
+) -> tuple[Evidence, I64]:
+    """`evidence_for`, for a caller that has located the influencers' runs already."""
+    runs = runs_with_items(graph, all_runs, items)
     entries = np.empty(len(items), np.int64)
     tally = new_tally(len(entries), edge_count(runs))
     size = 0

@@ -84,7 +84,7 @@ def candidates_for(search: AccountSearch, model: Model | None, depth: int = DEPT
 def _features(search: AccountSearch, found: AccountSignals, places: I64) -> dict[str, F64]:
     vertices, ones = found.follows.vertices[places], np.ones(len(places))
     features = {name: scores[places] for name, scores in found.scores.items() if name != "is_fan"}
-    followers, influencers = snapshot_degrees(search.scope.layout, vertices[:, KEY].copy())
+    followers, influencers = snapshot_degrees(search.scope, vertices[:, KEY].copy())
     popularity, own = np.maximum(followers, 1), max(found.influencers, 1)
     features["co_follower_cosine"] = features.pop("co_followers") / np.sqrt(popularity) / own
     for name in ("similar_to_followings", "common_neighbours", "peers", "closest_peers"):

@@ -44,9 +44,7 @@ def account_signals(search: AccountSearch, extras: I64) -> AccountSignals:
     """Compute all signals. `extras` are more accounts to include among the vertices."""
     own, seed = own_follows(search), search.walk_settings.seed
     members, visits = own_circle(search, own)
-    popularities = np.maximum(
-        snapshot_degrees(search.scope.layout, own.vertices[1:, KEY].copy())[0], 1
-    )
+    popularities = np.maximum(snapshot_degrees(search.scope, own.vertices[1:, KEY].copy())[0], 1)
     peers, similarities = _peers(search, own)
     fans, _ = sample_followers(search.scope, search.visibility, search.user, search.hubs // 2, seed)
     groups = members[: search.hubs // 2], peers[: search.hubs], fans

@@ -139,29 +139,40 @@ def _sample(
     return found[:count], followed_rows[:count]
 
 
-@kernel
-def snapshot_degrees(scope: Bytes, keys: I64) -> tuple[F64, F64]:
+def snapshot_degrees(scope: Scope, keys: I64) -> tuple[F64, F64]:
     """For each account's key, its numbers of followers and of influencers in the snapshot."""
-    partitions = scope_at(scope, 0).context.partitions
-    followers, influencers = np.zeros(len(keys)), np.zeros(len(keys))
+    partitions = scope.context.built.layout
+    followers, influencers = (_degrees(partitions, keys, side) for side in (True, False))
+    return followers.astype(np.float64), influencers.astype(np.float64)
+
+
+def follower_counts(partitions: Bytes, keys: I64) -> I64:
+    return _degrees(partitions, keys, True)
+
+
+@kernel
+def _degrees(partitions: Bytes, keys: I64, of_followers: bool) -> I64:
+    degrees = np.zeros(len(keys), np.int64)
     for number in range(partition_count(partitions)):
         partition = partition_at(partitions, number)
+        table = partition.influencers if of_followers else partition.users
         for i in range(len(keys)):
-            later = hash_of(keys[min(i + _AHEAD, len(keys) - 1)])
-            prefetch_probe(partition.influencers, later)
-            prefetch_probe(partition.users, later)
-            start, end = find(partition.influencers, hash_of(keys[i]))
-            followers[i] += end - start
-            start, end = find(partition.users, hash_of(keys[i]))
-            influencers[i] += end - start
-    return followers, influencers
+            prefetch_probe(table, hash_of(keys[min(i + _AHEAD, len(keys) - 1)]))
+            start, end = find(table, hash_of(keys[i]))
+            degrees[i] += end - start
+    return degrees
 
 
 @kernel
-def are_followers_of_user(visibility: Visibility, accounts: I64) -> Flags:
-    """For each of these vertices, whether that account follows the user who asks."""
+def are_followers_of(scope: Bytes, accounts: I64, followed: int) -> Flags:
+    """For each of these vertices, whether that account follows the one with the hash `followed`."""
     flags, id_buffer = np.empty(len(accounts), np.bool_), np.empty(ID_BUFFER_BYTES, np.uint8)
     for row in range(len(accounts)):
-        user_follows = follows_of_account(visibility.scope, id_at(accounts, row), id_buffer)
-        flags[row] = is_following(user_follows, visibility.user)
+        flags[row] = is_following(
+            follows_of_account(scope, id_at(accounts, row), id_buffer), followed
+        )
     return flags
+
+
+def are_followers_of_user(visibility: Visibility, accounts: I64) -> Flags:
+    return are_followers_of(visibility.scope, accounts, visibility.user)

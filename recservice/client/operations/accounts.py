@@ -1,6 +1,7 @@
 """The queries about accounts."""
 
 from collections.abc import Iterable, Mapping
+from datetime import timedelta
 from typing import Any, TypedDict, Unpack
 
 from recservice.client.operations.steps import Operation, ask
@@ -56,6 +57,9 @@ def circle_of_trust_query(user: Id | None, **options: Unpack[CircleOfTrustOption
 class WhoToFollowOptions(_SuggestionOptions, total=False):
     source: str | None
     blend: str | None
+    fallback: bool | None
+    active_within: timedelta | str | None
+    graph: str | None
 
 
 def who_to_follow(

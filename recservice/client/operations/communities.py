@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from typing import TypedDict, Unpack
 
+from recservice.client.operations.items import FilterOptions
 from recservice.client.operations.steps import Operation, ask
-from recservice.fields import Id, as_invalid_input, fields_of
+from recservice.fields import Id, as_invalid_input, fields_of, nest_fields
+from recservice.v1.catalog_pb2 import Filter
 from recservice.v1.communities_pb2 import (
     AffinityResponse,
     CommunityVectorResponse,
@@ -61,7 +63,7 @@ def community_vector_query(**options: Unpack[CommunityVectorOptions]) -> Query:
         return Query(community_vector=fields_of(options))
 
 
-class DescribeCommunityOptions(_ModelOptions, total=False):
+class DescribeCommunityOptions(_ModelOptions, FilterOptions, total=False):
     limit: int | None
 
 
@@ -75,4 +77,5 @@ def describe_community(
 def describe_community_query(community: int, **options: Unpack[DescribeCommunityOptions]) -> Query:
     """A query for `batch`, with the arguments of `describe_community`."""
     with as_invalid_input():
-        return Query(describe_community={"community": community, **fields_of(options)})
+        fields = nest_fields(fields_of(options), "filter", Filter)
+        return Query(describe_community={"community": community, **fields})

@@ -59,12 +59,16 @@ def list_bad_records(
     graph: str | None = None,
     context: str | None = None,
     erasures: bool = False,
+    catalog: str | None = None,
     limit: int | None = None,
 ) -> Operation[list[BadRecord]]:
-    """The latest invalid records on the topic of a graph, of a context, or of the erasures."""
+    """The latest invalid records on the topic of a graph, of a context, or of the erasures.
+
+    `catalog` is "items" or "accounts", for the topic of that part of the catalog.
+    """
     with as_invalid_input():
         request = ListBadRecordsRequest(
-            graph=graph, context=context, erasures=erasures, limit=limit
+            graph=graph, context=context, erasures=erasures, catalog=catalog, limit=limit
         )
     response = yield Call("ListBadRecords", request)
     return list(response.records)

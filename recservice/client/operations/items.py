@@ -6,6 +6,7 @@ from typing import TypedDict, Unpack, cast
 
 from recservice.client.operations.steps import Operation, ask
 from recservice.fields import Id, as_id, as_invalid_input, fields_of, nest_fields
+from recservice.v1.catalog_pb2 import Filter
 from recservice.v1.queries_pb2 import (
     Query,
     RecommendResponse,
@@ -29,7 +30,15 @@ class _EventOptions(TypedDict, total=False):
     proof_limit: int | None
 
 
-class _RankingOptions(TypedDict, total=False):
+class FilterOptions(TypedDict, total=False):
+    any_tags: Iterable[str] | None
+    all_tags: Iterable[str] | None
+    no_tags: Iterable[str] | None
+    max_age: Span | None
+    max_per_author: int | None
+
+
+class _RankingOptions(FilterOptions, total=False):
     limit: int | None
     exclude: Iterable[Id] | None
     include_seen: bool | None
@@ -40,21 +49,30 @@ class _RankingOptions(TypedDict, total=False):
     measure: str | None
 
 
-class SocialProofOptions(_EventOptions, total=False):
+class _InfluencerOptions(_EventOptions, total=False):
     context: str | None
     max_influencers: int | None
     influencers: Iterable[Id] | Mapping[Id, float] | None
 
 
+class SocialProofOptions(_InfluencerOptions, total=False):
+    accounts: Iterable[Id] | None
+
+
 def social_proof(
-    user: Id | None, items: Iterable[Id], **options: Unpack[SocialProofOptions]
+    user: Id | None, items: Iterable[Id] = (), **options: Unpack[SocialProofOptions]
 ) -> Operation[SocialProofResponse]:
-    """For each item, in order, the user's influencers who acted on it."""
+    """For each item, in order, the user's influencers who acted on it.
+
+    Or for each of `accounts`, those who follow it:
+
+    >>> client.social_proof("grace", accounts=["ada"])
+    """
     return ask(social_proof_query(user, items, **options))
 
 
 def social_proof_query(
-    user: Id | None, items: Iterable[Id], **options: Unpack[SocialProofOptions]
+    user: Id | None, items: Iterable[Id] = (), **options: Unpack[SocialProofOptions]
 ) -> Query:
     """A query for `batch`, with the arguments of `social_proof`."""
     with as_invalid_input():
@@ -62,12 +80,14 @@ def social_proof_query(
         return Query(social_proof=fields)
 
 
-class RecommendOptions(SocialProofOptions, _RankingOptions, total=False):
+class RecommendOptions(_InfluencerOptions, _RankingOptions, total=False):
     min_influencers: int | None
     action_weights: Mapping[str, float] | None
     half_life: Span | None
     fallback: bool | None
     blend: str | None
+    order: str | None
+    seen_graphs: Iterable[str] | None
     out_of_network: bool | None
     post_actions: Iterable[str] | None
     walks: int | None
@@ -82,6 +102,10 @@ def recommend(user: Id | None, **options: Unpack[RecommendOptions]) -> Operation
 
     >>> client.recommend("grace", limit=5, window="1h", action_weights={"repost": 2})
 
+    A timeline, in one language, with at most two items by one author:
+
+    >>> client.recommend("grace", order="newest", any_tags=["lang:en"], max_per_author=2)
+
     Or the items that random walks from the user reach:
 
     >>> client.recommend("grace", algorithm="salsa", walks=2000)
@@ -92,7 +116,7 @@ def recommend(user: Id | None, **options: Unpack[RecommendOptions]) -> Operation
 def recommend_query(user: Id | None, **options: Unpack[RecommendOptions]) -> Query:
     """A query for `batch`, with the arguments of `recommend`."""
     with as_invalid_input():
-        fields = nest_fields(fields_of(options), "salsa", Salsa)
+        fields = nest_fields(nest_fields(fields_of(options), "salsa", Salsa), "filter", Filter)
         return Query(recommend={"user": _user_id(user, options), **fields})
 
 
@@ -117,7 +141,9 @@ def similar_items(
 def similar_items_query(item: Id | None, **options: Unpack[SimilarItemsOptions]) -> Query:
     """A query for `batch`, with the arguments of `similar_items`."""
     with as_invalid_input():
-        return Query(similar_items=fields_of({**options, "item": item}))
+        return Query(
+            similar_items=nest_fields(fields_of({**options, "item": item}), "filter", Filter)
+        )
 
 
 def _user_id(user: Id | None, options: Mapping[str, object]) -> str | None:

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from recservice.client.operations.steps import Call, Operation
+from recservice.errors import UpgradeNeededError
 from recservice.fields import Id, as_id, as_invalid_input, ids_of, time_ms_of
 from recservice.limits import DEFAULT_ACTION, DEFAULT_CONTEXT, DEFAULT_GRAPH
 from recservice.times import format_time, now_ms, timestamp
@@ -51,7 +52,7 @@ class Follow(NamedTuple):
 
 @dataclass
 class PublishTotals:
-    """The sums of the responses to several calls of Publish, to one graph or one context."""
+    """The sums of the responses to several calls of Publish, all to the same destination."""
 
     count: int = 0
     dated_ahead: int = 0
@@ -66,11 +67,13 @@ class PublishTotals:
         """What to tell the publisher. `as_of_ms` is the moment of the context's snapshot."""
         context, graph = destination.context, destination.graph or DEFAULT_GRAPH
         records = f"records for context {context}" if context else f"events for graph {graph}"
+        records = f"records of {destination.catalog}" if destination.catalog else records
+        later, undoing = ("record", "replace") if destination.catalog else ("retraction", "cancel")
         of_all, warnings = f"of {self.count:,} {records}", []
         if self.dated_ahead:
             warnings.append(
                 f"{self.dated_ahead:,} {of_all} are dated ahead of the server's clock. They count, "
-                "but until their time has passed, a retraction without a time does not cancel "
+                f"but until their time has passed, a {later} without a time does not {undoing} "
                 "them. Check the clocks and the time zone."
             )
         if self.too_old and context:
@@ -98,7 +101,7 @@ def publish(
     are too old to be kept, a warning with their number is logged.
     """
     messages = map(partial(_event_message, Timestamper()), events)
-    return (yield from _publish_all(PublishRequest(graph=graph), "events", messages, wait))
+    return (yield from publish_all(PublishRequest(graph=graph), "events", messages, wait))
 
 
 def publish_follows(
@@ -110,23 +113,38 @@ def publish_follows(
     """
     messages = map(partial(_follow_message, Timestamper()), follows)
     destination = PublishRequest(context=context or DEFAULT_CONTEXT)
-    return (yield from _publish_all(destination, "follows", messages, wait))
+    return (yield from publish_all(destination, "follows", messages, wait))
 
 
-def _publish_all(
-    destination: PublishRequest, field: str, records: Iterator[Any], wait: bool
+def publish_all(
+    destination: PublishRequest,
+    field: str,
+    records: Iterator[Any],
+    wait: bool,
+    per_call: int = EVENTS_PER_CALL,
 ) -> Operation[int]:
     """`field` is the field of the request that takes the records."""
     totals = PublishTotals()
     try:
-        for chunk, is_last in _chunks(records):
+        for chunk, is_last in _chunks(records, per_call):
             fields: dict[str, Any] = {field: chunk, "wait": wait and is_last}
-            request = PublishRequest(graph=destination.graph, context=destination.context, **fields)
-            totals.add((yield Call("Publish", request)))
+            request = PublishRequest(**fields)
+            request.MergeFrom(destination)
+            totals.add(checked_response((yield Call("Publish", request)), len(chunk)))
     finally:  # The records of earlier calls stay published, even if a later call fails.
         for warning in totals.warnings(destination):
             logger.warning(warning)
     return totals.count
+
+
+def checked_response(response: PublishResponse, sent: int) -> PublishResponse:
+    """Release 0.1 ignores the records of the catalog, and answers as if it had been sent none."""
+    if response.count < sent:
+        raise UpgradeNeededError(
+            f"The server took {response.count:,} of {sent:,} records. It is of release 0.1, which "
+            "has no catalog. Upgrade it, and publish them again."
+        )
+    return response
 
 
 def erase(
@@ -146,7 +164,7 @@ def erase(
         yield Call("Erase", request)
 
 
-def _chunks(records: Iterator[_T]) -> Iterator[tuple[list[_T], bool]]:
+def _chunks(records: Iterator[_T], per_call: int) -> Iterator[tuple[list[_T], bool]]:
     """Yields the records of each call, and whether that call is the last.
 
     No records still make one empty chunk, so that `publish([], wait=True)` waits.
@@ -154,7 +172,7 @@ def _chunks(records: Iterator[_T]) -> Iterator[tuple[list[_T], bool]]:
 
     def next_chunk() -> list[_T]:
         with as_invalid_input():
-            return list(itertools.islice(records, EVENTS_PER_CALL))
+            return list(itertools.islice(records, per_call))
 
     chunk = next_chunk()
     while following := next_chunk():

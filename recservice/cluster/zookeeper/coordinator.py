@@ -15,7 +15,14 @@ from kazoo.exceptions import (
     RuntimeInconsistency,
 )
 
-from recservice.cluster.coordinator import FORMAT_VERSION, Change, Document, Entry, Folder
+from recservice.cluster.coordinator import (
+    FORMAT_VERSION,
+    Change,
+    Document,
+    Entry,
+    Folder,
+    format_version_for,
+)
 from recservice.cluster.zookeeper.session import Session
 from recservice.cluster.zookeeper.znodes import PARENT, ZnodeSetup, needing
 from recservice.errors import DamagedFileError, InvalidInputError
@@ -132,7 +139,8 @@ class ZooKeeperCoordinator:
         with self._calling():
             transaction, size = self._client.transaction(), 0
             for folder, name, value, version in changes:
-                path, data = self._path(folder, name), _encode(value or {})
+                format_version = format_version_for([name] if folder is Folder.CLUSTER else [])
+                path, data = self._path(folder, name), _encode(value or {}, format_version)
                 size += len(path) + len(data)
                 if value is None:
                     transaction.delete(path, version)
@@ -174,14 +182,14 @@ class ZooKeeperCoordinator:
         self._session.close()
 
 
-def _encode(value: Document) -> bytes:
-    return json.dumps({"format_version": FORMAT_VERSION, **value}, separators=(",", ":")).encode()
+def _encode(value: Document, format_version: int) -> bytes:
+    return json.dumps({"format_version": format_version, **value}, separators=(",", ":")).encode()
 
 
 def _decode(data: bytes, path: str) -> Document:
     with suppress(ValueError, TypeError, KeyError, AttributeError):
         value: Document = json.loads(data)
-        if (found := value.pop("format_version")) == FORMAT_VERSION:
+        if (found := value.pop("format_version")) in range(1, FORMAT_VERSION + 1):
             return value
         raise DamagedFileError(
             f"The znode {path} has format version {found}; this release reads {FORMAT_VERSION}."

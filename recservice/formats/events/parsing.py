@@ -23,7 +23,7 @@ from recservice.limits import (
 )
 from recservice.v1.events_pb2 import Event, Follow
 
-_NO_TIMESTAMP = -1  # The timestamp that Kafka reports for a record that has none.
+NO_TIMESTAMP = -1  # The timestamp that Kafka reports for a record that has none.
 _USER, _ITEM, _ACTION = Event.USER_FIELD_NUMBER, Event.ITEM_FIELD_NUMBER, Event.ACTION_FIELD_NUMBER
 _TIME, _RETRACT = Event.TIME_FIELD_NUMBER, Event.RETRACT_FIELD_NUMBER
 _WEIGHT = Follow.WEIGHT_FIELD_NUMBER
@@ -197,7 +197,7 @@ def _parse(values: Texts, logged_ms: I64, skew_ms: int, follows: bool, parsed: P
             fault = _read_json(data, at, limit, follows, parsed, i)
         else:
             fault = _read_protobuf(data, at, limit, follows, parsed, i)
-        has_time, is_stamped = times_ms[i] != NO_TIME, logged_ms[i] != _NO_TIMESTAMP
+        has_time, is_stamped = times_ms[i] != NO_TIME, logged_ms[i] != NO_TIMESTAMP
         times_ms[i] = times_ms[i] if has_time else logged_ms[i]
         readable = True
         for field in range(3):

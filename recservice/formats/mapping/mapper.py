@@ -5,7 +5,7 @@ The result goes to `events/parsing.py`, so that one parser validates the records
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from recservice.formats.events.encoding import (
 )
 from recservice.formats.mapping.debezium.checks import ChangeChecker, Finding
 from recservice.formats.mapping.debezium.records import (
-    DELETED,
     fallback_columns,
     with_nulls_kept,
     with_old_row,
@@ -27,15 +26,18 @@ from recservice.formats.mapping.parsers.connect_types import MAX_DAYS
 from recservice.formats.mapping.parsers.record_parser import ParsedRecord, RecordParser
 from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
 from recservice.formats.mapping.paths import (
-    FieldPath,
     Record,
-    conditions_of,
+    RowFilter,
+    SkippedError,
     either,
     first,
+    missing,
     paths_of,
+    required,
+    time_if_any,
     value_at,
 )
-from recservice.formats.mapping.settings import FieldMapping, text_of
+from recservice.formats.mapping.settings import FieldMapping
 from recservice.formats.mapping.values import (
     BadRecordError,
     as_sequence,
@@ -88,10 +90,6 @@ class _Row(NamedTuple):
     of_old_row: bool
 
 
-class _SkippedError(Exception):
-    """The record is not bad, but gives nothing. The message says why."""
-
-
 class Mapper:
     """Applies one field mapping. Any thread may call it.
 
@@ -113,21 +111,10 @@ class Mapper:
         self._renamed = {old.encode(): new.encode() for old, new in mapping.rename_actions.items()}
         self._weight, self._time = paths_of(mapping.weight), paths_of(mapping.time)
         self._sequence = paths_of(mapping.sequence)
-        self._only_if = conditions_of(mapping.only_if)
-        self._skip_if = conditions_of(mapping.skip_if)
-        self._retract_if = conditions_of(mapping.retract_if)
-        self._retract_if_set = paths_of(mapping.retract_if_set)
+        self._filter = RowFilter(mapping)
         self._retract_time = paths_of(mapping.retract_time) or self._time
-        conditions = (each.paths for each in (*self._only_if, *self._skip_if, *self._retract_if))
         self._fallback_columns = fallback_columns(
-            [
-                self._user,
-                self._item,
-                self._action_from,
-                self._weight,
-                self._retract_if_set,
-                *conditions,
-            ]
+            [self._user, self._item, self._action_from, self._weight, *self._filter.paths]
         )
 
     def rewrite(self, values: Texts) -> Iterator[Rewritten]:
@@ -139,7 +126,7 @@ class Mapper:
         for index, record in enumerate(self._parser.parse(values)):
             try:
                 rows += self._checked_rows(index, record, findings)
-            except _SkippedError as why:
+            except SkippedError as why:
                 skipped[index] = str(why)
             except BadRecordError as why:
                 reasons[index] = str(why)
@@ -157,7 +144,7 @@ class Mapper:
         if record is None:
             if finding := self._checker.check_tombstone():
                 findings[origin] = finding
-            raise _SkippedError("it is a tombstone")
+            raise SkippedError("it is a tombstone")
         if finding := self._checker.check(record):
             findings[origin] = finding
         try:
@@ -183,15 +170,15 @@ class Mapper:
             raise BadRecordError(finding.message.removesuffix("."))
 
     def _rows(self, origin: int, record: Record) -> list[_Row]:
-        self._filter(record)
-        items, user = self._items(record), as_text(*_required(record, self._user))
+        self._filter.check(record)
+        items, user = self._items(record), as_text(*required(record, self._user))
         action = self._action_of(record) if self._action_from else self._action
         weight = self._weight_of(record) if self._weight else 1.0
-        if retract := self._retracts(record):
+        if retract := self._filter.retracts(record):
             time_ms = self._retraction_time_ms(record)
         else:
-            time_ms = as_time_ms(*_required(record, self._time)) if self._time else NO_TIME
-        sequence = as_sequence(*_required(record, self._sequence)) if self._sequence else 0
+            time_ms = as_time_ms(*required(record, self._time)) if self._time else NO_TIME
+        sequence = as_sequence(*required(record, self._sequence)) if self._sequence else 0
         return [
             _Row(user, item, action, weight, time_ms, retract, sequence, origin, False)
             for item in items
@@ -200,12 +187,12 @@ class Mapper:
     def _rows_of_update(self, origin: int, update: Record, old: Record) -> list[_Row]:
         """The new row's events, and a retraction of each event that only the old row gave."""
         old_rows: list[_Row] = []
-        with suppress(_SkippedError, BadRecordError):  # Then the old row never gave an event.
+        with suppress(SkippedError, BadRecordError):  # Then the old row never gave an event.
             old_rows = [row for row in self._rows(origin, old) if not row.retract]
         update = with_nulls_kept(update, self._fallback_columns)
         try:
             rows = self._rows(origin, update)
-        except (_SkippedError, BadRecordError) as why:
+        except (SkippedError, BadRecordError) as why:
             # If the new row is filtered out, or an id is now NULL, the old row's events are
             # retracted. After any other fault, the meaning of the new row is unknown.
             has_ids = all(first(update, paths)[0] is not None for paths in (self._user, self._item))
@@ -216,9 +203,9 @@ class Mapper:
         ended = [row for row in old_rows if (row.user, row.item, row.action) not in kept]
         if not ended:
             return rows
-        time_ms = max(ended[0].time_ms, _time_if_any(old, self._retract_time))
+        time_ms = max(ended[0].time_ms, time_if_any(old, self._retract_time))
         if self._follows:  # A context ignores changes that are dated before its snapshot.
-            time_ms = max(time_ms, _time_if_any(update, self._time))
+            time_ms = max(time_ms, time_if_any(update, self._time))
         return rows + [
             row._replace(time_ms=time_ms, retract=True, of_old_row=True) for row in ended
         ]
@@ -227,20 +214,12 @@ class Mapper:
         """The time of a retraction: never before the row's own, or it would cancel nothing."""
         if not self._retract_time:
             return NO_TIME
-        time_ms = as_time_ms(*_required(record, self._retract_time))
+        time_ms = as_time_ms(*required(record, self._retract_time))
         if self._retract_time is not self._time:
-            time_ms = max(time_ms, _time_if_any(record, self._time))
+            time_ms = max(time_ms, time_if_any(record, self._time))
         if old := with_old_row(record):
-            time_ms = max(time_ms, _time_if_any(old, self._time))
+            time_ms = max(time_ms, time_if_any(old, self._time))
         return time_ms
-
-    def _filter(self, record: Record) -> None:
-        for paths, wanted in self._only_if:
-            if text_of(first(record, paths)[0]) not in wanted:
-                raise _SkippedError(f"it is filtered out by only_if, on {either(paths)}")
-        for paths, unwanted in self._skip_if:
-            if text_of(first(record, paths)[0]) in unwanted:
-                raise _SkippedError(f"it is filtered out by skip_if, on {either(paths)}")
 
     def _items(self, record: Record) -> list[bytes]:
         for text, names, in_each in self._item:
@@ -258,8 +237,8 @@ class Mapper:
             break
         else:
             if all(path.in_each is None for path in self._item):
-                raise _missing(self._item)
-        raise _SkippedError(f"it has nothing in {either(self._item)}")
+                raise missing(self._item)
+        raise SkippedError(f"it has nothing in {either(self._item)}")
 
     def _action_of(self, record: Record) -> bytes:
         value, path = first(record, self._action_from)
@@ -267,41 +246,12 @@ class Mapper:
             action = as_text(value, path)
             return self._renamed.get(action, action)
         if not self._action:
-            raise _missing(self._action_from)
+            raise missing(self._action_from)
         return self._action
 
     def _weight_of(self, record: Record) -> float:
         value, path = first(record, self._weight)
         return 1.0 if value is None else as_weight(value, path)
-
-    def _retracts(self, record: Record) -> bool:
-        for paths, wanted in self._retract_if:
-            if text_of(first(record, paths)[0]) in wanted:
-                return True
-        value, path = first(record, self._retract_if_set)
-        if value in (None, False, ""):  # 0 equals False.
-            return False
-        return not (path == DELETED and value == "false")  # Debezium writes it as a string.
-
-
-def _required(record: Record, paths: list[FieldPath]) -> tuple[Any, str]:
-    found = first(record, paths)
-    if found[0] is None:
-        raise _missing(paths)
-    return found
-
-
-def _missing(paths: list[FieldPath]) -> BadRecordError:
-    return BadRecordError(f"it has no {either(paths)}")
-
-
-def _time_if_any(record: Record, paths: list[FieldPath]) -> int:
-    """The time at the paths, or NO_TIME, which is less than any time, if there is no valid one."""
-    value, path = first(record, paths)
-    try:
-        return NO_TIME if value is None else as_time_ms(value, path)
-    except BadRecordError:
-        return NO_TIME
 
 
 def _encoded(rows: list[_Row], follows: bool) -> tuple[Texts, I64, I64, Flags]:

@@ -3,7 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from recservice.formats.mapping.settings import EACH, alternatives, text_of
+from recservice.formats.events.encoding import NO_TIME
+from recservice.formats.mapping.settings import EACH, BaseMapping, alternatives, text_of
+from recservice.formats.mapping.values import BadRecordError, as_time_ms
 
 Record = dict[str, Any]
 
@@ -60,3 +62,64 @@ def first(record: Record, paths: Iterable[FieldPath]) -> tuple[Any, str]:
 def either(paths: Iterable[FieldPath]) -> str:
     """The paths for a message: "a.b or c"."""
     return " or ".join(path.text for path in paths)
+
+
+def required(record: Record, paths: list[FieldPath]) -> tuple[Any, str]:
+    found = first(record, paths)
+    if found[0] is None:
+        raise missing(paths)
+    return found
+
+
+def missing(paths: list[FieldPath]) -> BadRecordError:
+    return BadRecordError(f"it has no {either(paths)}")
+
+
+def time_if_any(record: Record, paths: list[FieldPath]) -> int:
+    """The time at the paths, or NO_TIME, which is less than any time, if there is no valid one."""
+    value, path = first(record, paths)
+    try:
+        return NO_TIME if value is None else as_time_ms(value, path)
+    except BadRecordError:
+        return NO_TIME
+
+
+def is_set(value: object) -> bool:
+    """Whether a column that serves as a flag is on. It may hold a time, such as `deleted_at`."""
+    return value not in (None, False, "", "false")  # 0 equals False.
+
+
+class SkippedError(Exception):
+    """The record is not bad, but gives nothing. The message says why."""
+
+
+class RowFilter:
+    """A mapping's conditions on which records are read, and on which of them are retractions."""
+
+    def __init__(self, mapping: BaseMapping) -> None:
+        self._only_if, self._skip_if = (
+            conditions_of(mapping.only_if),
+            conditions_of(mapping.skip_if),
+        )
+        self._retract_if = conditions_of(mapping.retract_if)
+        self._retract_if_set = paths_of(mapping.retract_if_set)
+        conditions = *self._only_if, *self._skip_if, *self._retract_if
+        self.paths = [self._retract_if_set, *(each.paths for each in conditions)]
+        """The alternatives of each path that it reads."""
+
+    def check(self, record: Record) -> None:
+        """Raise SkippedError unless the record is to be read."""
+        for paths, wanted in self._only_if:
+            if text_of(first(record, paths)[0]) not in wanted:
+                raise SkippedError(f"it is filtered out by only_if, on {either(paths)}")
+        for paths, unwanted in self._skip_if:
+            if text_of(first(record, paths)[0]) in unwanted:
+                raise SkippedError(f"it is filtered out by skip_if, on {either(paths)}")
+
+    def retracts(self, record: Record) -> bool:
+        for paths, wanted in self._retract_if:
+            if text_of(first(record, paths)[0]) in wanted:
+                return True
+        value, path = first(record, self._retract_if_set)
+        # Debezium writes `__deleted` as a string. In any other column, "false" is a value.
+        return is_set(value) or (value == "false" and path != "__deleted")

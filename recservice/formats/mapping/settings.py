@@ -41,7 +41,7 @@ def _check_item_path(path: str) -> str:
 
 def _check_path(path: str) -> str:
     if EACH in _check_item_path(path):
-        raise InvalidInputError(f"{path!r} has a list, which only item and influencer may.")
+        raise InvalidInputError(f"{path!r} has a list, which only item, influencer and tags may.")
     return path
 
 
@@ -69,34 +69,27 @@ def _conditions(table: object, prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-_Path = Annotated[str, AfterValidator(_check_path)]
-_ItemPath = Annotated[str, AfterValidator(_check_item_path)]
+SinglePath = Annotated[str, AfterValidator(_check_path)]
+ListPath = Annotated[str, AfterValidator(_check_item_path)]
 _Action = Annotated[str, AfterValidator(_check_action)]
-_Conditions = Annotated[dict[_Path, tuple[str, ...]], BeforeValidator(_conditions)]
+Conditions = Annotated[dict[SinglePath, tuple[str, ...]], BeforeValidator(_conditions)]
 
 
-class FieldMapping(BaseModel):
-    """Where a team's records hold each part of an event or a follow. See docs/topics.md.
+class BaseMapping(BaseModel):
+    """The keys that every mapping has, whatever its records are read as.
 
     A record is read if all of `only_if` hold. For `skip_if` and `retract_if`, any one is enough.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    user: _Path
-    item: _ItemPath | None = None
-    influencer: _ItemPath | None = None
-    action: _Action | None = None
-    action_from: _Path | None = None
-    rename_actions: dict[str, _Action] = {}
-    weight: _Path | None = None
-    time: _Path | None = None
-    sequence: _Path | None = None
-    only_if: _Conditions = {}
-    skip_if: _Conditions = {}
-    retract_if: _Conditions = {}
-    retract_if_set: _Path | None = None
-    retract_time: _Path | None = None
+    time: SinglePath | None = None
+    sequence: SinglePath | None = None
+    only_if: Conditions = {}
+    skip_if: Conditions = {}
+    retract_if: Conditions = {}
+    retract_if_set: SinglePath | None = None
+    retract_time: SinglePath | None = None
     descriptor_set: Path | None = None
     message: str | None = None
 
@@ -104,10 +97,32 @@ class FieldMapping(BaseModel):
     def _check_together(self) -> Self:
         if (self.descriptor_set is None) != (self.message is None):
             raise InvalidInputError("To read protobuf, set both descriptor_set and message.")
-        if self.rename_actions and not self.action_from:
-            raise InvalidInputError("rename_actions needs action_from.")
         if self.retract_time and not (self.retract_if or self.retract_if_set):
             raise InvalidInputError("retract_time needs retract_if or retract_if_set.")
+        return self
+
+    def paths(self) -> list[str]:
+        """Every path that the mapping reads, with each alternative listed separately."""
+        retraction = *self.retract_if, self.retract_if_set, self.retract_time
+        paths = self.time, self.sequence, *retraction, *self.only_if, *self.skip_if
+        return [part for path in paths for part in alternatives(path)]
+
+
+class FieldMapping(BaseMapping):
+    """Where a team's records hold each part of an event or a follow. See docs/topics.md."""
+
+    user: SinglePath
+    item: ListPath | None = None
+    influencer: ListPath | None = None
+    action: _Action | None = None
+    action_from: SinglePath | None = None
+    rename_actions: dict[str, _Action] = {}
+    weight: SinglePath | None = None
+
+    @model_validator(mode="after")
+    def _check_actions(self) -> Self:
+        if self.rename_actions and not self.action_from:
+            raise InvalidInputError("rename_actions needs action_from.")
         return self
 
     def check_for(self, follows: bool) -> None:
@@ -125,8 +140,5 @@ class FieldMapping(BaseModel):
             raise InvalidInputError(f"The mapping of a {kind} needs {needed}, the path to its id.")
 
     def paths(self) -> list[str]:
-        """Every path that the mapping reads, with each alternative listed separately."""
-        parts = self.user, self.item, self.influencer, self.action_from, self.weight, self.time
-        retraction = *self.retract_if, self.retract_if_set, self.retract_time
-        paths = *parts, self.sequence, *retraction, *self.only_if, *self.skip_if
-        return [part for path in paths for part in alternatives(path)]
+        paths = self.user, self.item, self.influencer, self.action_from, self.weight
+        return [part for path in paths for part in alternatives(path)] + super().paths()

@@ -42,7 +42,6 @@ class LiveContext(NamedTuple):
     changes: LiveFollows
     as_of_ms: int = INT64_MIN
     """The moment that `built` describes. Earlier changes are ignored, even if still stored."""
-    excluding: bool = False
 
     @property
     def layout(self) -> LiveContextLayout:
@@ -121,6 +120,12 @@ def is_following(user_follows: UserFollows, account: int) -> bool:
     """Whether the user has an edge to the account now."""
     if not is_unchanged(user_follows, account):
         return latest_change(user_follows, account).weight_bits != UNFOLLOW
+    return is_in_snapshot(user_follows, account)
+
+
+@step
+def is_in_snapshot(user_follows: UserFollows, account: int) -> bool:
+    """Whether the snapshot has the user's edge to the account, whatever has changed since."""
     # The user's own list is sorted by weight, so binary search the account's followers instead.
     # They are sorted by slot, and so by hash.
     low, high = find(user_follows.built.influencers, account)

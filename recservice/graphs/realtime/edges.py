@@ -130,6 +130,12 @@ def time_at(edges: EdgesLayout, edge: int) -> int:
 
 
 @step
+def latest_possible_ms(edges: EdgesLayout) -> int:
+    """No edge is later than this."""
+    return edges.shape.oldest_ms + (1 << edges.shape.time_bits) - 1
+
+
+@step
 def action_at(edges: EdgesLayout, edge: int) -> int:
     at = _time_bit(edges, edge) + edges.shape.time_bits
     return load_i64(edges.actions, 8 * load_bits(edges.rows, at, edges.shape.action_bits))

@@ -6,7 +6,7 @@ layout, and users are passed as keys.
 
 import numpy as np
 
-from recservice.graphs.realtime.edges import action_at, is_marked, prefetch_run, target_at
+from recservice.graphs.realtime.edges import action_at, is_marked, prefetch_run, target_at, time_at
 from recservice.graphs.realtime.view import segment_at, segment_count
 from recservice.kernels.compiler import I64, kernel, step
 from recservice.kernels.hash_table import Range, find, hash_of, prefetch_probe
@@ -90,3 +90,15 @@ def with_items_of(before: I64, graph: Bytes, users: I64, actions: I64) -> I64:
             items[count] = target_at(events, edge)
             count += not is_marked(cancelled, edge) and _is_one_of(actions, action_at(events, edge))
     return items[:count]
+
+
+@step
+def has_event_since(graph: Bytes, user: int, since_ms: int) -> bool:
+    """Whether the user, who is passed as a hash, has a live event from this time on."""
+    for number in range(segment_count(graph) - 1, -1, -1):
+        events, cancelled, _ = segment_at(graph, number)
+        start, end = find(events.table, user)
+        for edge in range(start, end):
+            if time_at(events, edge) >= since_ms and not is_marked(cancelled, edge):
+                return True
+    return False

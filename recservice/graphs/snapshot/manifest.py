@@ -35,8 +35,12 @@ class Component:
     shared: bool = False
     """Whether the component is one file that every node maps, instead of one per partition."""
 
-    def files(self, partitions: Collection[int]) -> Collection[int]:
+    def files(
+        self, partitions: Collection[int], whole_contexts: Collection[str]
+    ) -> Collection[int]:
         """The numbers of the files that a node needs in order to hold these partitions."""
+        if self.kind == "context" and self.name in whole_contexts:
+            return range(len(self.checksums))
         return [0] if self.shared else partitions
 
 

@@ -1,6 +1,6 @@
 """One version of a snapshot, memory-mapped by a node: all of its partitions, or only some."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, Self
 
 from recservice.graphs.snapshot import community_model, suggestions
@@ -19,10 +19,15 @@ class Snapshot:
         manifest: Manifest,
         held: Iterable[int],
         read: Callable[[Component, int], Partition],
+        whole_contexts: Collection[str] = (),
     ) -> None:
+        """Of the `whole_contexts`, every partition is mapped."""
+        self._whole_contexts = whole_contexts
         self.manifest, self.held = manifest, frozenset(held)
         self._files: dict[str, dict[int, Any]] = {
-            component.folder: {n: read(component, n) for n in component.files(sorted(self.held))}
+            component.folder: {
+                n: read(component, n) for n in component.files(sorted(self.held), whole_contexts)
+            }
             for component in manifest.components
         }
         self.contexts = {
@@ -51,6 +56,9 @@ class Snapshot:
         found = self.manifest.component(kind, name)
         return next(iter(found.made_from), None) if found else None
 
+    def has(self, component: Component, number: int) -> bool:
+        return number in self._files[component.folder]
+
     def partition(self, component: Component, number: int) -> Partition:
         partition: Partition = self._files[component.folder][number]
         return partition
@@ -61,4 +69,6 @@ class Snapshot:
 
     def with_partitions(self, partitions: Iterable[int]) -> Self:
         """The same version, with only those of these partitions that are held. Reads no file."""
-        return type(self)(self.manifest, self.held.intersection(partitions), self.partition)
+        return type(self)(
+            self.manifest, self.held.intersection(partitions), self.partition, self._whole_contexts
+        )

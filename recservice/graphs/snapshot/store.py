@@ -7,7 +7,7 @@ Readers take no lock.
 
 import re
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -34,8 +34,14 @@ _ReadFile = Callable[[Component, int], Partition]
 class SnapshotStore:
     """Any call but the constructor raises UnavailableError if the storage fails or refuses."""
 
-    def __init__(self, location: str | Path, cache: Path | None = None) -> None:
-        """`cache` is a local folder, used by no one else, in which `open` keeps its downloads."""
+    def __init__(
+        self, location: str | Path, cache: Path | None = None, whole_contexts: Collection[str] = ()
+    ) -> None:
+        """`cache` is a local folder, used by no one else, in which `open` keeps its downloads.
+
+        Of the `whole_contexts`, `open` maps every partition, whichever partitions it is asked for.
+        """
+        self._whole_contexts = whole_contexts
         root = self._root = locate(location)
         self.is_remote = isinstance(root, Url)
         self._backend: Backend = (
@@ -102,12 +108,12 @@ class SnapshotStore:
             if component.shared:
                 shared: Partition = self._open_shared(component, read_file)
                 return shared
-            if mapped and mapped.manifest == manifest and number in mapped.held:
+            if mapped and mapped.manifest == manifest and mapped.has(component, number):
                 return mapped.partition(component, number)
             return read_file(component, number)
 
         held = range(manifest.partitions) if partitions is None else partitions
-        return Snapshot(manifest, held, read)
+        return Snapshot(manifest, held, read, self._whole_contexts)
 
     def open_shared(self, component: Component) -> Any:
         """Open a component that has a single file, such as a model.
@@ -153,8 +159,12 @@ class SnapshotStore:
     ) -> Snapshot | None:
         """As `open`, but from the cache alone. Returns None if a file is missing or damaged."""
         cache, wanted = self._cache, frozenset(partitions)
-        unmapped = wanted - mapped.held if mapped and mapped.manifest == manifest else wanted
-        checksums = (c.checksums[n] for c in manifest.components for n in c.files(unmapped))
+        checksums = (
+            component.checksums[number]
+            for component in manifest.components
+            for number in component.files(wanted, self._whole_contexts)
+            if not (mapped and mapped.manifest == manifest and mapped.has(component, number))
+        )
         if cache is None or not all(map(cache.has, checksums)):
             return None
         try:
@@ -168,7 +178,11 @@ class SnapshotStore:
         """Delete the downloads that this snapshot does not use. Mapped files stay readable."""
         if self._cache:
             components = snapshot.manifest.components
-            held = {c.checksums[n] for c in components for n in c.files(snapshot.held)}
+            held = {
+                c.checksums[n]
+                for c in components
+                for n in c.files(snapshot.held, self._whole_contexts)
+            }
             self._cache.keep_only(held)
 
     def verify(self, version: int, *, quick: bool = False) -> Manifest:

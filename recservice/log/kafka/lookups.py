@@ -24,7 +24,7 @@ from confluent_kafka.admin import (  # type: ignore[attr-defined]
 
 from recservice.errors import UnavailableError
 from recservice.graphs.realtime.segment import Positions
-from recservice.log.base import Bookmark, MissingTopicError
+from recservice.log.base import Bookmark, MissingTopicError, NotAuthorizedError
 from recservice.log.kafka.clients import Clients
 from recservice.log.kafka.diagnosis import not_authorized
 
@@ -237,7 +237,9 @@ class Lookups:
     def _explain_or_raise(self, topic: str, error: KafkaError, waited_s: float, needs: str) -> str:
         """Raise if another attempt cannot help. Otherwise, say what went wrong."""
         if error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-            raise self._faults.error(topic, not_authorized(needs)) from None
+            raise NotAuthorizedError(
+                str(self._faults.error(topic, not_authorized(needs)))
+            ) from None
         if error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART and waited_s >= _METADATA_DELAY_S * (
             topic in self.topic_ids
         ):

@@ -60,13 +60,13 @@ class CandidateProducer:
         registered: Registered,
         leases: Sequence[Lease],
         chunks: Iterable[Candidates],
-        drop_erased: Callable[[Candidates], Candidates],
+        recheck: Callable[[Candidates], Candidates],
     ) -> Counter[int]:
         """Append all chunks, and return how many candidates were sent, by the lease's partition.
 
         It retries until it succeeds or raises StoppedError. Meanwhile the backlog fills, which
         holds the graphs back. Only the failed candidates are sent again, and they pass through
-        `drop_erased` before each try.
+        `recheck` before each try.
         """
         check, emitted = self.stop_check_for(registered, leases), Counter[int]()
         for unsent in chunks:
@@ -75,7 +75,7 @@ class CandidateProducer:
                 # Opening a topic can take seconds, so the leases are checked after it.
                 is_open = self._open_topic(registered)
                 check()
-                unsent = _of_valid_leases(drop_erased(unsent), leases)
+                unsent = recheck(_of_valid_leases(unsent, leases))
                 failed_rows = np.arange(len(unsent.partitions))
                 if is_open:
                     failed_rows = self._append(registered, unsent)

@@ -31,9 +31,9 @@ from recservice.node.ingest.backlog import Backlog, Batch, GraphAtPosition
 from recservice.node.ingest.events import GraphIngester
 from recservice.node.ingest.live_network import LiveNetwork
 from recservice.node.problems import Problems
-from recservice.standing.erasure import without_erased
 from recservice.standing.matching import Candidates, Matcher, MatchTask
 from recservice.standing.pattern import pattern_of
+from recservice.standing.rechecking import still_visible
 from recservice.standing.validation import graphs_of
 
 _IDLE_S = 0.02
@@ -282,18 +282,18 @@ class Emitter:
         log_positions: LogPositions,
     ) -> None:
         """Deliver the candidates, then move each lease that is still valid to `log_positions`."""
-        scope = self._scope(running)
 
-        def drop_erased(chunk: Candidates) -> Candidates:
-            """Apply erasures that came during a large fan-out, or while a broker was absent."""
-            erased = self._live_network.erasures.erased or scope.erased
-            return (
-                chunk
-                if erased == scope.erased
-                else without_erased(chunk, erased, scope.of_accounts)
-            )
+        def recheck(chunk: Candidates) -> Candidates:
+            """Apply what has changed during a large fan-out, or while a broker was absent."""
+            network = self._live_network.current
+            if network is self._network or not len(chunk.partitions):
+                return chunk
+            valid = [lease for lease in leases if lease.is_valid()]
+            if network is None or not network.snapshot.held.issuperset(self._partitions(valid)):
+                raise StoppedError
+            return still_visible(chunk, self._scope(running, network))
 
-        emitted = self._producer.deliver(running.registered, leases, chunks, drop_erased)
+        emitted = self._producer.deliver(running.registered, leases, chunks, recheck)
         for lease in leases:
             if lease.is_valid():
                 _, seen, emitted_before = running.progress_in(lease)
@@ -311,14 +311,16 @@ class Emitter:
     def _view(self, running: _RunningQuery) -> ItemIndexedView:
         return self._item_indexes.view([self._graphs_at[graph].view for graph in running.graphs])
 
-    def _scope(self, running: _RunningQuery) -> Scope:
-        if self._network is None:
+    def _scope(self, running: _RunningQuery, network: Network | None) -> Scope:
+        if network is None:
             raise StoppedError
-        accounts_of = self._ingesters[running.query.trigger.graph].accounts_of
-        return self._network.scope(running.query.context, accounts_of)
+        items = self._ingesters[running.query.trigger.graph].items
+        return network.scope(running.query.context, items, to_notify=True)
 
     def _task(self, running: _RunningQuery, leases: Sequence[Lease]) -> MatchTask:
-        return MatchTask(running.pattern, self._scope(running), self._partitions(leases))
+        return MatchTask(
+            running.pattern, self._scope(running, self._network), self._partitions(leases)
+        )
 
 
 def _is_up_to_date(running: _RunningQuery, lease: Lease, current: LogPositions) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from recservice.cluster.progress import LogPosition
 from recservice.errors import UnavailableError
+from recservice.graphs.network.scope import ItemKind
 from recservice.graphs.realtime.checkpoint import Checkpoint
 from recservice.graphs.realtime.events import Events, concatenate_events, no_events
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
@@ -61,7 +62,7 @@ class GraphIngester(Ingester):
         super().__init__(stream, settings.data, resources)
         self._decoder = self._decoder_for(stream.topic.max_skew_ms)
         self._checkpoint_folder = stream.folder_in(settings.data)
-        self.name, self.accounts_of = name, graph_settings.context
+        self.name, self.items = name, ItemKind(graph_settings.context, graph_settings.catalog)
         self._backlog, self._live_network = backlog, live_network
         max_age_ms = graph_settings.max_age // _MILLISECOND if graph_settings.max_age else None
         self._retention = Retention(graph_settings.max_events, max_age_ms)

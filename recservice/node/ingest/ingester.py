@@ -151,6 +151,8 @@ class Ingester(ABC):
             while not self._workers.stopping.is_set():
                 with self._problems.reporting(f"reading {self.subject}", UnavailableError):
                     if not self._is_started:
+                        if not self._has_topic_to_read():
+                            continue
                         self._source = self._log.open_topic(self.topic, self.stream.policy)
                         self.look_up_end()
                         self._show_latest_gap()
@@ -169,6 +171,15 @@ class Ingester(ABC):
             # Wake the monitoring thread, so that it stops at once too.
             self._lookup_wanted.set()
             self._reader.close()
+
+    @property
+    def is_dormant(self) -> bool:
+        """Whether the stream is optional, and is not in use so far."""
+        return False
+
+    def _has_topic_to_read(self) -> bool:
+        """An ingester that is dormant waits a moment here, and returns False."""
+        return True
 
     def _read_from(self, start: Bookmark) -> None:
         self._reader.close()

@@ -18,8 +18,9 @@ from recservice.graphs.network.erased import Erased
 from recservice.graphs.realtime.item_index import ItemIndexCache
 from recservice.graphs.snapshot.community_model import Model
 from recservice.kernels.compiler import I64
-from recservice.node.ingest.erasures import ErasureIngester
+from recservice.kernels.id_set import IdSet
 from recservice.node.ingest.events import GraphIngester
+from recservice.node.ingest.live_network import LiveNetwork
 from recservice.node.workers import Workers
 from recservice.settings.schema import Settings
 
@@ -62,10 +63,10 @@ class ItemVectorUpdater:
         self,
         settings: Settings,
         graphs: Mapping[str, GraphIngester],
-        erasures: ErasureIngester,
+        live_network: LiveNetwork,
         workers: Workers,
     ) -> None:
-        self._settings, self._erasures = settings.graphs, erasures
+        self._settings, self._live_network = settings.graphs, live_network
         self._item_indexes = ItemIndexCache()
         self._graphs = {
             n: ingester for n, ingester in graphs.items() if settings.graphs[n].item_vectors
@@ -76,6 +77,7 @@ class ItemVectorUpdater:
         self._builds: WeakKeyDictionary[Model, dict[str, _Build]] = WeakKeyDictionary()
         self._workers, self._is_compiled = workers, False
         self._updates_requested = self._updates_done = 0
+        self._union: tuple[tuple[Erased, IdSet], Erased] | None = None
         self._changed = threading.Condition()
 
     def prepare(self, models: Iterable[Model]) -> bool:
@@ -123,13 +125,23 @@ class ItemVectorUpdater:
                 self._is_compiled = True
             requested, started = self._updates_requested, time.monotonic()
             for ingester in self._graphs.values() if self._is_compiled else ():
-                if erased := self._erasures.erased:
+                if erased := self._erased_or_hidden():
                     self._update_graph(ingester, erased)
             rest_s = _PAUSE_S + min(_REST_FACTOR * (time.monotonic() - started), _MAX_REST_S)
             with self._changed:
                 self._updates_done = requested
                 self._changed.notify_all()
                 self._changed.wait_for(lambda: self._updates_requested > self._updates_done, rest_s)
+
+    def _erased_or_hidden(self) -> Erased | None:
+        """Hidden accounts count as erased. The union is kept until either set changes."""
+        erased, accounts = self._live_network.erasures.erased, self._live_network.accounts.visible
+        if erased is None or accounts is None:
+            return None
+        if self._union is None or self._union[0] != (erased, accounts.hidden):
+            union = erased._replace(users=erased.users.union(accounts.hidden))
+            self._union = (erased, accounts.hidden), union
+        return self._union[1]
 
     def _update_graph(self, ingester: GraphIngester, erased: Erased) -> None:
         with self._changed:
@@ -140,7 +152,7 @@ class ItemVectorUpdater:
         view = ingester.graph.view
         if not models:
             return
-        erased_items = erased.among_items(ingester.accounts_of is not None)
+        erased_items = erased.among_items(ingester.items.accounts_of is not None)
         activity = Activity(view, self._item_indexes.view([view]), erased.users, erased_items)
         for model, by_graph in models:
             if ingester.name in by_graph:

@@ -1,18 +1,25 @@
-"""Joining the snapshot, the live follows and the erasures into the network that queries see."""
+"""Joining the snapshot, the live follows, the erasures and the catalog into what queries see."""
 
 import threading
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 from recservice.errors import InvalidInputError, RecServiceError
+from recservice.graphs.catalog.catalog import Catalog
+from recservice.graphs.network.exclusions import Exclusion, index_by_account
 from recservice.graphs.network.scope import Network
 from recservice.graphs.network.user_follows import LiveContext
+from recservice.graphs.realtime.edges import Edges
 from recservice.graphs.realtime.segment import Positions
 from recservice.graphs.snapshot.context import Context
 from recservice.graphs.snapshot.manifest import Manifest
 from recservice.graphs.snapshot.snapshot import Snapshot
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.compiler import INT64_MIN
+from recservice.limits import ACCOUNTS, ITEMS
+from recservice.node.ingest.catalog import CatalogIngester
+from recservice.node.ingest.catalog_parts import AccountIngester, ItemIngester
 from recservice.node.ingest.erasures import ErasureIngester
 from recservice.node.ingest.follows import (
     NOT_NEEDED,
@@ -21,7 +28,8 @@ from recservice.node.ingest.follows import (
     FollowIngester,
     FollowsSince,
 )
-from recservice.node.ingest.ingester import Ingester, IngestResources
+from recservice.node.ingest.ingester import IngestResources
+from recservice.node.ingest.replaying import ReplayingIngester
 from recservice.node.ingest.tally import TALLY_FILE, FollowTally
 from recservice.settings.schema import Settings
 from recservice.settings.streams import FOLLOWS
@@ -33,7 +41,7 @@ FollowsByContext = Mapping[str, FollowsSince]
 
 
 class LiveNetwork:
-    """Owns the ingesters of follows and erasures, and replaces `current` when any input changes.
+    """Owns all ingesters but those of graphs, and replaces `current` when any input changes.
 
     Each `Network` is immutable, so a query takes `current` once and needs no lock. Any thread may
     call this class.
@@ -53,25 +61,33 @@ class LiveNetwork:
         self.erasures = ErasureIngester(
             settings.erasure_stream(), settings.data, resources, self._refresh
         )
+        self.items = ItemIngester(ITEMS, settings, resources, self._refresh)
+        self.accounts = AccountIngester(ACCOUNTS, settings, resources, self._refresh)
+        self.catalog: Mapping[str, CatalogIngester[Any]] = {
+            ITEMS: self.items,
+            ACCOUNTS: self.accounts,
+        }
+        self._by_account: Mapping[str, tuple[str, Edges]] = {}
+        """For each context that applies both ways: its build's folder, and that build's index."""
         self.contexts: Mapping[str, FollowIngester] = {}
         """The ingesters of the served contexts. `_ingesters` also has past and pending ones."""
         self._live_follows: FollowsByContext = {}
         self.current: Network | None = None
-        """None until there is a snapshot, and its live follows and the erasures have been read."""
+        """None until there is a snapshot, and all that is laid over it has been read."""
 
     @property
-    def ingesters(self) -> list[Ingester]:
-        return [*self.contexts.values(), self.erasures]
+    def ingesters(self) -> list[ReplayingIngester]:
+        return [*self.contexts.values(), self.erasures, *self.catalog.values()]
 
     def start(self) -> None:
         """Start the ingesters. Call it once the kernels are compiled."""
         with self._lock:
             self._is_started = True
-            for ingester in (self.erasures, *self._ingesters.values()):
+            for ingester in (self.erasures, *self.catalog.values(), *self._ingesters.values()):
                 ingester.start()
 
     def close(self) -> None:
-        for ingester in (self.erasures, *self._ingesters.values()):
+        for ingester in (self.erasures, *self.catalog.values(), *self._ingesters.values()):
             ingester.close()
 
     def prepare(self, manifest: Manifest) -> bool:
@@ -104,8 +120,10 @@ class LiveNetwork:
 
     def serve(self, snapshot: Snapshot | None) -> None:
         """Switch to this snapshot. With None, there is no network to answer from."""
+        built = self._contexts_of(snapshot)
+        by_account = self._index_both_ways(snapshot.manifest, built) if snapshot else {}
         with self._lock:
-            self._snapshot, self._built = snapshot, self._contexts_of(snapshot)
+            self._snapshot, self._built, self._by_account = snapshot, built, by_account
             if snapshot and snapshot.manifest == self._pending:
                 self._pending = None
             self._update_ingesters()
@@ -125,6 +143,19 @@ class LiveNetwork:
         unbuilt = self._settings.contexts.keys() - snapshot.contexts.keys()
         empty = {n: Context.empty(snapshot.held, snapshot.manifest.partitions) for n in unbuilt}
         return snapshot.contexts | empty
+
+    def _index_both_ways(
+        self, manifest: Manifest, built: Mapping[str, Context]
+    ) -> dict[str, tuple[str, Edges]]:
+        """A build is indexed once, however many versions list it."""
+        indexes = {}
+        for name in self._settings.both_ways_contexts:
+            component = manifest.component("context", name)
+            folder, known = component.folder if component else "", self._by_account.get(name)
+            indexes[name] = (
+                known if known and known[0] == folder else (folder, index_by_account(built[name]))
+            )
+        return indexes
 
     def _needs_of(self, manifest: Manifest | None) -> dict[str, ContextNeeds]:
         return context_needs(self._settings, manifest) if manifest else {}
@@ -175,32 +206,44 @@ class LiveNetwork:
 
     def _join(self, live_follows: FollowsByContext) -> Network | None:
         """The network, or None if an input is missing or some follows do not reach back enough."""
-        snapshot, erased, contexts = self._snapshot, self.erasures.erased, {}
-        if snapshot is None or erased is None:
+        snapshot, erased = self._snapshot, self.erasures.erased
+        items, accounts = self.items.visible, self.accounts.visible
+        if snapshot is None or erased is None or items is None or accounts is None:
             return None
+        contexts, exclusions = {}, []
         for name, needs in self._needs_of(snapshot.manifest).items():
             if name not in live_follows or live_follows[name].since_ms > needs.as_of_ms:
                 return None
-            contexts[name] = LiveContext(
-                self._built[name], live_follows[name].changes, needs.as_of_ms, needs.excluding
-            )
-        return Network(snapshot, contexts, erased)
+            context = LiveContext(self._built[name], live_follows[name].changes, needs.as_of_ms)
+            if needs.excluding:
+                exclusions.append(self._exclusion(name, context))
+            else:
+                contexts[name] = context
+        catalog = Catalog(items, accounts, self._settings.catalog.unknown == "hide")
+        return Network(snapshot, contexts, exclusions, erased, catalog)
+
+    def _exclusion(self, name: str, context: LiveContext) -> Exclusion:
+        exclusion = Exclusion(name, context, self._settings.context(name).applies_to)
+        if name not in self._by_account:
+            return exclusion
+        context.changes.transposed  # noqa: B018  # It is built now, so that no query waits for it.
+        return exclusion._replace(by_account=self._by_account[name][1])
 
     def follows_logged_before(self, topic: str, positions: Positions) -> FollowsByContext:
         """The live follows by which to judge the events that a graph has just read from `topic`.
 
-        It first gives the ingesters a moment to apply the follows and erasures that were logged
-        before those events. A context that reads the same topic is awaited up to `positions`.
+        It first gives the ingesters a moment to apply the follows, erasures and records that were
+        logged before those events. A context that reads the same topic is awaited up to
+        `positions`.
         """
-        for ingester in (*self.contexts.values(), self.erasures):
+        for ingester in self.ingesters:
             ingester.catch_up_briefly(positions if ingester.topic == topic else None)
         return self._live_follows
 
     @property
     def refusals(self) -> list[str]:
         """Why the node does not answer, if it lacks records that would hide something."""
-        ingesters = (*self.contexts.values(), self.erasures)
-        return [] if self.current else [each.refusal for each in ingesters if each.refusal]
+        return [] if self.current else [each.refusal for each in self.ingesters if each.refusal]
 
     def waiting_for(self) -> list[str]:
         if self.current:
@@ -241,6 +284,14 @@ def check_blocks_are_kept(settings: Settings, store: SnapshotStore, manifest: Ma
     It is no mistake if the settings say `excluding = false`, or if a build has taken the mark off.
     """
     needs = context_needs(settings, manifest)
+    for name, context in settings.contexts.items():
+        if not needs[name].excluding and (
+            context.both_ways or "applies_to" in context.model_fields_set
+        ):
+            raise InvalidInputError(
+                f"contexts.{name}: both_ways and applies_to are only for an excluding context. Set "
+                "excluding = true there."
+            )
     for file in sorted((settings.data / FOLLOWS.section).glob(f"*/{TALLY_FILE}")):
         name = file.parent.name
         if not FollowTally.load(file).excluding or (name in needs and needs[name].excluding):

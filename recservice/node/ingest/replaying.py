@@ -1,4 +1,4 @@
-"""The base class of ingesters that save no data, and replay their topic at each start."""
+"""The base class of ingesters whose data is of no use until they have read their whole topic."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -54,9 +54,10 @@ class ReplayingIngester(Ingester):
         if self._replay_end and gap.resumed_offset < gap.wanted_offset:
             self._replay_end = self.freshness.ends
 
-    def _replay_from(self, start: Positions) -> None:
+    def _replay_from(self, start: Positions, saved: Bookmark | None = None) -> None:
+        """If an earlier run has `saved` these positions, the reader checks that they still hold."""
         end = self.look_up_end()
-        self._read_from(Bookmark(end.topic_id, start, {}))
+        self._read_from(saved or Bookmark(end.topic_id, start, {}))
         self._is_tailing = False
         self._positions, self._replay_end = start, end.positions
 

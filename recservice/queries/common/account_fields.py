@@ -12,7 +12,7 @@ from recservice.kernels.compiler import I64
 from recservice.kernels.texts import Texts
 from recservice.limits import MAX_RESULTS
 from recservice.queries.common.data import QueryData
-from recservice.queries.common.paging import served_before
+from recservice.queries.common.paging import cursor_of
 from recservice.queries.common.request_fields import (
     DEFAULT_PROOF_LIMIT,
     keys_for,
@@ -20,6 +20,7 @@ from recservice.queries.common.request_fields import (
 )
 from recservice.queries.common.requester import visibility_for
 from recservice.v1.accounts_pb2 import CircleOfTrustRequest, SimilarUsersRequest, WhoToFollowRequest
+from recservice.v1.queries_pb2 import SocialProofRequest
 
 DEFAULT_HUBS = 500
 
@@ -35,7 +36,7 @@ def hubs_of(request: SuggestingRequest) -> int:
     return within("hubs", hubs, 0, MAX_RESULTS)
 
 
-def proof_limit_of(request: SuggestingRequest) -> int:
+def proof_limit_of(request: SuggestingRequest | SocialProofRequest) -> int:
     return request.proof_limit if request.HasField("proof_limit") else DEFAULT_PROOF_LIMIT
 
 
@@ -72,5 +73,5 @@ def account_search_for(data: QueryData, request: SuggestingRequest, user: Texts)
 
 def excluded_accounts(request: SuggestingRequest, subject: bytes = b"") -> tuple[I64, I64]:
     """The keys that earlier pages had, and those keys together with the request's `exclude`."""
-    served = served_before(request.user.encode() + subject, request.cursor)
+    served = cursor_of(request.user.encode() + subject, request.cursor).served
     return served, np.append(served, keys_for("One of the accounts to exclude", request.exclude))

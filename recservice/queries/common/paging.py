@@ -2,6 +2,7 @@
 
 import base64
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import xxhash
@@ -13,16 +14,30 @@ from recservice.v1.queries_pb2 import RecommendResponse
 
 MAX_SERVED = 5000
 
-_VERSION = b"\x01"
-_NOTHING = np.zeros(0, np.int64)
+# A cursor of version 2 has `until_ms` before the keys. Any other cursor is still of version 1.
+_PLAIN, _WITH_UNTIL = b"\x01", b"\x02"
+_HEADER_BYTES = 5  # The version and the checksum.
 
 
-def _cursor_for(subject: bytes, served: I64) -> bytes:
-    keys = served.tobytes()
-    return base64.urlsafe_b64encode(_VERSION + xxhash.xxh32_digest(subject + keys) + keys)
+class Cursor(NamedTuple):
+    served: I64
+    """The keys of the results of the earlier pages."""
+    until_ms: int | None = None
+    """For a timeline: later pages ignore the events from this time on."""
+
+    def encode(self, subject: bytes) -> bytes:
+        version, body = _PLAIN, self.served.tobytes()
+        if self.until_ms is not None:
+            version, body = _WITH_UNTIL, np.int64(self.until_ms).tobytes() + body
+        return base64.urlsafe_b64encode(version + xxhash.xxh32_digest(subject + body) + body)
 
 
-def next_page(subject: bytes, served: I64, shown: I64, limit: int) -> bytes:
+_FIRST_PAGE = Cursor(np.zeros(0, np.int64))
+
+
+def next_page(
+    subject: bytes, served: I64, shown: I64, limit: int, until_ms: int | None = None
+) -> bytes:
     """The serialized field `next_cursor` after a full page, or `truncated` if no more would fit.
 
     These two fields have the same numbers in every response.
@@ -31,18 +46,22 @@ def next_page(subject: bytes, served: I64, shown: I64, limit: int) -> bytes:
         return b""
     if len(served) + limit > MAX_SERVED:
         return RecommendResponse(truncated=True).SerializeToString()
-    cursor = _cursor_for(subject, np.concatenate((served, shown)) if len(served) else shown)
-    return as_field(RecommendResponse.NEXT_CURSOR_FIELD_NUMBER, cursor)
+    cursor = Cursor(np.concatenate((served, shown)) if len(served) else shown, until_ms)
+    return as_field(RecommendResponse.NEXT_CURSOR_FIELD_NUMBER, cursor.encode(subject))
 
 
-def served_before(subject: bytes, cursor: str) -> I64:
-    """The keys in a cursor. Its checksum covers `subject`, which says whose list it is."""
-    if not cursor:
-        return _NOTHING
-    with suppress(ValueError):
-        served = np.frombuffer(base64.urlsafe_b64decode(cursor), np.int64, offset=5).copy()
-        if len(served) <= MAX_SERVED and _cursor_for(subject, served) == cursor.encode():
-            return served
+def cursor_of(subject: bytes, text: str) -> Cursor:
+    """A request's cursor. Its checksum covers `subject`, which says whose list it is."""
+    if not text:
+        return _FIRST_PAGE
+    with suppress(ValueError, IndexError):
+        data = base64.urlsafe_b64decode(text)
+        numbers = np.frombuffer(data, np.int64, offset=_HEADER_BYTES).copy()
+        cursor = (
+            Cursor(numbers[1:], int(numbers[0])) if data[:1] == _WITH_UNTIL else Cursor(numbers)
+        )
+        if len(cursor.served) <= MAX_SERVED and cursor.encode(subject) == text.encode():
+            return cursor
     raise InvalidInputError(
         "cursor: it is not a next_cursor that was given out for this user, or it is from a later "
         "release. Leave it out to start afresh."

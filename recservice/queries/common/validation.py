@@ -11,6 +11,7 @@ from recservice.queries.common.request_fields import DEFAULT_LIMIT
 _MAX_ENTRIES = {
     **dict.fromkeys(("items", "accounts", "exclude", "influencers"), limits.MAX_LISTED_IDS),
     **dict.fromkeys(("actions", "action_weights", "post_actions"), limits.MAX_LISTED_ACTIONS),
+    "seen_graphs": limits.MAX_SEEN_GRAPHS,
 }
 
 
@@ -25,7 +26,7 @@ def check_fields(request: Any, refusals: Mapping[str, str]) -> None:
             raise InvalidInputError(f"{name} {refusals[name]}.")
         if name in _MAX_ENTRIES:
             within_limit(f"Entries in {name}", len(value), _MAX_ENTRIES[name])
-            results = len(value) if name == "items" else results
+            results = len(value) if name in ("items", "accounts") else results
         elif name == "limit":
             within_limit("limit", results := value, limits.MAX_RESULTS)
         elif name == "proof_limit":

@@ -19,6 +19,7 @@ POPULAR = "popular"
 _NOT_PARAMETERS = (
     *("user", "item", "account", "influencers", "exclude", "since", "until"),
     *("limit", "cursor", "proof_limit", "seed", "fallback", "algorithm", "source", "blend"),
+    *("filter", "seen_graphs", "active_within"),
 )
 _RESULT = RecommendResponse.RESULTS_FIELD_NUMBER << 3 | wire.LENGTH
 

@@ -5,7 +5,8 @@ from recservice.algorithms.communities.scoring import (
     interest_of,
 )
 from recservice.errors import InvalidInputError
-from recservice.graphs.visibility import may_visit_each
+from recservice.graphs.network.exclusions import Purpose
+from recservice.graphs.visibility import may_see_each_item
 from recservice.kernels.hash_table import hashes_of
 from recservice.queries.common.community_results import query_vector
 from recservice.queries.common.data import QueryData
@@ -19,12 +20,13 @@ def affinity(data: QueryData, request: AffinityRequest) -> bytes:
     space, scope = data.communities, data.scope
     if request.accounts and request.items:
         raise InvalidInputError("Ask for accounts or for items, not for both.")
+    scope = scope if request.items else scope.for_purpose(Purpose.ACCOUNTS)
     model, visibility = space.model, visibility_for(scope, checked_id("user", request.user))
     interests = query_vector(interest_of(model, visibility), model, request, MEASURE_COSINE)
     if request.items:
         keys = keys_for("One of the items", request.items)
         scores = interests.scores(space.items(request.graph).get(hashes_of(keys)))
-        scores *= may_visit_each(visibility, keys) if scope.of_accounts else 1
+        scores *= may_see_each_item(visibility, keys)
     else:
         keys = keys_for("One of the accounts", request.accounts)
         scores = interests.scores(influences_of(model, visibility, keys))

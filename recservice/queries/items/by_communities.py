@@ -2,11 +2,15 @@
 
 from recservice.algorithms.communities.item_vector_index import ItemVectors
 from recservice.algorithms.communities.nearest import Nearest, first_with_event, nearest_items
-from recservice.algorithms.communities.scoring import influences_of, interest_of
+from recservice.algorithms.communities.scoring import influences_of, interest_of, only_where
 from recservice.algorithms.counting.evidence import evidence_for
+from recservice.graphs.visibility import may_see_each_item
 from recservice.kernels.hash_table import hashes_of
 from recservice.queries.common.community_results import query_vector, with_scores
+from recservice.queries.common.eligibility import NO_CAP
+from recservice.queries.common.item_fields import authors_of
 from recservice.queries.common.request_fields import key_for, refuse
+from recservice.queries.common.requester import visibility_for
 from recservice.queries.common.variants import with_variant
 from recservice.queries.items.results import results_of
 from recservice.queries.items.top_items import Chosen, ItemSearch
@@ -29,7 +33,9 @@ def items_for_user(search: ItemSearch) -> Chosen:
     nearest, ids = _top(search, nearest, items)
     evidence, entries = evidence_for(graph, influencers, nearest.keys, search.event_filter)
     encoded_ids = [id_.encode() for id_ in ids]
-    results = results_of(evidence, entries, search.page.proof_limit, search.variant, encoded_ids)
+    results = results_of(
+        search.visibility(), evidence, entries, search.page.proof_limit, search.variant, encoded_ids
+    )
     response = RecommendResponse.FromString(results)
     return Chosen(with_scores(response, nearest, search.page.limit), nearest.keys)
 
@@ -48,11 +54,18 @@ def items_like(search: ItemSearch) -> Chosen:
             space.items(request.item_graph or request.graph),
             key_for("item", request.item),
         )
-        vector = source.get(hashes_of(key))
+        scope = (
+            search.data.graph_named(request.item_graph).scope
+            if request.item_graph
+            else search.data.scope
+        )
+        may_see = may_see_each_item(visibility_for(scope, search.requester.user), key)
+        vector = only_where(may_see, source.get(hashes_of(key)))
         search = search.without(key) if source is items else search
     nearest = nearest_items(query_vector(vector, space.model, request, MEASURE_COSINE), items)
     nearest, ids = _top(search, nearest, items)
-    response = SimilarItemsResponse(results=[{"item": id_} for id_ in ids])
+    named = zip(ids, authors_of(search.visibility(), nearest.keys), strict=True)
+    response = SimilarItemsResponse(results=[{"item": id_, "author": by} for id_, by in named])
     scored = with_scores(response, nearest, search.page.limit)
     return Chosen(with_variant(scored, search.variant), nearest.keys)
 
@@ -60,7 +73,9 @@ def items_like(search: ItemSearch) -> Chosen:
 def _top(search: ItemSearch, nearest: Nearest, items: ItemVectors) -> tuple[Nearest, list[str]]:
     """The first eligible items that have an event which matches the request, and their ids."""
     nearest = nearest.only(search.eligible(nearest.keys))
+    wanted = search.page.limit if search.page.max_per_author == NO_CAP else len(nearest.keys)
     indexes, ids = first_with_event(
-        nearest.keys, items, search.visibility(), search.event_filter, search.page.limit
+        nearest.keys, items, search.visibility(), search.event_filter, wanted
     )
-    return nearest.only(indexes), ids
+    kept = search.first_page(nearest.keys[indexes])
+    return nearest.only(indexes[kept]), [ids[i] for i in kept]

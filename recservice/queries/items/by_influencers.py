@@ -19,19 +19,23 @@ from recservice.kernels.hash_table import hash_of
 from recservice.kernels.ids import key_of_id
 from recservice.kernels.memory import Bytes
 from recservice.kernels.texts import Texts
-from recservice.queries.items.results import write_results
-from recservice.queries.items.top_items import (
-    Chosen,
+from recservice.queries.common.eligibility import (
     Exclusions,
-    ItemSearch,
     Page,
-    excluded_items,
+    items_of_entries,
     top_of_tally,
+    with_seen_and_posted,
 )
+from recservice.queries.items.by_time import by_time
+from recservice.queries.items.results import write_results
+from recservice.queries.items.top_items import Chosen, ItemSearch
+from recservice.v1.queries_pb2 import ORDER_NEWEST
 
 
 def by_influencers(search: ItemSearch) -> Chosen:
-    data, _, requester, event_filter, page, exclusions, variant = search
+    data, request, requester, event_filter, page, exclusions, variant, _, _ = search
+    if request.order == ORDER_NEWEST:
+        return by_time(search)
     graph = data.graph
     period = graph.since(event_filter.since_ms)
     results, keys = _count_and_choose(
@@ -57,7 +61,7 @@ def _count_and_choose(
     """The serialized results and their keys. `period` is the segments that the filter can match."""
     visibility = visibility_of(scope, hash_of(key_of_id(user)), home)
     influencers = influencers_for(visibility, given, max_influencers)
-    excluded = excluded_items(visibility, graph, given, exclusions)
+    exclusions = with_seen_and_posted(visibility, graph, given, exclusions)
     all_runs = locate_runs(period, influencers.keys)
     bounds = score_bounds_of(period, all_runs, influencers.weights, event_filter)
     # Only the items whose score may reach `floor` are tallied. If the page's lowest score turns out
@@ -68,13 +72,14 @@ def _count_and_choose(
         tally = new_tally(edge_count(runs), edge_count(runs))
         size = count_events(tally, ZERO, period, runs, influencers.weights, event_filter)
         evidence = Evidence(period, influencers, tally)
-        entries = top_of_tally(visibility, evidence, size, page, excluded)
+        entries = top_of_tally(visibility, evidence, size, page, exclusions)
         lowest = score_of(tally, entries[-1]) if 0 < len(entries) == page.limit else 0.0
         if lowest >= floor:
             break
         floor = lowest
-    keys, variant_field = np.empty(len(entries), np.int64), np.frombuffer(variant, np.uint8)
-    for i in range(len(entries)):
-        keys[i] = tally.entries[entries[i]].item
+    keys, variant_field = items_of_entries(tally, entries), np.frombuffer(variant, np.uint8)
     no_ids = Texts(variant_field, keys[:0], keys[:0])
-    return write_results(evidence, entries, no_ids, page.proof_limit, variant_field), keys
+    results = write_results(
+        visibility, evidence, entries, no_ids, keys[:0], page.proof_limit, variant_field
+    )
+    return results, keys

@@ -12,9 +12,11 @@ from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.view import GraphView
 from recservice.graphs.visibility import Visibility
 from recservice.kernels.compiler import I64
+from recservice.queries.common.eligibility import Exclusions, Page, top_of_tally
+from recservice.queries.common.item_fields import authors_of
 from recservice.queries.common.variants import POPULAR
 from recservice.queries.items.results import results_of
-from recservice.queries.items.top_items import Chosen, ItemSearch, Page, top_of_tally
+from recservice.queries.items.top_items import Chosen, ItemSearch
 from recservice.times import timestamp
 from recservice.v1.queries_pb2 import Recommendation, RecommendResponse
 
@@ -32,15 +34,17 @@ class PopularItems(NamedTuple):
 
 def by_popularity(search: ItemSearch) -> Chosen:
     data = search.data
-    popular = data.cached_count(_cache_key(search), data.graph, lambda: _count_popular(search))
+    events = sum(segment.events.count for segment in data.graph.segments)
+    popular = data.cached_count(_cache_key(search), events, lambda: _count_popular(search))
     ranks = np.flatnonzero(popular.counts >= search.page.min_count)
-    ranks = ranks[search.eligible(popular.keys[ranks], search.page.limit)]
+    ranks = ranks[search.first_page(popular.keys[ranks])]
     response = RecommendResponse(
         results=[popular.results[rank] for rank in ranks.tolist()],
         popular_as_of=timestamp(popular.counted_ms),
     )
-    for result in response.results:
-        result.popular, result.variant = True, POPULAR
+    authors = authors_of(search.visibility(), popular.keys[ranks])
+    for result, author in zip(response.results, authors, strict=True):
+        result.popular, result.variant, result.author = True, POPULAR, author
     return Chosen(response.SerializeToString(), popular.keys[ranks])
 
 
@@ -60,10 +64,11 @@ def _count_popular(search: ItemSearch) -> PopularItems:
     graph = GraphView(recent, None, None, 0)
     tally, size = count_everyone(scope, graph, event_filter)
     evidence = Evidence(graph.layout, NOBODY, tally)
-    # All users share the list, so only erasures apply here. The rest is left to `search.eligible`.
+    # All users share the list, so only erasures apply here. The rest is left to `first_page`.
     erasures_only = Scope(scope.context, scope.erased._replace(items=scope.erased_items))
-    anyone = Visibility(erasures_only.layout, 0, 0, False, False)
-    entries = top_of_tally(anyone, evidence, size, Page(MAX_POPULAR, 1, 0), NOBODY.keys)
-    results = RecommendResponse.FromString(results_of(evidence, entries, 0)).results
+    anyone = Visibility(erasures_only.layout, 0, 0, False, False, False)
+    nothing = Exclusions(NOBODY.keys, True, NOBODY.keys)
+    entries = top_of_tally(anyone, evidence, size, Page(MAX_POPULAR, 1, 0), nothing)
+    results = RecommendResponse.FromString(results_of(anyone, evidence, entries, 0)).results
     top = tally.entries[entries]
     return PopularItems(top["item"].copy(), top["count"].copy(), results, search.data.now_ms)

@@ -8,8 +8,8 @@ import numpy as np
 from recservice.algorithms.counting.visits import evidence_of_visits
 from recservice.algorithms.walks.item_salsa import VISIT, joined_visits
 from recservice.algorithms.walks.neighbours import WalkGraph, neighbours_in_parts
-from recservice.graphs.visibility import Visibility, may_see_item
-from recservice.kernels.compiler import F64, INT64_MAX, kernel
+from recservice.graphs.visibility import may_see_item
+from recservice.kernels.compiler import F64, INT64_MAX
 from recservice.kernels.hash_table import hashes_of
 from recservice.queries.common.data import DeadlineCheck
 from recservice.queries.common.request_fields import (
@@ -77,14 +77,9 @@ def by_shared_users(search: ItemSearch) -> Chosen:
     audience = _audience(walk_graph, int(subject[0]), request, data.check_deadline)
     evidence, size = evidence_of_visits(data.graph.layout, audience.visits, 1)
     is_exact = _score(search, walk_graph, evidence.tally.entries[1 : size + 1], audience, measure)
-    results, keys = search.choose_from_tally(evidence, size)
+    results, keys, _ = search.choose_from_tally(evidence, size)
     truncated = SimilarItemsResponse(truncated=not (is_exact and audience.is_whole))
     return Chosen(results + truncated.SerializeToString(), keys)
-
-
-@kernel
-def _may_see(visibility: Visibility, item: int) -> bool:
-    return may_see_item(visibility, item)
 
 
 def _audience(
@@ -92,7 +87,7 @@ def _audience(
 ) -> _Audience:
     most = request.max_users if request.HasField("max_users") else DEFAULT_MAX_USERS
     within("max_users", most, 1, _MOST_USERS)
-    wanted = np.array([INT64_MAX if _may_see(walk_graph.visibility, item) else 0])
+    wanted = np.array([INT64_MAX if may_see_item(walk_graph.visibility, item) else 0])
     hashed, seed = hashes_of(np.array([item])), request.seed - 2**63
     [everyone] = neighbours_in_parts(walk_graph, True, hashed, wanted, seed)
     users, parts, sampled, pairs = everyone.rows["hash"][:most].copy(), [], 0, 0
@@ -133,14 +128,15 @@ def _score(
     rows = rows[search.eligible(entries["item"][rows])]
     rows = rows[np.argsort(-counts[rows], kind="stable")]
     entries["count"] = 0
-    best, batch, work, is_exact = np.zeros(0), _FIRST_BATCH, 0, True
+    best, batch, work, is_exact = rows[:0], _FIRST_BATCH, 0, True
     while len(rows) and page.limit:
         if work > MAX_WORK:
             return False
         these, rows, batch = rows[:batch], rows[batch:], min(2 * batch, _LARGEST_BATCH)
         shared, wanted = counts[these] * (own / audience.sampled), np.full(len(these), INT64_MAX)
         if len(best) == page.limit:
-            most = measure.most_users(shared, own, best[0] * (1 - 1e-9))  # The margin keeps ties.
+            lowest = entries["score"][best[-1]] * (1 - 1e-9)  # The margin keeps ties.
+            most = measure.most_users(shared, own, lowest)
             if not (is_possible := most >= shared).all():
                 these, shared, most, rows = (
                     these[is_possible],
@@ -160,5 +156,7 @@ def _score(
         scores = measure.score(np.minimum(shared, other), own, other)
         entries["score"][these], entries["best"][these] = scores, 0
         entries["count"][these] = counts[these]
-        best = np.sort(np.append(best, scores))[-page.limit :]
+        best = np.append(best, these)
+        best = best[np.argsort(-entries["score"][best], kind="stable")]
+        best = best[search.first_page(entries["item"][best])]
     return is_exact

@@ -8,9 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from recservice.errors import InvalidInputError
 from recservice.graphs.realtime.event_filter import EventFilter
+from recservice.kernels.compiler import INT64_MIN
 from recservice.kernels.wire import as_field
 from recservice.limits import DEFAULT_POST_ACTION
+from recservice.queries.common.eligibility import Exclusions, Page
+from recservice.queries.common.item_fields import item_filter_of, max_per_author_of
 from recservice.queries.common.request_fields import (
     action_keys,
     event_filter_of,
@@ -19,9 +23,8 @@ from recservice.queries.common.request_fields import (
     span_ms,
 )
 from recservice.queries.common.variants import variant_of
-from recservice.queries.items.top_items import Exclusions, Page
 from recservice.v1.answers_pb2 import ALGORITHM_INFLUENCERS
-from recservice.v1.queries_pb2 import RecommendRequest
+from recservice.v1.queries_pb2 import ORDER_NEWEST, Order, RecommendRequest
 
 _MAX_CACHED, _MAX_CACHED_BYTES = 256, 1024
 
@@ -36,6 +39,8 @@ class Plan(NamedTuple):
     """The filter as it would be at time zero. `event_filter` moves it to the present."""
     has_window: bool
     decays_from_newest: bool
+    is_filtered: bool
+    """Whether the request has a `filter` or `seen_graphs`, which depend on the moment."""
 
     def event_filter(self, now_ms: int, newest_ms: int | None) -> EventFilter:
         event_filter = self.filter_at_zero
@@ -44,6 +49,14 @@ class Plan(NamedTuple):
         if self.decays_from_newest:
             event_filter = event_filter._replace(decay_from_ms=newest_ms or 0)
         return event_filter
+
+    def exclusions_at(self, now_ms: int) -> Exclusions:
+        """`exclusions` has the item filter as it would be at time zero, too."""
+        item_filter = self.exclusions.item_filter
+        if item_filter.created_since_ms == INT64_MIN:
+            return self.exclusions
+        item_filter = item_filter._replace(created_since_ms=item_filter.created_since_ms + now_ms)
+        return self.exclusions._replace(item_filter=item_filter)
 
 
 def plan_of(request: RecommendRequest, user: bytes) -> Plan:
@@ -56,7 +69,15 @@ def _cached_plan(request: bytes) -> Plan:
     return _plan(RecommendRequest.FromString(request))
 
 
+def _check_order(request: RecommendRequest) -> None:
+    if request.order not in Order.values():
+        raise InvalidInputError("order is not one that this release has.")
+    if request.order == ORDER_NEWEST and request.algorithm not in (0, ALGORITHM_INFLUENCERS):
+        raise InvalidInputError("order: a timeline needs the algorithm influencers.")
+
+
 def _plan(request: RecommendRequest) -> Plan:
+    _check_order(request)
     has, post_actions = request.HasField, np.zeros(0, np.int64)
     event_filter = event_filter_of(request, 0, request.action_weights)
     if has("half_life"):
@@ -68,10 +89,16 @@ def _plan(request: RecommendRequest) -> Plan:
         post_actions = action_keys(request.post_actions or [DEFAULT_POST_ACTION])
     excluded = keys_for("One of the items to exclude", request.exclude)
     return Plan(
-        Page(limit_of(request), max(request.min_influencers, 1), event_filter.proof_limit),
-        Exclusions(excluded, request.include_seen, post_actions),
+        Page(
+            limit_of(request),
+            max(request.min_influencers, 1),
+            event_filter.proof_limit,
+            max_per_author_of(request),
+        ),
+        Exclusions(excluded, request.include_seen, post_actions, item_filter_of(request, 0)),
         variant_of(request.algorithm or ALGORITHM_INFLUENCERS, request),
         event_filter,
         has_window=has("window"),
         decays_from_newest=has("half_life") and not has("until"),
+        is_filtered=has("filter") or bool(request.seen_graphs),
     )

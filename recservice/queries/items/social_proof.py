@@ -61,4 +61,6 @@ def _prove(
         entry = evidence.tally.entries[number]
         if entry.count and not may_see_item(visibility, entry.item):
             entry.count = entry.last_hit = 0
-    return write_results(evidence, entries, asked, event_filter.proof_limit, asked.data[:0])
+    return write_results(
+        visibility, evidence, entries, asked, entries[:0], event_filter.proof_limit, asked.data[:0]
+    )

@@ -14,10 +14,11 @@ from recservice.algorithms.communities.item_vectors import (
 )
 from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.errors import InvalidInputError
-from recservice.graphs.network.erased import Erased, IdSet
+from recservice.graphs.network.erased import Erased
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.graphs.realtime.item_index import ItemIndexCache
 from recservice.graphs.snapshot.community_model import Model
+from recservice.kernels.id_set import IdSet
 from recservice.kernels.ids import keys_of
 from recservice.kernels.inverted_index import InvertedIndex
 from recservice.kernels.names import Names

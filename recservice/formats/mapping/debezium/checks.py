@@ -47,6 +47,8 @@ _TABLE_FIELDS = frozenset(
 )
 _SNAPSHOT_KIND = paths_of("source.snapshot | __source_snapshot | __snapshot")
 _REWRITE = "Set the transform's delete.tombstone.handling.mode to rewrite"
+_CONTEXT_REMEDY = "Export the table again, and build the context with that export's --as-of."
+_GRAPH_REMEDY = "Deleted rows count until the graph's window has passed them."
 _RETRACT_IF = "retract_if = { __deleted = true }"
 
 
@@ -60,8 +62,10 @@ class Finding(NamedTuple):
 class ChangeChecker:
     """Checks the records of one mapping, whole or flattened. Any thread may call it."""
 
-    def __init__(self, mapping: FieldMapping, follows: bool) -> None:
+    def __init__(self, mapping: FieldMapping, follows: bool, remedy: str = "") -> None:
+        """`remedy` says how to make up for missed changes, in place of the usual sentence."""
         self._follows = follows
+        self._remedy = remedy or (_CONTEXT_REMEDY if follows else _GRAPH_REMEDY)
         self._ids = paths_of(mapping.user), paths_of(mapping.item or mapping.influencer)
         self._weight = paths_of(mapping.weight)
         self._times = paths_of(mapping.time), paths_of(mapping.retract_time)
@@ -214,12 +218,6 @@ class ChangeChecker:
             f"{self._remedy} Use DELETE to remove rows."
         )
         return _finding(TRUNCATE, message, record)
-
-    @property
-    def _remedy(self) -> str:
-        if self._follows:
-            return "Export the table again, and build the context with that export's --as-of."
-        return "Deleted rows count until the graph's window has passed them."
 
     def _is_column(self, path: FieldPath) -> bool:
         return path.names[0] in ROWS if self._is_whole else not path.text.startswith("__")

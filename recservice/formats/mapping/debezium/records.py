@@ -22,6 +22,11 @@ def is_change(record: Record) -> bool:
     return is_whole or DELETED in record or "__op" in record
 
 
+def is_deletion(record: Record) -> bool:
+    is_whole_deletion = record.get("op") == "d" and "before" in record
+    return is_whole_deletion or record.get(DELETED) in (True, "true")
+
+
 def commit_time_ms(record: Record) -> int | None:
     """When the database committed the change, or None if the record has no plausible time."""
     time_ms = first(record, _COMMIT_TIME)[0]

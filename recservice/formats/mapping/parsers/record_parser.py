@@ -9,7 +9,7 @@ from recservice.formats.framing import HEADER_BYTES, may_be_avro, unframed
 from recservice.formats.mapping.parsers.json import parse_json
 from recservice.formats.mapping.parsers.protobuf import protobuf_reader
 from recservice.formats.mapping.parsers.schema_registry import SchemaRegistry
-from recservice.formats.mapping.settings import FieldMapping
+from recservice.formats.mapping.settings import BaseMapping
 from recservice.formats.mapping.values import BadRecordError
 from recservice.kernels.texts import Texts, texts_to_list
 
@@ -32,7 +32,7 @@ class RecordParser:
     The constructor raises InvalidInputError if the mapping does not fit its protobuf descriptors.
     """
 
-    def __init__(self, mapping: FieldMapping, registry: SchemaRegistry | None) -> None:
+    def __init__(self, mapping: BaseMapping, registry: SchemaRegistry | None) -> None:
         self._parse: Callable[[bytes], Any] = parse_json
         self._registry = registry
         if mapping.descriptor_set and mapping.message:
