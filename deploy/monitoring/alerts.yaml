@@ -61,6 +61,11 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} needs a new snapshot."}
+      - alert: RecServiceCatalogNearlyFull
+        expr: recservice_catalog_items_ratio >= 0.75
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} is near catalog.max_items, where it drops old item records and hides those items."}
       - alert: RecServiceCandidatesBehind
         expr: max by (query) (recservice_standing_lag_records) > 100000
         for: 10m

@@ -27,15 +27,16 @@ from recservice.graphs.catalog.piece import (
 )
 from recservice.graphs.catalog.records import HIDDEN, RESTRICTED
 from recservice.graphs.network.exclusions import (
+    Signature,
     exclusion_at,
     exclusion_count,
     is_excluded_by,
-    may_be_excluded,
+    may_have,
+    signature_of,
 )
 from recservice.graphs.network.scope import scope_at
 from recservice.graphs.network.user_follows import (
     UserFollows,
-    has_changes,
     has_edge,
     user_follows_of,
 )
@@ -43,6 +44,8 @@ from recservice.graphs.realtime.runs import has_event_since
 from recservice.kernels.compiler import I64, INT64_MIN, ZERO, Flags, kernel, step
 from recservice.kernels.hash_table import contains, hash_of, prefetch_probe
 from recservice.kernels.memory import Bytes
+
+_MAX_SIGNED = 128  # With more accounts, nearly all bits of a signature would be set.
 
 
 class Reason(IntEnum):
@@ -73,19 +76,20 @@ class Visibility(NamedTuple):
     user: int  # The hash of the user's key.
     home: int  # The user's partition.
     sees_nothing: bool  # The user is erased or hidden.
-    excludes_some: bool  # False if the user has no edge in any excluding context, such as blocks.
-    is_excluded_by_some: bool  # False if no edge that applies both ways leads to the user.
+    excluded: Signature
 
 
 @kernel
 def visibility_of(scope: Bytes, user: int, home: int) -> Visibility:
-    exclusions, excludes_some, is_excluded_by_some = scope_at(scope, 0).exclusions, False, False
-    for number in range(exclusion_count(exclusions)):
-        exclusion = exclusion_at(exclusions, number)
-        user_follows = user_follows_of(exclusion.context, home, user)
-        excludes_some |= has_changes(user_follows) or contains(user_follows.built.users, user)
-        is_excluded_by_some |= may_be_excluded(exclusion, user)
-    return Visibility(scope, user, home, is_gone(scope, user), excludes_some, is_excluded_by_some)
+    excluded = signature_of(scope_at(scope, 0).exclusions, user, home, _MAX_SIGNED + ZERO)
+    return Visibility(scope, user, home, is_gone(scope, user), excluded)
+
+
+@kernel
+def brief_visibility_of(scope: Bytes, user: int, home: int) -> Visibility:
+    """`visibility_of` for a caller that asks about few accounts: it reads none of the user's edges."""
+    excluded = signature_of(scope_at(scope, 0).exclusions, user, home, ZERO)
+    return Visibility(scope, user, home, is_gone(scope, user), excluded)
 
 
 @step
@@ -109,13 +113,13 @@ def _verdict_on_user(visibility: Visibility) -> Verdict:
 
 @kernel
 def _verdict_of_exclusions(visibility: Visibility, account: int) -> Verdict:
-    scope, user, home, _, excludes_some, is_excluded_by_some = visibility
+    scope, user, home, _, _ = visibility
     exclusions = scope_at(scope, 0).exclusions
     for number in range(exclusion_count(exclusions)):
         exclusion = exclusion_at(exclusions, number)
-        if excludes_some and has_edge(exclusion.context, home, user, account):
+        if has_edge(exclusion.context, home, user, account):
             return Verdict(Reason.EXCLUDED_BY_USER, number)
-        if is_excluded_by_some and is_excluded_by(exclusion, user, account):
+        if is_excluded_by(exclusion, user, account):
             return Verdict(Reason.EXCLUDES_USER, number)
     return Verdict(Reason.UNSPECIFIED, ZERO)
 
@@ -128,7 +132,7 @@ def account_verdict(visibility: Visibility, account: int) -> Verdict:
     if is_gone(visibility.scope, account):
         is_erased = _is_erased(visibility.scope, account)
         return Verdict(Reason.ERASED if is_erased else Reason.HIDDEN, ZERO)
-    if account != visibility.user and (visibility.excludes_some or visibility.is_excluded_by_some):
+    if account != visibility.user and may_have(visibility.excluded, account):
         return _verdict_of_exclusions(visibility, account)
     return Verdict(Reason.UNSPECIFIED, ZERO)
 

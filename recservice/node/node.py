@@ -290,7 +290,9 @@ class Node:
             follows=self.live_network.status(),
             erasures=self.live_network.erasures.status(),
             catalog=[
-                each.status() for each in self.live_network.catalog.values() if not each.is_dormant
+                each.status()
+                for _, each in sorted(self.live_network.catalog.items())
+                if not each.is_dormant
             ],
         )
 

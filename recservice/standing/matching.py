@@ -16,7 +16,7 @@ from recservice.graphs.network.user_follows import LiveContext, id_in_follows
 from recservice.graphs.realtime.events import Events, concatenate_events, no_events
 from recservice.graphs.realtime.item_index import ItemIndexedView
 from recservice.graphs.snapshot.context import partition_at
-from recservice.graphs.visibility import own_user_follows, visibility_of
+from recservice.graphs.visibility import brief_visibility_of, own_user_follows
 from recservice.kernels.compiler import I64, U8, ZERO, Flags, kernel
 from recservice.kernels.hash_table import (
     hash_at,
@@ -261,7 +261,7 @@ def _match_chunk(
                     home = partition_of_id(name, partitions, id_buffer)
                     if not wanted[home]:
                         continue
-                visibility = visibility_of(scope, user, home)
+                visibility = brief_visibility_of(scope, user, home)
                 recipient = Recipient(visibility, part > 0 and has_sole_actor)
                 events = events_for_user(pattern, recipient, history, scratch)
                 for firing in range(

@@ -4,10 +4,10 @@ import numpy as np
 
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.visibility import (
+    brief_visibility_of,
     may_see_account,
     may_see_each_account,
     may_see_item,
-    visibility_of,
 )
 from recservice.kernels import wire
 from recservice.kernels.compiler import I64, kernel
@@ -53,7 +53,7 @@ def _outcomes(scope: Bytes, candidates: Texts, partitions: I64) -> I64:
         field = wire.read_field(data, candidates.starts[i], candidates.ends[i])
         while field.tag >> 3 != USER:
             field = wire.read_field(data, field.end, candidates.ends[i])
-        visibility = visibility_of(
+        visibility = brief_visibility_of(
             scope, hash_of(key_in(data, field.value, field.end)), partitions[i]
         )
         while field.end < candidates.ends[i] and outcomes[i] == _KEPT:

@@ -87,7 +87,7 @@ def test_serving_compiles_nothing_after_the_warm_up(snapshots, tmp_path):
     script = """
 import sys
 from numba.core.dispatcher import Dispatcher
-from recservice import Client, Event, Follow, recommend_query
+from recservice import AccountRecord, Client, Event, Follow, ItemRecord, recommend_query
 from recservice.server.server import serving
 from recservice.settings.schema import Settings
 
@@ -102,7 +102,8 @@ warm_up_communities()
 before, graphs = compiled(), {"engagements": {"max_events": 100, "reservoir": 1}}
 places = {"snapshots": sys.argv[1], "data": sys.argv[2]}
 for _ in range(2):  # The second time from mapped segments.
-    settings = Settings(**places, listen="127.0.0.1:0", graphs=graphs)
+    more = {"contexts": {"blocks": {"excluding": True, "both_ways": True}}, "catalog": {"max_items": 3}}
+    settings = Settings(**places, listen="127.0.0.1:0", graphs=graphs, **more)
     with serving(settings) as server, Client(server.address) as client:
         client.wait_until_ready()
         client.add_standing_query({"name": "q", "trigger": {}, "window": "1h"})
@@ -123,6 +124,17 @@ for _ in range(2):  # The second time from mapped segments.
         for algorithm in ("salsa", "pagerank", "similar-to-followings", "closure", "ranker"):
             client.who_to_follow("me", algorithm=algorithm, exclude=["x"], seed=2**63, limit=1)
         client.who_to_follow("me", source="precomputed")
+        for n in range(5):
+            client.publish_items([ItemRecord("text", "a", tags=[str(n)]), ItemRecord(n)], wait=True)
+            client.publish_accounts([AccountRecord("c", hidden=n == 1)], wait=True)
+        client.publish_follows([Follow("x", "me")], context="blocks", wait=True)
+        wanted = {"any_tags": ["4"], "max_age": "1h", "max_per_author": 1}
+        client.recommend("me", order="newest", seen_graphs=["engagements"], fallback=True, **wanted)
+        client.similar_items("text", **wanted)
+        client.check_visibility("me", items=["text"], accounts=["a"])
+        client.social_proof("me", accounts=["b", "c"])
+        client.social_proof("me", accounts=["c"], influencers=["a"])
+        client.who_to_follow("me", fallback=True, active_within="1h")
         client.similar_users("me")
         client.recommend("me", algorithm="salsa", seed=2**63, settled_overlap=1, half_life="1h")
         client.recommend("a", algorithm="salsa", reset_probability=1, out_of_network=True)

@@ -116,6 +116,8 @@ def guess_floor(sketch: ScoreBounds, limit: int) -> float:
     blocks, lowest = 4 + limit * 3 // 4, INT64_MAX
     bits = sketch.bounds.view(np.int64)  # The bits sort as the floats do, and SIMD compares them.
     size = len(bits) // blocks
+    if not size:
+        return 0.0
     for number in range(blocks):
         block, highest = bits[number * size :], 0
         for i in range(size):

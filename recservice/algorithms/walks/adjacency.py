@@ -11,11 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.graphs.realtime.item_index import (
-    bloom_may_contain,
-    indexed_segment_at,
-    indexed_segment_count,
-)
+from recservice.graphs.realtime.item_index import indexed_segment_at, indexed_segment_count
+from recservice.kernels.bloom import bloom_may_contain
 from recservice.kernels.compiler import I64, ZERO, kernel, step
 from recservice.kernels.hash_table import find, prefetch_probe
 from recservice.kernels.memory import Bytes, prefetch

@@ -44,7 +44,7 @@ from recservice.graphs.catalog.records import (
 )
 from recservice.kernels.compiler import I64, INT64_MIN, kernel, step
 from recservice.kernels.grouping import number_distinct
-from recservice.kernels.hash_table import build_table, hash_of, hashes_of
+from recservice.kernels.hash_table import hash_of, hashes_of
 from recservice.kernels.memory import PADDING, Bytes, bytes_of, store_i64
 from recservice.kernels.texts import gather, texts_from_spans
 from recservice.limits import MIN_TIME_MS
@@ -87,9 +87,8 @@ def piece_of_winners(
     if not len(winners):
         return None, 0
     kept, kept_bounds = gather(texts_from_spans(rows, bounds[winners], bounds[winners + 1]))
-    table, _ = build_table(hashes[winners], kept_bounds)
     padded = np.append(kept, np.zeros(PADDING, np.uint8))
-    return CatalogPiece(table, padded, tags, records.names, len(winners)), new_count
+    return CatalogPiece.of(hashes[winners], kept_bounds, padded, tags, records.names), new_count
 
 
 @kernel

@@ -47,3 +47,8 @@ def passes(item_filter: ItemFilter, record: Record) -> bool:
     if created_since_ms == INT64_MIN:
         return True
     return exists(record) and created_of(record) >= created_since_ms
+
+
+@step
+def is_filtering(item_filter: ItemFilter) -> bool:
+    return len(item_filter.tags) > 0 or item_filter.created_since_ms != INT64_MIN

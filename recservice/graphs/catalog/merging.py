@@ -22,7 +22,7 @@ from recservice.graphs.catalog.piece import (
 )
 from recservice.kernels.compiler import I64, INT64_MAX, U8, Flags, kernel, step
 from recservice.kernels.grouping import number_distinct
-from recservice.kernels.hash_table import build_table, hash_at, hashes_of, range_at, slot_count
+from recservice.kernels.hash_table import hash_at, hashes_of, range_at, slot_count
 from recservice.kernels.memory import (
     PADDING,
     Bytes,
@@ -60,7 +60,7 @@ def merge_pieces(parts: Sequence[CatalogPiece], horizon: Horizon) -> CatalogPiec
     names = Names.union([part.names for part in parts])
     if len(hashes) < max(part.count for part in parts) or not is_used.all():
         names = names.subset(hashes_of(np.append(tags, _text_authors(pieces.layout, places))))
-    return CatalogPiece(build_table(hashes, bounds)[0], rows, tags, names, len(hashes))
+    return CatalogPiece.of(hashes, bounds, rows, tags, names)
 
 
 @step

@@ -8,8 +8,9 @@ A hash table maps an id to the bytes of its row. A row has:
     8 bytes      the sequence, only if the flag HAS_SEQUENCE is set
     each tag     an index into the piece's distinct tags (dictionary encoding), in `tag_bytes`
 
-Times are milliseconds since the year 1. With its 15 bytes in the table, a record costs 37 bytes.
-A tag adds 1 to 4 more, since an index takes as few bytes as the number of distinct tags allows.
+Times are milliseconds since the year 1. With 15 bytes in the table and 1 in a Bloom filter of the
+ids, a record costs 38 bytes. A tag adds 1 to 4 more, since an index takes as few bytes as the
+number of distinct tags allows.
 
 Kernels take a list of pieces, the oldest first. A piece holds only records that won over those in
 the pieces before it, so an id's record is the one in the newest piece that has the id.
@@ -22,8 +23,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from recservice.graphs.catalog.records import FLAG_BITS, HAS_AUTHOR, HAS_SEQUENCE
+from recservice.kernels.bloom import bloom_filter_of, bloom_may_contain
 from recservice.kernels.compiler import I64, U8, ZERO, kernel, step
-from recservice.kernels.hash_table import find, hash_of, prefetch_probe
+from recservice.kernels.hash_table import build_table, find, hash_of, prefetch_probe
 from recservice.kernels.memory import (
     NO_BYTES,
     Bytes,
@@ -41,13 +43,14 @@ TIME_AT, CREATED_AT, SEQUENCE_AT = 8, 15, 22  # Offsets in a row.
 
 _FIELD_BITS = 56
 _KIND = "catalog"
-_ARRAYS = ("table", "rows", "tags")
-_PIECE, _START, _END = range(3)  # The columns of the array that `locate_records` returns.
+_ARRAYS = ("table", "bloom_filter", "rows", "tags")
+_HASH, _PIECE, _START, _END = range(4)  # The columns of the array that `locate_records` returns.
 _AHEAD = 16  # How many look-ups ahead to prefetch.
 
 
 class CatalogPieceLayout(NamedTuple):
     table: Bytes  # A hash table from an id to its bytes in `rows`.
+    bloom_filter: Bytes
     rows: Bytes
     tags: Bytes  # The keys of the distinct tags, as int64.
     tag_bytes: int
@@ -62,7 +65,9 @@ class Record(NamedTuple):
     end: int
 
 
-NO_PIECE = CatalogPieceLayout(NO_BYTES, NO_BYTES, NO_BYTES, 1, NamesLayout(NO_BYTES, NO_BYTES))
+NO_PIECE = CatalogPieceLayout(
+    NO_BYTES, NO_BYTES, NO_BYTES, NO_BYTES, 1, NamesLayout(NO_BYTES, NO_BYTES)
+)
 
 catalog_piece_count, catalog_piece_at = struct_readers(NO_PIECE)
 
@@ -74,35 +79,40 @@ def tag_bytes_for(distinct_tags: int) -> int:
 class CatalogPiece:
     """Owns the arrays of one piece. Kernels read them through `layout`."""
 
-    def __init__(self, table: U8, rows: U8, tags: I64, names: Names, count: int) -> None:
-        self.table, self.rows, self.tags, self.names, self.count = table, rows, tags, names, count
+    def __init__(self, arrays: Mapping[str, U8], count: int) -> None:
+        self._arrays, self.count = arrays, count
+        self.tags, self.names = arrays["tags"].view(np.int64), Names.from_arrays(arrays)
+        table, bloom_filter, rows, tags = (bytes_of(arrays[name]) for name in _ARRAYS)
         self.layout = CatalogPieceLayout(
-            bytes_of(table), bytes_of(rows), bytes_of(tags), tag_bytes_for(len(tags)), names.layout
+            table, bloom_filter, rows, tags, tag_bytes_for(len(self.tags)), self.names.layout
         )
 
-    def _arrays(self) -> Mapping[str, U8]:
-        own = self.table, self.rows, self.tags.view(np.uint8)
-        return dict(zip(_ARRAYS, own, strict=True)) | self.names.to_arrays()
+    @classmethod
+    def of(cls, hashes: I64, bounds: I64, rows: U8, tags: I64, names: Names) -> Self:
+        """The id with `hashes[i]` has `rows[bounds[i]:bounds[i + 1]]`. The hashes must ascend."""
+        own = build_table(hashes, bounds)[0], bloom_filter_of(hashes), rows, tags.view(np.uint8)
+        return cls(dict(zip(_ARRAYS, own, strict=True)) | names.to_arrays(), len(hashes))
 
     @property
     def size_bytes(self) -> int:
-        return sum(map(len, self._arrays().values()))
+        return sum(map(len, self._arrays.values()))
 
     def write(self, path: Path) -> str:
         """Save the piece, and return the file's checksum."""
-        return write_file(path, _KIND, {"count": self.count}, self._arrays())
+        return write_file(path, _KIND, {"count": self.count}, self._arrays)
 
     @classmethod
     def read(cls, path: Path, checksum: str) -> Self:
         _, facts, arrays = read_file(path, checksum, _KIND)
-        table, rows, tags = (arrays[name] for name in _ARRAYS)
-        return cls(table, rows, tags.view(np.int64), Names.from_arrays(arrays), facts["count"])
+        return cls(arrays, facts["count"])
 
 
 @step
 def no_record() -> Record:
     nothing = Bytes(ZERO, ZERO)
-    piece = CatalogPieceLayout(nothing, nothing, nothing, 1 + ZERO, NamesLayout(nothing, nothing))
+    piece = CatalogPieceLayout(
+        nothing, nothing, nothing, nothing, 1 + ZERO, NamesLayout(nothing, nothing)
+    )
     return Record(piece, ZERO, ZERO)
 
 
@@ -121,27 +131,27 @@ def locate_records(pieces: Bytes, keys: I64) -> I64:
     """Look up many keys at once, for `located_record`. The rows are prefetched too.
 
     Cache misses are most of the cost. So this searches one piece at a time, and prefetches the
-    slots of later keys while it looks up earlier ones.
+    slots of later keys while it looks up earlier ones. Most keys are in the oldest piece, so the
+    other pieces' Bloom filters are tested first, with a branchless append.
     """
-    located, missing = np.zeros((len(keys), 3), np.int64), np.empty(len(keys), np.int64)
-    count = len(keys)
-    for i in range(count):
-        missing[i] = i
+    located, searched = np.empty((len(keys), 4), np.int64), np.empty(len(keys), np.int64)
+    for i in range(len(keys)):
+        located[i, _HASH], located[i, _START], located[i, _END] = hash_of(keys[i]), 0, 0
     for number in range(catalog_piece_count(pieces) - 1, -1, -1):
-        piece, searched, count = catalog_piece_at(pieces, number), count, 0
-        for i in range(min(_AHEAD, searched)):
-            prefetch_probe(piece.table, hash_of(keys[missing[i]]))
-        for i in range(searched):
-            if i + _AHEAD < searched:
-                prefetch_probe(piece.table, hash_of(keys[missing[i + _AHEAD]]))
-            row = missing[i]
-            start, end = find(piece.table, hash_of(keys[row]))
+        piece, count = catalog_piece_at(pieces, number), 0
+        for i in range(len(keys)):
+            is_likely = number == 0 or bloom_may_contain(piece.bloom_filter, located[i, _HASH])
+            searched[count] = i
+            count += is_likely & (located[i, _START] == located[i, _END])
+        for i in range(min(_AHEAD, count)):
+            prefetch_probe(piece.table, located[searched[i], _HASH])
+        for i in range(count):
+            prefetch_probe(piece.table, located[searched[min(i + _AHEAD, count - 1)], _HASH])
+            row = searched[i]
+            start, end = find(piece.table, located[row, _HASH])
             located[row, _PIECE], located[row, _START], located[row, _END] = number, start, end
-            if start < end:
-                prefetch(piece.rows, start)
-                prefetch(piece.rows, end + 7)
-            else:
-                missing[count], count = row, count + 1
+            prefetch(piece.rows, start)
+            prefetch(piece.rows, end + 7)
     return located
 
 

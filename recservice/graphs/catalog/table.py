@@ -87,7 +87,7 @@ class RecordTable:
 
 
 def _should_merge(older: CatalogPiece, newer: Sequence[CatalogPiece]) -> bool:
-    if sum(len(piece.rows) for piece in (older, *newer)) > _MAX_MERGED_BYTES:
+    if sum(piece.layout.rows.size for piece in (older, *newer)) > _MAX_MERGED_BYTES:
         return False
     return older.count <= max(_SIZE_RATIO * sum(piece.count for piece in newer), _ALWAYS_MERGED)
 

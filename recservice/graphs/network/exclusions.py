@@ -30,12 +30,22 @@ from recservice.graphs.realtime.sorting import SOURCE_HASH, TARGET
 from recservice.graphs.snapshot.context import (
     Context,
     follower_at,
+    influencer_at,
     partition_at,
     partition_count,
 )
 from recservice.kernels.compiler import I64, ZERO, kernel, step
-from recservice.kernels.hash_table import contains, find, hash_at, range_at, slot_count, start_at
+from recservice.kernels.hash_table import (
+    find,
+    hash_at,
+    prefetch_probe,
+    range_at,
+    slot_count,
+    start_at,
+)
 from recservice.kernels.memory import NO_BYTES, Bytes, struct_readers
+
+_ALL_BITS = -1
 
 
 class Purpose(StrEnum):
@@ -53,6 +63,17 @@ class ExclusionLayout(NamedTuple):
 
 
 exclusion_count, exclusion_at = struct_readers(ExclusionLayout(NO_CONTEXT, NO_LAYOUT, NO_BYTES))
+
+
+class Signature(NamedTuple):
+    """A Bloom filter of 128 bits, for the accounts that may be excluded for one user.
+
+    Most users exclude a few accounts at most. So this spares a query nearly all of the look-ups
+    that it would need for each influencer and each author, which are cache misses.
+    """
+
+    low: int
+    high: int
 
 
 class Exclusion(NamedTuple):
@@ -102,23 +123,61 @@ def _list_reversed(partitions: Bytes, rows: I64) -> None:
 
 
 @step
-def is_both_ways(exclusion: ExclusionLayout) -> bool:
-    return exclusion.by_account.table.size > 0
+def _bits_of(account: int) -> Signature:
+    return Signature(1 << (account & 63), 1 << (account >> 6 & 63))
 
 
 @step
-def may_be_excluded(exclusion: ExclusionLayout, user: int) -> bool:
-    """False if surely no one has an edge to the user with this hash, or if that has no effect."""
-    found = is_both_ways(exclusion) and contains(exclusion.by_account.table, user)
-    for number in range(piece_count(exclusion.live_by_account)):
-        found |= contains(piece_at(exclusion.live_by_account, number).edges.table, user)
-    return found
+def _with_account(signature: Signature, account: int) -> Signature:
+    bits = _bits_of(account)
+    return Signature(signature.low | bits.low, signature.high | bits.high)
+
+
+@step
+def may_have(signature: Signature, account: int) -> bool:
+    bits = _bits_of(account)
+    return (signature.low & bits.low != 0) & (signature.high & bits.high != 0)
+
+
+@step
+def _with_targets(signature: Signature, edges: EdgesLayout, user: int, most: int) -> Signature:
+    start, end = find(edges.table, user)
+    if end - start > most:
+        return Signature(_ALL_BITS + ZERO, _ALL_BITS + ZERO)
+    for edge in range(start, end):
+        signature = _with_account(signature, target_at(edges, edge))
+    return signature
+
+
+@kernel
+def signature_of(exclusions: Bytes, user: int, home: int, most: int) -> Signature:
+    """A signature that has every account with an edge from the user, or a counting edge to them.
+
+    If one list of such edges is longer than `most`, it is not read, and every account may be in.
+    """
+    signature = Signature(ZERO, ZERO)
+    for number in range(exclusion_count(exclusions)):
+        context, by_account, live_by_account = exclusion_at(exclusions, number)
+        built = partition_at(context.partitions, home)
+        prefetch_probe(built.users, user)
+        if by_account.table.size:
+            signature = _with_targets(signature, by_account, user, most)
+        for pieces in (context.pieces, live_by_account):
+            for piece in range(piece_count(pieces)):
+                signature = _with_targets(signature, piece_at(pieces, piece).edges, user, most)
+        start, end = find(built.users, user)
+        if end - start > most:
+            return Signature(_ALL_BITS + ZERO, _ALL_BITS + ZERO)
+        for edge in range(start, end):
+            account = hash_at(built.influencers, influencer_at(built, edge))
+            signature = _with_account(signature, account)
+    return signature
 
 
 @step
 def is_excluded_by(exclusion: ExclusionLayout, user: int, account: int) -> bool:
     """Whether the account has an edge to the user now, in a context that applies both ways."""
-    if not is_both_ways(exclusion):
+    if not exclusion.by_account.table.size:
         return False
     # Live changes are not partitioned, so any partition will do here.
     change = latest_change(user_follows_of(exclusion.context, ZERO, account), user)

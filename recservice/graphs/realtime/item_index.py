@@ -27,7 +27,8 @@ import numpy as np
 from recservice.graphs.realtime.edges import Edges, EdgesLayout, target_at
 from recservice.graphs.realtime.segment import Segment, SegmentLayout
 from recservice.graphs.realtime.view import EXAMPLE_LAYOUT, GraphView
-from recservice.kernels.compiler import I64, INT64_MAX, U8, ZERO, kernel, step
+from recservice.kernels.bloom import bloom_filter_of
+from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import (
     Range,
     build_table,
@@ -44,7 +45,6 @@ from recservice.kernels.memory import (
     allocate,
     bytes_of,
     load_i64,
-    load_u8,
     load_u32,
     struct_readers,
 )
@@ -94,7 +94,7 @@ class ItemIndex:
         hashes, bounds, actors, edges = entries
         self._arrays: list[Any] = [
             build_table(hashes, bounds)[0],
-            _bloom_filter_of(hashes),
+            bloom_filter_of(hashes),
             actors,
             edges,
         ]
@@ -185,25 +185,6 @@ def lowest_left_out_ticket(items: ItemsLayout, item: int, entries: Range) -> int
         if edge_at(items, last) == LEFT_OUT
         else INT64_MAX
     )
-
-
-@step
-def bloom_may_contain(bloom_filter: Bytes, item: int) -> bool:
-    """Test the Bloom filter, which has one hash function and 8 bits for each item.
-
-    The result is true for every item in the index, and for about one in eight of the others.
-    """
-    bit = hash_to_index(item, 8 * bloom_filter.size)
-    return (load_u8(bloom_filter, bit >> 3) >> (bit & 7)) & 1 == 1
-
-
-@kernel
-def _bloom_filter_of(hashes: I64) -> U8:
-    bloom_filter = np.zeros(len(hashes) + 1, np.uint8)
-    for hashed in hashes:
-        bit = hash_to_index(hashed, 8 * len(bloom_filter))
-        bloom_filter[bit >> 3] |= 1 << (bit & 7)
-    return bloom_filter
 
 
 @step

@@ -11,7 +11,7 @@ import numpy as np
 
 from recservice.algorithms.counting.evidence import Evidence, item_of
 from recservice.algorithms.counting.tally import Tally, enter, find_entry, new_tally, score_of
-from recservice.graphs.catalog.item_filter import ANY_ITEM, ItemFilter, passes
+from recservice.graphs.catalog.item_filter import ANY_ITEM, ItemFilter, is_filtering, passes
 from recservice.graphs.catalog.piece import (
     Record,
     author_of,
@@ -131,8 +131,11 @@ def first_eligible(
 
 @step
 def _ranks_higher(evidence: Evidence, entry: int, other: int) -> bool:
-    if score_of(evidence.tally, entry) != score_of(evidence.tally, other):
-        return score_of(evidence.tally, entry) > score_of(evidence.tally, other)
+    tally = evidence.tally
+    if score_of(tally, entry) != score_of(tally, other):
+        return score_of(tally, entry) > score_of(tally, other)
+    if min(tally.entries[entry].item, tally.entries[other].item) >= 0:  # Numbers have no text.
+        return bool(tally.entries[entry].item < tally.entries[other].item)
     return sorts_before(item_of(evidence, entry), item_of(evidence, other))
 
 
@@ -140,15 +143,16 @@ _offer_entry, _sort_entries = top_by(_ranks_higher)
 
 
 @kernel
-def _best_eligible(
+def _best_entries(
     visibility: Visibility,
     evidence: Evidence,
     entry_count: int,
     min_count: int,
     exclusions: Exclusions,
     wanted: int,
+    only_eligible: bool,
 ) -> I64:
-    """The `wanted` best eligible entries, the best first, with no cap for each author."""
+    """The `wanted` best entries with enough influencers, the best first."""
     tally, pieces = evidence.tally, item_records(visibility)
     top, size, floor = np.empty(min(wanted, entry_count), np.int64), 0, -np.inf
     entries, keys, entry = np.empty(_BLOCK, np.int64), np.empty(_BLOCK, np.int64), 1
@@ -162,10 +166,11 @@ def _best_eligible(
             ):
                 entries[count], keys[count], count = entry, tally.entries[entry].item, count + 1
             entry += 1
-        located = locate_records(pieces, keys[:count])
+        located = locate_records(pieces, keys[: count * only_eligible])
         for i in range(count):
-            if score_of(tally, entries[i]) >= floor and _is_eligible(
-                visibility, exclusions, keys[i], located_record(pieces, located, i)
+            if score_of(tally, entries[i]) >= floor and (
+                not only_eligible
+                or _is_eligible(visibility, exclusions, keys[i], located_record(pieces, located, i))
             ):
                 size = _offer_entry(evidence, top, size, entries[i])
                 if size == len(top):
@@ -174,30 +179,49 @@ def _best_eligible(
     return top[:size]
 
 
+@step
+def candidates_for_page(page: Page, exclusions: Exclusions) -> int:
+    """A guess at how many candidates fill the page, if any filter lets half of them through."""
+    return (page.limit + page.limit // 4 + 1) * (1 + is_filtering(exclusions.item_filter))
+
+
 @kernel
 def top_of_tally(
-    visibility: Visibility, evidence: Evidence, entry_count: int, page: Page, exclusions: Exclusions
+    visibility: Visibility,
+    evidence: Evidence,
+    entry_count: int,
+    page: Page,
+    exclusions: Exclusions,
+    most_pass: bool,
 ) -> I64:
     """The entries of a page of the best eligible items, by falling score and then by id.
 
-    It sets the count of each excluded item in the tally to zero.
+    `most_pass` is a guess that most items are eligible, which affects only the speed. It sets the
+    count of each excluded item in the tally to zero.
     """
     tally, none = evidence.tally, exclusions.items[:0]
     for item in exclusions.items:
         tally.entries[find_entry(tally, item)].count = 0  # Entry 0 takes the absent ones.
-    is_capped = page.max_per_author != NO_CAP
-    wanted = page.limit + is_capped * (page.limit // 4 + 1)
+    rest = Exclusions(none, exclusions.include_seen, none, exclusions.item_filter)
+    has_records = item_records(visibility).size > 0
+    eligible_wanted = page.limit * (1 + (has_records and page.max_per_author != NO_CAP))
+    # The best few by rank alone mostly fill the page, and then only their records are looked up.
+    only_eligible = not (has_records and most_pass)
+    wanted = eligible_wanted if only_eligible else candidates_for_page(page, exclusions)
     while True:
-        best = _best_eligible(visibility, evidence, entry_count, page.min_count, exclusions, wanted)
-        if not is_capped:
+        best = _best_entries(
+            visibility, evidence, entry_count, page.min_count, rest, wanted, only_eligible
+        )
+        if not has_records:  # No item has an author, so no cap applies.
             return best
-        rest = Exclusions(none, exclusions.include_seen, none, exclusions.item_filter)
         kept = first_eligible(visibility, items_of_entries(tally, best), rest, page, none)
         if len(kept) == page.limit or len(best) < wanted:
             for i in range(len(kept)):
                 kept[i] = best[kept[i]]
             return kept
-        wanted *= 4  # The cap has taken too many of the best.
+        # If all of `best` were eligible, it is the cap for each author that has taken too many.
+        wanted = 4 * wanted if only_eligible else eligible_wanted
+        only_eligible = True
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 from recservice.algorithms.counting.evidence import Evidence
 from recservice.algorithms.counting.score_bounds import guess_floor, runs_reaching, score_bounds_of
 from recservice.algorithms.counting.tally import count_events, new_tally, score_of
+from recservice.graphs.catalog.item_filter import is_filtering
 from recservice.graphs.influencers import influencers_for
 from recservice.graphs.realtime.event_filter import EventFilter
 from recservice.graphs.realtime.runs import edge_count, locate_runs
@@ -66,17 +67,18 @@ def _count_and_choose(
     bounds = score_bounds_of(period, all_runs, influencers.weights, event_filter)
     # Only the items whose score may reach `floor` are tallied. If the page's lowest score turns out
     # to be below that guess, a second pass with that score as the floor is sure to be exact.
-    floor = guess_floor(bounds, page.limit)
+    floor = guess_floor(bounds, page.limit * (1 + is_filtering(exclusions.item_filter)))
+    most_pass = page.limit > 0
     while True:
         runs = runs_reaching(bounds, floor)
         tally = new_tally(edge_count(runs), edge_count(runs))
         size = count_events(tally, ZERO, period, runs, influencers.weights, event_filter)
         evidence = Evidence(period, influencers, tally)
-        entries = top_of_tally(visibility, evidence, size, page, exclusions)
+        entries = top_of_tally(visibility, evidence, size, page, exclusions, most_pass)
         lowest = score_of(tally, entries[-1]) if 0 < len(entries) == page.limit else 0.0
         if lowest >= floor:
             break
-        floor = lowest
+        floor, most_pass = lowest, lowest > 0
     keys, variant_field = items_of_entries(tally, entries), np.frombuffer(variant, np.uint8)
     no_ids = Texts(variant_field, keys[:0], keys[:0])
     results = write_results(

@@ -8,6 +8,7 @@ import numpy as np
 from recservice.algorithms.counting.everyone import count_everyone
 from recservice.algorithms.counting.evidence import Evidence
 from recservice.graphs.influencers import NOBODY
+from recservice.graphs.network.exclusions import Signature
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.view import GraphView
 from recservice.graphs.visibility import Visibility
@@ -66,9 +67,9 @@ def _count_popular(search: ItemSearch) -> PopularItems:
     evidence = Evidence(graph.layout, NOBODY, tally)
     # All users share the list, so only erasures apply here. The rest is left to `first_page`.
     erasures_only = Scope(scope.context, scope.erased._replace(items=scope.erased_items))
-    anyone = Visibility(erasures_only.layout, 0, 0, False, False, False)
+    anyone = Visibility(erasures_only.layout, 0, 0, False, Signature(0, 0))
     nothing = Exclusions(NOBODY.keys, True, NOBODY.keys)
-    entries = top_of_tally(anyone, evidence, size, Page(MAX_POPULAR, 1, 0), nothing)
+    entries = top_of_tally(anyone, evidence, size, Page(MAX_POPULAR, 1, 0), nothing, True)
     results = RecommendResponse.FromString(results_of(anyone, evidence, entries, 0)).results
     top = tally.entries[entries]
     return PopularItems(top["item"].copy(), top["count"].copy(), results, search.data.now_ms)

@@ -21,6 +21,7 @@ from recservice.kernels.texts import Texts
 from recservice.queries.common.eligibility import (
     Exclusions,
     Page,
+    candidates_for_page,
     first_eligible,
     with_seen_and_posted,
 )
@@ -63,7 +64,7 @@ def _choose_and_count(
     visibility = visibility_of(scope, hash_of(key_of_id(user)), home)
     influencers = influencers_for(visibility, given, max_influencers)
     exclusions = with_seen_and_posted(visibility, graph, given, exclusions)
-    runs, wanted = locate_runs(period, influencers.keys), page.limit + page.limit // 2 + 1
+    runs, wanted = locate_runs(period, influencers.keys), candidates_for_page(page, exclusions)
     while True:
         keys, times_ms, is_all = newest_items(period, runs, event_filter, wanted)
         if page.min_count > 1:

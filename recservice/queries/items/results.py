@@ -99,7 +99,10 @@ def write_results(
         for rank in range(choose_proofs(evidence, entry, top)):
             at = _put_hit(out, at, evidence, top[rank])
         record = located_record(pieces, located, i)
-        if has_author(record) and is_visible(item_verdict(visibility, keys[i], record)):
+        # The items of `ids` were asked for, and so have not been judged.
+        if has_author(record) and (
+            not len(ids.starts) or is_visible(item_verdict(visibility, keys[i], record))
+        ):
             at = wire.put_id(out, at, _AUTHOR, author_id_of(record))
         if len(times_ms):
             at = wire.put_timestamp(out, at, _PLACED, times_ms[i])

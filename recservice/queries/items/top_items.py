@@ -83,7 +83,9 @@ class ItemSearch(NamedTuple):
     def choose_from_tally(self, evidence: Evidence, size: int) -> Chosen:
         """The best eligible items among a tally's `size` entries, with their proofs."""
         visibility = self.visibility()
-        entries = top_of_tally(visibility, evidence, size, self.page, self._excluded(visibility))
+        entries = top_of_tally(
+            visibility, evidence, size, self.page, self._excluded(visibility), True
+        )
         results = results_of(visibility, evidence, entries, self.page.proof_limit, self.variant)
         return Chosen(results, evidence.tally.entries["item"][entries])
 

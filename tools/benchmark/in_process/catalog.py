@@ -156,6 +156,7 @@ def _load(bench: Bench, copies: int) -> tuple[int, float, float, float]:
     given = {"snapshots": bench.snapshots, "data": folder, "catalog": {"max_items": 10**9}}
     with running(Settings.model_validate(given)) as node:
         publish = partial(NodeService(node).calls["Publish"], deadline=math.inf)
+        pa.default_memory_pool().release_unused()
         before, started = resident_bytes(), time.perf_counter()
         for request in (*requests, _WAIT):
             publish(request)
