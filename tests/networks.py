@@ -109,7 +109,7 @@ def random_network(rng, follows, users, items, weights, of_accounts=False):
 
 
 def random_records(rng, users, items, latest_ms=3):
-    """Several for most ids, with many equal times. Those that the documented rules leave tied are equal."""
+    """Several for most ids, with many equal times. Records that the rules leave tied are equal."""
     records = {}
     for id_ in rng.choices(items, k=2 * len(items)):
         author = rng.choice(["", *users[: rng.choice([2, 100])]])

@@ -34,8 +34,6 @@ from recservice.errors import (
 
 __all__ = [
     "AccountRecord",
-    "ItemRecord",
-    "check_visibility_query",
     "AlreadyExistsError",
     "AsyncClient",
     "Client",
@@ -44,6 +42,7 @@ __all__ = [
     "Event",
     "Follow",
     "InvalidInputError",
+    "ItemRecord",
     "NotFoundError",
     "OverloadedError",
     "PermissionDeniedError",
@@ -52,6 +51,7 @@ __all__ = [
     "UnavailableError",
     "UpgradeNeededError",
     "affinity_query",
+    "check_visibility_query",
     "circle_of_trust_query",
     "community_vector_query",
     "describe_community_query",

@@ -1,4 +1,4 @@
-"""The catalog through restarts, at its bound, and after losses. It never shows more than it should."""
+"""The catalog through restarts, at its bound, and after losses. It never shows too much."""
 
 import json
 import random
