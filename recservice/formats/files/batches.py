@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 Lines = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+TAG_LIST = pa.large_list(pa.large_string())
+
 
 class BadRow(NamedTuple):
     line: int
@@ -24,7 +26,7 @@ class RawBatch:
     """Cells that are not yet validated, in columns that are named after their fields.
 
     A field that the file lacks has no column. Cells are text, except that Parquet keeps its
-    integers and its floating-point weights.
+    integers, its floating-point weights and its lists of tags.
     """
 
     cells: pa.Table
@@ -32,8 +34,8 @@ class RawBatch:
     done: float  # The fraction of the file that has been read.
     bad_rows: list[BadRow] = field(default_factory=list)  # These are not in `cells`.
     position: str = "line"  # What messages call a number in `lines`: "line" or "row".
-    # The unit of epoch numbers. A reader sets it if the file declares one.
-    time_unit: str | None = None
+    # The unit of epoch numbers, by field. A reader sets the units that the file declares.
+    time_units: dict[str, str] = field(default_factory=dict)
 
 
 def as_mask(flags: pa.Array) -> Mask:

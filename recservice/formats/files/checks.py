@@ -25,19 +25,21 @@ def check(job: ReadJob, database: Database, batch: RawBatch, values: Sequence[Va
 
     rules = [(value.field, rule) for value in values for rule in value.rules]
     table = database.query(_to_sql(values, batch.cells.column_names), batch.cells)
-    broken, table = table["broken_rule"], table.drop_columns("broken_rule")
+    broken, culprits = table["broken_rule"], table["culprit"]
+    table = table.drop_columns(["broken_rule", "culprit"])
     bad_rows = list(batch.bad_rows)
     if broken.null_count < len(broken):
         is_bad = as_mask(broken.is_valid())
         table = table.filter(~is_bad)
-        for line, number, cells in zip(
+        for line, number, culprit, cells in zip(
             batch.lines[is_bad].tolist(),
             broken.drop_null().to_pylist(),
+            culprits.filter(is_bad).to_pylist(),
             batch.cells.filter(is_bad).to_pylist(),
             strict=True,
         ):
             field, rule = rules[number]
-            problem = rule.problem.format(quote(cells.get(field)))
+            problem = rule.problem.format(quote(culprit if rule.culprit else cells.get(field)))
             bad_rows.append(BadRow(line, rule.cause, problem, rule.advice, rule.can_skip))
     _reject(job, batch, bad_rows)
     job.report.rows += table.num_rows
@@ -57,19 +59,23 @@ def no_rows_error(path: Path | Url, noun: str, report: ReadReport) -> InvalidInp
 
 
 def _to_sql(values: Sequence[Value], present: Sequence[str]) -> str:
-    """A query for each value, and for `broken_rule`: the index of a row's first broken rule."""
+    """A query for each value, for the index of a row's first broken rule, and for its culprit."""
     cells = [
         f'"{field}" AS raw_{field}' if field in present else f"NULL::VARCHAR AS raw_{field}"
         for field in (value.field for value in values)
     ]
     rules = [rule for value in values for rule in value.rules]
     cases = [f"WHEN {rule.broken_when} THEN {number}" for number, rule in enumerate(rules)]
+    culprits = [f"WHEN {n} THEN {rule.culprit}" for n, rule in enumerate(rules) if rule.culprit]
+    culprit = f"CASE broken_rule {' '.join(culprits)} END" if culprits else "NULL"
     return f"""
-        SELECT {", ".join(value.name for value in values)},
-            CASE {" ".join(cases)} END::TINYINT AS broken_rule
+        SELECT {", ".join(value.name for value in values)}, broken_rule, {culprit} AS culprit
         FROM (
-            SELECT *, {", ".join(f"{value.sql} AS {value.name}" for value in values)}
-            FROM (SELECT {", ".join(cells)} FROM batch)
+            SELECT *, CASE {" ".join(cases)} END::TINYINT AS broken_rule
+            FROM (
+                SELECT *, {", ".join(f"{value.sql} AS {value.name}" for value in values)}
+                FROM (SELECT {", ".join(cells)} FROM batch)
+            )
         )
     """
 

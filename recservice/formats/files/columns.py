@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from recservice.errors import InvalidInputError
 from recservice.formats.files.fields import EVENTS, Layout, normalized_name
 from recservice.formats.files.options import ReadOptions, ReadReport
+from recservice.formats.files.restrictions import may_restrict
 from recservice.formats.files.sources import Source
 from recservice.formats.files.values import FALSE_WORDS, NUMBER, TRUE_WORDS
 from recservice.quoting import quote, quote_all
@@ -60,7 +61,10 @@ def choose_columns(job: ReadJob, header: Row | None, sample: Sequence[Row]) -> d
         left_out = [name for at, name in enumerate(header or []) if at not in positions.values()]
         for name in layout.names_for("retract", left_out):
             job.report.note(f"--columns leaves out {quote(name)}, so it retracts nothing")
+        check_catalog_columns(job, header or [], {at: field for field, at in positions.items()})
         return positions
+    if layout.is_catalog:
+        return _catalog_columns(job, header or [], first)
 
     # When events are read, a header of follows may have been taken for a row of data.
     names = header or sample[0]
@@ -79,6 +83,52 @@ def choose_columns(job: ReadJob, header: Row | None, sample: Sequence[Row]) -> d
         )
     _note_columns(job, layout.to_read(positions), header or [])
     return positions
+
+
+def _catalog_columns(job: ReadJob, header: Row, first: Row) -> dict[str, int]:
+    """The positions by name alone, since the values of a record's fields look too much alike."""
+    positions = job.layout.match(header)
+    if "id" not in positions:
+        example = ",".join(job.layout.fields[: len(first)])
+        raise job.source.error(
+            f"cannot tell which column is the id in {quote_all(first)}. Name the columns from the "
+            f"left, like --columns {example} (_ skips one)."
+        )
+    check_catalog_columns(job, header, {at: field for field, at in positions.items()})
+    _note_columns(job, positions, header)
+    return positions
+
+
+def check_catalog_columns(job: ReadJob, names: Row, fields: Mapping[int, str]) -> None:
+    """Refuse a file of the catalog whose columns leave doubt about what its records restrict.
+
+    `fields` has the field of each column that is read, by its position among the `names`. With
+    --columns the user has settled the doubt, so the report only warns of what is left out.
+    """
+    layout = job.layout
+    if not layout.is_catalog:
+        return
+    ignored = (name for at, name in enumerate(names) if at not in fields)
+    doubtful = [name for name in ignored if may_restrict(name, layout, fields.values())]
+    if job.options.columns is not None:
+        for name in doubtful:
+            job.report.warn(f"--columns leaves out {quote(name)}, so it restricts nothing")
+        return
+
+    for field in layout.fields:
+        if len(rivals := layout.names_for(field, names)) > 1:
+            raise job.source.error(
+                f"either {quote(rivals[0])} or {quote(rivals[1])} could be the field {field}. "
+                "Choose one with --columns."
+            )
+    if doubtful:
+        as_found = ",".join(fields.get(at, _SKIP) for at in range(len(names)))
+        choices = [f for f in ("author", "audience", "hidden", "unlisted") if f in layout.fields]
+        raise job.source.error(
+            f"{quote_all(doubtful)} may decide who can see the {layout.noun}, but would be "
+            f"ignored. Pass --columns {as_found} to confirm that, or replace a _ with "
+            f"{', '.join(choices[:-1])} or {choices[-1]} to read its column."
+        )
 
 
 def _note_columns(job: ReadJob, positions: dict[str, int], header: Row) -> None:

@@ -16,8 +16,10 @@ from recservice.formats.files.database import Database
 from recservice.formats.files.delimited.reader import read_delimited
 from recservice.formats.files.json_lines import read_json_lines
 from recservice.formats.files.parquet import read_parquet
+from recservice.formats.files.restrictions import may_restrict
 from recservice.formats.files.sources import Stream, open_source
 from recservice.formats.files.text import read_chunks
+from recservice.quoting import quote
 
 # The magic number, then a byte that is not text.
 _PARQUET = re.compile(rb"PAR1[\x00-\x08\x15-\x1f]")
@@ -38,6 +40,7 @@ def read_raw(job: ReadJob, database: Database) -> Iterator[RawBatch]:
     groups = job.source.row_groups
     # A file that is read in pieces counts once.
     job.report.files += groups is None or groups.start == 0
+    _check_folders(job)
     with open_source(job.source) as stream:
         for batch in _read_format(job, database, stream):
             yield _with_folder_values(job, batch)
@@ -71,6 +74,19 @@ def _read_format(job: ReadJob, database: Database, stream: Stream) -> Iterator[R
         yield from read_json_lines(job, database, first, chunks)
     else:
         yield from read_delimited(job, first, chunks)
+
+
+def _check_folders(job: ReadJob) -> None:
+    """A folder such as `deleted=true` stands for a column, and must not be overlooked either."""
+    layout, names = job.layout, list(job.source.folder_values)
+    read = {name for field in layout.optional for name in layout.names_for(field, names)}
+    for name in names if layout.is_catalog else ():
+        if name not in read and may_restrict(name, layout, layout.fields):
+            raise job.source.error(
+                f"the folder {quote(f'{name}={job.source.folder_values[name]}')} may decide who "
+                f"can see the {layout.noun}, but would be ignored. Rename it after a field, as "
+                "in hidden=true, or publish that folder by itself."
+            )
 
 
 def _with_folder_values(job: ReadJob, batch: RawBatch) -> RawBatch:

@@ -4,7 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-ID_FIELDS = ("user", "influencer", "item")
+ID_FIELDS = ("user", "influencer", "item", "id", "author")
+TIME_FIELDS = ("time", "created")
+FLAG_FIELDS = ("retract", "hidden", "unlisted")
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,8 @@ class Layout:
     """The fields that a short row may leave out."""
     unread: tuple[str, ...] = ()
     """The fields whose columns are recognized, but whose cells are ignored."""
+    is_catalog: bool = False
+    """Whether a row is a record of the catalog, which has one id and says who may see something."""
 
     @property
     def fields(self) -> list[str]:
@@ -27,7 +31,7 @@ class Layout:
     @property
     def ids(self) -> list[str]:
         """The fields that every row must have."""
-        return self.fields[:2]
+        return self.fields[: 1 if self.is_catalog else 2]
 
     def to_read(self, positions: dict[str, int]) -> dict[str, int]:
         """The positions without those of the `unread` fields."""
@@ -36,7 +40,12 @@ class Layout:
     @property
     def optional(self) -> list[str]:
         """The fields that are read, other than the ids."""
-        return [field for field in self.fields[2:] if field not in self.unread]
+        return [field for field in self.fields[len(self.ids) :] if field not in self.unread]
+
+    @property
+    def times(self) -> list[str]:
+        """The fields that hold a time and are read."""
+        return [field for field in self.optional if field in TIME_FIELDS]
 
     def names_for(self, field: str, names: Sequence[str]) -> list[str]:
         """Those of a file's column names that are recognized for the field, the likeliest first."""
@@ -65,6 +74,11 @@ def normalized_name(name: str) -> str:
 def _ids(stems: str) -> list[str]:
     endings = ("", "id", "userid", "user", "nodeid", "node", "name")
     return [stem + ending for stem in stems.split() for ending in endings]
+
+
+def _plain_ids(stems: str) -> list[str]:
+    """As `_ids`, without endings like `name`, which in a wide table is another column."""
+    return [stem + ending for stem in stems.split() for ending in ("", "id")]
 
 
 def _times(stems: str) -> list[str]:
@@ -150,4 +164,39 @@ IMPRESSIONS = Layout(
     {field: OUTCOMES.aliases[field] for field in ("user", "item")}
     | {"variant": _ids("variant algorithm"), "time": EVENTS.aliases["time"]},
     may_be_omitted=(),
+)
+
+# `timestamp` and `date` are not listed, since either could also say when an item was created.
+_UPDATED = _times("time updated updatedat updatedon updatetime lastupdated")
+_UPDATED += _times("modified modifiedat lastmodified")
+
+# No field may be omitted, because a row that was cut short could have lost its restriction.
+ITEM_RECORDS = Layout(
+    "items",
+    {
+        "id": ["id", *_plain_ids("item post"), *_words("tweetid productid videoid articleid")],
+        "author": _plain_ids("author creator") + _words("createdby postedby"),
+        "created": _times(
+            "created createdat createdon createdtime createtime creationtime createddate "
+            "creationdate datecreated postedat"
+        ),
+        "tags": _words("tags tag"),
+        "audience": ["audience"],
+        "hidden": _words("hidden ishidden"),
+        "time": _UPDATED,
+    },
+    may_be_omitted=(),
+    is_catalog=True,
+)
+
+ACCOUNT_RECORDS = Layout(
+    "accounts",
+    {
+        "id": ["id", *_plain_ids("account user")],
+        "hidden": ITEM_RECORDS.aliases["hidden"],
+        "unlisted": _words("unlisted isunlisted"),
+        "time": _UPDATED,
+    },
+    may_be_omitted=(),
+    is_catalog=True,
 )

@@ -9,8 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recservice.formats.files.batches import BadRow, Lines, RawBatch, as_mask
-from recservice.formats.files.columns import ReadJob, choose_columns, given_columns
+from recservice.formats.files.columns import (
+    ReadJob,
+    check_catalog_columns,
+    choose_columns,
+    given_columns,
+)
 from recservice.formats.files.database import Database, literal
+from recservice.formats.files.fields import FLAG_FIELDS, TIME_FIELDS
 from recservice.formats.files.text import Chunk, split_lines, unreadable_row
 from recservice.formats.files.values import NUMBER
 from recservice.quoting import quote_all, shorten
@@ -19,8 +25,10 @@ from recservice.quoting import quote_all, shorten
 _ID = (r"-?\d+", "a string or an integer")
 _ALLOWED = {
     "weight": (NUMBER, "a number"),
-    "time": (NUMBER, "a string or a number"),
-    "retract": ("true|false|0|1", "true or false"),
+    "tags": (r"\[.*\]", "an array or a string"),
+    "audience": ("", "a string"),
+    **dict.fromkeys(TIME_FIELDS, (NUMBER, "a string or a number")),
+    **dict.fromkeys(FLAG_FIELDS, ("true|false|0|1", "true or false")),
 }
 
 
@@ -33,7 +41,11 @@ def read_json_lines(
         if not objects.num_rows:
             yield RawBatch(pa.table({}), lines, chunk.done, bad_rows)
             continue
-        keys = _choose_keys(job, objects["keys"], keys)
+        names: list[str] = pc.unique(pc.list_flatten(objects["keys"])).to_pylist()
+        keys = _choose_keys(job, names, keys)
+        # Every chunk is checked, since a key such as `deleted_at` may be on a few lines only.
+        fields = {at: f for at, name in enumerate(names) for f in keys if name in keys[f]}
+        check_catalog_columns(job, names, fields)
         cells = _extract(database, objects, keys)
         good = np.ones(len(lines), np.bool_)
         for field in keys:
@@ -80,14 +92,13 @@ def _find_objects(database: Database, chunk: Chunk) -> tuple[pa.Table, Lines, li
 
 
 def _choose_keys(
-    job: ReadJob, key_lists: pa.Array, earlier: dict[str, list[str]]
+    job: ReadJob, names: list[str], earlier: dict[str, list[str]]
 ) -> dict[str, list[str]]:
     """The JSON keys to try for each field, given the result for the `earlier` chunks.
 
     The keys of the ids are chosen once. An optional field's key may first appear in a later chunk.
     """
     layout = job.layout
-    names: list[str] = pc.unique(pc.list_flatten(key_lists)).to_pylist()
     if job.options.columns is not None:
         given = earlier or _given_keys(job, given_columns(layout, job.options.columns), names)
         taken = {key for keys in given.values() for key in keys}
@@ -103,7 +114,8 @@ def _choose_keys(
     else:
         positions = choose_columns(job, names or [""], [["?"] * len(names)])
         keys = {field: [names[positions[field]]] for field in layout.ids}
-    return keys | {field: layout.names_for(field, names) for field in layout.optional}
+    # A field without a key gets no column, so that a folder such as `hidden=true` can supply it.
+    return keys | {f: found for f in layout.optional if (found := layout.names_for(f, names))}
 
 
 def _given_keys(job: ReadJob, positions: dict[str, int], names: list[str]) -> dict[str, list[str]]:
@@ -136,7 +148,7 @@ def _extract(database: Database, objects: pa.Table, keys: dict[str, list[str]]) 
         found.append(f"coalesce({', '.join([*tries, 'NULL::VARCHAR'])}) AS json_{field}")
         json, allowed = f"json_{field}", literal(_ALLOWED.get(field, _ID)[0])
         is_string = f"starts_with({json}, '\"')"
-        other = _exact_number(json, aliases) if field == "time" else json
+        other = _exact_number(json, aliases) if field in TIME_FIELDS else json
         columns += [
             f"CASE WHEN {is_string} THEN {json} ->> '$' ELSE {other} END AS \"{field}\"",
             f"CASE WHEN NOT {is_string} AND NOT regexp_full_match({json}, {allowed}) "

@@ -40,6 +40,11 @@ class ReadReport:
         if text not in self.notes and len(self.notes) < _MAX_NOTES:
             self.notes.append(text)
 
+    def warn(self, text: str) -> None:
+        """Add a note that the reader must see, however many notes there are."""
+        if text not in self.notes:
+            self.notes.append(text)
+
     def add(self, later: "ReadReport") -> None:
         """Merge in the report on the next piece of the input."""
         self.files += later.files

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from recservice.formats.files.batches import BadRow, Lines, RawBatch
+from recservice.formats.files.batches import TAG_LIST, BadRow, Lines, RawBatch
 from recservice.formats.files.columns import ReadJob, choose_columns
-from recservice.formats.files.fields import ID_FIELDS
+from recservice.formats.files.fields import FLAG_FIELDS, ID_FIELDS, TIME_FIELDS
 from recservice.graphs.snapshot.url import Url
 from recservice.quoting import printable, quote
 
@@ -19,6 +20,11 @@ _SAMPLE_ROWS = 200
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.null())
 # Older writers store strings as binary.
 _BINARY_TYPES = (pa.binary(), pa.large_binary(), pa.binary_view())
+_EXPORT_AS = (
+    dict.fromkeys(ID_FIELDS, "strings or integers")
+    | dict.fromkeys(FLAG_FIELDS, "booleans")
+    | {"audience": "strings", "tags": "lists of strings"}
+)
 
 
 def read_parquet(job: ReadJob, path: Path | Url) -> Iterator[RawBatch]:
@@ -53,7 +59,7 @@ def _read_batches(job: ReadJob, file: pq.ParquetFile) -> Iterator[RawBatch]:
         if schema.names.count(name) > 1:
             raise job.source.error(f"two columns are called {quote(name)}. Rename one.")
         if not _can_hold(kind := schema.field(name).type, field):
-            hint = "strings or integers" if field in ID_FIELDS else "another type"
+            hint = _EXPORT_AS.get(field, "another type")
             raise job.source.error(
                 f"column {quote(name)} is of type {printable(str(kind))}, which cannot be the "
                 f"{field}. Export it as {hint}, or choose another with --columns."
@@ -77,6 +83,8 @@ def _sample_text(column: pa.Array) -> list[str]:
 
 def _can_hold(kind: pa.DataType, field: str) -> bool:
     """Whether a column of this Arrow type can be read as the field."""
+    if field == "tags" and isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType):
+        kind = kind.value_type
     if pa.types.is_dictionary(kind):
         kind = kind.value_type
     if kind in _TEXT_TYPES or kind in _BINARY_TYPES or pa.types.is_integer(kind):
@@ -85,31 +93,33 @@ def _can_hold(kind: pa.DataType, field: str) -> bool:
     match field:
         case "weight":
             return bool(is_number)
-        case "time":
+        case _ if field in TIME_FIELDS:
             return bool(is_number or pa.types.is_timestamp(kind) or pa.types.is_date(kind))
-        case "retract":
+        case _ if field in FLAG_FIELDS:
             return bool(is_number or pa.types.is_boolean(kind))
+        case "tags":
+            return False
         case _:
             return bool(kind == pa.uuid() or (pa.types.is_decimal(kind) and kind.scale == 0))
 
 
 def _to_batch(columns: dict[str, pa.Array], rows: Lines, done: float) -> RawBatch:
-    time_unit = None
-    if "time" in columns:
-        if pa.types.is_date(columns["time"].type):
-            columns["time"] = columns["time"].cast(pa.timestamp("ms"))
-        if pa.types.is_timestamp(columns["time"].type):
-            time_unit = columns["time"].type.unit
-            columns["time"] = columns["time"].cast(pa.int64())
+    time_units = {}
+    for field in columns.keys() & TIME_FIELDS:
+        if pa.types.is_date(columns[field].type):
+            columns[field] = columns[field].cast(pa.timestamp("ms"))
+        if pa.types.is_timestamp(columns[field].type):
+            time_units[field] = columns[field].type.unit
+            columns[field] = columns[field].cast(pa.int64())
 
     cells = pa.table({field: _simplify(field, column) for field, column in columns.items()})
     unreadable = sorted({at for column in cells.columns for at in _not_utf8(column)})
     if not unreadable:
-        return RawBatch(cells, rows, done, [], "row", time_unit)
+        return RawBatch(cells, rows, done, [], "row", time_units)
     problem = "the row has bytes that are not UTF-8 text"
     bad_rows = [BadRow(int(rows[at]), "bad encoding", problem) for at in unreadable]
     good = np.delete(np.arange(len(rows)), unreadable)
-    return RawBatch(cells.take(good), rows[good], done, bad_rows, "row", time_unit)
+    return RawBatch(cells.take(good), rows[good], done, bad_rows, "row", time_units)
 
 
 def _simplify(field: str, column: pa.Array) -> pa.Array:
@@ -117,6 +127,10 @@ def _simplify(field: str, column: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     kind = column.type
+    if pa.types.is_nested(kind):
+        lists = column.cast(pa.large_list(kind.value_type))
+        tags = _simplify(field, lists.values).cast(pa.large_string())
+        return pa.LargeListArray.from_arrays(lists.offsets, tags)  # A null list becomes empty.
     if kind == pa.uuid():
         return column  # DuckDB converts a UUID to its usual text.
     if kind in _BINARY_TYPES:
@@ -133,6 +147,9 @@ def _not_utf8(column: pa.ChunkedArray) -> list[int]:
     try:
         column.validate(full=True)
     except pa.ArrowInvalid:
+        if column.type == TAG_LIST:
+            rows = pc.list_parent_indices(column)
+            return [rows[at].as_py() for at in _not_utf8(pc.list_flatten(column))]
         cells = column.cast(pa.large_binary()).fill_null(b"").to_pylist()
         return [
             at for at, cell in enumerate(cells) if cell.decode(errors="ignore").encode() != cell

@@ -1,4 +1,4 @@
-"""Validates files of events or live follows, and stages their rows in a temporary table.
+"""Validates files of events, live follows or catalog records, and stages their rows in a table.
 
 The whole input is validated before any row is handed out, so a bad file publishes nothing.
 """
@@ -13,18 +13,26 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from recservice.formats.files.batches import RawBatch
+from recservice.formats.files.batches import TAG_LIST, RawBatch
 from recservice.formats.files.checks import check, has_type, no_rows_error
 from recservice.formats.files.columns import ReadJob
 from recservice.formats.files.database import Database, open_database
 from recservice.formats.files.detection import read_raw
-from recservice.formats.files.fields import EVENTS, LIVE_FOLLOWS, Layout
+from recservice.formats.files.fields import (
+    ACCOUNT_RECORDS,
+    EVENTS,
+    ITEM_RECORDS,
+    LIVE_FOLLOWS,
+    Layout,
+)
 from recservice.formats.files.follows import weight_of
+from recservice.formats.files.item_values import audience_value, author_value, tags_value
 from recservice.formats.files.options import Progress, ReadOptions, ReadReport, no_progress
 from recservice.formats.files.sources import Source, find_sources
 from recservice.formats.files.time_values import EpochUnitDetector, check_time_options, time_value
-from recservice.formats.files.values import Value, action_value, id_value, retract_value
+from recservice.formats.files.values import Value, action_value, flag_value, id_value, retract_value
 from recservice.graphs.snapshot.url import Url
+from recservice.limits import ITEMS
 
 _ROWS_AT_ONCE = 2**16
 
@@ -53,19 +61,45 @@ class Staged:
 
     def count_before(self, time_ms: int) -> int:
         """How many rows have an earlier time. Rows without a time do not count."""
-        counted = self._connection.sql(f"SELECT count(*) FROM staged WHERE time_ms < {time_ms:d}")
+        return self.count_where(f"time_ms < {time_ms:d}")
+
+    def count_where(self, condition: str) -> int:
+        """How many rows meet a condition in SQL, such as the name of a column of booleans."""
+        counted = self._connection.sql(f"SELECT count(*) FROM staged WHERE {condition}")
         [(count,)] = counted.fetchall()
         return int(count)
 
     def batches(self, rows: int, *, by_time: bool = False) -> Iterator[pa.RecordBatch]:
         """Batches in file order, or with `by_time` in order of time.
 
-        Rows of equal time keep their file order, and rows without a time come last. Only the time
+        Rows of equal time keep their file order, and rows without a time come last. Only times
         can be null.
         """
         order = "ORDER BY time_ms NULLS LAST, rowid" if by_time else ""
         with self._connection.cursor() as cursor:
             yield from cursor.sql(f"SELECT * FROM staged {order}").to_arrow_reader(rows)
+
+    def drop_replaced(self) -> int:
+        """Of one id's catalog records without a time, keep only the last. Returns how many went.
+
+        A record replaces the whole of the one before it, so the outcome is that of the file's
+        order, and no record has to be dated ahead to win.
+        """
+        if not self.undated:
+            return 0
+        deleted = self._connection.execute(
+            """
+            DELETE FROM staged USING (
+                SELECT id, max(rowid) AS last_row FROM staged WHERE time_ms IS NULL
+                GROUP BY id HAVING count(*) > 1
+            ) AS repeated
+            WHERE staged.id = repeated.id AND time_ms IS NULL AND staged.rowid < last_row
+            """
+        )
+        [(count,)] = deleted.fetchall()
+        self.count -= count
+        self.undated -= count
+        return int(count)
 
 
 def stage_events(
@@ -96,6 +130,29 @@ def stage_follows(
     A time after `latest_ms` makes a bad row. Repeats and self-follows are passed through.
     """
     return stage(LIVE_FOLLOWS, path, options, report, progress, latest_ms)
+
+
+@contextmanager
+def stage_records(
+    part: str,
+    path: Path | Url,
+    options: ReadOptions,
+    report: ReadReport,
+    progress: Progress = no_progress,
+    *,
+    latest_ms: int | None = None,
+) -> Iterator[Staged]:
+    """The records of a `part` of the catalog, which is "items" or "accounts".
+
+    An item's row has `id`, `author`, `created_ms`, `tags`, `hidden`, `for_followers` and `time_ms`.
+    An account's row has `id`, `hidden`, `unlisted` and `time_ms`. A `time` after `latest_ms` makes
+    a bad row.
+    """
+    layout = ITEM_RECORDS if part == ITEMS else ACCOUNT_RECORDS
+    with stage(layout, path, options, report, progress, latest_ms) as staged:
+        if replaced := staged.drop_replaced():
+            report.note(f"rows without a time that a later row of their id replaces: {replaced:,}")
+        yield staged
 
 
 @contextmanager
@@ -132,7 +189,7 @@ def read_timed(
     check_time_options(options, database)
     for source in sources:
         job = ReadJob(source, layout, options, report)
-        for batch in _with_time_unit(job, database, progress):
+        for batch in _with_time_units(job, database, progress):
             rows = check(job, database, batch, _values(job, batch, latest_ms))
             if rows.num_rows:
                 yield rows
@@ -140,43 +197,56 @@ def read_timed(
 
 
 def _values(job: ReadJob, batch: RawBatch, latest_ms: int | None) -> list[Value]:
-    layout, date_format = job.layout, job.options.date_format
-    # With --date-format, an integer such as 20260131 is read as text, unless the file declares a
-    # unit.
-    is_integer = has_type(batch, "time", pa.int64()) and batch.time_unit is not None
+    layout = job.layout
+
+    def time_of(field: str, latest_ms: int | None) -> Value:
+        unit = batch.time_units.get(field)
+        # With --date-format, an integer such as 20260131 is read as text, unless the file declares
+        # a unit.
+        is_integer = has_type(batch, field, pa.int64()) and unit is not None
+        date_format = job.options.date_format
+        return time_value(field, unit or "s", date_format, latest_ms, is_integer=is_integer)
+
+    ids, time = map(id_value, layout.ids), time_of("time", latest_ms)
+    if layout is ACCOUNT_RECORDS:
+        return [*ids, flag_value("hidden"), flag_value("unlisted"), time]
+    if layout is ITEM_RECORDS:
+        tags = tags_value(is_list=has_type(batch, "tags", TAG_LIST))
+        created = time_of("created", None)
+        return [*ids, author_value(), created, tags, flag_value("hidden"), audience_value(), time]
     third = {"action": action_value(), "weight": weight_of(batch), "variant": id_value("variant")}
-    return [
-        *map(id_value, layout.ids),
-        third[layout.fields[2]],
-        time_value(batch.time_unit or "s", date_format, latest_ms, is_integer=is_integer),
-        retract_value(),
-    ]
+    return [*ids, third[layout.fields[2]], time, retract_value()]
 
 
-def _with_time_unit(job: ReadJob, database: Database, progress: Progress) -> Iterator[RawBatch]:
-    """A file's batches, with the unit of their epoch numbers set.
+def _with_time_units(job: ReadJob, database: Database, progress: Progress) -> Iterator[RawBatch]:
+    """A file's batches, with the units of their epoch numbers set.
 
-    Inferring the unit takes the whole file, so the batches are then spilled to disk and read back.
+    Inferring a unit takes the whole file, so the batches are then spilled to disk and read back.
     """
     options = job.options
     batches = read_raw(job, database)
     first = next(batches, None)
     if first is None:
         return
-    if first.time_unit or options.time_unit or options.date_format is not None:
+    undeclared = [field for field in job.layout.times if field not in first.time_units]
+    # A file that declares a unit is Parquet, whose first batch shows all of its columns.
+    declares_all = first.time_units and not set(undeclared) & set(first.cells.column_names)
+    if declares_all or options.time_unit or options.date_format is not None:
+        given = dict.fromkeys(undeclared, options.time_unit) if options.time_unit else {}
         for batch in chain([first], batches):
-            yield replace(batch, time_unit=batch.time_unit or options.time_unit)
+            yield replace(batch, time_units=batch.time_units | given)
         return
 
-    detector, count = EpochUnitDetector(database), 0
+    detectors, count = {field: EpochUnitDetector(database, field) for field in undeclared}, 0
     with tempfile.TemporaryFile(dir=database.scratch) as waiting:
         for batch in chain([first], batches):
-            detector.add(batch)
+            for detector in detectors.values():
+                detector.add(batch)
             pickle.dump(batch, waiting, pickle.HIGHEST_PROTOCOL)
             count += 1
             progress(job.source.input_done(batch.done / 2))
-        unit = detector.unit(job)
+        units = first.time_units | {field: each.unit(job) for field, each in detectors.items()}
         waiting.seek(0)
         for _ in range(count):
             batch = pickle.load(waiting)
-            yield replace(batch, time_unit=unit, done=(1 + batch.done) / 2)
+            yield replace(batch, time_units=units, done=(1 + batch.done) / 2)

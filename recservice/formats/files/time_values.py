@@ -63,17 +63,17 @@ def check_time_options(options: ReadOptions, database: Database) -> None:
 
 
 class EpochUnitDetector:
-    """Infers the unit of a file's epoch numbers from the size of their median.
+    """Infers the unit of one field's epoch numbers from the size of their median.
 
     It only counts the numbers below each unit's bound, so it takes constant memory.
     """
 
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, field: str) -> None:
+        self._database, self._field = database, field
         self._counts: Counter[str] = Counter()
 
     def add(self, batch: RawBatch) -> None:
-        if "time" not in batch.cells.column_names:
+        if self._field not in batch.cells.column_names:
             return
         below = [f"count_if(size < {limit}) AS {unit}" for unit, limit in _UNIT_BELOW.items()]
         counts = self._database.query(
@@ -84,7 +84,7 @@ class EpochUnitDetector:
             FROM (SELECT "time", abs(try_cast("time" AS DOUBLE)) AS size FROM batch)
             WHERE isfinite(size)
             """,
-            batch.cells.select(["time"]),
+            batch.cells.select([self._field]).rename_columns(["time"]),
         )
         self._counts.update({key: int(n or 0) for key, n in counts.to_pylist()[0].items()})
 
@@ -93,60 +93,61 @@ class EpochUnitDetector:
         numbers = self._counts["numbers"]
         if not numbers:
             return "s"
+        times = "times" if self._field == "time" else "times of creation"
         if self._counts["compact_dates"] == numbers:
             raise job.source.error(
-                "the times could be dates like 20260131, or epoch numbers. Pass --date-format "
+                f"the {times} could be dates like 20260131, or epoch numbers. Pass --date-format "
                 "%Y%m%d (or %Y%m%d%H%M%S) for dates, or --time-unit for numbers."
             )
         if self._counts["spreadsheet_days"] == numbers:
             raise job.source.error(
-                "the times could be a spreadsheet's day numbers. Export them as ISO 8601 dates, "
-                "or pass --time-unit if they are epoch numbers."
+                f"the {times} could be a spreadsheet's day numbers. Export them as ISO 8601 "
+                "dates, or pass --time-unit if they are epoch numbers."
             )
         unit = next((unit for unit in _UNIT_BELOW if 2 * self._counts[unit] > numbers), "ns")
-        job.report.note(f"times are epoch {_UNIT_NAMES[unit]}")
+        job.report.note(f"{times} are epoch {_UNIT_NAMES[unit]}")
         return unit
 
 
 def time_value(
-    unit: str, date_format: str | None, latest_ms: int | None, *, is_integer: bool
+    field: str, unit: str, date_format: str | None, latest_ms: int | None, *, is_integer: bool
 ) -> Value:
-    cell = trimmed("time")
-    sql = _from_integer("raw_time", unit) if is_integer else _from_text(cell, unit, date_format)
-    unread = f"time_ms IS NULL AND {cell} IS NOT NULL"
-    outside = f"time_ms NOT BETWEEN {MIN_TIME_MS} AND {MAX_TIME_MS}"
+    cell, raw, name = trimmed(field), f"raw_{field}", f"{field}_ms"
+    sql = _from_integer(raw, unit) if is_integer else _from_text(raw, cell, unit, date_format)
+    unread = f"{name} IS NULL AND {cell} IS NOT NULL"
+    outside = f"{name} NOT BETWEEN {MIN_TIME_MS} AND {MAX_TIME_MS}"
     check_unit = "Fix the row, check --time-unit"
     rules = []
     if date_format is not None:
         shown = quote(date_format).replace("{", "{{").replace("}", "}}")
-        rules.append(Rule(unread, "bad time", f"time {{}} does not fit --date-format {shown}"))
+        rules.append(Rule(unread, "bad time", f"{field} {{}} does not fit --date-format {shown}"))
     rules += [
         Rule(
             f"{outside} OR ({unread} AND regexp_full_match({cell}, '{NUMBER}'))",
             "time out of range",
-            "time {} is outside the years 1 to 9999",
+            f"{field} {{}} is outside the years 1 to 9999",
             check_unit,
         ),
         Rule(
             f"{unread} AND regexp_matches({cell}, '{_DAY_OR_MONTH_FIRST}')",
             "ambiguous date",
-            "time {} is in a form that may put the day or the month first",
+            f"{field} {{}} is in a form that may put the day or the month first",
             "Give the form (such as --date-format '%d/%m/%Y %H:%M')",
         ),
         Rule(
             unread,
             "bad time",
-            "time {} is not an ISO 8601 time or an epoch number",
+            f"{field} {{}} is not an ISO 8601 time or an epoch number",
             "Fix the row, give its form with --date-format",
         ),
     ]
     if latest_ms is not None:
-        problem = "time {} lies in the future"
-        rules.append(Rule(f"time_ms > {latest_ms:d}", "time in the future", problem, check_unit))
-    return Value("time", "time_ms", sql, rules)
+        problem = f"{field} {{}} lies in the future"
+        rules.append(Rule(f"{name} > {latest_ms:d}", "time in the future", problem, check_unit))
+    return Value(field, name, sql, rules)
 
 
-def _from_text(cell: str, unit: str, date_format: str | None) -> str:
+def _from_text(raw: str, cell: str, unit: str, date_format: str | None) -> str:
     """SQL that tries each form of time in turn, the common and cheap forms first."""
     if date_format is not None:
         given = _from_format(cell, literal(date_format))
@@ -156,11 +157,11 @@ def _from_text(cell: str, unit: str, date_format: str | None) -> str:
         tidied = f"regexp_replace({tidied}, '{pattern}', '{replacement}')"
     with_names = _from_format(cell, str(_NAMED_MONTH_FORMATS))
     return rf"""CASE
-        WHEN raw_time IS NULL THEN NULL
-        WHEN regexp_full_match(raw_time::VARCHAR, '-?\d{{1,18}}')
-            THEN {_from_integer("try_cast(raw_time AS BIGINT)", unit)}
+        WHEN {raw} IS NULL THEN NULL
+        WHEN regexp_full_match({raw}::VARCHAR, '-?\d{{1,18}}')
+            THEN {_from_integer(f"try_cast({raw} AS BIGINT)", unit)}
         WHEN regexp_full_match({cell}, '{NUMBER}') THEN {_from_decimal(cell, unit)}
-        ELSE coalesce({_from_iso("raw_time::VARCHAR")}, {_from_iso(tidied)}, {with_names})
+        ELSE coalesce({_from_iso(f"{raw}::VARCHAR")}, {_from_iso(tidied)}, {with_names})
     END"""
 
 

@@ -6,8 +6,9 @@ from recservice.formats.files.database import literal
 from recservice.limits import DEFAULT_ACTION, MAX_ACTION_BYTES, MAX_ID_BYTES
 
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-TRUE_WORDS = ("true", "t", "yes", "y", "1", "1.0", "unfollow")
-FALSE_WORDS = ("false", "f", "no", "n", "0", "0.0", "follow")
+_YES = ("true", "t", "yes", "y", "1", "1.0")
+_NO = ("false", "f", "no", "n", "0", "0.0")
+TRUE_WORDS, FALSE_WORDS = (*_YES, "unfollow"), (*_NO, "follow")
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Rule:
     problem: str  # `{}` stands for the cell.
     advice: str = "Fix the row"
     can_skip: bool = True
+    culprit: str | None = None  # SQL for a text that `problem` shows in place of the whole cell.
 
 
 @dataclass(frozen=True)
@@ -73,17 +75,21 @@ def action_value() -> Value:
     return Value("action", '"action"', sql, [rule])
 
 
+def flag_value(
+    field: str, yes: tuple[str, ...] = _YES, no: tuple[str, ...] = _NO, advice: str = "Fix the row"
+) -> Value:
+    """A field that is true or false. An empty cell is false."""
+    word = f"lower(coalesce({trimmed(field)}, 'false'))"
+    sql = f"""CASE WHEN raw_{field} IS NULL THEN false
+        WHEN {word} IN {no} THEN false WHEN {word} IN {yes} THEN true END"""
+    problem = f"{field} {{}} is not true or false"
+    rule = Rule(f"{field} IS NULL", f"{field} not true or false", problem, advice)
+    return Value(field, field, sql, [rule])
+
+
 def retract_value() -> Value:
-    word = f"lower(coalesce({trimmed('retract')}, 'false'))"
-    sql = f"""CASE WHEN raw_retract IS NULL THEN false
-        WHEN {word} IN {FALSE_WORDS} THEN false WHEN {word} IN {TRUE_WORDS} THEN true END"""
-    rule = Rule(
-        "retract IS NULL",
-        "retract not true or false",
-        "retract {} is not true or false",
-        "Fix the row, skip the column with --columns",
-    )
-    return Value("retract", "retract", sql, [rule])
+    advice = "Fix the row, skip the column with --columns"
+    return flag_value("retract", TRUE_WORDS, FALSE_WORDS, advice)
 
 
 def refused_retract_value() -> Value:

@@ -1,5 +1,7 @@
 """Fixtures that write a file, read it, and return plain rows."""
 
+from functools import partial
+
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -11,6 +13,7 @@ from recservice.formats.files import (
     read_follows,
     stage_events,
     stage_follows,
+    stage_records,
 )
 
 
@@ -63,6 +66,16 @@ def events(tmp_path):
 @pytest.fixture
 def live_follows(tmp_path):
     return Reader(tmp_path, "follows.csv", staged_by(stage_follows))
+
+
+@pytest.fixture
+def items(tmp_path):
+    return Reader(tmp_path, "items.csv", staged_by(partial(stage_records, "items")))
+
+
+@pytest.fixture
+def accounts(tmp_path):
+    return Reader(tmp_path, "accounts.csv", staged_by(partial(stage_records, "accounts")))
 
 
 @pytest.fixture

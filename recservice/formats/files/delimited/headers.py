@@ -91,7 +91,8 @@ def _find_header(
             )
 
     at = next((at for at, row in enumerate(rows[:MAX_TITLE_ROWS]) if _filled(row) > 1), 0)
-    if job.options.header:
+    # The columns of the catalog are never found by position, so without --columns it has a header.
+    if job.options.header or (layout.is_catalog and job.options.columns is None):
         return at
     if _looks_like_header(rows[at], rows[at + 1 :]):
         job.report.note(
@@ -129,7 +130,8 @@ def _warn_if_possible_header(job: ReadJob, rows: list[list[str]], line: int) -> 
     first = rows[0]
     if not _could_be_header(first, rows[1:]):
         return
-    if len(first) > 1 and job.layout.names_for("user", first[:1]):
+    layout = job.layout
+    if (len(first) > 1 or layout.is_catalog) and layout.names_for(layout.ids[0], first[:1]):
         raise job.source.error(
             f"{quote_all(first)} could be a header or a row of data. "
             "Say which with --header or --no-header.",

@@ -14,7 +14,7 @@ from recservice.formats.files.delimited.cells import SPACES, Records, split_chun
 from recservice.formats.files.delimited.decimals import NumberColumn, with_points
 from recservice.formats.files.delimited.dialects import SAMPLE_ROWS, choose_dialect
 from recservice.formats.files.delimited.headers import TableStart, find_table_start
-from recservice.formats.files.fields import Layout
+from recservice.formats.files.fields import ID_FIELDS, TIME_FIELDS, Layout
 from recservice.formats.files.text import Chunk
 from recservice.quoting import quote
 
@@ -41,7 +41,7 @@ def read_delimited(job: ReadJob, first: Chunk, rest: Iterator[Chunk]) -> Iterato
             start = find_table_start(job, records)
             positions = choose_columns(job, start.header, start.sample)
             read = job.layout.to_read(positions)
-            numbers = [NumberColumn(f, read[f]) for f in ("weight", "time") if f in read]
+            numbers = [NumberColumn(f, read[f]) for f in ("weight", *TIME_FIELDS) if f in read]
             if dialect.delimiter == SPACES:
                 _refuse_split_times(job, start, read)
         yield _to_batch(job, _data_rows(job, records, start), start, positions, numbers)
@@ -49,8 +49,8 @@ def read_delimited(job: ReadJob, first: Chunk, rest: Iterator[Chunk]) -> Iterato
 
 def _refuse_split_times(job: ReadJob, start: TableStart, positions: dict[str, int]) -> None:
     """Refuse a time that a space splits in two: its time of day would be silently dropped."""
-    if "time" in positions and start.sample:
-        following = start.sample[0][positions["time"] + 1 :]
+    for field in positions.keys() & TIME_FIELDS if start.sample else ():
+        following = start.sample[0][positions[field] + 1 :]
         if following and re.match(r"\d\d?:\d\d", following[0]):
             raise job.source.error(
                 "a space separates the cells, and also the date from its time of day. "
@@ -88,7 +88,8 @@ def _to_batch(
     numbers: list[NumberColumn],
 ) -> RawBatch:
     records = _reject_misshapen(job.layout, records, start, positions)
-    for field in job.layout.ids:
+    ids = [field for field in job.layout.fields if field in ID_FIELDS and field in positions]
+    for field in ids:
         records = _reject_rounded_ids(records, field, positions[field])
     for number in numbers:
         records = number.reject_ambiguous(records)
@@ -96,7 +97,7 @@ def _to_batch(
         field: records.column(position) for field, position in job.layout.to_read(positions).items()
     }
 
-    for field in job.layout.ids:
+    for field in ids:
         _note_odd_ids(job, records, field, cells[field])
     for number in numbers:
         if number.has_decimal_comma:
