@@ -5,5 +5,6 @@ of `Client` and `AsyncClient`. Those send each request over a `transport.py`, wh
 (`grpc_transport.py`). `query_files.py` reads standing queries from TOML or JSON.
 
 The package imports only `fields`, `v1`, `limits`, `times` and `errors`, so it loads without NumPy.
-The exception is `files.py`, which serves `recservice publish` and imports `formats` and `kernels`.
+The exceptions are `files.py` and `catalog_files.py`, which serve `recservice publish` and import
+`formats` and `kernels`.
 """

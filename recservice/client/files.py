@@ -1,34 +1,40 @@
-"""Sending a checked file of events or follows to a server, at full speed or as a replay."""
+"""Sending a checked file of events, follows or catalog records, at full speed or as a replay."""
 
 import time
 from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
+from recservice.client.catalog_files import serialized_records
 from recservice.client.clients import Client
 from recservice.client.operations.health import READY_POLL_S
-from recservice.client.operations.publishing import EVENTS_PER_CALL, PublishTotals, Timestamper
+from recservice.client.operations.publishing import (
+    EVENTS_PER_CALL,
+    PublishTotals,
+    Timestamper,
+    checked_response,
+)
 from recservice.errors import InvalidInputError, RecServiceError, UnavailableError
 from recservice.formats.events.encoding import encode_batch, id_columns
 from recservice.formats.files import Progress, Staged
-from recservice.kernels.compiler import I64
-from recservice.limits import DEFAULT_GRAPH
 from recservice.times import now_ms
 from recservice.v1.events_pb2 import PublishRequest
 
+_Times = NDArray[np.int64]
+
 _REPLAY_POLL_S = 0.01
+# The default of the catalog's `max_skew`. The status does not report that setting.
+_CATALOG_SKEW_MS = 5 * 60_000
 
 
 class FileSender:
-    """Publishes rows to one graph or, if `context` is given, to that context."""
+    """Publishes rows to the graph, the context or the part of the catalog that a request names."""
 
-    def __init__(self, client: Client, graph: str | None, context: str | None) -> None:
+    def __init__(self, client: Client, destination: PublishRequest) -> None:
         """Fails at once if there is no server, and waits for one that is starting."""
-        self._client = client
-        self.destination = PublishRequest(
-            context=context, graph=None if context else graph or DEFAULT_GRAPH
-        )
+        self._client, self.destination = client, destination
         client.status()
         deadline = time.monotonic() + client.timeout_s
         # Publishing works before the whole cluster is ready, so poll with an empty Publish.
@@ -42,7 +48,7 @@ class FileSender:
                 time.sleep(READY_POLL_S)
         status = client.status()
         graphs = [each for each in status.graphs if each.name == self.destination.graph]
-        follows = [each for each in status.follows if each.context == context]
+        follows = [each for each in status.follows if each.context == destination.context]
         self._max_skews = [each.max_skew for each in graphs] + [each.max_skew for each in follows]
         self.as_of_ms = next(
             (f.as_of.ToMilliseconds() for f in follows if f.HasField("as_of")), None
@@ -54,6 +60,8 @@ class FileSender:
 
         None if the status gave no `max_skew`, as with a proxy whose nodes do not answer.
         """
+        if self.destination.catalog:
+            return now_ms() + _CATALOG_SKEW_MS
         return next((now_ms() + skew.ToMilliseconds() for skew in self._max_skews), None)
 
     def send(
@@ -63,16 +71,15 @@ class FileSender:
         # Concatenated protobuf messages parse as one, so this prefix addresses each request.
         header, sent = self.destination.SerializeToString(), 0
         totals = PublishTotals()
-        batches = _replayed(rows, speed) if speed else _stamped(rows)
-        for batch, times_ms in batches:
+        for records, count in self._serialized(rows, speed):
             try:
-                totals.add(self._client.call("Publish", header + encode_batch(batch, times_ms)))
+                totals.add(checked_response(self._client.call("Publish", header + records), count))
             except RecServiceError as error:
                 raise type(error)(
                     f"{error} The first {sent:,} of {rows.count:,} rows were published. "
                     "Publishing rows again with the same times changes no answer."
                 ) from None
-            sent += len(batch)
+            sent += count
             progress(sent / rows.count)
         if wait:
             self._client.call("Publish", header + PublishRequest(wait=True).SerializeToString())
@@ -80,12 +87,22 @@ class FileSender:
             totals.too_old = rows.count_before(self.as_of_ms)  # Release 0.1 does not count them.
         return totals
 
+    def _serialized(self, rows: Staged, speed: float | None) -> Iterator[tuple[bytes, int]]:
+        """Yields the records of each request, and how many they are."""
+        if part := self.destination.catalog:
+            started_ms = now_ms()
+            for batch in rows.batches(EVENTS_PER_CALL):
+                yield from serialized_records(batch, _times_ms(batch, started_ms), part)
+        else:
+            for batch, times_ms in _replayed(rows, speed) if speed else _stamped(rows):
+                yield encode_batch(batch, times_ms), len(batch)
 
-def _times_ms(batch: pa.RecordBatch, default_ms: int) -> I64:
+
+def _times_ms(batch: pa.RecordBatch, default_ms: int) -> _Times:
     return np.array(batch["time_ms"].fill_null(default_ms), np.int64)
 
 
-def _stamped(rows: Staged) -> Iterator[tuple[pa.RecordBatch, I64]]:
+def _stamped(rows: Staged) -> Iterator[tuple[pa.RecordBatch, _Times]]:
     """Yields each batch with its times. A row with no time gets the time when sending began."""
     started_ms, stamper, retracting = now_ms(), Timestamper(), False
     for batch in rows.batches(EVENTS_PER_CALL):
@@ -99,7 +116,7 @@ def _stamped(rows: Staged) -> Iterator[tuple[pa.RecordBatch, I64]]:
         yield batch, times_ms
 
 
-def _replayed(rows: Staged, speed: float) -> Iterator[tuple[pa.RecordBatch, I64]]:
+def _replayed(rows: Staged, speed: float) -> Iterator[tuple[pa.RecordBatch, _Times]]:
     """Yields the rows as they become due, each dated with the moment when it was due."""
     if rows.oldest_ms is None or rows.newest_ms is None:
         raise InvalidInputError("--speed replays by time, but the file has no times.")
