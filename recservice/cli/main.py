@@ -23,7 +23,7 @@ from recservice.cli import (
     standing,
     status,
 )
-from recservice.cli.queries import accounts, communities, items
+from recservice.cli.queries import accounts, communities, items, visibility
 from recservice.errors import RecServiceError
 from recservice.quoting import printable
 
@@ -47,6 +47,7 @@ for command in (
     communities.affinity,
     communities.community_vector,
     communities.describe_community,
+    visibility.check_visibility,
     evaluate.evaluate,
     status.status,
     status.bad_records,

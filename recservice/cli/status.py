@@ -1,6 +1,7 @@
 """`recservice status` and `recservice bad-records`."""
 
-from typing import Annotated
+from collections.abc import Sequence
+from typing import Annotated, Literal
 
 from typer import Exit, Option
 
@@ -9,7 +10,9 @@ from recservice.cli.flag_groups import expand_flag_groups
 from recservice.cli.output import count, when
 from recservice.client.clients import Client
 from recservice.quoting import printable
+from recservice.times import format_time
 from recservice.v1.status_pb2 import (
+    CatalogStatus,
     ErasuresStatus,
     FollowsStatus,
     GraphStatus,
@@ -85,12 +88,15 @@ def _print_status(address: str, response: StatusResponse) -> None:
             ],
             map(_follows_row, response.follows),
         )
+    if response.catalog:
+        _print_catalog(response.catalog)
     erased = response.erasures
     if erased.users or erased.items or erased.bad_records:
         bad = f", with {count(erased.bad_records, 'bad record')}" * bool(erased.bad_records)
         print(f"\nErased: {count(erased.users, 'user')} and {count(erased.items, 'item')}{bad}.")
-    sources: list[GraphStatus | FollowsStatus | ErasuresStatus] = [*response.graphs, erased]
-    for source in sources + list(response.follows):
+    sources: list[GraphStatus | FollowsStatus | ErasuresStatus | CatalogStatus]
+    sources = [*response.graphs, erased, *response.follows, *response.catalog]
+    for source in sources:
         for gap in source.gaps:
             print(
                 f"Gap in {source.topic}, partition {gap.partition}, noticed {when(gap.noticed)}: "
@@ -141,12 +147,41 @@ def _follows_row(live: FollowsStatus) -> list[str]:
     ]
 
 
+def _print_catalog(parts: Sequence[CatalogStatus]) -> None:
+    print()
+    output.print_table(
+        ["CATALOG", "RECORDS", "MAX RECORDS", "SIZE", "FRESH AS OF", "LAG", "BAD RECORDS"],
+        map(_catalog_row, parts),
+    )
+    for part in parts:
+        if part.HasField("horizon"):
+            before = format_time(part.horizon.ToMilliseconds())
+            print(f"The records of {part.name} that are dated before {before} have been dropped.")
+        if part.hides_unknown:
+            print("An item with no record is hidden.")
+
+
+def _catalog_row(part: CatalogStatus) -> list[str]:
+    return [
+        part.name,
+        f"{part.records:,}",
+        f"{part.max_records:,}" if part.max_records else "-",
+        output.size(part.size_bytes),
+        when(part.fresh_as_of) if part.HasField("fresh_as_of") else "-",
+        f"{part.lag:,}",
+        f"{part.bad_records:,}",
+    ]
+
+
 def bad_records(
     graph: options.Graph = None,
     context: Annotated[
         str | None, Option(metavar="NAME", help="Those of this context's topic.")
     ] = None,
     erasures: Annotated[bool, Option("--erasures", help="Those of the erasures' topic.")] = False,
+    catalog: Annotated[
+        Literal["items", "accounts"] | None, Option(help="Those of this part of the catalog.")
+    ] = None,
     limit: Annotated[int | None, Option(min=0, show_default="20", help="How many.")] = None,
     server: options.Server = None,
     as_json: options.Json = False,
@@ -154,7 +189,7 @@ def bad_records(
     """Show the latest records of the log that were set aside as invalid."""
     with Client(server) as client:
         records = client.list_bad_records(
-            graph=graph, context=context, erasures=erasures, limit=limit
+            graph=graph, context=context, erasures=erasures, catalog=catalog, limit=limit
         )
     if as_json:
         output.print_json(records)

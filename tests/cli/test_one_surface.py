@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 import recservice
 from recservice import AsyncClient, Client
 from recservice.cli.main import app
+from recservice.v1.catalog_pb2 import Filter
 from recservice.v1.queries_pb2 import Query, QueryResult
 from recservice.v1.service_pb2 import DESCRIPTOR
 
@@ -20,8 +21,8 @@ METHODS = DESCRIPTOR.services_by_name["RecService"].methods_by_name
 
 
 def fields_of(request):
-    """The fields of `walk` and `salsa` stand beside the others."""
-    parts = [field for field in request.fields if field.name in ("walk", "salsa")]
+    """The fields of `walk`, `salsa` and `filter` stand beside the others."""
+    parts = [field for field in request.fields if field.name in ("walk", "salsa", "filter")]
     own = {field.name for field in request.fields if field not in parts}
     return own.union(*(part.message_type.fields_by_name for part in parts))
 
@@ -115,6 +116,26 @@ def test_flags_of_nested_groups_reach_the_request(sent):
     [request] = sent
     assert (request.limit, request.proof_limit, request.salsa.walks) == (2, 1, 5)
     assert (request.since.seconds, request.actions) == (86_400, ["like"])
+
+
+@pytest.mark.parametrize("command", ["recommend me", "similar-items x", "describe-community 0"])
+def test_the_flags_of_a_filter_reach_the_request(sent, command):
+    flags = "--any-tag a --any-tag b --all-tag c --no-tag d --max-age 2m --max-per-author 3"
+    assert CliRunner().invoke(app, f"{command} {flags}", catch_exceptions=False).exit_code == 0
+    [request] = sent
+    assert request.filter == Filter(
+        any_tags=["a", "b"],
+        all_tags=["c"],
+        no_tags=["d"],
+        max_age={"seconds": 120},
+        max_per_author=3,
+    )
+
+
+@pytest.mark.parametrize("command", ["proof me", "proof me x --account a"])
+def test_proof_needs_either_items_or_accounts(sent, command):
+    assert CliRunner().invoke(app, command).exit_code == 2
+    assert not sent
 
 
 def test_an_algorithm_of_another_query_is_a_usage_error(sent):

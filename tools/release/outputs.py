@@ -23,6 +23,8 @@ _INPUTS = OUTPUTS.parent / "samples/0.1.0/inputs"
 _MORE_INPUTS = {
     "records.jsonl": '{"user": "a", "item": "b"}\n{"user": "a", "influencer": "b"}\n',
     "untidy.csv": "user,item\notter,river\nheron,\n",
+    "items.csv": "id,author,tags\nriver,heron,news\n,heron,news\n",
+    "accounts.csv": "id,unlisted\nnobody,true\n",
     "shown.csv": "user,item,variant,time\notter,river,salsa,2024-01-01\n",
 }
 _OFFLINE = (
@@ -44,11 +46,14 @@ _CHANGES = (
     "publish untidy.csv --skip-bad-rows",
     "publish events-1.csv --wait",
     "publish live-follows.csv --context follows",
+    "publish items.csv --items --skip-bad-rows --wait",
+    "publish accounts.csv --accounts --wait",
     "erase --item nothing",
 )
 _QUESTIONS = (
     "recommend otter",
     "proof otter river",
+    "proof otter --account heron",
     "similar-items river",
     "who-to-follow otter",
     "similar-users otter",
@@ -56,7 +61,9 @@ _QUESTIONS = (
     "affinity otter --item river",
     "community-vector --user otter",
     "describe-community 0",
+    "check-visibility otter --item river --account heron",
     "bad-records",
+    "bad-records --catalog items",
     "standing list",
     "standing show in-json",
     "standing tail in-json --stop-at-end",

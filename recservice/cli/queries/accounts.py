@@ -11,6 +11,7 @@ from recservice.cli.queries.algorithms import SimilarUsersAlgorithm, WhoToFollow
 from recservice.cli.queries.options import RequestFlags
 from recservice.cli.queries.walk_options import Hubs, WalkFlags
 from recservice.errors import InvalidInputError
+from recservice.limits import DEFAULT_GRAPH
 from recservice.v1.accounts_pb2 import (
     SOURCE_PRECOMPUTED,
     CircleOfTrustResponse,
@@ -76,6 +77,21 @@ class _WhoToFollowFlags(RequestFlags):
         Literal["on-demand", "precomputed"] | None,
         Option(show_default="on demand, if possible", help="Where they come from."),
     ] = None
+    fallback: Annotated[
+        bool, Option("--fallback", help="Fill a short list with the most followed accounts.")
+    ] = False
+    active_within: Annotated[
+        str | None,
+        Option(metavar="SPAN", help="Only accounts with an event this recent, such as 7d."),
+    ] = None
+    graph: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            show_default=DEFAULT_GRAPH,
+            help="For --active-within: the graph that has the events.",
+        ),
+    ] = None
     suggestions: _SuggestionFlags
 
 
@@ -91,6 +107,8 @@ def who_to_follow(
     with connection.open() as client:
         response = client.who_to_follow(user, **flags.arguments())
     _print_response(response, as_json, "followed by")
+    if not (response.results or flags.fallback or as_json):
+        print("Pass --fallback for the most followed accounts.")
     if response.source == SOURCE_PRECOMPUTED and not as_json:
         print("These were precomputed.")
     if not as_json:

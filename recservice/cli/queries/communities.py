@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from recservice.cli import options, output
+from recservice.cli import options, output, results
 from recservice.cli.flag_groups import expand_flag_groups
 from recservice.cli.queries import options as query_options
 from recservice.cli.queries.options import RequestFlags
@@ -87,6 +87,7 @@ class _DescribeCommunityFlags(RequestFlags):
     ] = None
     model: query_options.Model = None
     graph: options.Graph = None
+    filter: query_options.FilterFlags
 
 
 @expand_flag_groups
@@ -107,4 +108,4 @@ def describe_community(
     for kind, top in (("ACCOUNT", response.accounts), ("ITEM", response.items)):
         if top:
             print()
-            output.print_table([kind, "WEIGHT"], ([e.id, f"{e.weight:.4g}"] for e in top))
+            results.print_leaders(kind, top)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from recservice.cli import options, output, results
 from recservice.cli.flag_groups import expand_flag_groups
@@ -12,6 +12,11 @@ from recservice.cli.queries.options import RequestFlags
 from recservice.cli.queries.walk_options import SalsaFlags
 from recservice.errors import InvalidInputError
 from recservice.times import parse_time
+
+_NOTHING_PASSES = (
+    "Nothing was found that passes the filter. An item without a record has no tags and no known "
+    "age: publish records with `recservice publish FILE --items`."
+)
 
 
 class _EventFlags(RequestFlags):
@@ -72,6 +77,10 @@ class _RecommendFlags(RequestFlags):
     model: query_options.Model = None
     measure: query_options.Measure = None
     blend: query_options.Blend = None
+    order: Annotated[
+        Literal["score", "newest"] | None,
+        Option(show_default="score", help="How to sort them. By newest, they are a timeline."),
+    ] = None
     min_influencers: Annotated[
         int | None,
         Option(
@@ -86,6 +95,14 @@ class _RecommendFlags(RequestFlags):
     ] = None
     exclude: query_options.Exclude = None
     include_seen: query_options.IncludeSeen = False
+    seen_graphs: Annotated[
+        list[str] | None,
+        Option(
+            "--seen-graph",
+            metavar="NAME",
+            help="The user's events in this graph also mark items as seen. Repeatable.",
+        ),
+    ] = None
     fallback: Annotated[
         bool, Option("--fallback", help="Fill a short list with what is popular.")
     ] = False
@@ -103,6 +120,7 @@ class _RecommendFlags(RequestFlags):
     ] = None
     cursor: query_options.Cursor = None
     proof: _ProofFlags
+    filter: query_options.FilterFlags
     salsa: SalsaFlags
 
     def arguments(self) -> dict[str, Any]:
@@ -130,6 +148,8 @@ def recommend(
         output.print_json(response)
     elif response.results:
         results.print_recommendations(response.results)
+    elif flags.filter.is_given:
+        print(_NOTHING_PASSES)
     elif flags.algorithm == "communities" and not flags.fallback:
         print("Nothing: the user has no communities, or those have no item that is not left out.")
     elif response.walks and not flags.fallback:
@@ -149,16 +169,30 @@ def recommend(
 def proof(
     *,
     user: Annotated[str, Argument(help="The user who asks. With --influencer, it may be ''.")],
-    items: Annotated[list[str], Argument(help="The items to find proof for.")],
+    items: Annotated[
+        list[str] | None, Argument(help="The items to find proof for. Not with --account.")
+    ] = None,
+    accounts: Annotated[
+        list[str] | None,
+        Option(
+            "--account",
+            metavar="ID",
+            help="In place of items: show which influencers follow this account. Repeatable.",
+        ),
+    ] = None,
     flags: _ProofFlags,
     connection: options.Connection,
     as_json: options.Json = False,
 ) -> None:
-    """Show which of a user's influencers acted on some items."""
+    """Show which of a user's influencers acted on some items, or follow some accounts."""
+    if bool(items) == bool(accounts):
+        raise BadParameter("Name some ITEMS or pass --account, but not both.")
     with connection.open() as client:
-        response = client.social_proof(user, items, **flags.arguments())
+        response = client.social_proof(user, items or (), accounts=accounts, **flags.arguments())
     if as_json:
         output.print_json(response)
+    elif accounts:
+        results.print_followers(response.results)
     else:
         results.print_proofs(response.results)
 
@@ -196,6 +230,7 @@ class _SimilarItemsFlags(RequestFlags):
     events: _EventFlags
     proof_limit: query_options.ProofLimit = None
     seed: Annotated[int | None, Option(show_default="0", help="For the sample.")] = None
+    filter: query_options.FilterFlags
 
 
 @expand_flag_groups
@@ -217,6 +252,8 @@ def similar_items(
         output.print_json(response)
     elif response.results:
         results.print_recommendations(response.results)
+    elif flags.filter.is_given:
+        print(_NOTHING_PASSES)
     elif flags.algorithm == "communities":
         subject = item or flags.account
         print(f"Nothing like {subject!r}: it has no communities, or those have no other item.")

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 from recservice.cli.flag_groups import FlagGroup
-from recservice.cli.options import weights_of
+from recservice.cli.options import panel, weights_of
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_MODEL
 
 User = Annotated[str, Argument(help="The user who asks.")]
@@ -42,6 +42,37 @@ class RequestFlags(FlagGroup):
         for name, value in vars(self).items():
             arguments |= value.arguments() if isinstance(value, RequestFlags) else {name: value}
         return arguments
+
+
+_filter = panel("Filtering items by their records")
+
+
+def _tags(flag: str, help: str) -> Any:
+    return _filter(f"{help} Repeatable.", flag, metavar="TAG")
+
+
+class FilterFlags(RequestFlags):
+    """Which items may be results."""
+
+    any_tags: Annotated[
+        list[str] | None, _tags("--any-tag", "Only items with at least one of these tags.")
+    ] = None
+    all_tags: Annotated[
+        list[str] | None, _tags("--all-tag", "Only items with all of these tags.")
+    ] = None
+    no_tags: Annotated[
+        list[str] | None, _tags("--no-tag", "Only items with none of these tags.")
+    ] = None
+    max_age: Annotated[
+        str | None, _filter("Only items created this recently, such as 2d.", metavar="SPAN")
+    ] = None
+    max_per_author: Annotated[
+        int | None, _filter("At most this many items by one author in a page.", min=1)
+    ] = None
+
+    @property
+    def is_given(self) -> bool:
+        return any(vars(self).values())
 
 
 def weighted(

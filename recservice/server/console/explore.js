@@ -64,6 +64,7 @@ function resultButton(user, title, result) {
   const name = result.item ?? result.user;
   const communities = result.communities.map((each) => each.community).join(", ");
   const why = communities ? `community ${communities}` : listed(result.influencers, result.count);
+  const author = result.author ? ["by ", id(result.author), " · "] : [];
   const onclick = () => {
     for (const each of byId("answers").querySelectorAll("button")) {
       each.setAttribute("aria-pressed", each === button);
@@ -75,7 +76,7 @@ function resultButton(user, title, result) {
     byId("reason").hidden = false;
   };
   const score = html("small", {}, Number(result.score.toPrecision(3)));
-  const parts = [id(name), score, html("small", { class: "why" }, why)];
+  const parts = [id(name), score, html("small", { class: "why" }, author, why)];
   const button = html("button", { class: "result", type: "button", value: name, onclick }, parts);
   return button;
 }
