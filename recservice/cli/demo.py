@@ -15,9 +15,17 @@ from typing import Annotated
 
 from typer import Option
 
-from recservice.cli.results import describe, print_accounts, print_proofs, print_recommendations
+from recservice.cli.results import (
+    describe,
+    print_accounts,
+    print_followers,
+    print_proofs,
+    print_recommendations,
+    print_visibility,
+)
 from recservice.cli.serve import Listen, until_stopped
 from recservice.client.clients import Client
+from recservice.client.operations.catalog import ItemRecord
 from recservice.client.operations.publishing import Event, Follow
 from recservice.limits import DEFAULT_ADDRESS, DEFAULT_CONTEXT, DEFAULT_MODEL
 
@@ -39,9 +47,22 @@ EARLIER = [
     ("stoat", "like", "tunnel-repairs", 26),
     ("wren", "post", "nest-with-a-view", 12),
 ]
+POSTS = [
+    ItemRecord("best-pools", "heron", tags=["food"]),
+    ItemRecord("moss-for-sale", "wren", tags=["homes"]),
+    ItemRecord("worm-recipes", "badger", tags=["food"]),
+    ItemRecord("eel-season", "heron", tags=["food"]),
+]
+# otter follows none of these authors.
+STRANGERS_POSTS = [
+    ItemRecord("bridge-is-open", "stoat", tags=["news"]),
+    ItemRecord("free-fish", "weasel", tags=["news"]),
+    ItemRecord("secret-tunnel", "mole", tags=["news"], audience="followers"),
+]
 POPULAR = {"name": "popular", "min_influencers": 3, "window": "10m", "trigger": {}}
 
 _SUBJECTS = ("frog-chorus", "fallen-oak", "morning-mist", "berry-patch", "new-dam")
+_BLOCKS = "blocks"
 _CHATTER_S = 1.5
 _ANY_PORT = "127.0.0.1:0"
 
@@ -67,6 +88,7 @@ def demo(
             "snapshots": _build(Path(folder)),
             "data": Path(folder, "data"),
             "listen": listen or (DEFAULT_ADDRESS if serve else _ANY_PORT),
+            "contexts": {DEFAULT_CONTEXT: {}, _BLOCKS: {"excluding": True}},
             "http": http or (_ANY_PORT if serve else None),
         }
         with (
@@ -75,6 +97,7 @@ def demo(
         ):
             client.wait_until_ready()
             _tell_story(client)
+            _show_catalog(client)
             console = f"{server.url}/#explore?user=otter"
             _suggest_next(server.address if serve else None, console)
             if serve and sys.stdout.isatty() and _has_desktop():
@@ -126,8 +149,7 @@ def _tell_story(client: Client) -> None:
         print(f"\n{caption}\n")
         client.publish(events, wait=True)
         print_recommendations(client.recommend("otter").results)
-        if sys.stdout.isatty():
-            time.sleep(2)
+        _pause()
 
     client.add_standing_query(POPULAR)
     now = datetime.now(UTC)
@@ -162,6 +184,41 @@ def _tell_story(client: Client) -> None:
     print_proofs(client.social_proof("mole", items).results)
 
 
+def _show_catalog(client: Client) -> None:
+    """What records of items add: timelines with authors, filters, and rules of visibility."""
+    client.publish_items([*POSTS, *STRANGERS_POSTS], wait=True)
+    client.publish_follows([Follow("otter", "weasel")], context=_BLOCKS, wait=True)
+    now, liked = datetime.now(UTC), [post.id for post in STRANGERS_POSTS]
+    posting = [
+        Event(str(post.author), post.id, "post", now - timedelta(minutes=len(POSTS) - place))
+        for place, post in enumerate(POSTS)
+    ]
+    client.publish([*posting, *(Event("lynx", item, "like") for item in liked)], wait=True)
+
+    print("\nRecords give items their authors and tags. otter's timeline, the newest post first:\n")
+    timeline = client.recommend("otter", order="newest", actions=["post"], limit=len(POSTS))
+    print_recommendations(timeline.results)
+    print("\nOnly posts tagged food, and at most one by each author:\n")
+    food = client.recommend("otter", order="newest", any_tags=["food"], max_per_author=1)
+    print_recommendations(food.results)
+    _pause()
+    print("\notter blocks weasel. lynx likes news by stoat, weasel and mole, and otter gets:\n")
+    print_recommendations(client.recommend("otter", any_tags=["news"]).results)
+    print("\ncheck-visibility says what became of the other two:\n")
+    print_visibility(client.check_visibility("otter", items=liked[1:]).results, "otter")
+    _pause()
+    print("\nShould otter follow mole? Social proof works for accounts too:\n")
+    print_followers(client.social_proof("otter", accounts=["mole"]).results)
+    print("\ntoad has just signed up and follows no one, so the most followed are suggested:\n")
+    print_accounts(client.who_to_follow("toad", fallback=True, limit=3).results, "followed by")
+
+
+def _pause() -> None:
+    """Gives a person time to read."""
+    if sys.stdout.isatty():
+        time.sleep(2)
+
+
 def _print_notification(client: Client, user: str) -> None:
     for response in client.subscribe(str(POPULAR["name"])):
         for candidate in response.candidates:
@@ -187,6 +244,7 @@ def _suggest_next(address: str | None, console: str) -> None:
         f"  recservice recommend wren --action-weight reply=3 --half-life 30m{flag}\n"
         f"  printf 'user,item\\nheron,first-frost\\n' | recservice publish - --wait{flag}\n"
         f"  recservice proof otter first-frost{flag}\n"
+        f"  recservice check-visibility badger --item secret-tunnel{flag}\n"
         f"  recservice standing tail popular{flag}\n"
         f"  recservice status{flag}",
         flush=True,

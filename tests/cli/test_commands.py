@@ -104,6 +104,17 @@ def test_the_demo_tells_its_story_and_can_keep_serving(tmp_path):
                 "2",
             ]
             assert ["Tell", "otter", "of", "river-is-rising:"] in [row[:4] for row in story]
+            told = [" ".join(row) for row in story]
+            posts = [row[0] for row in story if row[1:2] in (["heron"], ["wren"], ["badger"])]
+            timeline = ["eel-season", "worm-recipes", "moss-for-sale", "best-pools"]
+            assert posts[-6:] == [*timeline, "eel-season", "worm-recipes"]
+            assert [line for line in told if line.startswith(("free-fish", "secret-tunnel"))] == [
+                "free-fish item no otter excludes its author, in the context blocks",
+                "secret-tunnel item no it is for its author's followers, and otter is not one",
+            ]
+            assert any(line.startswith("bridge-is-open stoat 1 lynx (like") for line in told)
+            assert "mole 2 followed by badger and wren" in told
+            assert "heron 4 popular, with 4 followers" in told
             assert "fishing-at-dawn" in run("recommend", "otter", "--server", address)
         finally:
             demo.send_signal(signal.SIGTERM)
