@@ -8,7 +8,7 @@ from recservice.limits import MAX_ID_BYTES, MAX_TAG_BYTES, MAX_TAGS
 _EVERYONE = ("everyone", "public", "audienceeveryone", "audienceunspecified")
 _FOLLOWERS = ("followers", "followersonly", "audiencefollowers")
 
-_PLAIN_TAG = r"[^,;|\s\x{a0}]+"
+_SEPARATORS = ",;|\t\r\n\xa0"  # Besides the space.
 _POSTGRES_TAG = r'"(?:[^"\\]|\\.)*"|[^",{}\\\s](?:[^",{}\\]*[^",{}\\\s])?'
 _POSTGRES_ARRAY = rf"\{{\s*(?:(?:{_POSTGRES_TAG})\s*(?:,\s*(?:{_POSTGRES_TAG})\s*)*)?\}}"
 
@@ -78,8 +78,15 @@ def _split_tags(cell: str) -> str:
         WHEN {cell} IS NULL THEN []::VARCHAR[]
         WHEN starts_with({cell}, '[') THEN {_from_json(cell)}
         WHEN starts_with({cell}, '{{') THEN {_from_postgres(cell)}
-        WHEN NOT contains({cell}, '"') THEN regexp_extract_all({cell}, {literal(_PLAIN_TAG)})
+        WHEN NOT contains({cell}, '"') THEN {_from_words("raw_tags::VARCHAR")}
     END"""
+
+
+def _from_words(cell: str) -> str:
+    """Replacing and splitting is faster than extracting with a regular expression."""
+    for separator in _SEPARATORS:
+        cell = f"replace({cell}, {literal(separator)}, ' ')"
+    return f"list_filter(string_split({cell}, ' '), lambda tag: tag != '')"
 
 
 def _from_json(cell: str) -> str:

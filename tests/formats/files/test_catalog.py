@@ -69,7 +69,7 @@ def test_each_column_of_times_has_its_own_unit(items):
     ("cell", "tags"),
     [
         ("a", ["a"]),
-        (" a, b|c;d  e ", list("abcde")),
+        (" a, b|c;d  e\tf\ng\xa0h ", list("abcdefgh")),
         (" ", []),
         ("[]", []),
         ('["a,b", 7, "\\u00e4"]', ["a,b", "7", "ä"]),
