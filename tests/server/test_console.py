@@ -2,12 +2,13 @@
 
 import os
 import shutil
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from recservice import Event
+from recservice import Event, ItemRecord
 from tests.support import build
 from tools.processes import free_port
 
@@ -59,10 +60,13 @@ def test_the_three_views(serve_http, page, monkeypatch):
     server, client, web = serve_http()
     page.goto(str(web.base_url))
     expect(page.locator("#state")).to_have_text("Ready")
-    client.publish([Event(FRIEND, ITEM, "<u>"), Event("turned\u202eround", ITEM)], wait=True)
+    now = datetime.now(UTC)  # With equal times, the influencers are listed by id.
+    events = [Event(FRIEND, ITEM, "<u>", now), Event("turned\u202eround", ITEM, time=now)]
+    client.publish(events, wait=True)
     expect(page.get_by_role("row", name="engagements").get_by_role("cell").nth(1)).to_have_text("2")
     expect(page.locator(".partitions span")).to_have_count(4)
     shoot(page, "health")
+    client.publish_items([ItemRecord(ITEM, "<i>author")], wait=True)
 
     for key in ("Tab", "Tab", "Enter"):
         page.keyboard.press(key)
@@ -73,6 +77,7 @@ def test_the_three_views(serve_http, page, monkeypatch):
     expect(page.locator(".diagram title")).to_have_text(
         [FRIEND, "turned\\u{202e}round", USER, ITEM]
     )
+    expect(page.locator("#answers .why").first).to_contain_text("by <i>author")
     shoot(page, "explore")
     page.get_by_label("Suggest").select_option("accounts")
     press(page, "button", "Compare")
