@@ -56,6 +56,11 @@ class CatalogMapping(BaseMapping):
         if self.audience and not self.author:
             raise InvalidInputError("audience needs author, whose followers it is about.")
 
+    def hiding_paths(self) -> list[str]:
+        """The paths that can hide or unlist a row, but do nothing if they lead nowhere."""
+        flags = filter(None, (self.hidden, self.unlisted, self.retract_if_set))
+        return [*flags, *self.hidden_if, *self.unlisted_if, *self.retract_if, *self.skip_if]
+
     def paths(self) -> list[str]:
         tags = (path for paths in self.tags.values() for path in paths)
         own = self.id, self.author, self.created, *tags, self.audience, self.hidden, self.unlisted

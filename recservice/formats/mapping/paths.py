@@ -1,7 +1,8 @@
 """Following a mapping's paths into a record, and testing its conditions."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 from recservice.formats.events.encoding import NO_TIME
 from recservice.formats.mapping.settings import EACH, BaseMapping, alternatives, text_of
@@ -106,6 +107,13 @@ class RowFilter:
         conditions = *self._only_if, *self._skip_if, *self._retract_if
         self.paths = [self._retract_if_set, *(each.paths for each in conditions)]
         """The alternatives of each path that it reads."""
+
+    def narrowed(self, keeps: Callable[[Condition], bool]) -> Self:
+        """A copy with only some of the conditions of `only_if` and `skip_if`."""
+        other = copy(self)
+        other._only_if = list(filter(keeps, self._only_if))
+        other._skip_if = list(filter(keeps, self._skip_if))
+        return other
 
     def check(self, record: Record) -> None:
         """Raise SkippedError unless the record is to be read."""

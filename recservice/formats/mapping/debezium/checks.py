@@ -12,6 +12,8 @@ from recservice.formats.mapping.debezium.records import (
     ROWS,
     commit_time_ms,
     is_change,
+    is_column,
+    reads_whole_records,
     with_old_row,
 )
 from recservice.formats.mapping.parsers.connect_types import (
@@ -73,7 +75,7 @@ class ChangeChecker:
         self._skip_if = conditions_of(mapping.skip_if)
         self._retract_if = conditions_of(mapping.retract_if)
         self._retract_if_set = [path.text for path in paths_of(mapping.retract_if_set)]
-        self._is_whole = any(path.names[0] in ROWS and path.names[1:] for path in self._ids[0])
+        self._is_whole = reads_whole_records(self._ids[0])
         self._needs_deleted = DELETED in mapping.paths()
         self._single_ids = [paths for paths in self._ids if paths[0].in_each is None]
         self._row_filter = list(filter(self._reads_column, self._only_if))
@@ -191,7 +193,7 @@ class ChangeChecker:
         """
         if first(record, _SNAPSHOT_KIND)[0] == "incremental":
             return None  # An incremental snapshot is requested, and changes keep streaming.
-        streamed_ms, table = self._first_streamed_ms, _table(record)
+        streamed_ms, table = self._first_streamed_ms, table_of(record)
         if type(sent_ms) is int and streamed_ms is not None and streamed_ms < sent_ms:
             kind = SNAPSHOT
             message = (
@@ -214,13 +216,13 @@ class ChangeChecker:
 
     def _truncated(self, record: Record) -> Finding:
         message = (
-            f"TRUNCATE emptied {_table(record)} without naming its rows, so they still count. "
+            f"TRUNCATE emptied {table_of(record)} without naming its rows, so they still count. "
             f"{self._remedy} Use DELETE to remove rows."
         )
         return _finding(TRUNCATE, message, record)
 
     def _is_column(self, path: FieldPath) -> bool:
-        return path.names[0] in ROWS if self._is_whole else not path.text.startswith("__")
+        return is_column(path, self._is_whole)
 
     def _reads_column(self, condition: Condition) -> bool:
         return any(map(self._is_column, condition.paths))
@@ -277,7 +279,7 @@ def _passes(record: Record, only_if: Iterable[Condition], skip_if: Iterable[Cond
     return not is_skipped and all(each.holds(record) for each in only_if)
 
 
-def _table(record: Record) -> str:
+def table_of(record: Record) -> str:
     name = first(record, _TABLE)[0]
     return name[:64] if type(name) is str and name.isprintable() else "the table"
 
@@ -287,7 +289,7 @@ def _finding(kind: str, message: str, record: Record) -> Finding:
 
 
 def _without_old_row(record: Record) -> Finding:
-    table = _table(record)
+    table = table_of(record)
     name = "NAME" if table == "the table" else table
     message = (
         f"A delete or an update of {table} came without its whole old row, so that row may still "

@@ -13,6 +13,10 @@ from recservice.times import MIN_EPOCH_US
 
 DELETED = "__deleted"
 ROWS = "after", "before"
+OPERATIONS = "op", "__op", DELETED
+"""The fields that say what kind of change a record is."""
+UNAVAILABLE = "__debezium_unavailable_value"
+"""Stands for a large value that an update left alone, unless the table sends its old rows."""
 
 _COMMIT_TIME = paths_of("source.ts_ms | __source_ts_ms")
 
@@ -23,8 +27,28 @@ def is_change(record: Record) -> bool:
 
 
 def is_deletion(record: Record) -> bool:
-    is_whole_deletion = record.get("op") == "d" and "before" in record
-    return is_whole_deletion or record.get(DELETED) in (True, "true")
+    is_whole_deletion = record.get("op") == "d" and is_change(record)
+    return is_whole_deletion or record.get(DELETED) in (True, "true") or record.get("__op") == "d"
+
+
+def is_snapshot_row(record: Record) -> bool:
+    return "r" in (record.get("op"), record.get("__op"))
+
+
+def reads_whole_records(id_paths: Iterable[FieldPath]) -> bool:
+    """Whether a mapping that finds an id at these paths is for whole records."""
+    return any(path.names[0] in ROWS and path.names[1:] for path in id_paths)
+
+
+def is_column(path: FieldPath, is_whole: bool) -> bool:
+    """Whether the path leads into the row, and not to what Debezium says about the change."""
+    return path.names[0] in ROWS if is_whole else not path.text.startswith("__")
+
+
+def change_paths(mapped: Iterable[str]) -> list[str]:
+    """What has to be read, besides the mapped paths, to recognize a change and its old row."""
+    old = (f"before.{path.partition('.')[2]}" for path in mapped if path.startswith("after."))
+    return [*OPERATIONS, *(path.text for path in _COMMIT_TIME), *old]
 
 
 def commit_time_ms(record: Record) -> int | None:
@@ -38,6 +62,13 @@ def with_old_row(record: Record) -> Record | None:
     if record.get("op") in ("u", "d") and type(record.get("before")) is dict:
         return record | {"after": record["before"]}
     return None
+
+
+def with_new_row(record: Record) -> Record:
+    """The record with its new row in `before` too, so that no path can lead to an old value."""
+    if record.get("before") and (record.get("after") or record.get("op") == "u"):
+        return record | {"before": record.get("after")}
+    return record
 
 
 def fallback_columns(alternatives: Iterable[list[FieldPath]]) -> frozenset[str]:

@@ -21,14 +21,17 @@ _Convert = Callable[[Any], Any]
 _HOW = "Make it with protoc --include_imports --descriptor_set_out."
 
 
-def protobuf_reader(file: Path, name: str, paths: Iterable[str]) -> Callable[[bytes], Any]:
+def protobuf_reader(
+    file: Path, name: str, paths: Iterable[str], optional: Iterable[str] = ()
+) -> Callable[[bytes], Any]:
     """A function that parses the message `name`, which the descriptor set in `file` defines.
 
     Raises InvalidInputError now if the file lacks the message, or the message lacks one of the
-    paths.
+    `paths`. The `optional` paths are read too, where the message has them.
     """
     descriptor = _find_message(file, name)
     parse = GetMessageClass(descriptor).FromString
+    paths = [*paths, *(path for path in optional if _has_path(descriptor, path))]
     convert = _message_converter(descriptor, [path.split(".") for path in paths])
 
     def read(body: bytes) -> Any:
@@ -62,6 +65,14 @@ def _find_message(file: Path, name: str) -> Any:
         raise InvalidInputError(
             f"{file} has no message {name}. It has: {', '.join(known) or 'none'}."
         ) from None
+
+
+def _has_path(descriptor: Any, path: str) -> bool:
+    try:
+        _message_converter(descriptor, [path.split(".")])
+    except InvalidInputError:
+        return False
+    return True
 
 
 def _message_converter(descriptor: Any, paths: list[list[str]]) -> _Convert:

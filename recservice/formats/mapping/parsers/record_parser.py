@@ -1,6 +1,6 @@
 """Parses the bytes of a team's own records into the dicts that a mapping's paths lead into."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -32,11 +32,16 @@ class RecordParser:
     The constructor raises InvalidInputError if the mapping does not fit its protobuf descriptors.
     """
 
-    def __init__(self, mapping: BaseMapping, registry: SchemaRegistry | None) -> None:
+    def __init__(
+        self, mapping: BaseMapping, registry: SchemaRegistry | None, optional: Iterable[str] = ()
+    ) -> None:
+        """`optional` has more paths to read from protobuf, if its message has them."""
         self._parse: Callable[[bytes], Any] = parse_json
         self._registry = registry
         if mapping.descriptor_set and mapping.message:
-            self._parse = protobuf_reader(mapping.descriptor_set, mapping.message, mapping.paths())
+            self._parse = protobuf_reader(
+                mapping.descriptor_set, mapping.message, mapping.paths(), optional
+            )
             self._registry = None
 
     def parse(self, values: Texts) -> Iterator[ParsedRecord]:
