@@ -25,10 +25,35 @@ CREATE TABLE likes (
 );
 CREATE UNIQUE INDEX ON likes (user_id, target_type, target_id) WHERE deleted_at IS NULL;
 
+CREATE TABLE users (
+    id bigint PRIMARY KEY,
+    suspended_at timestamptz,
+    discoverable boolean NOT NULL DEFAULT true
+);
+
+-- A repost is a row here too, so that posts and reposts share a topic, and thus a graph.
+CREATE TABLE posts (
+    id bigserial PRIMARY KEY,
+    author_id bigint NOT NULL,
+    kind text NOT NULL DEFAULT 'post',
+    repost_of bigint,
+    visibility text NOT NULL DEFAULT 'public',
+    language text,
+    hashtags text[],
+    created_at timestamptz NOT NULL DEFAULT clock_timestamp(),
+    deleted_at timestamptz,
+    UNIQUE (author_id, repost_of),
+    -- A repost is undone by deleting its row.
+    CHECK (kind = 'post' AND repost_of IS NULL
+        OR kind = 'repost' AND repost_of IS NOT NULL AND deleted_at IS NULL)
+);
+
 -- Send the whole old row with each delete and update.
 ALTER TABLE follows REPLICA IDENTITY FULL;
 ALTER TABLE blocks REPLICA IDENTITY FULL;
 ALTER TABLE likes REPLICA IDENTITY FULL;
+ALTER TABLE users REPLICA IDENTITY FULL;
+ALTER TABLE posts REPLICA IDENTITY FULL;
 
 -- A retraction cancels every like of that post up to the retracted row's created_at. So a row that
 -- is restored or moved needs a later created_at, and created_at must never go back.
