@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -18,19 +19,25 @@ from tools.servers.postgres import Postgres
 RECIPE = Path(__file__).parents[2] / "examples/topics/debezium"
 WHOLE = (RECIPE.parent / "debezium.toml").read_text() + (RECIPE / "blocks.toml").read_text()
 FLATTENED = (RECIPE / "flattened.toml").read_text()
+CATALOG = (RECIPE / "catalog.toml").read_text()
+FLATTENED_CATALOG = (RECIPE / "flattened-catalog.toml").read_text()
 FLATTEN = read_properties(RECIPE / "flattened.properties")
 # Each account has an event on its own id in the graph `probes`, so a feed lists a user's follows.
 USERS = [0, 1, 2, 3, 1017, 100_000, 2**53 + 1, 2**63 - 1]
 GRAPHS = {"post": "engagements", "comment": "comments"}
+KEPT_TOPICS = {"posts": {"retention.ms": "-1"}, "users": {"cleanup.policy": "compact"}}
 
 
 class Stack(ExitStack):
-    """`connector` changes the shipped settings, and None removes one. `sql` runs first."""
+    """`connector` changes the shipped settings, and None removes one.
 
-    def __init__(self, folder, kafka, settings=WHOLE, connector=None, sql=""):
+    `sql` runs first, and `meanwhile` runs while the connector starts.
+    """
+
+    def __init__(self, folder, kafka, settings=WHOLE, connector=None, sql="", meanwhile=""):
         super().__init__()
         self._folder, self._kafka, self._settings = folder, kafka, settings
-        self._connector, self._first_sql = connector or {}, sql
+        self._connector, self._first_sql, self._meanwhile = connector or {}, sql, meanwhile
         self._prefix = f"t{uuid.uuid4().hex}"
 
     def __enter__(self):
@@ -47,12 +54,18 @@ class Stack(ExitStack):
         self.sql((RECIPE / "tables.sql").read_text() + self._first_sql)
         admin = AdminClient({"bootstrap.servers": self._kafka})
         topics = [NewTopic(f"{self._prefix}.public.{table}", 3) for table in (*PAIRS, "likes")]
+        topics += [
+            NewTopic(f"{self._prefix}.public.{table}", 3, config=config)
+            for table, config in KEPT_TOPICS.items()
+        ]
         for created in admin.create_topics(topics).values():
             created.result()
         connector = read_properties(RECIPE / "connector.properties") | self._connector
         connector = {key: value for key, value in connector.items() if value is not None}
         connector["topic.prefix"] = self._prefix
+        running = self.enter_context(ThreadPoolExecutor()).submit(self.sql, self._meanwhile)
         self.debezium = self.enter_context(Debezium(self._folder, self._kafka, postgres, connector))
+        running.result()
         self.build()
         self.client = self.serve("data")
         self.client.publish([Event(user, user) for user in USERS], graph="probes", wait=True)
@@ -105,9 +118,11 @@ class Stack(ExitStack):
 
     def answers_of_sql(self):
         query = """
-            SELECT 'blocks', blocker_id, blocked_id FROM blocks;
+            CREATE TEMP VIEW excluded AS SELECT blocker_id, blocked_id FROM blocks
+                UNION SELECT blocked_id, blocker_id FROM blocks;
+            SELECT 'blocks', * FROM excluded;
             SELECT 'follows', follower_id, followee_id FROM follows
-                WHERE (follower_id, followee_id) NOT IN (SELECT blocker_id, blocked_id FROM blocks);
+                WHERE (follower_id, followee_id) NOT IN (TABLE excluded);
             SELECT target_type, user_id, target_id FROM likes
                 WHERE deleted_at IS NULL AND target_type IN ('post', 'comment');
         """

@@ -51,7 +51,7 @@ def test_columns_that_need_a_schema_name_the_connectors_settings(tmp_path, kafka
     with Stack(tmp_path, kafka, connector=defaults, sql=types) as stack:
         stack.sql(ROWS)
         stack.wait_for_problem("decimal.handling.mode", "time.precision.mode")
-        assert stack.answers(stack.client) == {("blocks", "1", "3")}
+        assert stack.answers(stack.client) == {("blocks", "1", "3"), ("blocks", "3", "1")}
 
 
 def test_a_date_is_read_with_the_shipped_connector(tmp_path, kafka):
