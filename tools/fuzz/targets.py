@@ -15,19 +15,24 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from recservice.errors import DamagedFileError, InvalidInputError, NotFoundError
+from recservice.formats.catalog_decoding import CatalogDecoder
 from recservice.formats.decoding import Decoder
 from recservice.formats.erasures import decode_erasures
 from recservice.formats.files import ReadOptions, ReadReport, read_follows, stage_events
+from recservice.formats.mapping.catalog_settings import CatalogMapping
 from recservice.formats.mapping.settings import FieldMapping
+from recservice.formats.preview import explain_catalog
 from recservice.graphs.realtime.checkpoint import Checkpoint
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.ids import keys_of
 from recservice.kernels.texts import texts_from_list
+from recservice.limits import ITEMS
 from recservice.offline.build.context import BuildOptions, build_context
 from recservice.offline.derive.community_job import CommunityJob, derive_communities
 from recservice.offline.derive.component import DeriveOptions
 from recservice.offline.derive.edges import edges_in
+from recservice.v1.catalog_pb2 import AUDIENCE_FOLLOWERS, ItemRecord
 from recservice.v1.events_pb2 import Event, Follow
 from tools.fuzz.mutation import mutated
 
@@ -46,7 +51,7 @@ def _expect(holds: object, what: object) -> None:
         raise WrongAnswerError(what)
 
 
-def _decode(decoder: Decoder, records: list[bytes]) -> Any:
+def _decode(decoder: Decoder | CatalogDecoder, records: list[bytes]) -> Any:
     return decoder.decode(texts_from_list(records), np.full(len(records), _NOW_MS))
 
 
@@ -91,6 +96,50 @@ def records(rng: random.Random, _: Path) -> Iterator[bool]:
         ]
         _expect(found == keys and events.times_ms[[0, -1]].tolist() == times_ms, record)
         yield len(events.users) > 2
+
+
+def catalog(rng: random.Random, _: Path) -> Iterator[bool]:
+    """A bad record must show nothing, and a good one must be what protobuf's or Python's own parser
+    reads. The records on either side must not suffer.
+    """
+    paths = {name: f"after.{name}" for name in ("id", "author", "tags", "audience")}
+    own = CatalogDecoder(ITEMS, 0)
+    mapped = CatalogDecoder(ITEMS, 0, CatalogMapping.model_validate(paths))
+    while True:
+        id_, author, *tags = rng.sample(_IDS, 4)
+        fields = {"id": id_, "author": author, "tags": tags, "audience": "followers"}
+        message = ItemRecord(id=id_, author=author, tags=tags, audience=AUDIENCE_FOLLOWERS)
+        decoder, sound = rng.choice(
+            [
+                (own, message.SerializeToString()),
+                (own, json.dumps(fields).encode()),
+                (mapped, json.dumps({"op": "c", "before": None, "after": fields}).encode()),
+            ]
+        )
+        record = mutated(rng, sound)
+        batch, _logged_ms, reasons, _alarms = _decode(decoder, [sound, record, sound])
+        keys = keys_of(texts_from_list([each.encode() for each in (id_, author, *tags)])).tolist()
+        intact = sum(
+            [batch.ids[i], batch.authors[i], *batch.tags[start:end]] == keys
+            for i, (start, end) in enumerate(itertools.pairwise(batch.tag_bounds))
+        )
+        _expect(intact >= 2 and reasons.keys() <= {1}, record)
+        for read in explain_catalog(decoder, record, _NOW_MS).records:
+            _expect(read.hidden or not reasons, record)
+            if not read.hidden and not record.startswith(b"\0"):
+                found = read.id, read.author, read.restricted
+                _expect(found == _item_in(record, decoder is mapped), record)
+        yield not reasons
+
+
+def _item_in(record: bytes, is_mapped: bool) -> tuple[str, str | None, bool]:
+    """The id and the author of a good record, and whether it is for followers."""
+    if not is_mapped and record[:1] not in b"{ \t\r":
+        item = ItemRecord.FromString(record)
+        return item.id, item.author or None, item.audience == AUDIENCE_FOLLOWERS
+    fields = json.loads(record)["after"] if is_mapped else json.loads(record)
+    author = None if fields.get("author") in (None, "") else str(fields["author"])
+    return str(fields["id"]), author, fields.get("audience") == "followers"
 
 
 def _file_of(rng: random.Random, rows: list[dict[str, Any]]) -> tuple[bytes, int]:
@@ -199,6 +248,7 @@ def segments(rng: random.Random, folder: Path) -> Iterator[bool]:
 
 TARGETS: dict[str, tuple[Target, int]] = {
     "records": (records, 100),
+    "catalog": (catalog, 50),
     "files": (files, 1),
     "snapshots": (snapshots, 3),
     "segments": (segments, 3),
