@@ -23,7 +23,7 @@ from tools.benchmark.in_process import (
     walks,
 )
 from tools.benchmark.models import communities, link_prediction, quality
-from tools.benchmark.served import cluster, kafka, overload, service, soak, standing
+from tools.benchmark.served import cluster, kafka, overload, service, soak, standing, timeline
 
 CASES = (
     "snapshot",
@@ -34,6 +34,7 @@ CASES = (
     "catalog",
     "walks",
     "calls",
+    "timeline",
     "overload",
     "embedded",
     "backlog",
@@ -83,6 +84,7 @@ def _figures(bench: Bench, args: argparse.Namespace) -> Iterator[Figure]:
         "catalog": catalog.catalog,
         "walks": walks.walks,
         "calls": service.calls,
+        "timeline": timeline.timeline,
         "overload": overload.overload,
         "embedded": service.embedded,
         "backlog": kafka.backlog,

@@ -20,15 +20,17 @@ def _programs() -> Path:
         return Path(on_path).resolve().parent
     if installed := sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")):
         return installed[-1].parent
-    raise MissingProgramError("The tests with Debezium need PostgreSQL's initdb and postgres.")
+    raise MissingProgramError("PostgreSQL's initdb and postgres are not installed.")
 
 
 class Postgres(ExitStack):
     """A new, empty server on loopback that asks for no password. Leaving it deletes its data."""
 
-    def __init__(self, log: Path) -> None:
+    def __init__(self, log: Path, *flags: str) -> None:
+        """`flags` are more settings, such as `--shared_buffers=1GB`."""
         super().__init__()
         self._programs, self.port = _programs(), free_port()
+        self.url = f"postgresql://{USER}@127.0.0.1:{self.port}/{DATABASE}"
         # PostgreSQL refuses to run as root, and another user cannot enter root's test folders.
         owner = "nobody" if os.geteuid() == 0 else None
         with ExitStack() as started:
@@ -37,8 +39,8 @@ class Postgres(ExitStack):
                 shutil.chown(folder, owner)
             output = started.enter_context(log.open("a"))
 
-            def launch(program: str, *flags: str) -> subprocess.Popen[bytes]:
-                command = [str(self._programs / program), "-D", folder, *flags]
+            def launch(program: str, *arguments: str) -> subprocess.Popen[bytes]:
+                command = [str(self._programs / program), "-D", folder, *arguments]
                 return subprocess.Popen(
                     command, user=owner, cwd=folder, stdout=output, stderr=output
                 )
@@ -53,6 +55,7 @@ class Postgres(ExitStack):
                 "--wal_level=logical",
                 "--fsync=off",
                 "--timezone=UTC",
+                *flags,
             )
             started.callback(server.wait)
             started.callback(server.send_signal, signal.SIGQUIT)  # SIGKILL would leave children.
@@ -69,7 +72,6 @@ class Postgres(ExitStack):
         return [tuple(line.split("|")) for line in done.stdout.splitlines()]
 
     def _psql(self, script: str) -> subprocess.CompletedProcess[str]:
-        address = f"postgresql://{USER}@127.0.0.1:{self.port}/{DATABASE}"
         flags = ["--no-psqlrc", "--quiet", "--no-align", "--tuples-only", "--set=ON_ERROR_STOP=1"]
-        command = [str(self._programs / "psql"), *flags, address]
+        command = [str(self._programs / "psql"), *flags, self.url]
         return subprocess.run(command, input=script, capture_output=True, text=True)

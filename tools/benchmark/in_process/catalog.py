@@ -69,16 +69,16 @@ def item_records(items: I64, random: np.random.Generator) -> bytes:
     return encode_records(columns, ITEMS).data.tobytes()
 
 
-def _blocks(bench: Bench, count: int, random: np.random.Generator) -> list[pa.Array]:
+def random_blocks(bench: Bench, count: int, random: np.random.Generator) -> list[pa.Array]:
     """Those who follow many block most and are blocked most, just as they ask most."""
     users = pq.read_table(bench.workload / "follows.parquet", columns=["user"])["user"].to_numpy()
     return [pa.array(random.choice(users, count)).cast(pa.large_string()) for _ in range(2)]
 
 
-def _settings_with_blocks(bench: Bench, folder: Path, random: np.random.Generator) -> Settings:
+def settings_with_blocks(bench: Bench, folder: Path, random: np.random.Generator) -> Settings:
     shutil.copytree(bench.snapshots, folder / "snapshots", copy_function=os.link)
     shutil.copytree(bench.data, folder / "data")
-    users, others = _blocks(bench, BUILT_BLOCKS, random)
+    users, others = random_blocks(bench, BUILT_BLOCKS, random)
     batch = pa.record_batch({"user": users, "influencer": others, "weight": np.ones(len(users))})
     options = BuildOptions(context="blocks", excluding=True)
     build_context([batch], SnapshotStore(folder / "snapshots"), options)
@@ -98,7 +98,7 @@ def _fill(api: NodeService, bench: Bench, random: np.random.Generator) -> None:
     while at < len(items):  # Ever smaller batches leave many pieces, as a steady stream does.
         rows = slice(at, at := at + min((len(items) - at) * 2 // 3 + 1, _BATCH))
         publish(item_records(items[rows], random) + _WAIT)
-    users, others = map(texts_from_arrow, _blocks(bench, LIVE_BLOCKS, random))
+    users, others = map(texts_from_arrow, random_blocks(bench, LIVE_BLOCKS, random))
     rest = np.ones(LIVE_BLOCKS), np.full(LIVE_BLOCKS, NO_TIME), np.zeros(LIVE_BLOCKS, np.bool_)
     blocks = encode_follows(FollowColumns(users, others, *rest)).data.tobytes()
     publish(blocks + PublishRequest(context="blocks", wait=True).SerializeToString())
@@ -109,7 +109,7 @@ def queries(bench: Bench) -> Iterator[Figure]:
     folder, random = bench.scratch / "catalog", np.random.default_rng(0)
     with ExitStack() as nodes:
         nodes.callback(shutil.rmtree, folder)
-        settings = _settings_with_blocks(bench, folder, random)
+        settings = settings_with_blocks(bench, folder, random)
         plain = NodeService(nodes.enter_context(ready_node(bench, bench.data)))
         restricted = NodeService(nodes.enter_context(running(settings)))
         _fill(restricted, bench, random)
