@@ -22,8 +22,9 @@ def previewed(*args, **options):
 
 
 def test_the_manual_shows_what_the_command_prints():
-    [command] = [block for block in blocks("sh") if block.startswith("recservice preview")]
-    assert [run(*command.split()[1:], cwd=ROOT)] == blocks("text")
+    commands = [block for block in blocks("sh") if block.startswith("recservice preview")]
+    assert len(commands) == 2
+    assert [run(*command.split()[1:], cwd=ROOT) for command in commands] == blocks("text")
 
 
 def test_the_mappings_taught_are_the_ones_shipped():
@@ -48,6 +49,22 @@ def test_a_delete_is_an_unfollow_dated_by_the_change():
     assert (tombstone["line"], tombstone["skipped"]) == (6, "it is a tombstone")
 
 
+def test_accounts_are_shown_with_their_state():
+    lines = '{"id": "ada", "unlisted": true, "time": 1}\n{"id": 2, "author": 3, "time": 1}\n'
+    good, bad = previewed("-", "--catalog", "accounts", input=lines)
+    usual = {"time": "1970-01-01T00:00:01Z", "sequence": None}
+    assert good["accounts"] == [usual | {"id": "ada", "unlisted": True, "hidden": False}]
+    assert bad["accounts"] == [usual | {"id": "2", "unlisted": False, "hidden": True}]
+    assert "may be an ItemRecord" in bad["bad"]
+
+
+def test_the_catalogs_alarms_are_shown():
+    flags = "--config", EXAMPLES / "debezium/catalog.toml", "--catalog", "items"
+    truncate = '{"op": "t", "before": null, "after": null, "source": {"table": "posts"}}'
+    [shown] = previewed("-", *flags, input=truncate)
+    assert "TRUNCATE emptied posts" in shown["alarms"][0]
+
+
 def test_standard_input_is_read_up_to_the_limit_and_printed_safely():
     lines = '{"user": "\\u001b[2J", "item": 1, "time": 1}\r\n\x1b[2J\n{"user": 1, "item": 1}\n'
     assert run("preview", "-", "--limit", 2, input=lines).splitlines()[1:] == [
@@ -65,6 +82,8 @@ def test_standard_input_is_read_up_to_the_limit_and_printed_safely():
         (["missing.jsonl"], "missing.jsonl"),
         (["-", "--graph", "other"], "no graph 'other'"),
         (["-", "--graph", "a", "--context", "b"], "not both"),
+        (["-", "--catalog", "items", "--graph", "a"], "without --graph"),
+        (["--catalog", "accounts"], "--kafka to read recservice.catalog.accounts"),
     ],
 )
 def test_a_mistake_is_explained(args, message):

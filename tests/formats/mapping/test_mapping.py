@@ -249,7 +249,7 @@ def test_any_record_has_exactly_one_outcome(fields, follows):
         (FLAT + 'time = "a..b"', "not a path"),
         (FLAT + 'time = "a |"', "not a path"),
         (FLAT + 'time = "a[0]"', "not a path"),
-        (FLAT + 'time = "a[]"', "only item and influencer"),
+        (FLAT + 'time = "a[]"', "only item, influencer and tags"),
         ('user = "u"\nitem = "a[].b[]"', "at most one list"),
         (FLAT + 'action = ""', "1 to 64 bytes"),
         (FLAT + 'only_if = "op"', "table of paths and values"),
