@@ -25,7 +25,7 @@ from recservice.v1.events_pb2 import PublishRequest
 _Times = NDArray[np.int64]
 
 _REPLAY_POLL_S = 0.01
-# The default of the catalog's `max_skew`. The status does not report that setting.
+# The status leaves out a catalog that has neither settings nor records, so this default holds.
 _CATALOG_SKEW_MS = 5 * 60_000
 
 
@@ -49,7 +49,8 @@ class FileSender:
         status = client.status()
         graphs = [each for each in status.graphs if each.name == self.destination.graph]
         follows = [each for each in status.follows if each.context == destination.context]
-        self._max_skews = [each.max_skew for each in graphs] + [each.max_skew for each in follows]
+        parts = [each for each in status.catalog if each.name == destination.catalog]
+        self._max_skews = [each.max_skew for found in (graphs, follows, parts) for each in found]
         self.as_of_ms = next(
             (f.as_of.ToMilliseconds() for f in follows if f.HasField("as_of")), None
         )
@@ -60,7 +61,7 @@ class FileSender:
 
         None if the status gave no `max_skew`, as with a proxy whose nodes do not answer.
         """
-        if self.destination.catalog:
+        if self.destination.catalog and not self._max_skews:
             return now_ms() + _CATALOG_SKEW_MS
         return next((now_ms() + skew.ToMilliseconds() for skew in self._max_skews), None)
 

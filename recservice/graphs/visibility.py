@@ -87,7 +87,7 @@ def visibility_of(scope: Bytes, user: int, home: int) -> Visibility:
 
 @kernel
 def brief_visibility_of(scope: Bytes, user: int, home: int) -> Visibility:
-    """`visibility_of` for a caller that asks about few accounts: it reads none of the user's edges."""
+    """`visibility_of` for a caller that asks about few accounts. It reads no edges ahead."""
     excluded = signature_of(scope_at(scope, 0).exclusions, user, home, ZERO)
     return Visibility(scope, user, home, is_gone(scope, user), excluded)
 

@@ -165,7 +165,7 @@ class FollowsStatus(_message.Message):
     def __init__(self, context: _Optional[str] = ..., topic: _Optional[str] = ..., as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., excluding: _Optional[bool] = ..., changes: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., max_changes: _Optional[int] = ..., too_old: _Optional[int] = ..., lag: _Optional[int] = ..., max_skew: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., size_bytes: _Optional[int] = ..., gap_count: _Optional[int] = ..., dated_ahead: _Optional[int] = ...) -> None: ...
 
 class CatalogStatus(_message.Message):
-    __slots__ = ("name", "topic", "records", "max_records", "size_bytes", "fresh_as_of", "lag", "horizon", "hides_unknown", "bad_records", "gaps", "gap_count", "dated_ahead")
+    __slots__ = ("name", "topic", "records", "max_records", "size_bytes", "fresh_as_of", "lag", "horizon", "hides_unknown", "bad_records", "gaps", "gap_count", "dated_ahead", "max_skew")
     NAME_FIELD_NUMBER: _ClassVar[int]
     TOPIC_FIELD_NUMBER: _ClassVar[int]
     RECORDS_FIELD_NUMBER: _ClassVar[int]
@@ -179,6 +179,7 @@ class CatalogStatus(_message.Message):
     GAPS_FIELD_NUMBER: _ClassVar[int]
     GAP_COUNT_FIELD_NUMBER: _ClassVar[int]
     DATED_AHEAD_FIELD_NUMBER: _ClassVar[int]
+    MAX_SKEW_FIELD_NUMBER: _ClassVar[int]
     name: str
     topic: str
     records: int
@@ -192,7 +193,8 @@ class CatalogStatus(_message.Message):
     gaps: _containers.RepeatedCompositeFieldContainer[Gap]
     gap_count: int
     dated_ahead: int
-    def __init__(self, name: _Optional[str] = ..., topic: _Optional[str] = ..., records: _Optional[int] = ..., max_records: _Optional[int] = ..., size_bytes: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., lag: _Optional[int] = ..., horizon: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., hides_unknown: _Optional[bool] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., gap_count: _Optional[int] = ..., dated_ahead: _Optional[int] = ...) -> None: ...
+    max_skew: _duration_pb2.Duration
+    def __init__(self, name: _Optional[str] = ..., topic: _Optional[str] = ..., records: _Optional[int] = ..., max_records: _Optional[int] = ..., size_bytes: _Optional[int] = ..., fresh_as_of: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., lag: _Optional[int] = ..., horizon: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., hides_unknown: _Optional[bool] = ..., bad_records: _Optional[int] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., gap_count: _Optional[int] = ..., dated_ahead: _Optional[int] = ..., max_skew: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ...) -> None: ...
 
 class ErasuresStatus(_message.Message):
     __slots__ = ("topic", "users", "items", "fresh_as_of", "lag", "bad_records", "gaps", "gap_count")

@@ -102,7 +102,8 @@ warm_up_communities()
 before, graphs = compiled(), {"engagements": {"max_events": 100, "reservoir": 1}}
 places = {"snapshots": sys.argv[1], "data": sys.argv[2]}
 for _ in range(2):  # The second time from mapped segments.
-    more = {"contexts": {"blocks": {"excluding": True, "both_ways": True}}, "catalog": {"max_items": 3}}
+    contexts = {"blocks": {"excluding": True, "both_ways": True}}
+    more = {"contexts": contexts, "catalog": {"max_items": 3}}
     settings = Settings(**places, listen="127.0.0.1:0", graphs=graphs, **more)
     with serving(settings) as server, Client(server.address) as client:
         client.wait_until_ready()

@@ -85,7 +85,7 @@ def test_a_node_of_the_first_release_does_not_hide_what_a_later_one_announces():
     for members in ([old, new], [new, old]):
         by_address = {member.address: member for member in members}
         factory = ChannelFactory(Settings(), NodeCredentials)  # No channel ever connects.
-        routes = Routes().updated(Assignment.first(1), by_address, factory)
+        routes = Routes().updated(Assignment.first(1), by_address, factory, is_restricted=False)
         assert routes.topics[:2] == (graphs, contexts)
         for connection in routes.connections.values():
             connection.close()

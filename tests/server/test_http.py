@@ -14,6 +14,7 @@ from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
 from recservice import Event, Follow
+from recservice.client.operations.catalog import ItemRecord
 from recservice.node.calls import PUBLIC
 from recservice.times import from_ms, now_ms
 from tests.support import build, eventually, own_topics, produce
@@ -142,6 +143,7 @@ def test_metrics_are_true_and_have_all_that_the_dashboard_alerts_and_docs_name(
     produce(kafka, f"{topic}.engagements", [b"bad"])
     client.publish([Event("a", n) for n in range(5)], wait=True)
     client.publish_follows([Follow("x", "y", time=from_ms(now_ms() + 120_000))], wait=True)
+    client.publish_items([ItemRecord(n, "a") for n in range(3)], wait=True)
     for graphs in tmp_path.glob("**/graphs"):
         (graphs / "removed").mkdir()
 
@@ -164,6 +166,8 @@ def test_metrics_are_true_and_have_all_that_the_dashboard_alerts_and_docs_name(
     assert of_proxy["recservice_call_seconds_count", "Recommend"] == 1
     assert of_proxy["recservice_call_errors_total", "INVALID_ARGUMENT", "Recommend"] == 1
 
+    assert of_node["recservice_catalog_records", "items"] == 3
+    assert of_node[("recservice_catalog_items_ratio",)] == 3 / 20_000_000
     assert of_node["recservice_gaps_total", "erasures"] == 0
     assert of_node["recservice_dated_ahead_total", "context follows"] == 1
     assert of_node["recservice_problem", "unused graphs"] == 1

@@ -25,11 +25,10 @@ ANY_ITEM = ItemFilter(np.zeros(0, np.int64), 0, 0, INT64_MIN)
 
 @step
 def _has_tag(record: Record, tag: int) -> bool:
-    at, is_found = tags_start(record), False
-    while at < record.end:
-        is_found |= tag_at(record.piece, at) == tag
+    at = tags_start(record)
+    while at < record.end and tag_at(record.piece, at) != tag:
         at += record.piece.tag_bytes
-    return is_found
+    return at < record.end
 
 
 @step

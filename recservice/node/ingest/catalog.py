@@ -11,6 +11,7 @@ import time
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -38,7 +39,6 @@ _Part = TypeVar("_Part")
 _SAVE_EVERY_S = 1
 _DORMANT_POLL_S = 0.5
 _DENIED_POLL_S = 60  # A broker logs every request that it denies.
-_ALARM_SHOWN_MS = 86_400_000
 _AHEAD_EFFECT = "Until then, no other record can replace it."
 
 logger = logging.getLogger(__name__)
@@ -234,7 +234,8 @@ class CatalogIngester(ReplayingIngester, Generic[_Part]):
         return latest is not None
 
     def _update_problems(self) -> None:
-        self._alarms.show(now_ms() - _ALARM_SHOWN_MS)
+        # No later record proves that the catalog was repaired, so an alarm stays until a restart.
+        self._alarms.show(MIN_TIME_MS)
         if self._newest_ms <= now_ms() + self._skew_ms:
             self._clear_ahead()
         else:
@@ -282,4 +283,5 @@ class CatalogIngester(ReplayingIngester, Generic[_Part]):
             size_bytes=table.size_bytes,
             horizon=timestamp(table.horizon.time_ms) if table.has_dropped else None,
             dated_ahead=self._dated_ahead,
+            max_skew=timedelta(milliseconds=self._skew_ms),
         )

@@ -82,11 +82,14 @@ class Modelled(World):
         return total / (np.linalg.norm(total) or 1)
 
     def influence(self, user, account):
-        is_heard = self.rules.hears(user, account) or user == account not in self.rules.erased_users
-        return self.row("influences", account) * is_heard
+        return self.row("influences", account) * self.rules.sees_account(user, account)
+
+    def item_for(self, user, item):
+        return self.item(item) * self.rules.sees_item(user, item)
 
     def seen(self, user):
-        return {event.item for event in self.oracle.live if event.user == user}
+        own = {item for item in self.items if self.rules.author(item) == user}
+        return own | {event.item for event in self.oracle.live if event.user == user}
 
 
 def activity_of(view, scope):
@@ -148,7 +151,7 @@ def test_items_for_a_user_and_like_an_item_or_an_account(seed):
         assert list(backed) == [result for result in results if result.count >= 2]
         for subject, target in (
             ({"account": account}, world.influence(user, account)),
-            ({"item": item}, vectors[item]),
+            ({"item": item}, world.item_for(user, item)),
         ):
             request = queries_pb2.SimilarItemsRequest(algorithm=COMMUNITIES, **subject, **fields)
             answer = answer_in(world, request)
@@ -160,7 +163,7 @@ def test_items_for_a_user_and_like_an_item_or_an_account(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_accounts_and_affinity(seed):
     world = Modelled(seed)
-    scope, read = world.scope, accounts_pb2.SimilarUsersResponse.FromString
+    read = accounts_pb2.SimilarUsersResponse.FromString
     for user in world.users[:4]:
         measure, account = world.rng.choice(["MEASURE_COSINE", "MEASURE_DOT"]), world.users[-1]
         fields, interest = {"user": user, "measure": measure}, world.interest(user)
@@ -174,11 +177,9 @@ def test_accounts_and_affinity(seed):
         results = read(answer_in(world, request)).results
         check_results(results, "user", world.influence(user, account), allowed, measure)
         accounts, listed = [*world.users, "nobody", account], [*world.items, "nothing"] * 2
-        blocked = {each for each in listed if each != user and not world.rules.hears(user, each)}
-        blocked = blocked if scope.of_accounts else set()
         for ids, vectors in (
             ({"accounts": accounts}, [world.influence(user, each) for each in accounts]),
-            ({"items": listed}, [world.item(each) * (each not in blocked) for each in listed]),
+            ({"items": listed}, [world.item_for(user, each) for each in listed]),
         ):
             answer = answer_in(world, communities_pb2.AffinityRequest(**ids, **fields))
             assert communities_pb2.AffinityResponse.FromString(answer).scores == pytest.approx(
@@ -193,7 +194,7 @@ def test_both_views_agree_with_the_vectors(seed):
     for field, expected in (
         ({"user": user}, world.interest(user)),
         ({"account": user}, world.influence("", user)),
-        ({"item": item}, world.item(item)),
+        ({"item": item}, world.item_for("", item)),
     ):
         request = communities_pb2.CommunityVectorRequest(**field)
         answer = answer_in(world, request)
@@ -203,9 +204,11 @@ def test_both_views_agree_with_the_vectors(seed):
     request = communities_pb2.DescribeCommunityRequest(community=1, limit=3)
     answer = answer_in(world, request)
     response = communities_pb2.DescribeCommunityResponse.FromString(answer)
+    listed = set(world.users) - world.rules.unlisted
+    offered = [item for item in world.items if world.rules.may_get("", item)]
     for leaders, values in (
-        (response.accounts, {each: world.influence("", each)[1] for each in world.users}),
-        (response.items, {each: world.item(each)[1] for each in world.items}),
+        (response.accounts, {each: world.influence("", each)[1] for each in listed}),
+        (response.items, {each: world.item(each)[1] for each in offered}),
     ):
         best = pytest.approx(sorted(filter(None, values.values()), reverse=True)[:3], 1e-5, 0)
         assert [each.weight for each in leaders] == best == [values[each.id] for each in leaders]
