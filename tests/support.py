@@ -19,6 +19,7 @@ from recservice.graphs.snapshot.context import Context
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.ids import partitions_of
 from recservice.kernels.texts import texts_from_list, texts_to_list
+from recservice.limits import CATALOG_PARTS
 from recservice.log.base import records_between
 from recservice.offline.build.context import BuildOptions, build_context
 from recservice.offline.build.partition import index_partition
@@ -68,6 +69,11 @@ def own_topics(prefix=None, graphs=("engagements", "posts"), contexts=("follows"
         f'[{table}]\ntopic = "{prefix}.{table.split(".")[-1]}"\n' for table in [*tables, "erasures"]
     )
     return "".join(lines) + f'[candidates]\ntopic_prefix = "{prefix}.out."\n'
+
+
+def own_catalog_topics(prefix):
+    """A record on the catalog's default topics would wake the servers of every other test."""
+    return "".join(f'[catalog.{part}]\ntopic = "{prefix}.{part}"\n' for part in CATALOG_PARTS)
 
 
 def add(graph, events, now_ms=0):
