@@ -6,7 +6,7 @@ KERNEL_TESTS := tests/kernels tests/storage tests/graphs/realtime tests/algorith
   tests/offline/test_build.py tests/formats/test_decoding.py tests/formats/mapping/test_mapping.py tests/test_fuzz.py
 PROTO_BASELINE := tests/release/proto.binpb
 
-.PHONY: demo test test-as-shipped test-with-bounds debezium-test registry-test slips faults lint proto record-surface wheel-test benchmark
+.PHONY: demo test test-as-shipped test-with-bounds debezium-test registry-test upgrade-test slips faults lint proto record-surface wheel-test benchmark
 
 demo: .venv/has-base
 	@$(BIN)/recservice demo
@@ -31,6 +31,10 @@ debezium-test: .venv/has-test
 
 registry-test: .venv/has-test
 	$(BIN)/pytest -q tests/registry
+
+# It takes release 0.1 from the git history, and that release compiles kernels of its own.
+upgrade-test: .venv/has-test
+	$(BIN)/pytest -q tests/upgrade
 
 slips: .venv/has-test
 	$(BIN)/python -m tests.slips.runner $(ARGS)

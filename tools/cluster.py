@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
@@ -45,18 +46,19 @@ class Cluster(ExitStack):
         services = ["--kafka", lines.kafka.address, "--zookeeper", lines.zookeeper.address]
         return lines, [*services, "--cluster", self.name, "--config", self._config]
 
-    def add_node(self, *flags: object) -> Process:
+    def add_node(self, *flags: object, program: Sequence[str] = RECSERVICE) -> Process:
+        """Another `program` can run another release. A flag wins over the usual one."""
         lines, common = self._connect()
         data = self._folder / f"node-{len(self.lines)}"
-        node = start_server(self._snapshots, data, *common, *flags, command="node")
+        node = start_server(self._snapshots, data, *common, *flags, command="node", program=program)
         self.nodes.append(self.enter_context(node))
         self.lines[node] = lines
         return node
 
-    def add_proxy(self, *flags: object) -> Process:
+    def add_proxy(self, *flags: object, program: Sequence[str] = RECSERVICE) -> Process:
         (lines, common), port = self._connect(), free_port()
         log, listen = self._folder / f"proxy-{len(self.lines)}.log", f"127.0.0.1:{port}"
-        proxy = Process(port, log, *RECSERVICE, "proxy", "--listen", listen, *common, *flags)
+        proxy = Process(port, log, *program, "proxy", "--listen", listen, *common, *flags)
         self.proxies.append(self.enter_context(proxy))
         self.lines[proxy] = lines
         return proxy

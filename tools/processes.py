@@ -5,7 +5,7 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -82,8 +82,12 @@ class Process:
 
 
 def start_server(
-    snapshots: Path | str, data: Path, *flags: object, command: str = "serve"
+    snapshots: Path | str,
+    data: Path,
+    *flags: object,
+    command: str = "serve",
+    program: Sequence[str] = RECSERVICE,
 ) -> Process:
     port = free_port()
     places = ["--snapshots", snapshots, "--data", data, "--listen", f"127.0.0.1:{port}"]
-    return Process(port, data.with_suffix(".log"), *RECSERVICE, command, *places, *flags)
+    return Process(port, data.with_suffix(".log"), *program, command, *places, *flags)
