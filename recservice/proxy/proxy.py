@@ -3,15 +3,16 @@
 import gc
 import logging
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack, closing
 from functools import partial
 
 from recservice.cluster.coordinator import Entry, Folder
-from recservice.cluster.members import ASSIGNMENT, Assignment, members_of
+from recservice.cluster.members import ASSIGNMENT, Assignment, Members, members_of
 from recservice.cluster.restrictions import restrictions_in
 from recservice.cluster.standing_registry import StandingRegistry
 from recservice.errors import DamagedFileError, UnavailableError
+from recservice.limits import CATALOG_PARTS
 from recservice.node.backends import open_log, open_zookeeper
 from recservice.node.ingest.erasures import ErasureIngester
 from recservice.node.ingest.ingester import IngestResources
@@ -21,9 +22,9 @@ from recservice.node.problems import Problems
 from recservice.node.warm_up import warm_up_proxy
 from recservice.node.workers import Workers
 from recservice.proxy.node_connection import ChannelFactory, NodeCredentials
-from recservice.proxy.routes import Routes, Topics
+from recservice.proxy.routes import Routes, Topics, catalog_conflict
 from recservice.settings.schema import Settings
-from recservice.settings.streams import ERASURES
+from recservice.settings.streams import CATALOG, ERASURES
 
 _REFRESH_S = 1
 _PROBE_INTERVAL_S = 0.05
@@ -40,6 +41,7 @@ class Proxy:
         self.routes = Routes()
         """The latest routes from ZooKeeper. During an outage they stay in use, however old."""
         self.leases: Mapping[str, Entry] = {}
+        self._restrictions: Collection[str] | None = None
         self._compiled, self._channel_factory = False, ChannelFactory(settings, credentials)
         self._probe_lock, self._erasures_lock = threading.Lock(), threading.Lock()
         self._erasures: dict[str, ErasureIngester] = {}
@@ -62,9 +64,11 @@ class Proxy:
         """
         if (topics := self.routes.topics) is None:
             return {}
-        own = (
-            t.name for t in (*topics.graphs.values(), *topics.contexts.values()) if not t.refusal
-        )
+        # Until a part of the catalog is in use, the proxy needs no right to its topic.
+        in_use = self._restrictions or ()
+        catalog = (t for part, t in topics.catalog.items() if CATALOG.subject(part) in in_use)
+        announced = (*topics.graphs.values(), *topics.contexts.values(), *catalog)
+        own = (topic.name for topic in announced if not topic.refusal)
         return dict.fromkeys([*own, topics.erasures], False)
 
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
@@ -83,21 +87,30 @@ class Proxy:
                 members = members_of(self.coordinator.watched(Folder.MEMBERS))
                 # Read the assignment second, so that it exists if any member serves a partition.
                 entries = self.coordinator.watched(Folder.CLUSTER)
-                entry, is_restricted = entries.get(ASSIGNMENT), restrictions_in(entries) is not None
+                entry, self._restrictions = entries.get(ASSIGNMENT), restrictions_in(entries)
+                is_restricted = self._restrictions is not None
                 assignment = Assignment.of(entry.value) if entry else self.routes.assignment
                 self._replace_routes(
                     self.routes.updated(assignment, members, self._channel_factory, is_restricted)
                 )
-                ignored = sorted(members.keys() - self.routes.members.keys())
-                self.problems.report_if(
-                    bool(ignored),
-                    "nodes of release 0.1",
-                    f"No query goes to {', '.join(ignored)}, which would ignore the catalog or a "
-                    "setting that is in use. They may still emit candidates, so stop them now.",
-                )
+                self._report_misfits(members)
                 self.leases = self.coordinator.watched(Folder.LEASES)
                 self.registry.refresh()
             self.coordinator.wait(_REFRESH_S)
+
+    def _report_misfits(self, members: Members) -> None:
+        """Show a problem for the nodes that cannot apply all of the cluster's restrictions."""
+        ignored = sorted(members.keys() - self.routes.members.keys())
+        self.problems.report_if(
+            bool(ignored),
+            "nodes of release 0.1",
+            f"No query goes to {', '.join(ignored)}, which would ignore the catalog or a "
+            "setting that is in use. They may still emit candidates, so stop them now. Send "
+            "SIGTERM twice, since they cannot drain.",
+        )
+        for part in CATALOG_PARTS:
+            conflict = catalog_conflict(members, part)
+            self.problems.report_if(bool(conflict), CATALOG.subject(part), conflict)
 
     def _replace_routes(self, routes: Routes) -> None:
         """Switch to new routes, and close the connections that they no longer have.

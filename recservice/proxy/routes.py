@@ -30,12 +30,34 @@ def _merged(announced: Iterable[Mapping[str, Topic]]) -> dict[str, Topic]:
     return dict(sorted((named for each in announced for named in each.items()), key=strictness))
 
 
+def catalog_conflict(members: Members, part: str) -> str:
+    """A message if the ready nodes have different topics for this part. Otherwise it is empty.
+
+    A node whose other topics differ cannot join. But a dormant reader has yet to open its topic,
+    so a rollout can change that topic, and a record would then reach only some of the nodes.
+    """
+    addresses = {
+        member.catalog[part].name: address
+        for address, member in members.items()
+        if member.health != Health.STARTING and part in member.catalog
+    }
+    if len(addresses) < 2:
+        return ""
+    places = ", but ".join(f"{topic} on {address}" for topic, address in sorted(addresses.items()))
+    return (
+        f"The topic of the catalog's {part} is {places}, so a record would reach only some nodes. "
+        "Give all nodes the same."
+    )
+
+
 def _topics(members: Members) -> Topics | None:
     """The topics that the ready nodes announce, or None if no node is ready."""
     ready = [member for member in members.values() if member.health != Health.STARTING]
     graphs = _merged(member.graphs for member in ready)
     contexts = _merged(member.contexts for member in ready)
     catalog = _merged(member.catalog for member in ready)
+    for part, topic in catalog.items():
+        catalog[part] = topic._replace(refusal=catalog_conflict(members, part) or topic.refusal)
     return Topics(graphs, contexts, ready[0].erasures, catalog) if ready else None
 
 

@@ -4,6 +4,7 @@ import base64
 import json
 import subprocess
 import time
+import uuid
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -19,11 +20,12 @@ from confluent_kafka.admin import (
 )
 from cryptography.hazmat.primitives import serialization as how
 
-from recservice import Client, Event, Follow, RecServiceError, UnavailableError
+from recservice import Client, Event, Follow, ItemRecord, RecServiceError, UnavailableError
 from recservice.kernels.texts import texts_from_list
 from recservice.log.kafka import KafkaLog
 from tests.node.kafka.support import LIVE, config_for, items, notified, problem, publish
-from tests.support import create_topic, eventually, produce, run
+from tests.support import create_topic, eventually, own_catalog_topics, produce, run
+from tools.processes import RECSERVICE, Process, free_port, start_server
 from tools.servers.java import java
 from tools.servers.kafka import Kafka
 
@@ -162,6 +164,38 @@ def test_the_least_rights_are_enough_with_scram_over_tls(serve, principal, tmp_p
     use_every_feature(client)
     assert "3 records: 3 events" in run("preview", "--config", tmp_path / "settings.toml")
     assert not steady_problems(client, 1)
+
+
+def test_rights_to_the_catalog_are_needed_only_if_the_settings_have_it(serve, principal):
+    """The topics exist, as when another team on the broker uses the catalog."""
+    for part in ("items", "accounts"):
+        create_topic(principal.kafka.address, f"recservice.catalog.{part}")
+    assert "recservice.catalog." not in principal.check()
+    failed = [line for line in principal.check("[catalog]", 1).splitlines() if "FAILED" in line]
+    assert ["recservice.catalog." in line for line in failed] == [True, True]
+    _, client = serve(config=principal.config())
+    use_every_feature(client)
+    assert not steady_problems(client, 1)
+    assert (client.status().ready, list(client.status().catalog)) == (True, [])
+
+
+def test_a_proxy_that_may_not_write_the_catalog_shows_a_problem(principal, zookeeper, tmp_path):
+    for part in ("items", "accounts"):
+        create_topic(principal.kafka.address, f"{principal.name}.{part}", 1, {"retention.ms": "-1"})
+        principal.grant(part, "READ", "DESCRIBE_CONFIGS")
+    file, port = tmp_path / "cluster.toml", free_port()
+    file.write_text(principal.config("replicas = 1") + own_catalog_topics(principal.name))
+    flags = "--config", file, "--zookeeper", zookeeper, "--cluster", uuid.uuid4().hex
+    command = *RECSERVICE, "proxy", "--listen", f"127.0.0.1:{port}", *flags
+    with (
+        start_server(tmp_path / "snapshots", tmp_path / "data", *flags, command="node"),
+        Process(port, tmp_path / "proxy.log", *command) as proxy,
+        Client(proxy.address) as client,
+    ):
+        client.wait_until_ready()
+        with pytest.raises(UnavailableError, match="Grant its principal Write"):
+            client.publish_items([ItemRecord(1, hidden=True)])
+        assert "cannot be written to" in problem(client, f"topic {principal.name}.items")
 
 
 def test_the_check_names_each_right_that_is_missing(principal):
