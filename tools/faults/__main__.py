@@ -15,6 +15,7 @@ from typing import NamedTuple
 from recservice.times import now_ms
 from tools.faults import node_faults, service_faults
 from tools.faults.history import delivery, overstated_answers, too_early, wrong_answers
+from tools.faults.restrictions import leaks, unseen_places, wrong_refusals
 from tools.faults.stage import Stage
 from tools.faults.world import PULSE
 
@@ -125,11 +126,15 @@ def _print_faults(stage: Stage, struck: list[Struck], limit_s: float) -> None:
 
 def _print_verdict(stage: Stage) -> bool:
     history, (lost, wrong, repeats) = stage.history, delivery(stage.world, stage.history)
+    restrictions = stage.moderation.history
     broken = {
         "Failed queries": history.failures,
         "Wrong answers": [*wrong_answers(stage.world, history), *history.misheard],
         "Answers whose `fresh_as_of` overstates": list(overstated_answers(stage.world, history)),
         "Blocks, unfollows and erasures that did not hold": history.lapses,
+        "Restricted items and accounts that were shown": list(leaks(restrictions)),
+        "Unrestricted items and accounts that were refused": list(wrong_refusals(restrictions)),
+        "Kinds of answer that never showed a post": unseen_places(restrictions),
         "Lost candidates": list(map(str, lost)),
         "Wrong candidates": list(map(str, wrong)),
         "Candidates from before a registration": list(map(str, too_early(stage.world, history))),
@@ -139,6 +144,8 @@ def _print_verdict(stage: Stage) -> bool:
     print(f"| Events | {len(stage.world.deeds):,} | |")
     print(f"| Follows, unfollows, blocks and erasures | {stage.traffic.roamers.changes:,} | |")
     print(f"| Checks that one of those holds | {stage.traffic.roamers.checks:,} | |")
+    print(f"| Records of the catalog, and blocks both ways | {stage.moderation.move_count:,} | |")
+    print(f"| Answers and candidates checked against those | {len(restrictions.shown):,} | |")
     print(f"| Standing queries added under way | {len(history.registered_after_ms):,} | |")
     print(f"| Queries answered | {len(history.answers):,}, the slowest in {slowest_ms:,} ms | |")
     print(f"| Candidates | {len(history.candidates):,} | |\n| Repeats | {repeats:,} | |")

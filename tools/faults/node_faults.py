@@ -80,7 +80,8 @@ def restart_in_turn(stage: Stage) -> None:
 
 
 def swap_snapshot(stage: Stage) -> None:
-    version, _ = stage.build(stage.snapshots)
+    stage.build(stage.snapshots)
+    version = stage.build_blocks()
     stage.wait_until(lambda status: status.snapshot.version == version and not status.problems)
 
 

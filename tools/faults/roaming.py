@@ -9,9 +9,10 @@ from datetime import UTC, datetime, timedelta
 
 from recservice import Client, Follow
 from tools.faults.history import History
+from tools.faults.moderation import BLOCKS
 from tools.faults.world import PULSE
 
-SETTINGS = "[contexts.roaming]\n[contexts.blocks]\nexcluding = true\n"
+SETTINGS = "[contexts.roaming]\n"
 
 Step = Callable[[Client], object]
 
@@ -34,7 +35,7 @@ class Roamers:
         user = chance.choice(hearing)
         ends: list[Step] = [
             _publishing(Follow(user, PULSE, time=at, retract=True), "roaming"),
-            _publishing(Follow(user, PULSE, time=at), "blocks"),
+            _publishing(Follow(user, PULSE, time=at), BLOCKS),
             lambda client: client.erase(users=[user], wait=True),
         ]
         return user, False, chance.choice(ends)

@@ -15,8 +15,9 @@ from confluent_kafka.admin import AdminClient, NewPartitions  # type: ignore[att
 
 from recservice.times import now_ms
 from recservice.v1.status_pb2 import StatusResponse
+from tools.faults.moderation import MEMBERS
 from tools.faults.stage import Stage
-from tools.faults.traffic import BLOCKS_TOPIC, EVENTS_TOPIC
+from tools.faults.traffic import ACCOUNTS_TOPIC, BLOCKS_TOPIC, EVENTS_TOPIC, ITEMS_TOPIC
 from tools.faults.world import PULSE
 from tools.processes import Process, wait_until
 
@@ -121,6 +122,8 @@ def abort_transaction(stage: Stage) -> None:
     for user in stage.traffic.roamers.deaf[-50:]:
         unblock = {"user": user, "influencer": PULSE, "retract": True}
         producer.produce(BLOCKS_TOPIC, json.dumps(unblock))
+    for member in MEMBERS:  # These records would unhide everyone.
+        producer.produce(ACCOUNTS_TOPIC, json.dumps({"id": member}))
     producer.flush(60)
     stage.linger(stage.timeout_s)
     producer.abort_transaction(60)
@@ -128,7 +131,7 @@ def abort_transaction(stage: Stage) -> None:
 
 def add_partitions(stage: Stage) -> None:
     """Events go to the new partition at once, as they do from a producer that has just started."""
-    for topic in (BLOCKS_TOPIC, "recservice.candidates.live", EVENTS_TOPIC):
+    for topic in (BLOCKS_TOPIC, ITEMS_TOPIC, "recservice.candidates.live", EVENTS_TOPIC):
         count = len(stage.kafka.leaders(topic)) + 1
         stage.kafka.admin.create_partitions([NewPartitions(topic, count)])[topic].result()
     stage.traffic.write_directly_to(count - 1)

@@ -15,10 +15,10 @@ from recservice.offline.build.context import BuildOptions, build_context
 from recservice.times import now_ms
 from recservice.v1.status_pb2 import StatusResponse
 from tools.cluster import Cluster
+from tools.faults import moderation, roaming
 from tools.faults.history import History
-from tools.faults.roaming import SETTINGS
-from tools.faults.traffic import Traffic
-from tools.faults.world import PARTITIONS, PULSE, QUERIES, World
+from tools.faults.traffic import STANDING_QUERIES, Traffic
+from tools.faults.world import PARTITIONS, PULSE, Follows, World
 from tools.processes import Process
 from tools.servers.kafka import Kafka
 from tools.servers.zookeeper import Ensemble
@@ -26,6 +26,7 @@ from tools.servers.zookeeper import Ensemble
 SERVERS = 3
 """As many nodes, brokers and ZooKeeper servers."""
 
+_SETTINGS = roaming.SETTINGS + moderation.SETTINGS
 _PROXIES = 2
 _PATIENCE_S = 120
 
@@ -38,9 +39,11 @@ class Stage(ExitStack):
         self.folder, self._seed, self.timeout_s = folder, seed, timeout_s
         self.random, self.snapshots = random.Random(seed), folder / "snapshots"
         self.world, self.history = World(seed), History()
+        self.moderation, self._began_ms = moderation.Moderation(seed), now_ms()
 
     def start(self) -> None:
         self.build(self.snapshots)
+        self.build_blocks()
         timeouts = {
             "broker.session.timeout.ms": round(1000 * self.timeout_s),
             "broker.heartbeat.interval.ms": round(200 * self.timeout_s),
@@ -49,18 +52,23 @@ class Stage(ExitStack):
         self.zookeeper = self.enter_context(Ensemble(self.folder, SERVERS))
         services = self.kafka.address, self.zookeeper.address
         self.cluster = self.enter_context(
-            Cluster(self.folder, self.snapshots, *services, SETTINGS, self.timeout_s)
+            Cluster(self.folder, self.snapshots, *services, _SETTINGS, self.timeout_s)
         )
         for _ in range(SERVERS):
             self.cluster.add_node()
         proxies = [self.cluster.add_proxy().address for _ in range(_PROXIES)]
         self.traffic = self.enter_context(
-            Traffic(self.world, self.history, proxies, self.kafka.address, self._seed)
+            Traffic(
+                self.world, self.moderation, self.history, proxies, self.kafka.address, self._seed
+            )
         )
         self.settle()
-        for query in QUERIES:
-            self.traffic.client().add_standing_query(query)
+        with Client(proxies[0]) as patient:  # The traffic's clients have a query's short deadline.
+            for query in STANDING_QUERIES:
+                patient.add_standing_query(query)
         self.traffic.start()
+        # The first records create the catalog's topics, which some faults need.
+        self.wait_until(lambda status: sum(bool(part.records) for part in status.catalog) == 2)
         self.wait_for_pulse()
 
     def settle(self) -> None:
@@ -97,11 +105,24 @@ class Stage(ExitStack):
         """The version, and the folder of its files."""
         version = max(self.history.versions, default=0) + 1
         follows = self.history.versions[version] = self.world.follows(version)
-        rows = [(user, other, 1.0) for user, others in follows.items() for other in others]
-        names = ["user", "influencer", "weight"]
-        batch = pa.record_batch(list(map(list, zip(*rows, strict=True))), names)
-        built = build_context([batch], SnapshotStore(folder), BuildOptions(partitions=PARTITIONS))
-        return version, folder / "components" / built.component.folder
+        options = BuildOptions(partitions=PARTITIONS)
+        return version, _build(folder, follows | self.moderation.history.follows, options)
+
+    def build_blocks(self) -> int:
+        """The version. It has the blocks as the run began, so that all live ones still count."""
+        version = max(self.history.versions) + 1
+        self.history.versions[version] = self.history.versions[version - 1]
+        options = BuildOptions(moderation.BLOCKS, as_of_ms=self._began_ms, excluding=True)
+        _build(self.snapshots, self.moderation.built_blocks, options)
+        return version
+
+
+def _build(folder: Path, follows: Follows, options: BuildOptions) -> Path:
+    rows = [(user, other, 1.0) for user, others in follows.items() for other in others]
+    names = ["user", "influencer", "weight"]
+    batch = pa.record_batch(list(map(list, zip(*rows, strict=True))), names)
+    built = build_context([batch], SnapshotStore(folder), options)
+    return folder / "components" / built.component.folder
 
 
 def stop_cleanly(process: Process) -> None:

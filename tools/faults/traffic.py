@@ -1,4 +1,4 @@
-"""The callers of a run: they publish, wait, roam, ask, register standing queries, and subscribe."""
+"""The callers of a run: they publish, wait, roam, moderate, ask, register and subscribe."""
 
 import itertools
 import json
@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
-from datetime import UTC, datetime, timedelta
+from operator import methodcaller
 
 from confluent_kafka import KafkaException, Producer
 
@@ -24,41 +24,50 @@ from recservice.log.kafka import KafkaLog
 from recservice.log.window import read_between
 from recservice.times import now_ms
 from recservice.v1.queries_pb2 import Query, RecommendResponse, SocialProofResponse
+from recservice.v1.standing_pb2 import Candidate
 from tools.faults.history import Answer, History, Received
+from tools.faults.moderation import GRAPH, MEMBERS, QUERY, Moderation
 from tools.faults.roaming import Roamers, Step
-from tools.faults.world import QUERIES, Sending, World
+from tools.faults.sightings import look_around, sighting_of
+from tools.faults.world import QUERIES, Sending, World, datetime_of
 
 EVENTS_TOPIC = "recservice.events.engagements"
 BLOCKS_TOPIC = "recservice.contexts.blocks"
+ITEMS_TOPIC = "recservice.catalog.items"
+ACCOUNTS_TOPIC = "recservice.catalog.accounts"
+STANDING_QUERIES = [*QUERIES, QUERY]
 
 _LATE_TOPIC = "recservice.candidates.late"
 _REGISTER_EVERY_S = 2
 _BATCH_EVERY_S = 0.2
+_MODERATE_EVERY_S = 0.5
 _ASK_EVERY_S = 0.05
 _QUERY_DEADLINE_S = 5
 _LOOK_BACK_MS = 15_000  # Longer than most outages, so that what was held up by one is checked too.
-
-
-def _time(time_ms: int) -> datetime:
-    return datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=time_ms)
 
 
 class Traffic(ExitStack):
     """No query is tried twice. Like a load balancer, it avoids a proxy that is known to be down."""
 
     def __init__(
-        self, world: World, history: History, proxies: Sequence[str], kafka: str, seed: int
+        self,
+        world: World,
+        moderation: Moderation,
+        history: History,
+        proxies: Sequence[str],
+        kafka: str,
+        seed: int,
     ) -> None:
         super().__init__()
         self._world, self._history, self._seed = world, history, seed
         self._clients = [Client(address, timeout_s=_QUERY_DEADLINE_S) for address in proxies]
-        self._kafka = kafka
+        self._kafka, self._moderation = kafka, moderation
         self._direct: tuple[Producer, int] | None = None
         self.roamers = Roamers(seed)
         self.avoided: str | None = None
         self._unseen: list[Sending] = []
         self._quiet, self._ended = threading.Event(), threading.Event()
-        self._pool = self.enter_context(ThreadPoolExecutor(6 + len(QUERIES)))
+        self._pool = self.enter_context(ThreadPoolExecutor(8 + len(STANDING_QUERIES)))
         for client in self._clients:
             self.callback(client.close)  # Before the pool, since that ends the subscriptions.
         self.callback(self._ended.set)
@@ -76,7 +85,10 @@ class Traffic(ExitStack):
         self._callers = [self._pool.submit(self._publish), self._pool.submit(self._wait)]
         self._callers += [self._pool.submit(self._ask, number) for number in range(2)]
         self._callers += [self._pool.submit(self._roam), self._pool.submit(self._register)]
-        self._subscribers = [self._pool.submit(self._subscribe, each["name"]) for each in QUERIES]
+        self._callers += [self._pool.submit(self._moderate), self._pool.submit(self._look)]
+        self._subscribers = [
+            self._pool.submit(self._subscribe, each["name"]) for each in STANDING_QUERIES
+        ]
 
     def write_directly_to(self, partition: int) -> None:
         """From now on, some batches go straight to this partition of the events."""
@@ -105,7 +117,7 @@ class Traffic(ExitStack):
         while not self._quiet.wait(_BATCH_EVERY_S):
             sending = Sending(now_ms())
             done, undone = self._world.next_batch(sending)
-            at = _time(sending.sent_ms)
+            at = datetime_of(sending.sent_ms)
             events = [Event(d.user, d.item, d.action, at, bool(d.undone)) for d in done + undone]
             while not self._ended.is_set():
                 with suppress(RecServiceError):  # The broker may be away. Repeats are harmless.
@@ -171,6 +183,28 @@ class Traffic(ExitStack):
                 with self._counting_failures():
                     self.roamers.changed(user, hears, self.client(), self._history)
 
+    def _moderate(self) -> None:
+        moderation = self._moderation
+        while not self._quiet.wait(_MODERATE_EVERY_S):
+            for next_move in (moderation.next_post, moderation.next_change):
+                move = next_move()
+                if not self._insist(move.publish):
+                    return
+                moderation.finish(move)
+            self._look_as(move.witness)
+            self._insist(methodcaller("publish", moderation.next_events(), graph=GRAPH))
+
+    def _look(self) -> None:
+        """It goes on while a fault holds up the waits of `_moderate`."""
+        chance = random.Random(f"{self._seed} look")
+        while not self._quiet.wait(_BATCH_EVERY_S):
+            self._look_as(chance.choice(MEMBERS))
+
+    def _look_as(self, member: str) -> None:
+        if posts := self._moderation.open_posts:
+            with self._counting_failures():
+                look_around(self.client(), member, posts, self._moderation.history)
+
     def _insist(self, step: Step) -> bool:
         """Repeat a step that may fail while Kafka or ZooKeeper is away. False if the run ends."""
         while not self._ended.is_set():
@@ -185,7 +219,7 @@ class Traffic(ExitStack):
         try:
             yield
         except RecServiceError as error:
-            self._history.failures.append(f"{_time(now_ms()):%X.%f}: {error}")
+            self._history.failures.append(f"{datetime_of(now_ms()):%X.%f}: {error}")
 
     def _ask(self, number: int) -> None:
         chance = random.Random(f"{self._seed} {number}")
@@ -200,7 +234,7 @@ class Traffic(ExitStack):
                     self.roamers.check(chance.choice(latest), client, self._history)
 
     def _query(self, chance: random.Random, asked_ms: int) -> Query:
-        user, since = chance.choice(self._world.users), _time(asked_ms - _LOOK_BACK_MS)
+        user, since = chance.choice(self._world.users), datetime_of(asked_ms - _LOOK_BACK_MS)
         if chance.random() < 0.5:
             return social_proof_query(user, self._world.open_items(), since=since, proof_limit=99)
         return recommend_query(user, since=since, proof_limit=99, limit=9999, include_seen=True)
@@ -213,10 +247,15 @@ class Traffic(ExitStack):
                 for response in self.client().subscribe(name, cursor=cursor):
                     cursor, at_ms = response.next_cursor, now_ms()
                     self._history.failures += [f"{name} has a gap: {gap}" for gap in response.gaps]
-                    self._history.candidates += [
-                        Received(name, each.user, each.item, each.id, at_ms)
-                        for each in response.candidates
-                    ]
+                    for candidate in response.candidates:
+                        self._receive(name, candidate, at_ms)
+
+    def _receive(self, query: str, candidate: Candidate, at_ms: int) -> None:
+        if query == QUERY["name"]:
+            self._moderation.history.shown.append(sighting_of(candidate, at_ms))
+        else:
+            received = Received(query, candidate.user, candidate.item, candidate.id, at_ms)
+            self._history.candidates.append(received)
 
 
 def _remove(client: Client, name: str) -> None:

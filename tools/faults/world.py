@@ -4,6 +4,7 @@ import random
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from recservice.kernels.ids import partition_of
@@ -32,6 +33,10 @@ _BATCHES_PER_ITEM = 3
 
 Pair = tuple[str, str]
 Follows = dict[str, set[str]]
+
+
+def datetime_of(time_ms: int) -> datetime:
+    return datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=time_ms)
 
 
 @dataclass
