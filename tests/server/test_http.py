@@ -13,11 +13,11 @@ from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-from recservice import Event, Follow
+from recservice import Event, Follow, ItemRecord
 from recservice.client.operations.catalog import ItemRecord
 from recservice.node.calls import PUBLIC
 from recservice.times import from_ms, now_ms
-from tests.support import build, eventually, own_topics, produce
+from tests.support import build, eventually, own_catalog_topics, own_topics, produce
 from tools.processes import free_port
 
 ROOT = Path(__file__).parents[2]
@@ -134,7 +134,8 @@ def test_candidates_come_as_events_and_go_on_from_the_last_id(serve_http):
 def test_metrics_are_true_and_have_all_that_the_dashboard_alerts_and_docs_name(
     cluster, kafka, topic, tmp_path
 ):
-    running, client = cluster(nodes=1, config=own_topics(topic, ["engagements"]), ready=False)
+    config = own_topics(topic, ["engagements"]) + own_catalog_topics(topic)
+    running, client = cluster(nodes=1, config=config, ready=False)
     ports = [f"127.0.0.1:{free_port()}" for _ in range(2)]
     address = running.add_node("--http", ports[0]).address
     running.add_proxy("--http", ports[1])
