@@ -105,8 +105,9 @@ def demo(
             if serve:
                 _derive_communities(Path(folder, "snapshots"))
                 chatter = _chatter()
-                while not server.workers.stopping.wait(_CHATTER_S):
+                while not server.workers.stopping.is_set():
                     client.publish([next(chatter)])
+                    time.sleep(_CHATTER_S)
 
 
 def _has_desktop() -> bool:

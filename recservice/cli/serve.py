@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -171,7 +172,9 @@ def _run(settings: "Settings", only_check: bool, as_proxy: bool = False) -> None
         from recservice.server.server import proxying, serving
 
         with (proxying if as_proxy else serving)(settings) as server:
-            while not server.workers.stopping.wait(_SIGNAL_POLL_S):
+            # A KeyboardInterrupt inside `Event.wait` can leave its lock in a broken state.
+            while not server.workers.stopping.is_set():
+                time.sleep(_SIGNAL_POLL_S)
                 if not hangups.empty():
                     hangups.get()
                     server.reload()

@@ -80,6 +80,8 @@ class Publisher:
         self.log, self.settings = log, settings
         self._coordinator, self._wait_for = coordinator, wait_for
         self._prepared_topics: set[str] = set()
+        self._waking_topics: set[str] = set()
+        """Topics of the catalog that this publisher was the first to use."""
 
     def publish(
         self,
@@ -103,6 +105,9 @@ class Publisher:
             if destination.kind is CATALOG and topic_name not in self._prepared_topics:
                 self._prepare_catalog(destination, topic_name, deadline)
             self.log.append(topic_name, records, deadline - time.monotonic())
+            # Kafka keeps no order between topics, so events could overtake the records about them.
+            if destination.kind is CATALOG and appends[-1][0].kind is EVENTS and self.log.is_shared:
+                self._wait_for_catalog(destination, deadline)
         for destination in destinations if request.wait else ():
             self._wait_for(destination, deadline)
         return response
@@ -126,13 +131,19 @@ class Publisher:
         """Create the topic, and keep release 0.1 away from the data, before there is any record."""
         self.log.open_topic(topic, CATALOG.policy)
         if record_restrictions(self._coordinator, [CATALOG.subject(destination.name)]):
-            # The readers were dormant. Unless they are up first, events could overtake the records.
-            try:
-                self._wait_for(destination, deadline)
-            except (DeadlineError, UnavailableError) as error:
-                cause = str(error).removeprefix("The records are durable, but ")
-                raise UnavailableError(f"The catalog is not ready. Try again: {cause}") from None
+            self._waking_topics.add(topic)
+        if topic in self._waking_topics:
+            # The readers were dormant, so they would be far slower than those of the events.
+            self._wait_for_catalog(destination, deadline)
         self._prepared_topics.add(topic)
+
+    def _wait_for_catalog(self, destination: Destination, deadline: float) -> None:
+        """Wait in the middle of a Publish, when some of its records are yet to be appended."""
+        try:
+            self._wait_for(destination, deadline)
+        except (DeadlineError, UnavailableError) as error:
+            cause = str(error).removeprefix("The records are durable, but ")
+            raise UnavailableError(f"The catalog is not ready. Try again: {cause}") from None
 
     def erase(self, request: EraseRequest, topic: str, deadline: float) -> None:
         if request.users or request.items:

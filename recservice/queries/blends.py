@@ -61,10 +61,8 @@ def blend(
     if not responses:
         raise errors[0]
     limit, shown = limit_of(request), dict[str, Any]()
-    cap, by_author = (
-        max_per_author_of(request) if hasattr(request, "filter") else NO_CAP,
-        Counter[str](),
-    )
+    cap = max_per_author_of(request) if hasattr(request, "filter") else NO_CAP
+    by_author = Counter[str]()
     for result in _interleaved(responses):
         author = getattr(result, "author", "")
         if len(shown) < limit and _id_of(result) not in shown and by_author[author] < cap:
@@ -79,6 +77,8 @@ def blend(
     # A source that is a timeline has put its `until_ms` into its cursor.
     untils = (cursor_of(user, each.next_cursor).until_ms for each, _ in responses)
     until_ms = next((each for each in untils if each is not None), None)
+    if cap in by_author.values():
+        limit = len(shown)  # The cap may have held items back, so a short page needs a cursor too.
     cursor = next_page(user, cursor_of(user, request.cursor).served, keys, limit, until_ms)
     return bytes(mixed.SerializeToString() + cursor)
 

@@ -168,6 +168,8 @@ def test_filters_caps_timelines_and_what_was_seen(start):
     timeline = {"order": "newest", "actions": ["post", "repost"]}
     page = client.recommend("ann", limit=3, max_per_author=2, **timeline)
     assert [result.item for result in page.results] == ["l3", "l2", "q1"]
+    short = client.recommend("ann", max_per_author=2, **timeline)
+    assert items(client, "ann", cursor=short.next_cursor, **timeline) == ["l1"]
     post(client, "quiet", "q2")
     assert items(client, "ann", cursor=page.next_cursor, **timeline) == ["l1"]
     client.publish([Event("cy", "q1", "repost")], wait=True)

@@ -245,6 +245,19 @@ def test_the_first_record_wakes_dormant_nodes_that_agree_on_its_topic(
     assert parts == [("accounts", 1, 1), ("items", 1, 0)]
 
 
+def test_an_event_never_overtakes_the_record_that_came_with_it(cluster, tmp_path, topic):
+    build(tmp_path / "snapshots", [("me", "star")], partitions=PARTITIONS)
+    _, client = cluster(1, settings(topic, 1), timeout_s=LASTING_S)
+    client.add_standing_query({"name": "live", "trigger": {}})
+    for n in range(40):
+        record, event = {"id": str(n), "hidden": n < 39}, {"user": "star", "item": str(n)}
+        client.call("Publish", PublishRequest(items=[record], events=[event]))
+    client.publish([], wait=True)
+    eventually(lambda: not client.get_standing_query("live").lag)
+    responses = client.subscribe("live", stop_at_end=True)
+    assert [each.item for response in responses for each in response.candidates] == ["39"]
+
+
 def test_the_most_followed_need_no_whole_node_but_the_followers_of_an_account_do(
     cluster, tmp_path, topic
 ):

@@ -2,6 +2,7 @@
 
 import random
 import threading
+from collections import Counter
 from datetime import timedelta
 
 import pytest
@@ -175,7 +176,10 @@ def test_pages_repeat_nothing_and_miss_nothing_while_events_come(seed):
             oracle = Oracle(world.rules, world.events[:count])
             assert plain(response) == oracle.recommend(request, served=served)
             assert all(result.popular != bool(result.influencers) for result in response.results)
-            assert bool(response.next_cursor) == (len(response.results) == request.limit)
+            authors = Counter(result.author for result in response.results if result.author)
+            is_capped = request.filter.max_per_author in authors.values()
+            is_full = len(response.results) == request.limit
+            assert bool(response.next_cursor) == (is_full or is_capped)
             if not response.next_cursor:
                 break
             served += [result.item for result in response.results]

@@ -14,7 +14,6 @@ from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
 from recservice import Event, Follow, ItemRecord
-from recservice.client.operations.catalog import ItemRecord
 from recservice.node.calls import PUBLIC
 from recservice.times import from_ms, now_ms
 from tests.support import build, eventually, own_catalog_topics, own_topics, produce

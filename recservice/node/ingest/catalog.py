@@ -72,6 +72,10 @@ class CatalogIngester(ReplayingIngester, Generic[_Part]):
             self._is_wanted.set()
         self._woke_at: float | None = None
         self._newest_ms = MIN_TIME_MS
+        self._outlived_log = False
+        """The log was cut back or made anew, so the table may have records that the log lacks."""
+        self._read_with = self._mapping_digest()
+        """The mapping by which the table's earliest records were read."""
         self._to_save: tuple[RecordTable, Bookmark] | None = None
         self._saved: tuple[RecordTable, Bookmark] | None = None
         self.visible: _Part | None = None
@@ -170,7 +174,10 @@ class CatalogIngester(ReplayingIngester, Generic[_Part]):
                 "away until you have published all the records again."
             )
         saved = Bookmark(facts["topic_id"], dict(facts["positions"]), dict(facts["epochs"]))
-        is_in_log = not lost_since(self._log, self.topic, saved, self.last_end.bookmark)
+        self._outlived_log = facts["outlived_log"]
+        is_in_log = not (
+            self._outlived_log or lost_since(self._log, self.topic, saved, self.last_end.bookmark)
+        )
         try:
             table = self._checkpoint.load()
         except DamagedFileError:
@@ -181,7 +188,14 @@ class CatalogIngester(ReplayingIngester, Generic[_Part]):
             logger.info("Reading %s from the log again, for its new settings.", self.subject)
             return None
         self._staged, self._newest_ms = self._part_of(table), facts["newest_ms"]
-        self._saved = table, saved
+        self._saved, self._read_with = (table, saved), facts["mapping"]
+        self._problems.report_if(
+            self._read_with != self._mapping_digest(),
+            f"mapping of {self.subject}",
+            "The mapping has changed, but the log no longer has all the earlier records, so they "
+            "count as the old mapping read them. Publish them all again to a new topic, name that "
+            f"in the settings, and delete {self._checkpoint_folder}.",
+        )
         return saved
 
     def _settings_want_more(self, facts: dict[str, Any], table: RecordTable) -> bool:
@@ -214,14 +228,17 @@ class CatalogIngester(ReplayingIngester, Generic[_Part]):
 
     def _handle_gap(self, gap: Gap) -> None:
         super()._handle_gap(gap)
-        # After a cut, this server still has what it had read, and has saved it.
-        if gap.resumed_offset > gap.wanted_offset:
-            until_ms = now_ms()
-            try:
-                until_ms = gap_end_ms(self._log, self.topic, gap, until_ms)
-            except UnavailableError as error:
-                logger.warning("The gap is taken to reach up to now: %s", error)
-            self._handle_loss(until_ms, f"Offset {gap.wanted_offset:,} of {self.topic} is gone.")
+        if gap.resumed_offset <= gap.wanted_offset:
+            self._outlived_log = True  # This server still has what it had read.
+            return
+        until_ms = now_ms()
+        try:
+            until_ms = gap_end_ms(self._log, self.topic, gap, until_ms)
+        except UnavailableError as error:
+            logger.warning("The gap is taken to reach up to now: %s", error)
+        # A lost record may have been dated ahead, and so have replaced one that was dated ahead.
+        until_ms = min(max(until_ms, self._newest_ms), until_ms + self._skew_ms)
+        self._handle_loss(until_ms, f"Offset {gap.wanted_offset:,} of {self.topic} is gone.")
 
     def _make_visible(self) -> bool:
         latest = None if self.refusal else self._staged
@@ -242,7 +259,9 @@ class CatalogIngester(ReplayingIngester, Generic[_Part]):
             self._report_ahead(f"A record from {self.topic}", self._newest_ms, _AHEAD_EFFECT)
 
     def _save(self) -> None:
-        if (state := self._to_save) is None or not any(state[1].positions.values()):
+        if (state := self._to_save) is None:
+            return
+        if not (any(state[1].positions.values()) or self._outlived_log):
             return
         table, (topic_id, positions, epochs) = state
         with self._problems.reporting(f"saving {self.subject}", OSError, UnavailableError):
@@ -254,7 +273,8 @@ class CatalogIngester(ReplayingIngester, Generic[_Part]):
                     "epochs": sorted(epochs.items()),
                     "newest_ms": self._newest_ms,
                     "max_items": self._settings.max_items,
-                    "mapping": self._mapping_digest(),
+                    "mapping": self._read_with,
+                    "outlived_log": self._outlived_log,
                 }
                 self._checkpoint.save(table, facts)
                 self._saved = state

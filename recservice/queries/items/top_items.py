@@ -10,6 +10,7 @@ tally, it ends with `search.choose_from_tally`. If it has put them in order itse
 `search.first_page` which of them to return.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ from recservice.queries.common.eligibility import (
     top_of_tally,
     with_seen_and_posted,
 )
+from recservice.queries.common.item_fields import authors_of
 from recservice.queries.common.paging import cursor_of, next_page
 from recservice.queries.common.requester import Requester, visibility_for
 from recservice.queries.items.results import results_of
@@ -119,4 +121,13 @@ def page_of_items(
         rest = search.page._replace(limit=limit - len(shown))
         more = fallback(search.without(shown)._replace(page=rest, shown=shown))
         response, shown = response + more.response, np.append(shown, more.keys)
+    if len(shown) < limit and _has_capped_author(search, shown):
+        limit = len(shown)  # The cap may have held items back, so this page needs a cursor too.
     return response + next_page(subject, cursor.served, shown, limit, until_ms)
+
+
+def _has_capped_author(search: ItemSearch, shown: I64) -> bool:
+    cap = search.page.max_per_author
+    if cap > len(shown):
+        return False
+    return cap in Counter(filter(None, authors_of(search.visibility(), shown))).values()

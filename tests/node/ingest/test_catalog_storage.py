@@ -17,7 +17,17 @@ from recservice.v1.queries_pb2 import RecommendRequest
 from tests.networks import message_of, random_filter, random_records
 from tests.node.kafka.support import items, problem, publish
 from tests.oracle import Changed, Happened, Item, Oracle, Rules, plain, reversed_ties, ties
-from tests.support import build, create_topic, eventually, flip_bit, own_topics, produce, run
+from tests.support import (
+    build,
+    create_topic,
+    delete_topic,
+    eventually,
+    flip_bit,
+    own_catalog_topics,
+    own_topics,
+    produce,
+    run,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -184,6 +194,28 @@ def test_records_on_kafka_and_a_topic_whose_start_is_gone(serve, kafka, topic):
     _, client = serve("--kafka", kafka, config=config, data="new")
     assert items(client) == [3]
     problem(client, "dropped records")
+
+
+def test_records_that_outlive_their_topic_are_kept_through_a_change_of_mapping(
+    serve, kafka, topic, tmp_path
+):
+    config = own_topics(graphs=["engagements"]) + own_catalog_topics(topic)
+    server, client = serve("--kafka", kafka, config=config)
+    publish(client, 0, 3, wait=True)
+    client.publish_items([ItemRecord(0, hidden=True)], wait=True)
+    server.stop()
+    delete_topic(kafka, f"{topic}.items")
+    server, client = serve("--kafka", kafka, config=config)
+    client.publish_items([ItemRecord(1, hidden=True)], wait=True)
+    server.stop()
+    for _ in range(2):
+        mapped = config + '[catalog.items.mapping]\nid = "key"\n'
+        server, client = serve("--kafka", kafka, config=mapped)
+        assert items(client) == [2]
+        assert "as the old mapping read them" in problem(client, "mapping of catalog items")
+        server.stop()
+    flip_bit(next((tmp_path / "data/catalog/items").glob("*.piece")), at=100)
+    assert items(serve("--kafka", kafka, config=config)[1]) == []
 
 
 @pytest.mark.parametrize("seed", range(3))

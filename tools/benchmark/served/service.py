@@ -79,11 +79,15 @@ def start_empty(bench: Bench, *behind: str) -> Process:
     return Process(port, bench.scratch / "empty.log", *command)
 
 
+def empty_call(empty: Process) -> Callable[[bytes], bytes]:
+    return _method(empty.address, "/Empty/Call")
+
+
 def in_turns(bench: Bench, client: Client, empty: Process) -> tuple[float, dict[str, float]]:
     """The median µs of an empty call, and of each query. By turns, so that noise is shared."""
     requests = bench.recommend_requests()
     sides = {
-        "": (_method(empty.address, "/Empty/Call"), [b""] * len(requests)),
+        "": (empty_call(empty), [b""] * len(requests)),
         "Recommend": (query_call(client, "Recommend"), requests),
         "SocialProof": (query_call(client, "SocialProof"), bench.proof_requests()),
     }

@@ -24,12 +24,18 @@ from recservice.v1.events_pb2 import PublishRequest
 from recservice.v1.queries_pb2 import RecommendResponse
 from tools.benchmark.bench import Bench, Figure, by_turns
 from tools.benchmark.in_process import catalog
-from tools.benchmark.served.service import CHUNK, query_call, running_server
+from tools.benchmark.served.service import (
+    CHUNK,
+    empty_call,
+    query_call,
+    running_server,
+    start_empty,
+)
 from tools.servers.java import MissingProgramError
 from tools.servers.postgres import Postgres
 
 _USERS, _TURN, _PASSES = 1000, 100, 4
-_OURS = "RecService"
+_OURS, _EMPTY = "RecService", "an empty call"
 _SETTINGS = (
     "--shared_buffers=3GB",  # All tables and indexes fit.
     "--work_mem=64MB",
@@ -178,7 +184,9 @@ def timeline(bench: Bench) -> Iterator[Figure]:
             if list(map(*sides[plan])) != wanted:
                 raise RuntimeError(f"RecService and PostgreSQL disagree, with {plan}.")
         timed = {name: (partial(_without_answer, ask), each) for name, (ask, each) in sides.items()}
-        micros, _ = by_turns(timed, _TURN, _PASSES)
+        empty = empty_call(started.enter_context(start_empty(bench)))
+        micros, _ = by_turns({**timed, _EMPTY: (empty, [b""] * _USERS)}, _TURN, _PASSES)
+    yield Figure("Empty grpcio call, median", float(np.median(micros.pop(_EMPTY))), "µs")
     ours = micros.pop(_OURS)
     for name, average in (("mean", np.mean), ("median", np.median)):
         yield Figure(f"Timeline over gRPC, {name}", float(average(ours)), "µs")
