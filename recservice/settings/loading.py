@@ -1,5 +1,6 @@
 """Loading the settings. Flags win over RECSERVICE_* variables, which win over the TOML file."""
 
+import inspect
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from fnmatch import fnmatchcase
@@ -86,7 +87,8 @@ def _describe_error(error: Mapping[str, Any]) -> str:
     section = sections.get(error["loc"][0], Settings)
     if "mapping" in error["loc"][2:-1]:
         section = CatalogMapping if error["loc"][0] == "catalog" else FieldMapping
-    known = section.model_fields
+    own = inspect.get_annotations(section)  # Its own keys matter more than inherited ones.
+    known = sorted(section.model_fields, key=lambda name: name not in own)
     return f"{key} is not a setting. Known there: {', '.join(known)}."
 
 

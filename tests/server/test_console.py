@@ -108,8 +108,9 @@ def test_the_three_views(serve_http, page, monkeypatch):
     for key in ("Tab", *"post"):
         page.keyboard.press(key)
     shoot(page, "standing")
-    with page.expect_response("**/AddStandingQuery*"):
-        press(page, "button", "Register")
+    old_table = page.query_selector("#registered table")
+    press(page, "button", "Register")
+    old_table.wait_for_element_state("hidden")  # Otherwise the next key could go to its old button.
     [query] = [each.query for each in client.list_standing_queries()]
     assert (query.window.seconds, list(query.require[0].actions)) == (5400, ["post"])
     press(page, "button", "Remove popular-with-friends")

@@ -93,7 +93,10 @@ class Modelled(World):
 
 
 def activity_of(view, scope):
-    return Activity(view, ItemIndexCache().view([view]), scope.erased.users, scope.erased_items)
+    """As on a node, hidden accounts count as erased."""
+    erased = scope.erased._replace(users=scope.erased.users.union(scope.catalog.accounts.hidden))
+    gone_items = erased.among_items(scope.of_accounts)
+    return Activity(view, ItemIndexCache().view([view]), erased.users, gone_items)
 
 
 def score(one, other, measure):

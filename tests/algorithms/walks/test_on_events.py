@@ -62,9 +62,9 @@ def matching(world, user, actions=ACTIONS, since=None):
     """For each pair of user and item that counts for the asker, its events."""
     rules, pairs = world.rules, defaultdict(list)
     for event in Oracle(rules, world.events).live:
-        is_heard = rules.hears(user, event.user) or event.user == user not in rules.erased_users
+        is_heard = rules.sees_account(user, event.user)
         is_recent = since is None or event.time_ms >= since.ToMilliseconds()
-        is_wanted = event.action in actions and event.item not in rules.erased_items
+        is_wanted = event.action in actions and rules.sees_item(user, event.item)
         if is_heard and is_recent and is_wanted:
             pairs[event[:2]].append(event)
     return pairs
@@ -244,6 +244,7 @@ def test_similar_items_equal_those_of_sets(seed):
         )
         hidden = {item, excluded := rng.choice(world.items)}
         hidden |= {e.item for e in Oracle(world.rules, world.events).live if e.user == user}
+        hidden |= {each for each in world.items if user and world.rules.author(each) == user}
         own, expected = users_of[item], []
         for other, theirs in users_of.items():
             shared = len(own & theirs)
