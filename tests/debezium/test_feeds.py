@@ -118,11 +118,14 @@ def test_a_suspension_just_after_the_snapshot_wins_over_the_snapshots_row(tmp_pa
     """
     with Stack(tmp_path, kafka, WHOLE + CATALOG, sql=rows, meanwhile=suspensions) as stack:
 
+        def record_counts():
+            return {part.name: part.records for part in stack.client.status().catalog}
+
         def hidden():
             results = stack.client.check_visibility(None, accounts=accounts).results
             return {(result.account,) for result in results if not result.visible}
 
         suspended = set(stack.sql("SELECT id FROM users WHERE suspended_at IS NOT NULL"))
         assert 0 < len(suspended) < len(accounts)
-        eventually(lambda: stack.client.status().catalog[1].records == len(accounts))
+        eventually(lambda: record_counts()["accounts"] == len(accounts))
         eventually(lambda: hidden() == suspended, 30)
