@@ -1,4 +1,4 @@
-FROM python:3.11-slim-trixie AS base
+FROM python:3.15-slim-trixie AS base
 # Numba keys its cache by the CPU's name and features. With both fixed, it hits on any machine.
 ENV NUMBA_CPU_NAME=generic \
     NUMBA_CPU_FEATURES="" \

@@ -1,4 +1,4 @@
-# Every target makes its own virtual environment. All it needs is Python 3.11 or later.
+# Every target makes its own virtual environment. All it needs is Python 3.15 or later.
 PYTHON ?= python3
 BIN := .venv/bin
 PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(wildcard proto/recservice/v1/*.proto proto/recservice/internal/v1/*.proto)

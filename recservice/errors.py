@@ -2,9 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TypeVar
-
-_T = TypeVar("_T")
 
 
 class RecServiceError(Exception):
@@ -96,7 +93,7 @@ def error_for(status: str, message: str) -> RecServiceError:
     return RecServiceError(f"{status}: {message}")
 
 
-def find(kind: str, known: Mapping[str, _T], name: str) -> _T:
+def find[T](kind: str, known: Mapping[str, T], name: str) -> T:
     """`known[name]`, or a NotFoundError that lists the known names. `kind` is such as "graph"."""
     if name not in known:
         names = ", ".join(sorted(known)) or "none"

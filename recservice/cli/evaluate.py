@@ -159,7 +159,7 @@ def _log_step(step: str) -> None:
     print(f"{step}.", file=sys.stderr)
 
 
-def _print_section(section: "Section") -> None:
+def _print_section(section: Section) -> None:
     from recservice.evaluation.report import format_number, measure_label
 
     def cell(value: Any) -> str:

@@ -107,7 +107,7 @@ class _FileLayout(FlagGroup):
     delimiter: Annotated[str | None, _reading("A character, 'tab' or 'space'.")] = None
     encoding: Annotated[str | None, _reading("Such as cp1252, if the file is not Unicode.")] = None
 
-    def read_options(self) -> "ReadOptions":
+    def read_options(self) -> ReadOptions:
         from recservice.formats.files import ReadOptions
 
         names = None if self.columns is None else [n.strip() for n in self.columns.split(",")]

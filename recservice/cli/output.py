@@ -67,7 +67,7 @@ def swap_notice(version: int, where: object = "the snapshot") -> str:
     return f"Version {version} is in {where}. `recservice status --wait` waits for the swap."
 
 
-def print_read_report(report: "ReadReport", file: TextIO | None = None) -> None:
+def print_read_report(report: ReadReport, file: TextIO | None = None) -> None:
     lines = [f"Read {count(report.rows, 'row')} from {count(report.files, 'file')}."]
     lines += (f"  {note}" for note in report.notes)
     if report.skipped:

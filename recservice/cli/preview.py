@@ -100,7 +100,7 @@ def preview(
     )
 
 
-def _read(decoder: "Decoder", record: _Record, follows: bool) -> _Reading:
+def _read(decoder: Decoder, record: _Record, follows: bool) -> _Reading:
     from recservice.formats.preview import alarms_of, explain
 
     events, skipped, bad = explain(decoder, record.value, record.logged_ms)
@@ -109,7 +109,7 @@ def _read(decoder: "Decoder", record: _Record, follows: bool) -> _Reading:
     return _Reading(record, [_fields(event, follows) for event in events], skipped, bad, messages)
 
 
-def _read_for_catalog(decoder: "CatalogDecoder", record: _Record) -> _Reading:
+def _read_for_catalog(decoder: CatalogDecoder, record: _Record) -> _Reading:
     from recservice.formats.preview import alarms_of, explain_catalog
 
     records, skipped, bad = explain_catalog(decoder, record.value, record.logged_ms)
@@ -125,7 +125,7 @@ def _from_file(file: Path, limit: int) -> Iterator[_Record]:
             yield _Record({"line": number}, value, now_ms())
 
 
-def _from_kafka(settings: "Settings", topic: str, limit: int) -> list[_Record]:
+def _from_kafka(settings: Settings, topic: str, limit: int) -> list[_Record]:
     from recservice.kernels.texts import texts_to_list
     from recservice.log.window import read_between
     from recservice.node.backends import open_kafka
@@ -147,14 +147,14 @@ def _from_kafka(settings: "Settings", topic: str, limit: int) -> list[_Record]:
     return sorted(records, key=lambda record: (record.logged_ms, record.place["offset"]))[-limit:]
 
 
-def _fields(event: "ReadEvent", follows: bool) -> dict[str, Any]:
+def _fields(event: ReadEvent, follows: bool) -> dict[str, Any]:
     own: dict[str, Any] = {"item": event.item, "action": event.action}
     if follows:
         own = {"influencer": event.item, "weight": event.weight}
     return {"user": event.user, **own, "time": format_time(event.time_ms), "retract": event.retract}
 
 
-def _catalog_fields(record: "ReadRecord", part: str) -> dict[str, Any]:
+def _catalog_fields(record: ReadRecord, part: str) -> dict[str, Any]:
     own: dict[str, Any] = {}
     if part == ACCOUNTS:
         own = {"unlisted": record.restricted}

@@ -136,14 +136,14 @@ def proxy(
     _run(_clustered(settings), check, as_proxy=True)
 
 
-def _settings(config: Path | None, http: str | None, is_open: bool, **flags: Any) -> "Settings":
+def _settings(config: Path | None, http: str | None, is_open: bool, **flags: Any) -> Settings:
     from recservice.settings.loading import load_settings
 
     flags |= {"http": http, "allow_unauthenticated": is_open or None}
     return load_settings(flags, os.environ, config)
 
 
-def _clustered(settings: "Settings") -> "Settings":
+def _clustered(settings: Settings) -> Settings:
     for name in ("kafka", "zookeeper"):
         if not getattr(settings, name):
             raise InvalidInputError(
@@ -152,7 +152,7 @@ def _clustered(settings: "Settings") -> "Settings":
     return settings
 
 
-def _check(settings: "Settings", as_proxy: bool) -> None:
+def _check(settings: Settings, as_proxy: bool) -> None:
     from recservice.server.preflight import preflight
 
     found = [("settings", True, "valid"), *preflight(settings, as_proxy)]
@@ -161,7 +161,7 @@ def _check(settings: "Settings", as_proxy: bool) -> None:
     raise Exit(0 if all(is_sound for _, is_sound, _ in found) else 1)
 
 
-def _run(settings: "Settings", only_check: bool, as_proxy: bool = False) -> None:
+def _run(settings: Settings, only_check: bool, as_proxy: bool = False) -> None:
     from recservice.server.logs import log_to_stderr
 
     if only_check:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 app = Typer(no_args_is_help=True, help="List, roll back and prune versions of the snapshot.")
 
 
-def _open_store(location: str) -> "SnapshotStore":
+def _open_store(location: str) -> SnapshotStore:
     from recservice.graphs.snapshot.store import SnapshotStore
 
     store = SnapshotStore(location)
@@ -26,7 +26,7 @@ def _open_store(location: str) -> "SnapshotStore":
     return store
 
 
-def _public_fields(manifest: "Manifest") -> dict[str, Any]:
+def _public_fields(manifest: Manifest) -> dict[str, Any]:
     """The manifest for --json, without the layout of its files, which a later format may change."""
     fields = asdict(manifest)
     for component in fields["components"]:

@@ -6,7 +6,7 @@ import inspect
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from contextlib import aclosing
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Concatenate, get_args
 
 from recservice.client.operations.steps import (
     Call,
@@ -22,12 +22,9 @@ from recservice.errors import RecServiceError
 if TYPE_CHECKING:
     from recservice.client.clients import AsyncClient, Client
 
-_P = ParamSpec("_P")
-_T = TypeVar("_T")
 
-
-def blocking(start: Callable[_P, Operation[_T]]) -> Callable[Concatenate["Client", _P], _T]:
-    def method(client: "Client", /, *args: _P.args, **kwargs: _P.kwargs) -> Any:
+def blocking[**P, T](start: Callable[P, Operation[T]]) -> Callable[Concatenate[Client, P], T]:
+    def method(client: Client, /, *args: P.args, **kwargs: P.kwargs) -> Any:
         operation = start(*args, **kwargs)
         resume: Callable[[Any], Step] = operation.send
         outcome = None
@@ -45,10 +42,10 @@ def blocking(start: Callable[_P, Operation[_T]]) -> Callable[Concatenate["Client
     return method
 
 
-def awaitable(
-    start: Callable[_P, Operation[_T]],
-) -> Callable[Concatenate["AsyncClient", _P], Coroutine[Any, Any, _T]]:
-    async def method(client: "AsyncClient", /, *args: _P.args, **kwargs: _P.kwargs) -> Any:
+def awaitable[**P, T](
+    start: Callable[P, Operation[T]],
+) -> Callable[Concatenate[AsyncClient, P], Coroutine[Any, Any, T]]:
+    async def method(client: AsyncClient, /, *args: P.args, **kwargs: P.kwargs) -> Any:
         operation = start(*args, **kwargs)
         resume: Callable[[Any], Step] = operation.send
         outcome = None
@@ -66,7 +63,7 @@ def awaitable(
     return method
 
 
-def _perform(client: "Client", step: Step) -> Any:
+def _perform(client: Client, step: Step) -> Any:
     match step:
         case Call():
             return client.call(step.method, step.request)
@@ -78,7 +75,7 @@ def _perform(client: "Client", step: Step) -> Any:
             return client.address
 
 
-async def _perform_async(client: "AsyncClient", step: Step) -> Any:
+async def _perform_async(client: AsyncClient, step: Step) -> Any:
     match step:
         case Call():
             return await client.call(step.method, step.request)
@@ -90,10 +87,10 @@ async def _perform_async(client: "AsyncClient", step: Step) -> Any:
             return client.address
 
 
-def blocking_stream(
-    start: Callable[_P, Stream[_T]],
-) -> Callable[Concatenate["Client", _P], Iterator[_T]]:
-    def method(client: "Client", /, *args: _P.args, **kwargs: _P.kwargs) -> Iterator[_T]:
+def blocking_stream[**P, T](
+    start: Callable[P, Stream[T]],
+) -> Callable[Concatenate[Client, P], Iterator[T]]:
+    def method(client: Client, /, *args: P.args, **kwargs: P.kwargs) -> Iterator[T]:
         stream = start(*args, **kwargs)
         yield from client._transport.stream(stream.method, stream.request)
 
@@ -101,12 +98,10 @@ def blocking_stream(
     return method
 
 
-def async_stream(
-    start: Callable[_P, Stream[_T]],
-) -> Callable[Concatenate["AsyncClient", _P], AsyncIterator[_T]]:
-    async def method(
-        client: "AsyncClient", /, *args: _P.args, **kwargs: _P.kwargs
-    ) -> AsyncIterator[_T]:
+def async_stream[**P, T](
+    start: Callable[P, Stream[T]],
+) -> Callable[Concatenate[AsyncClient, P], AsyncIterator[T]]:
+    async def method(client: AsyncClient, /, *args: P.args, **kwargs: P.kwargs) -> AsyncIterator[T]:
         stream = start(*args, **kwargs)
         # Unlike `yield from`, `async for` does not close the generator that it reads.
         async with aclosing(client._transport.stream(stream.method, stream.request)) as responses:
@@ -125,7 +120,7 @@ def _copy_signature(start: Callable[..., Any], method: Any, iterator: Any = None
     """
     signature = inspect.signature(start)
     result = get_args(signature.return_annotation)[-1]
-    result = iterator[result] if iterator else None if result is type(None) else result
+    result = iterator[result] if iterator else result
     self = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
     functools.update_wrapper(method, start)
     method.__annotations__ = start.__annotations__ | {"return": result}

@@ -41,7 +41,7 @@ class GrpcTransport:
         with _translating_errors(self._address):
             return self._stubs[method](request, timeout=timeout_s)
 
-    def stream(self, method: str, request: Message) -> Generator[Any, None, None]:
+    def stream(self, method: str, request: Message) -> Generator[Any]:
         responses = self._stubs[method](request)
         try:
             with _translating_errors(self._address):
@@ -64,7 +64,7 @@ class AsyncGrpcTransport:
         with _translating_errors(self._address):
             return await self._stubs[method](request, timeout=timeout_s)
 
-    async def stream(self, method: str, request: Message) -> AsyncGenerator[Any, None]:
+    async def stream(self, method: str, request: Message) -> AsyncGenerator[Any]:
         responses = self._stubs[method](request)
         try:
             with _translating_errors(self._address):

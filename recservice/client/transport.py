@@ -16,7 +16,7 @@ class Transport(Protocol):
     def call(self, method: str, request: Message | bytes, timeout_s: float) -> Any:
         """Blocks until the response arrives, or raises DeadlineError after `timeout_s`."""
 
-    def stream(self, method: str, request: Message) -> Generator[Any, None, None]:
+    def stream(self, method: str, request: Message) -> Generator[Any]:
         """Yields the responses as they arrive, with no deadline. Closing it cancels the RPC."""
 
     def close(self) -> None:
@@ -28,6 +28,6 @@ class AsyncTransport(Protocol):
 
     async def call(self, method: str, request: Message | bytes, timeout_s: float) -> Any: ...
 
-    def stream(self, method: str, request: Message) -> AsyncGenerator[Any, None]: ...
+    def stream(self, method: str, request: Message) -> AsyncGenerator[Any]: ...
 
     async def close(self) -> None: ...

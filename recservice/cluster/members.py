@@ -22,7 +22,7 @@ class Health(StrEnum):
     STARTING = "starting"
 
     @classmethod
-    def _missing_(cls, value: object) -> "Health":
+    def _missing_(cls, value: object) -> Health:
         return cls.BEHIND  # A value that only a later release knows.
 
 

@@ -37,7 +37,7 @@ def decode_erasures(values: Texts) -> tuple[Texts, Texts, dict[int, str]]:
     for index, value in enumerate(texts_to_list(values)):
         try:
             subject, id_ = _from_json(value) if value.startswith(b"{") else _from_protobuf(value)
-        except (DecodeError, ValueError, RecursionError):
+        except DecodeError, ValueError, RecursionError:
             reasons[index] = "it is not an Erasure of one user or one item, in protobuf or JSON"
             continue
         if 0 < len(id_) <= MAX_ID_BYTES:

@@ -8,7 +8,7 @@ import os
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -22,7 +22,6 @@ I64 = NDArray[np.int64]
 F64 = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
-_F = TypeVar("_F", bound=Callable[..., Any])
 
 INT64_MIN = -(2**63)
 INT64_MAX = 2**63 - 1
@@ -62,7 +61,7 @@ CACHE_FOLDER = _cache_folder()
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: _F, nogil: bool = True) -> _F:
+def kernel[F: Callable[..., Any]](function: F, nogil: bool = True) -> F:
     """Compile on the first call, cache the machine code on disk, and run without the GIL."""
     options = _OPTIONS | {"nogil": nogil, "cache": CACHE_FOLDER is not None}
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE_FOLDER)
@@ -72,31 +71,31 @@ def kernel(function: _F, nogil: bool = True) -> _F:
         numba.config.CACHE_DIR = previous
     if CACHE_FOLDER and dispatcher is not function:  # NUMBA_DISABLE_JIT leaves it as it is.
         guard_cache(dispatcher)
-    return cast(_F, dispatcher)
+    return cast(F, dispatcher)
 
 
-def kernel_with_gil(function: _F) -> _F:
+def kernel_with_gil[F: Callable[..., Any]](function: F) -> F:
     """`@kernel` for a function so short that taking the GIL back would cost more than its work."""
     return kernel(function, nogil=False)
 
 
-def step(function: _F) -> _F:
+def step[F: Callable[..., Any]](function: F) -> F:
     """Inline the function into the kernels that call it. Python cannot call it.
 
     A step is compiled without Numba's runtime, so it cannot allocate. In return it does no
     reference counting of arrays, which would cost more than the step's own work.
     """
     compile_ = numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
-    return cast(_F, compile_(function))
+    return cast(F, compile_(function))
 
 
-def step_for(variant: str) -> Callable[[_F], _F]:
+def step_for[F: Callable[..., Any]](variant: str) -> Callable[[F], F]:
     """`@step` for a closure that a factory makes several variants of.
 
     Numba links cached code by function name, so each variant needs a name of its own.
     """
 
-    def compile_variant(function: _F) -> _F:
+    def compile_variant(function: F) -> F:
         function.__qualname__ += f"_{variant}"
         return step(function)
 

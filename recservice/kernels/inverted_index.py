@@ -34,7 +34,7 @@ class InvertedIndex(NamedTuple):
     floors: Any
 
     @classmethod
-    def of(cls, vectors: Vectors, width: int, length: int) -> "InvertedIndex":
+    def of(cls, vectors: Vectors, width: int, length: int) -> InvertedIndex:
         """Index vectors with `width` columns, and keep at most `length` entries in each list."""
         floors = np.zeros(width, ENTRY)
         floors["level"] = -np.inf
@@ -61,14 +61,14 @@ class InvertedIndex(NamedTuple):
         """For each hash, whether any list has an entry for it."""
         return _are_among(hashes, np.ascontiguousarray(self.entries["hash"]))
 
-    def without(self, hashes: I64) -> "InvertedIndex":
+    def without(self, hashes: I64) -> InvertedIndex:
         """A copy without the entries of these ids. The floors stay as they are."""
         rows = np.flatnonzero(~_are_among(np.ascontiguousarray(self.entries["hash"]), hashes))
         return InvertedIndex(
             np.searchsorted(rows, self.bounds), self.entries.take(rows), self.floors
         )
 
-    def with_vectors(self, vectors: Vectors, length: int) -> "InvertedIndex":
+    def with_vectors(self, vectors: Vectors, length: int) -> InvertedIndex:
         """A copy with these vectors added. Their ids must not be in the index already."""
         index, count = self, len(vectors.hashes)
         for first in range(0, count, _BATCH_ROWS):

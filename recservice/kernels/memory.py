@@ -13,7 +13,7 @@ import contextlib
 import mmap
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -23,7 +23,6 @@ from numba.extending import intrinsic
 
 from recservice.kernels.compiler import CHECK_BOUNDS, U8, step, step_for
 
-_T = TypeVar("_T")
 _BYTE_POINTER = ir.IntType(8).as_pointer()
 _MIN_MMAP_BYTES = 2**20
 
@@ -113,20 +112,20 @@ class StructArray:
         self.layout = bytes_of(self._array)
 
 
-def struct_readers(example: _T) -> tuple[Callable[[Bytes], int], Callable[[Bytes, int], _T]]:
+def struct_readers[T](example: T) -> tuple[Callable[[Bytes], int], Callable[[Bytes, int], T]]:
     """Make the steps `count(structs)` and `read(structs, index)` for a `StructArray`'s layout.
 
     `example` is any tuple of the structs' type. Its values are ignored.
     """
     size = 8 * len(flatten(example))
-    load: Callable[[Bytes, int], _T] = _loader(numba.typeof(example), size, numba.typeof(example))
+    load: Callable[[Bytes, int], T] = _loader(numba.typeof(example), size, numba.typeof(example))
 
     @step_for(type(example).__name__)
     def count_structs(structs: Bytes) -> int:
         return structs.size // size
 
     @step_for(type(example).__name__)
-    def read_struct(structs: Bytes, index: int) -> _T:
+    def read_struct(structs: Bytes, index: int) -> T:
         return load(structs, index * size)
 
     return count_structs, read_struct

@@ -51,7 +51,7 @@ class Names:
         return cls._of_hashes(hashes_of(keys[rows]), take(ids, rows), strict)
 
     @classmethod
-    def union(cls, parts: Sequence["Names"], *, strict: bool = False) -> Self:
+    def union(cls, parts: Sequence[Names], *, strict: bool = False) -> Self:
         if len(parts) == 1:
             return cls(parts[0]._table, parts[0]._text)
         hashes, texts = zip(*(part.entries() for part in parts), strict=True)

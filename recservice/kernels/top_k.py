@@ -1,16 +1,13 @@
 """Top-k selection inside a kernel, with a bounded binary heap and any comparison."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 from recservice.kernels.compiler import I64, step_for
 
-_Data = TypeVar("_Data")
 
-
-def top_by(
-    is_better: Callable[[_Data, int, int], bool],
-) -> tuple[Callable[[_Data, I64, int, int], int], Callable[[_Data, I64, int], None]]:
+def top_by[Data](
+    is_better: Callable[[Data, int, int], bool],
+) -> tuple[Callable[[Data, I64, int, int], int], Callable[[Data, I64, int], None]]:
     """Make the steps `offer` and `finish`, which select the best k of many integers.
 
     The integers are usually indexes into `data`, and the step `is_better(data, one, other)`
@@ -25,7 +22,7 @@ def top_by(
     """
 
     @step_for(is_better.__name__)
-    def sift_down(data: _Data, top: I64, size: int, number: int) -> None:
+    def sift_down(data: Data, top: I64, size: int, number: int) -> None:
         """Replace the heap's root with `number`, and restore the heap's order."""
         at = 0
         while 2 * at + 1 < size:
@@ -37,7 +34,7 @@ def top_by(
         top[at] = number
 
     @step_for(is_better.__name__)
-    def offer(data: _Data, top: I64, size: int, number: int) -> int:
+    def offer(data: Data, top: I64, size: int, number: int) -> int:
         if size < len(top):
             at = size
             while at and is_better(data, top[(at - 1) // 2], number):
@@ -49,7 +46,7 @@ def top_by(
         return size
 
     @step_for(is_better.__name__)
-    def finish(data: _Data, top: I64, size: int) -> None:
+    def finish(data: Data, top: I64, size: int) -> None:
         for last in range(size - 1, 0, -1):
             number, top[last] = top[last], top[0]
             sift_down(data, top, last, number)

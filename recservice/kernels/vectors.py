@@ -24,7 +24,7 @@ class Vectors(NamedTuple):
         return cls(hashes, matrix, np.broadcast_to(0.0, len(hashes)))
 
     @classmethod
-    def concatenate(cls, parts: Sequence["Vectors"]) -> Self:
+    def concatenate(cls, parts: Sequence[Vectors]) -> Self:
         hashes = np.concatenate([np.zeros(0, np.int64), *(part.hashes for part in parts)])
         exponents = np.concatenate([np.zeros(0), *(part.exponents for part in parts)])
         return cls(hashes, stacked([part.matrix for part in parts]), exponents)
@@ -34,11 +34,11 @@ class Vectors(NamedTuple):
         """The number of entries in each vector."""
         return np.diff(self.matrix.bounds)
 
-    def non_empty(self) -> "Vectors":
+    def non_empty(self) -> Vectors:
         """Only the vectors that have at least one entry."""
         return self.take(np.flatnonzero(self.sizes))
 
-    def take(self, rows: I64) -> "Vectors":
+    def take(self, rows: I64) -> Vectors:
         return Vectors(self.hashes[rows], take_rows(self.matrix, rows), self.exponents[rows])
 
 

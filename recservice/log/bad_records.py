@@ -5,7 +5,7 @@ import sqlite3
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from recservice.errors import DamagedFileError, RecServiceError, UnavailableError
 from recservice.kernels.texts import text_at
@@ -17,7 +17,6 @@ from recservice.v1 import status_pb2
 
 FORMAT_VERSION = 1
 
-_T = TypeVar("_T")
 
 _KEPT_RECORDS = 10_000
 _KEPT_GAPS = 100
@@ -52,7 +51,7 @@ def check_bad_record_store(folder: Path) -> None:
             connect(folder / _FILE, FORMAT_VERSION, _SCHEMA, _IF_DAMAGED, read_only=True).close()
     except LaterFormatError:
         raise
-    except (DamagedFileError, UnavailableError):
+    except DamagedFileError, UnavailableError:
         pass
 
 
@@ -90,10 +89,10 @@ class BadRecordStore:
             for suffix in ("", "-wal", "-shm"):
                 Path(f"{self._path}{suffix}").unlink(missing_ok=True)
             self._database = self._open(self._path)
-        except (OSError, RecServiceError):
+        except OSError, RecServiceError:
             self._database = self._open(_MEMORY)
 
-    def _repairing(self, use: Callable[[], _T]) -> _T:
+    def _repairing[T](self, use: Callable[[], T]) -> T:
         """Run `use` under the lock. If it finds damage, run it again on a new file."""
         with self._lock:
             try:
@@ -130,7 +129,7 @@ class BadRecordStore:
 
         self._repairing(insert)
 
-    def _latest(self, table: str, limit: int, convert: Callable[..., _T]) -> list[_T]:
+    def _latest[T](self, table: str, limit: int, convert: Callable[..., T]) -> list[T]:
         """The newest rows first. `convert` gets the columns of each."""
         query = f"SELECT * FROM {table} ORDER BY number DESC LIMIT ?"
         return self._repairing(

@@ -62,7 +62,7 @@ class Bookmark(NamedTuple):
     epochs: Epochs
     """The leader epochs in which the positions were valid. A later leader may lack some records."""
 
-    def has_same_leaders(self, other: "Bookmark") -> bool:
+    def has_same_leaders(self, other: Bookmark) -> bool:
         """Whether both are of one topic, with the same partitions under the same leaders."""
         is_same_topic = (self.topic_id, len(self.positions)) == (
             other.topic_id,

@@ -104,7 +104,7 @@ class LateDeletingLog(EmbeddedLog):
             for topic, end_offset, size, waited_s in rows:
                 deletion = _Deletion(int(end_offset), int(size), monotonic() - waited_s)
                 found.setdefault(topic, []).append(deletion)
-        except (UnavailableError, TypeError, ValueError):
+        except UnavailableError, TypeError, ValueError:
             return {}  # The table is missing or damaged, so every wait starts again.
         return found
 

@@ -5,7 +5,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from google.protobuf.message import DecodeError, Message
 
@@ -18,7 +18,6 @@ from recservice.v1.queries_pb2 import BatchRequest, Query, QueryError
 PUBLIC = service_pb2.DESCRIPTOR.services_by_name["RecService"]
 INTERNAL = node_pb2.DESCRIPTOR.services_by_name["NodeService"]
 
-_M = TypeVar("_M", bound=Message)
 _MAX_WAIT_S = 3600
 # A failed query in a Batch carries the number that gRPC gives to its status.
 _STATUS_CODES = {
@@ -56,7 +55,7 @@ class Service(Protocol):
     streams: Mapping[str, StreamingCall]
 
 
-def parse(kind: type[_M], data: bytes) -> _M:
+def parse[M: Message](kind: type[M], data: bytes) -> M:
     try:
         return kind.FromString(data)
     except DecodeError:

@@ -7,9 +7,7 @@ and the old one is used for at most a minute more.
 import threading
 import time
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar, cast
-
-_T = TypeVar("_T")
+from typing import Any, NamedTuple, cast
 
 _ALWAYS_EXACT_EVENTS = 50_000  # So few records are counted again for every request.
 _FRESH_FACTOR = 20  # A count is fresh for this many times as long as it took.
@@ -29,11 +27,11 @@ class PopularityCache:
         self._cached: dict[Hashable, _Cached] = {}
         self._counting = threading.Lock()
 
-    def __call__(self, key: Hashable, size: int, count: Callable[[], _T]) -> _T:
+    def __call__[T](self, key: Hashable, size: int, count: Callable[[], T]) -> T:
         if size <= _ALWAYS_EXACT_EVENTS:
             return count()
 
-        def count_and_cache() -> _T:
+        def count_and_cache() -> T:
             started, value = time.monotonic(), count()
             stale_at = started + _FRESH_FACTOR * (time.monotonic() - started)
             others = [each for each in self._cached.items() if each[0] != key]
@@ -49,9 +47,9 @@ class PopularityCache:
         if cached := self._usable(key):
             if time.monotonic() > cached.stale_at and self._counting.acquire(blocking=False):
                 threading.Thread(target=count_in_background, name="popular", daemon=True).start()
-            return cast(_T, cached.value)
+            return cast(T, cached.value)
         with self._counting:  # Another thread may have made this count while this one waited.
-            return cast(_T, cached.value) if (cached := self._usable(key)) else count_and_cache()
+            return cast(T, cached.value) if (cached := self._usable(key)) else count_and_cache()
 
     def _usable(self, key: Hashable) -> _Cached | None:
         cached = self._cached.get(key)

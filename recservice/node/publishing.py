@@ -35,7 +35,7 @@ class Destination(NamedTuple):
     name: str
 
     @classmethod
-    def all_of(cls, request: PublishRequest) -> list["Destination"]:
+    def all_of(cls, request: PublishRequest) -> list[Destination]:
         """The streams in the order of appending. Records come before the events that need them."""
         if request.catalog not in ("", *CATALOG_PARTS):
             raise InvalidInputError(f"catalog must be {' or '.join(CATALOG_PARTS)}.")

@@ -120,7 +120,7 @@ class NodeService:
             if kind is None:
                 raise InvalidInputError(f"The query is none of: {', '.join(_RESULT_FIELDS)}.")
             answer = self._runner.run(network, getattr(query, kind), deadline)
-        except (NotHeldError, DeadlineError):
+        except NotHeldError, DeadlineError:
             # These fail the whole call. If a partition is missing, the proxy tries another node.
             raise
         except RecServiceError as error:

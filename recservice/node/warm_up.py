@@ -122,7 +122,7 @@ def _run_examples(is_wanted: Callable[[AlgorithmSpec], bool], data: QueryData) -
                 run_query(data, query.request(**choice, **fields))
 
 
-def _start_helper() -> "subprocess.Popen[bytes] | None":
+def _start_helper() -> subprocess.Popen[bytes] | None:
     """One process for each cache folder, ever, however many servers start."""
     if CACHE_FOLDER is None:
         return None

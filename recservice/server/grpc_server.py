@@ -149,7 +149,7 @@ class _RequestReader:
         self._deadlines[context] = time.monotonic() + timeout_s
         try:
             return next(requests)
-        except (StopIteration, grpc.RpcError):
+        except StopIteration, grpc.RpcError:
             raise InvalidInputError("The call ended before its request had come whole.") from None
         finally:
             del self._deadlines[context]
@@ -170,7 +170,7 @@ def _on_thread_pool(threads: ThreadPoolExecutor, handle: Callable[..., Any]) -> 
 # same as one request. Otherwise gRPC would read the whole request before the token was checked.
 def _unary(
     dispatcher: Dispatcher, reader: _RequestReader, method: str
-) -> "grpc.RpcMethodHandler[bytes, bytes]":
+) -> grpc.RpcMethodHandler[bytes, bytes]:
     def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
         deadline = time.monotonic() + context.time_remaining()
         try:
@@ -188,7 +188,7 @@ def _unary(
 
 def _streaming(
     dispatcher: Dispatcher, reader: _RequestReader, method: str
-) -> "grpc.RpcMethodHandler[bytes, bytes]":
+) -> grpc.RpcMethodHandler[bytes, bytes]:
     def handle(requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         try:
             with dispatcher.admitted(method, _authorization(context)):

@@ -97,7 +97,7 @@ async def _read_body(request: Request) -> bytes:
             async for chunk in request.stream():
                 body += chunk
                 within_limit("Bytes in an HTTP body", len(body), MAX_QUERY_BYTES)
-    except (TimeoutError, ClientDisconnect):
+    except TimeoutError, ClientDisconnect:
         raise InvalidInputError(f"The body did not come whole within {READ_TIMEOUT_S} s.") from None
     return bytes(body)
 
@@ -164,7 +164,7 @@ class _EventStream:
         resumed = json.dumps({"cursor": request.headers.get("last-event-id")}).encode()
         return request_from(descriptor, body) + request_from(descriptor, resumed)
 
-    def _events(self, data: bytes, is_wanted: Callable[[], bool]) -> Generator[bytes, None, None]:
+    def _events(self, data: bytes, is_wanted: Callable[[], bool]) -> Generator[bytes]:
         """An error before the first response is raised. A later one becomes a `failure` event."""
         has_begun = False
         try:

@@ -49,7 +49,7 @@ def checked_chain(file: Path, pem: bytes) -> list[Validity]:
     """
     try:
         own, *others = (Validity(file, *_dates(base64.b64decode(c))) for c in _PEM.findall(pem))
-    except (ValueError, IndexError):
+    except ValueError, IndexError:
         raise InvalidInputError(
             f"The dates in {file} cannot be read. It must hold X.509 certificates in PEM."
         ) from None

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from recservice.cluster.members import Topic
 from recservice.formats.catalog_decoding import CatalogDecoder
@@ -22,8 +22,6 @@ from recservice.kernels.texts import Texts
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_GRAPH, ITEMS
 from recservice.log.base import Discards, TopicPolicy
 from recservice.v1.status_pb2 import StatusResponse
-
-_Decoder = TypeVar("_Decoder")
 
 
 class LossGuard(NamedTuple):
@@ -37,7 +35,7 @@ class LossGuard(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class StreamKind(Generic[_Decoder]):
+class StreamKind[D]:
     records: str
     """What its records are called."""
     selector: str
@@ -49,7 +47,7 @@ class StreamKind(Generic[_Decoder]):
     default_topic: str
     policy: TopicPolicy
     """What the topic keeps, if we create it."""
-    new_decoder: Callable[[str, int, Any, SchemaRegistry | None], _Decoder]
+    new_decoder: Callable[[str, int, Any, SchemaRegistry | None], D]
     """It takes the stream's name, its skew in milliseconds, its mapping and the registry."""
     may_hide: bool
     """Whether a record can hide something, so that a node which lacks it would show too much."""
@@ -68,7 +66,7 @@ class StreamKind(Generic[_Decoder]):
         max_skew: timedelta = timedelta(0),
         mapping: BaseMapping | None = None,
         registry: SchemaRegistry | None = None,
-    ) -> "Stream[_Decoder]":
+    ) -> Stream[D]:
         """Making a stream reads its mapping's descriptor set, if there is one."""
         topic = topic or self.default_topic.format(name=name)
         skew_ms = max_skew // timedelta(milliseconds=1)
@@ -95,12 +93,12 @@ class StreamKind(Generic[_Decoder]):
 
 
 @dataclass(frozen=True)
-class Stream(Generic[_Decoder]):
-    kind: StreamKind[_Decoder]
+class Stream[D]:
+    kind: StreamKind[D]
     name: str
     topic: Topic
     policy: TopicPolicy
-    decoder: _Decoder
+    decoder: D
     shares_topic_of: str = ""
     """If a graph reads a context's follows as its events, this is that context's subject."""
 

@@ -77,7 +77,7 @@ class Candidates(NamedTuple):
     partitions: I64
     """The partition of each candidate's user."""
 
-    def take(self, rows: I64) -> "Candidates":
+    def take(self, rows: I64) -> Candidates:
         values, users = take(self.values, rows), take(self.users, rows)
         return Candidates(values, users, self.times_ms[rows], self.partitions[rows])
 

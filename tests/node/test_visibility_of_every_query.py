@@ -106,7 +106,7 @@ class Site:
             for request in requests:
                 try:
                     response = QUERIES[method].response.FromString(self.call(method, request))
-                except (InvalidInputError, NotFoundError):
+                except InvalidInputError, NotFoundError:
                     continue
                 key = bool(getattr(request, "user", "")), str(MessageToDict(request))
                 answers[method, number][key] = comparable(MessageToDict(response))

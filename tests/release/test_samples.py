@@ -95,7 +95,7 @@ def as_recorded(now, then):
     if isinstance(then, dict):
         return {key: as_recorded(now.get(key), then[key]) for key in then} if now else now
     if isinstance(then, list) and isinstance(now, list) and len(now) == len(then):
-        return list(map(as_recorded, now, then))
+        return list(map(as_recorded, now, then, strict=True))
     return then if isinstance(then, float) and now == pytest.approx(then, rel=1e-5) else now
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,9 +20,6 @@ from recservice.kernels.ids import keys_of
 from recservice.kernels.texts import Texts, take, texts_from_arrow, texts_from_list
 from recservice.v1.queries_pb2 import RecommendRequest, RecommendResponse, SocialProofRequest
 from tools.generate_workload import ACTIONS
-
-_T = TypeVar("_T")
-_R = TypeVar("_R")
 
 ACTION_TEXTS = texts_from_list([action.encode() for action in ACTIONS])
 
@@ -110,9 +107,9 @@ def count_sum(responses: Sequence[bytes]) -> int:
     return sum(r.count for data in responses for r in RecommendResponse.FromString(data).results)
 
 
-def time_each(
-    call: Callable[[_T], _R], requests: Sequence[_T], passes: int = 2
-) -> tuple[F64, list[_R]]:
+def time_each[T, R](
+    call: Callable[[T], R], requests: Sequence[T], passes: int = 2
+) -> tuple[F64, list[R]]:
     """Microseconds for each request, and the responses, from the last pass."""
     for _ in range(passes):
         micros, responses = [], []

@@ -218,7 +218,7 @@ def snapshots(rng: random.Random, folder: Path) -> Iterator[bool]:
     for copy in _damaged_copies(rng, sound):
         try:
             _expect(content(copy) == expected, copy)
-        except (DamagedFileError, NotFoundError):
+        except DamagedFileError, NotFoundError:
             yield False
         else:
             yield True

@@ -23,7 +23,7 @@ class Fact(NamedTuple):
         verb, _, value = said.partition(" ")
         return cls(subject, verb, value)
 
-    def honours(self, old: "Fact") -> bool:
+    def honours(self, old: Fact) -> bool:
         """Of the same subject and verb. A later release may take more, and need less."""
         if self.verb == "takes":
             return _choices(self.value) >= _choices(old.value)

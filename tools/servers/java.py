@@ -17,7 +17,7 @@ class MissingProgramError(Exception):
 def jars(name: str) -> Path:
     """The folder with the dependencies of `NAME.pom.xml`. The first call downloads them."""
     if not shutil.which("java"):
-        raise MissingProgramError(f"The tests with {name} need Java 17 or later.")
+        raise MissingProgramError(f"The tests with {name} need Java 25 or later.")
     pom = Path(__file__).with_name(f"{name}.pom.xml")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "recservice-servers")
     folder = cache / f"{name}-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"

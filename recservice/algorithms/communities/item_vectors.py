@@ -54,7 +54,7 @@ class Activity(NamedTuple):
         """The size of the index by item."""
         return sum(index.size_bytes for index in self.sides.indexes)
 
-    def is_same(self, other: "Activity") -> bool:
+    def is_same(self, other: Activity) -> bool:
         """Whether the graph and the erasures are the same. `sides` follows from the graph."""
         return self._replace(sides=other.sides) == other
 
@@ -88,7 +88,7 @@ def _events_of(activity: Activity, items: I64) -> Iterator[tuple[I64, I64, I64, 
         block = items[first : first + _ITEMS_AT_ONCE].copy()
         located = locate_entries(activity.sides.layout, True, block)
         ends = np.flatnonzero(np.diff(np.cumsum(located.entry_counts) // _EVENTS_AT_ONCE)) + 1
-        for part in map(slice, [0, *ends], [*ends, None]):
+        for part in map(slice, [0, *ends], [*ends, None], strict=True):
             some = LocatedRuns(*(each[part] for each in located))
             yield block[part], *_live_events(activity.sides.layout, *erased, block[part], some)
 

@@ -46,7 +46,7 @@ class Nearest(NamedTuple):
     is_cut: bool
     """Whether the bounds on the search may have kept out other candidates."""
 
-    def only(self, wanted: Any) -> "Nearest":
+    def only(self, wanted: Any) -> Nearest:
         """`wanted` has indexes, or a flag for each candidate."""
         return self._replace(rows=self.rows[wanted], keys=self.keys[wanted])
 

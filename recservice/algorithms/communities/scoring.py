@@ -42,7 +42,7 @@ class QueryVector(NamedTuple):
     """Otherwise a score is the dot product."""
 
     @classmethod
-    def of(cls, vector: Vectors, model: Model, by_cosine: bool) -> "QueryVector":
+    def of(cls, vector: Vectors, model: Model, by_cosine: bool) -> QueryVector:
         dense = np.zeros(model.count)
         dense[vector.matrix.columns] = vector.matrix.values
         return cls(vector, dense, by_cosine)

@@ -24,7 +24,7 @@ class Engine(options.Engine):
 
 
 @contextmanager
-def runner(engine: Engine, local: Callable[[int | None], "Runner"]) -> Iterator["Runner"]:
+def runner(engine: Engine, local: Callable[[int | None], Runner]) -> Iterator[Runner]:
     """Yields what runs a job's tasks: Spark, or else `local(engine.cores)`."""
     from recservice.offline.derive.runners import on_spark
     from recservice.offline.spark.session import spark_context
@@ -37,7 +37,7 @@ def runner(engine: Engine, local: Callable[[int | None], "Runner"]) -> Iterator[
         yield local(engine.cores)
 
 
-def summary_of(report: "BuildReport", deriving: "DeriveOptions") -> str:
+def summary_of(report: BuildReport, deriving: DeriveOptions) -> str:
     kind, counts = report.component.kind, report.component.counts
     return (
         f"Derived {f'the context {deriving.name}' if kind == 'context' else kind} from "
@@ -46,7 +46,7 @@ def summary_of(report: "BuildReport", deriving: "DeriveOptions") -> str:
     )
 
 
-def print_report(report: "BuildReport", summary: str, started: float, as_json: bool) -> None:
+def print_report(report: BuildReport, summary: str, started: float, as_json: bool) -> None:
     manifest, component, pruned = report
     if as_json:
         sizes = {"size_bytes": component.size_bytes, "pruned": pruned}

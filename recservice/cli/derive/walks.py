@@ -79,7 +79,7 @@ def who_to_follow(
     )
 
 
-def _run(job: "Job", deriving: "DeriveOptions", engine: Engine, as_json: bool) -> None:
+def _run(job: Job, deriving: DeriveOptions, engine: Engine, as_json: bool) -> None:
     from recservice.offline.derive.component import derive
     from recservice.offline.derive.runners import on_processes
 

@@ -32,7 +32,7 @@ def wait_until_ready(timeout_s: float = DEFAULT_WAIT_S) -> Operation[StatusRespo
         left_s = max(deadline - time.monotonic(), _MIN_PROBE_TIMEOUT_S)
         try:
             last = yield Probe("Status", b"", left_s)
-        except (UnauthenticatedError, PermissionDeniedError):
+        except UnauthenticatedError, PermissionDeniedError:
             raise
         except RecServiceError:
             pass

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from recservice.client.operations.steps import Call, Operation
 from recservice.errors import UpgradeNeededError
@@ -15,8 +15,6 @@ from recservice.limits import DEFAULT_ACTION, DEFAULT_CONTEXT, DEFAULT_GRAPH
 from recservice.times import format_time, now_ms, timestamp
 from recservice.v1 import events_pb2
 from recservice.v1.events_pb2 import EraseRequest, PublishRequest, PublishResponse
-
-_T = TypeVar("_T")
 
 EVENTS_PER_CALL = 10_000
 """With the longest ids, this many events fill two thirds of the largest request allowed."""
@@ -164,13 +162,13 @@ def erase(
         yield Call("Erase", request)
 
 
-def _chunks(records: Iterator[_T], per_call: int) -> Iterator[tuple[list[_T], bool]]:
+def _chunks[T](records: Iterator[T], per_call: int) -> Iterator[tuple[list[T], bool]]:
     """Yields the records of each call, and whether that call is the last.
 
     No records still make one empty chunk, so that `publish([], wait=True)` waits.
     """
 
-    def next_chunk() -> list[_T]:
+    def next_chunk() -> list[T]:
         with as_invalid_input():
             return list(itertools.islice(records, per_call))
 

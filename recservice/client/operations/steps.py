@@ -11,13 +11,11 @@ client performs the step, and the `yield` evaluates to the outcome or raises the
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 from google.protobuf.message import Message
 
 from recservice.v1.queries_pb2 import Query
-
-_T = TypeVar("_T")
 
 
 @dataclass(slots=True)
@@ -47,12 +45,12 @@ class GetAddress:
 
 
 Step = Call | Probe | Pause | GetAddress
-Operation = Generator[Step, Any, _T]
+type Operation[T] = Generator[Step, Any, T]
 
 
 @dataclass(slots=True)
-class Stream(Generic[_T]):
-    """A streaming RPC whose responses are of type `_T`.
+class Stream[T]:
+    """A streaming RPC whose responses are of type `T`.
 
     A streaming method returns this in place of an `Operation`.
     """

@@ -37,12 +37,12 @@ class FollowColumns(NamedTuple):
     retracts: Flags
 
 
-def id_columns(batch: "pa.RecordBatch") -> tuple[str, ...]:
+def id_columns(batch: pa.RecordBatch) -> tuple[str, ...]:
     """The names of the columns that a retraction must share with the row that it cancels."""
     return ("user", "item", "action") if "item" in batch.schema.names else ("user", "influencer")
 
 
-def encode_batch(batch: "pa.RecordBatch", times_ms: I64) -> bytes:
+def encode_batch(batch: pa.RecordBatch, times_ms: I64) -> bytes:
     """A batch of staged events or follows, serialized as the fields of a PublishRequest."""
     users, others, *actions = (texts_from_arrow(batch[name]) for name in id_columns(batch))
     retracts = batch["retract"].to_numpy(zero_copy_only=False, writable=True)

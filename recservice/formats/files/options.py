@@ -45,7 +45,7 @@ class ReadReport:
         if text not in self.notes:
             self.notes.append(text)
 
-    def add(self, later: "ReadReport") -> None:
+    def add(self, later: ReadReport) -> None:
         """Merge in the report on the next piece of the input."""
         self.files += later.files
         self.rows += later.rows

@@ -77,7 +77,7 @@ def _read_batches(job: ReadJob, file: pq.ParquetFile) -> Iterator[RawBatch]:
 def _sample_text(column: pa.Array) -> list[str]:
     try:
         return list(column.cast(pa.large_string()).fill_null("").to_pylist())
-    except (pa.ArrowException, UnicodeError):
+    except pa.ArrowException, UnicodeError:
         return ["?"] * len(column)
 
 

@@ -158,7 +158,7 @@ def _spool(pipe: Path, scratch: Path) -> Path:
 def _explaining_failures(name: str) -> Iterator[None]:
     try:
         yield
-    except (EOFError, zlib.error, gzip.BadGzipFile):
+    except EOFError, zlib.error, gzip.BadGzipFile:
         raise InvalidInputError(
             f"{name}: the gzip data is truncated or damaged. Copy or compress the file again."
         ) from None

@@ -84,7 +84,7 @@ def _choose_encoding(head: bytes, given: str | None) -> str:
     if given is not None:
         try:
             "".encode(given)
-        except (LookupError, ValueError):
+        except LookupError, ValueError:
             raise InvalidInputError(
                 f"--encoding {quote(given)} is not known. Try utf-8, utf-16, cp1252 or latin-1."
             ) from None

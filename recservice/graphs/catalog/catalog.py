@@ -47,7 +47,7 @@ class Catalog(NamedTuple):
         """A dropped record may have hidden its item, so a drop hides unknown items for good."""
         return self.is_set_to_hide or self.items.has_dropped
 
-    def without_items(self) -> "Catalog":
+    def without_items(self) -> Catalog:
         """The catalog for a graph whose items are not those that the item records describe."""
         return no_catalog()._replace(accounts=self.accounts, describes_items=False)
 

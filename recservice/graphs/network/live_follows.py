@@ -92,7 +92,7 @@ class _Piece:
         unpack(self.edges.layout, NO_BYTES, 0, 1, rows)
         return rows
 
-    def since(self, time_ms: int) -> "_Piece":
+    def since(self, time_ms: int) -> _Piece:
         """The piece without its changes before `time_ms`. At least one change must remain."""
         if self.oldest_ms >= time_ms:
             return self

@@ -99,13 +99,13 @@ class Scope:
         object.__setattr__(self, "_struct", StructArray([layout], exclusions))
         object.__setattr__(self, "layout", self._struct.layout)
 
-    def with_changes(self, changes: LiveFollows) -> "Scope":
+    def with_changes(self, changes: LiveFollows) -> Scope:
         """A copy whose context has the live follows of another moment. The rest stays as it is."""
         if changes is self.context.changes:
             return self
         return replace(self, context=self.context._replace(changes=changes))
 
-    def for_purpose(self, purpose: Purpose) -> "Scope":
+    def for_purpose(self, purpose: Purpose) -> Scope:
         return self if purpose is self.purpose else replace(self, purpose=purpose)
 
 

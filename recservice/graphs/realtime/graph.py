@@ -38,14 +38,14 @@ class Retention:
     max_age_ms: int | None = None
     """A segment is dropped once its newest event is older than this."""
 
-    def would_keep_more(self, state: "GraphState", now_ms: int) -> bool:
+    def would_keep_more(self, state: GraphState, now_ms: int) -> bool:
         """Whether the last segment that the graph dropped would still be kept, at this time."""
         if not state.dropped or state.horizon_ms is None:
             return False
         is_too_old = self.max_age_ms is not None and state.horizon_ms < now_ms - self.max_age_ms
         return not is_too_old and state.received < self.max_events
 
-    def is_below(self, other: "Retention") -> bool:
+    def is_below(self, other: Retention) -> bool:
         is_younger = (self.max_age_ms or math.inf) < (other.max_age_ms or math.inf)
         return is_younger or self.max_events < other.max_events
 

@@ -74,7 +74,7 @@ class Segment:
         )
 
     @classmethod
-    def merge(cls, parts: Sequence["Segment"]) -> Self:
+    def merge(cls, parts: Sequence[Segment]) -> Self:
         """Merge consecutive segments into one, and leave out their cancelled events."""
         newest_ms = max(part.newest_ms for part in parts)
         return cls(
@@ -87,7 +87,7 @@ class Segment:
             parts[-1].end,
         )
 
-    def cancelled_by(self, other: "Segment") -> Self:
+    def cancelled_by(self, other: Segment) -> Self:
         """A copy in which the events that `other`'s retractions cancel are marked.
 
         If there is nothing new to mark, the result is this same object.

@@ -26,7 +26,7 @@ class LocalBackend:
         path = self._root / folder
         try:
             return [entry.name for entry in path.iterdir()]
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError, NotADirectoryError:
             return []
         except OSError as error:
             raise UnavailableError(f"{path} cannot be listed: {error.strerror}.") from error
@@ -35,7 +35,7 @@ class LocalBackend:
         path = self._root / name
         try:
             return path.read_bytes()
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError, NotADirectoryError:
             return None
         except OSError as error:
             raise DamagedFileError(f"{path} cannot be read: {error.strerror}.") from error

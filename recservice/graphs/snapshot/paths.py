@@ -4,12 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
 
 from recservice.graphs.snapshot.backend import PARTITION_SUFFIX, Backend
 from recservice.graphs.snapshot.manifest import Component
-
-_T = TypeVar("_T")
 
 
 def partition_name(partition: int) -> str:
@@ -48,7 +45,7 @@ class NewComponent:
         """
         self._backend.move_in(file, folder_name(self.folder))
 
-    def write(self, number: int, write: Callable[[Path], _T]) -> tuple[_T, int]:
+    def write[T](self, number: int, write: Callable[[Path], T]) -> tuple[T, int]:
         """Call `write` to make partition `number`'s file, and move the file into the component.
 
         Returns the result of `write`, and the file's size in bytes.

@@ -63,7 +63,7 @@ class Snapshot:
         partition: Partition = self._files[component.folder][number]
         return partition
 
-    def includes(self, other: "Snapshot") -> bool:
+    def includes(self, other: Snapshot) -> bool:
         """Whether this is the same version as `other`, and holds every partition that it holds."""
         return self.manifest == other.manifest and self.held >= other.held
 

@@ -83,7 +83,7 @@ class SnapshotStore:
                 manifest = self.manifest(version)
             except LaterFormatError:
                 raise  # Building on an older version would drop what this version added.
-            except (DamagedFileError, NotFoundError):
+            except DamagedFileError, NotFoundError:
                 continue
             yield manifest
 

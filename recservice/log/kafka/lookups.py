@@ -7,7 +7,7 @@ few seconds first, which covers a topic that was just created, and most changes 
 import time
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import wait
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from confluent_kafka import (
     IsolationLevel,
@@ -27,8 +27,6 @@ from recservice.graphs.realtime.segment import Positions
 from recservice.log.base import Bookmark, MissingTopicError, NotAuthorizedError
 from recservice.log.kafka.clients import Clients
 from recservice.log.kafka.diagnosis import not_authorized
-
-_T = TypeVar("_T")
 
 TIMEOUT_S = 5
 NO_RECORD = -1
@@ -204,13 +202,13 @@ class Lookups:
         if is_comparable and is_older:
             raise _NoAnswerError("A broker answers with outdated partitions or leaders.")
 
-    def _retrying(
+    def _retrying[T](
         self,
         topic: str,
-        attempt: Callable[[float], _T],
+        attempt: Callable[[float], T],
         timeout_s: float = TIMEOUT_S,
         needs: str = "Describe",
-    ) -> _T:
+    ) -> T:
         started, reason = time.monotonic(), ""
         # A last attempt with next to no time would only hide the cause behind a timeout.
         while (left_s := started + timeout_s - time.monotonic()) > _SHORTEST_RETRY_S * bool(reason):

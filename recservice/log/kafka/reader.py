@@ -82,7 +82,7 @@ class KafkaReader:
             self._pause_at(until)
         return columns.as_records()
 
-    def _consume(self, limit: int, timeout_s: float) -> tuple["_Columns", list[Any]]:
+    def _consume(self, limit: int, timeout_s: float) -> tuple[_Columns, list[Any]]:
         """The records that have arrived, and the errors and other notices among them."""
         columns, notices = _Columns(), list[Any]()
         # `consume` waits for a full batch, so wait only for the first record.

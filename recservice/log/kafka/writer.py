@@ -107,7 +107,7 @@ class _Batch:
     def __iter__(self) -> Iterator[_Record]:
         return zip(self._values, self._keys, strict=True)
 
-    def only(self, wanted: Container[_Record]) -> "_Batch":
+    def only(self, wanted: Container[_Record]) -> _Batch:
         kept = [index for index, record in enumerate(self) if record in wanted]
         return _Batch(
             [self._values[index] for index in kept],

@@ -33,7 +33,7 @@ _RECORDS_PER_RESPONSE = 500
 _POLL_S = 0.2
 _LOOKUP_EVERY_S = 1
 
-_Batches = Generator[tuple[Records, Bookmark], None, None]
+_Batches = Generator[tuple[Records, Bookmark]]
 """Batches of records, which may be empty, each with the position just after it."""
 
 

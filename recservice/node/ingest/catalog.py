@@ -12,7 +12,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 import xxhash
@@ -34,8 +34,6 @@ from recservice.storage.disk import LaterFormatError
 from recservice.times import now_ms, timestamp
 from recservice.v1.status_pb2 import CatalogStatus
 
-_Part = TypeVar("_Part")
-
 _SAVE_EVERY_S = 1
 _DORMANT_POLL_S = 0.5
 _DENIED_POLL_S = 60  # A broker logs every request that it denies.
@@ -44,13 +42,13 @@ _AHEAD_EFFECT = "Until then, no other record can replace it."
 logger = logging.getLogger(__name__)
 
 
-class CatalogIngester(ReplayingIngester, Generic[_Part]):
+class CatalogIngester[Part](ReplayingIngester):
     """Reads one part of the catalog. `on_change` is called whenever `visible` is replaced.
 
     Besides the two threads of every ingester, a third saves what has changed, once a second.
     """
 
-    _staged: _Part
+    _staged: Part
 
     def __init__(
         self,
@@ -78,17 +76,17 @@ class CatalogIngester(ReplayingIngester, Generic[_Part]):
         """The mapping by which the table's earliest records were read."""
         self._to_save: tuple[RecordTable, Bookmark] | None = None
         self._saved: tuple[RecordTable, Bookmark] | None = None
-        self.visible: _Part | None = None
+        self.visible: Part | None = None
         """What queries may use. None until the topic has been read, and after a refusal."""
 
     @abstractmethod
-    def _part_of(self, table: RecordTable) -> _Part: ...
+    def _part_of(self, table: RecordTable) -> Part: ...
 
     @abstractmethod
-    def _table_of(self, part: _Part) -> RecordTable: ...
+    def _table_of(self, part: Part) -> RecordTable: ...
 
     @abstractmethod
-    def _with_records(self, records: CatalogRecords) -> _Part:
+    def _with_records(self, records: CatalogRecords) -> Part:
         """The staged part, with these records applied."""
 
     @abstractmethod

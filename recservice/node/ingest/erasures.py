@@ -56,7 +56,7 @@ class ErasureIngester(ReplayingIngester):
                 raise self._behind_error()
         try:
             self.wait_for_end(_MAX_WAIT_S)
-        except (DeadlineError, UnavailableError):
+        except DeadlineError, UnavailableError:
             raise self._behind_error() from None
         if (erased := self.erased) is None:
             raise self._behind_error()

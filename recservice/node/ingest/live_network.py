@@ -192,7 +192,7 @@ class LiveNetwork:
                 self._needs_of(manifest).get(name, NOT_NEEDED).as_of_ms for manifest in versions
             )
             return min(found, default=INT64_MIN)
-        except (RecServiceError, OSError):
+        except RecServiceError, OSError:
             return INT64_MIN
 
     def _refresh(self) -> None:

@@ -60,7 +60,7 @@ class FollowTally:
     excluding: bool = False
 
     @classmethod
-    def load(cls, file: Path) -> "FollowTally":
+    def load(cls, file: Path) -> FollowTally:
         """An empty tally if there is no such file."""
         if (saved := read_tally(file)) is None:
             return cls()

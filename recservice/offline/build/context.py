@@ -189,7 +189,9 @@ def _write_partitions(
 
 def _check_files(files: Sequence[Path], written: Sequence[WrittenFile]) -> None:
     """Read the files back to verify their checksums, and check all text ids for collisions."""
-    partitions = list(map(ContextPartition.read, files, (file.checksum for file in written)))
+    partitions = list(
+        map(ContextPartition.read, files, (file.checksum for file in written), strict=True)
+    )
     if any(partition.layout.names.text.size for partition in partitions):
         for share in range(len(partitions)):
             check_collisions(p.names.entries(share, len(partitions)) for p in partitions)

@@ -108,7 +108,7 @@ def derive_real_graph(
     logs: InteractionLogs,
     settings: TieSettings,
     options: DeriveOptions,
-    spark: "SparkContext | None" = None,
+    spark: SparkContext | None = None,
     progress: Callable[[float], None] = lambda _: None,
 ) -> BuildReport:
     """Derive the context, on Spark if `spark` is given, and add it to the snapshot."""
@@ -148,7 +148,7 @@ def _run_locally(
 
 
 def _run_on_spark(
-    spark: "SparkContext",
+    spark: SparkContext,
     logs: InteractionLogs,
     settings: TieSettings,
     source: SourceContext,

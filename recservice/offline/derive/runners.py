@@ -68,5 +68,5 @@ def on_threads(cores: int | None) -> Runner:
     return run
 
 
-def on_spark(spark: "SparkContext") -> Runner:
+def on_spark(spark: SparkContext) -> Runner:
     return lambda task, parts: spark.parallelize(parts, len(parts)).map(task).collect()

@@ -42,8 +42,8 @@ if TYPE_CHECKING:
 
 
 def build_on_spark(
-    spark: "SparkContext",
-    path: "Path | Url",
+    spark: SparkContext,
+    path: Path | Url,
     reading: ReadOptions,
     report: ReadReport,
     store: SnapshotStore,

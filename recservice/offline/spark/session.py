@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def spark_context(job: str, master: str | None = None) -> Iterator["SparkContext"]:
+def spark_context(job: str, master: str | None = None) -> Iterator[SparkContext]:
     """A SparkContext as spark-submit or Spark's configuration sets it up.
 
     A session that is already running is used, and is left running. One that starts here is stopped.

@@ -35,8 +35,8 @@ With `SUMMARY` as the number, the value goes to the driver. A task yields at mos
 
 
 def run_step(
-    inputs: "RDD[Any]", task: Callable[[int, Iterable[Any]], Iterator[Message]], receivers: int
-) -> tuple[list[Any], "RDD[Any]"]:
+    inputs: RDD[Any], task: Callable[[int, Iterable[Any]], Iterator[Message]], receivers: int
+) -> tuple[list[Any], RDD[Any]]:
     """Run `task` on each Spark partition of `inputs`, and shuffle its output to the next tasks.
 
     Returns the summaries in the order of the tasks, and the inputs of the next step. Summaries go
@@ -69,7 +69,7 @@ def serialized(batch: pa.RecordBatch) -> bytes:
 
 
 def write_partitions_on_spark(
-    rows: "RDD[Any]", new: NewComponent, partitions: int, edges_of: EdgesOf
+    rows: RDD[Any], new: NewComponent, partitions: int, edges_of: EdgesOf
 ) -> list[WrittenFile]:
     """The last two steps: write each partition's file, then check the text ids for collisions."""
     written, names = run_step(rows, partial(_index, new, partitions, edges_of), partitions)

@@ -1,7 +1,7 @@
 """Everything that a query is given, besides its request."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.algorithms.ranking.account_ranker import Ranking
@@ -15,8 +15,6 @@ from recservice.graphs.realtime.item_index import ItemIndexCache, ItemIndexedVie
 from recservice.graphs.realtime.view import GraphView
 from recservice.graphs.snapshot.suggestions import SuggestionPartition
 
-_T = TypeVar("_T")
-
 DeadlineCheck = Callable[[], None]
 """A function that raises once the call's deadline has passed."""
 
@@ -28,11 +26,11 @@ def no_deadline() -> None:
 class CountCache(Protocol):
     """Lets requests share a count that reads a whole graph, or all live follows."""
 
-    def __call__(self, key: Hashable, size: int, count: Callable[[], _T]) -> _T:
+    def __call__[T](self, key: Hashable, size: int, count: Callable[[], T]) -> T:
         """The result of `count`, which reads `size` records, or of a recent count with this key."""
 
 
-def _count_now(key: Hashable, size: int, count: Callable[[], _T]) -> _T:
+def _count_now[T](key: Hashable, size: int, count: Callable[[], T]) -> T:
     return count()
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from google.protobuf.duration_pb2 import Duration
@@ -20,7 +20,6 @@ from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
 
 PointRequest = RecommendRequest | SocialProofRequest
 
-_Number = TypeVar("_Number", int, float)
 
 DEFAULT_LIMIT = 20
 DEFAULT_PROOF_LIMIT = 3
@@ -53,7 +52,7 @@ def measure_of(request: Any, default: int, choices: Collection[int]) -> int:
     return int(request.measure or default)
 
 
-def within(field: str, value: _Number, least: int, most: int) -> _Number:
+def within[Number: (int, float)](field: str, value: Number, least: int, most: int) -> Number:
     if not least <= value <= most:
         raise InvalidInputError(f"{field} must be from {least} to {most:,}.")
     return value

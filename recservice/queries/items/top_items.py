@@ -70,7 +70,7 @@ class ItemSearch(NamedTuple):
         requester = self.requester
         return influencers_for(self.visibility(), requester.given, requester.max_influencers)
 
-    def without(self, keys: I64) -> "ItemSearch":
+    def without(self, keys: I64) -> ItemSearch:
         items = np.append(self.exclusions.items, keys)
         return self._replace(exclusions=self.exclusions._replace(items=items))
 

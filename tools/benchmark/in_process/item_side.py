@@ -104,6 +104,6 @@ def reservoirs(bench: Bench) -> Iterator[Figure]:
     for reservoir in (None, *_RESERVOIRS):
         case = f"a reservoir of {reservoir:,}" if reservoir else "a second full run"
         for name, found in lists(reservoir, 1).items():
-            common, ranked = np.mean(list(map(_overlaps, full[name], found)), axis=0)
+            common, ranked = np.mean(list(map(_overlaps, full[name], found, strict=True)), axis=0)
             yield Figure(f"{name}, {case}, set overlap", common, "")
             yield Figure(f"{name}, {case}, rank-biased overlap", ranked, "")

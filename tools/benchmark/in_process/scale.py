@@ -163,6 +163,6 @@ def scale(bench: Bench) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory(dir=bench.scratch) as folder:
         benches = [_with_users(bench, users, Path(folder, str(users))) for users in sizes]
         builds, windows = [*map(_build, benches)], _windows([(each, 1) for each in benches])
-    yield from _curves("users", sizes, [*map(operator.or_, builds, windows)])
+    yield from _curves("users", sizes, [*map(operator.or_, builds, windows, strict=True)])
     events = [days * bench.event_count for days in WINDOW_DAYS]
     yield from _curves("events", events, _windows([(bench, days) for days in WINDOW_DAYS]))

@@ -5,7 +5,7 @@ import json
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 import numpy as np
@@ -23,8 +23,6 @@ from tools.benchmark.bench import Bench, Figure, own_process, run_measured
 from tools.processes import RECSERVICE
 
 LOOK_UPS = 1_000_000
-
-_T = TypeVar("_T")
 
 
 def run_build(bench: Bench) -> tuple[dict[str, int], float, float]:
@@ -60,7 +58,7 @@ def _as_dict(keys: I64, bounds: I64, targets: I64) -> dict[int, I64]:
     return {key: targets[start:end] for key, (start, end) in runs}
 
 
-def _seconds(work: Callable[[], _T]) -> tuple[float, _T]:
+def _seconds[T](work: Callable[[], T]) -> tuple[float, T]:
     started = time.perf_counter()
     result = work()
     return time.perf_counter() - started, result
@@ -98,7 +96,7 @@ def _look_ups(context: Context, keys: I64, bounds: I64, targets: I64) -> Iterato
         for i in range(len(users)):
             layout = partition_at(rows, homes[i])
             if read:
-                total ^= influencers_of(layout, users[i], INT64_MAX).keys.sum()
+                total ^= int(influencers_of(layout, users[i], INT64_MAX).keys.sum())
             else:
                 start, end = find(layout.users, hash_of(users[i]))
                 total += end - start
@@ -109,7 +107,7 @@ def _look_ups(context: Context, keys: I64, bounds: I64, targets: I64) -> Iterato
         for user in users:
             start, end = runs[user]
             if read:
-                total ^= targets[start:end].sum()
+                total ^= int(targets[start:end].sum())
             else:
                 total += end - start
         return total

@@ -177,11 +177,11 @@ def timeline(bench: Bench) -> Iterator[Figure]:
         sides: dict[str, tuple[Callable[[Any], list[int]], list[Any]]] = {
             _OURS: (partial(_ask_ours, query_call(client, "Recommend")), requests)
         }
-        wanted = list(map(*sides[_OURS]))
+        wanted = list(map(*sides[_OURS], strict=True))
         for plan, events in _PLANS.items():
             query = _TIMELINE.format(events=events).encode()
             sides[plan] = partial(_ask_postgres, connection.cursor(binary=True), query), users
-            if list(map(*sides[plan])) != wanted:
+            if list(map(*sides[plan], strict=True)) != wanted:
                 raise RuntimeError(f"RecService and PostgreSQL disagree, with {plan}.")
         timed = {name: (partial(_without_answer, ask), each) for name, (ask, each) in sides.items()}
         empty = empty_call(started.enter_context(start_empty(bench)))

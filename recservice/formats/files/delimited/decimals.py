@@ -38,7 +38,7 @@ class NumberColumn:
         if self.has_decimal_comma:
             doubtful = _matching(cells, _THOUSANDS.format(mark="."))
         lines, values = records.lines[doubtful].tolist(), cells.filter(doubtful).to_pylist()
-        return records.reject(doubtful, map(self._explain, lines, values))
+        return records.reject(doubtful, map(self._explain, lines, values, strict=True))
 
     def _explain(self, line: int, value: str) -> BadRow:
         problem = f"{self.field} {quote(value)} may have a decimal mark or a thousands separator"

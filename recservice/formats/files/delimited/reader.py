@@ -143,7 +143,7 @@ def _reject_misshapen(
         return BadRow(line, "too many fields" if count > width else "too few fields", problem)
 
     lines, counts = records.lines[misshapen].tolist(), records.widths[misshapen].tolist()
-    return records.reject(misshapen, map(explain, lines, counts))
+    return records.reject(misshapen, map(explain, lines, counts, strict=True))
 
 
 def _reject_rounded_ids(records: Records, field: str, position: int) -> Records:
@@ -158,4 +158,4 @@ def _reject_rounded_ids(records: Records, field: str, position: int) -> Records:
     ids = records.column(position)
     rounded = as_mask(pc.match_substring_regex(ids, _ROUNDED_ID))
     lines, values = records.lines[rounded].tolist(), ids.filter(rounded).to_pylist()
-    return records.reject(rounded, map(explain, lines, values))
+    return records.reject(rounded, map(explain, lines, values, strict=True))

@@ -58,7 +58,7 @@ class AvroReader:
             if len(body) > self._limits.max_unchecked_bytes:
                 self._limits.check(body)
             record: Any = schemaless_reader(stream, self._schema)
-        except (EOFError, LookupError, OverflowError, TypeError, ValueError):
+        except EOFError, LookupError, OverflowError, TypeError, ValueError:
             raise self._schema_mismatch("it is cut short or damaged") from None
         if stream.tell() < len(body):
             raise self._schema_mismatch("bytes are left over")

@@ -36,7 +36,7 @@ def converted(value: Any, schema: Any) -> Any:
             scale = (schema.get("parameters") or {}).get("scale")
             if convert := _converter_for(name, kind, scale):
                 return convert(_as_in_avro(value, kind))
-        except (ValueError, TypeError, KeyError, AttributeError, OverflowError):
+        except ValueError, TypeError, KeyError, AttributeError, OverflowError:
             return _UNREADABLE
     if type(value) is dict and type(fields := schema.get("fields")) is list:
         for field in fields:

@@ -37,7 +37,7 @@ def protobuf_reader(
     def read(body: bytes) -> Any:
         try:
             return convert(parse(body))
-        except (DecodeError, ValueError):  # The latter is from a Timestamp out of range.
+        except DecodeError, ValueError:  # The latter is from a Timestamp out of range.
             raise BadRecordError(f"it is not a valid {name} in protobuf") from None
 
     return read

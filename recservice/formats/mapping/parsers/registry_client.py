@@ -5,15 +5,13 @@ import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.error import OAuthTokenError, SchemaRegistryError
 
 from recservice.errors import InvalidInputError, UnavailableError
 from recservice.formats.mapping.parsers.registry_settings import client_configuration
-
-_T = TypeVar("_T")
 
 # The registry's own codes for no such subject, version and schema. A wrong URL gives 404 too, but
 # never with one of these.
@@ -61,7 +59,7 @@ class RegistryClient:
         except (TypeError, ValueError) as error:  # These errors quote keys, but never values.
             raise InvalidInputError(f"schema_registry_settings: {error}.") from None
 
-    def fetch(self, schema_id: int, keep: Callable[[FetchedSchema], _T]) -> _T:
+    def fetch[T](self, schema_id: int, keep: Callable[[FetchedSchema], T]) -> T:
         """Fetch a schema, and return `keep(schema)`. Raises NoSuchSchemaError if there is none.
 
         `keep` is called even if the schema arrives after this call has timed out, as one with many
@@ -72,22 +70,22 @@ class RegistryClient:
     def has_schemas(self) -> bool:
         return self._call("subjects", self._has_schemas)
 
-    def _call(self, key: object, request: Callable[[], _T]) -> _T:
+    def _call[T](self, key: object, request: Callable[[], T]) -> T:
         """Runs the request in a thread of its own, which callers with the same key share.
 
         The client's timeout covers neither a host's lookup nor a reply that arrives slowly.
         """
         with self._lock:
             if key not in self._calls and len(self._calls) < _MAX_CALLS_AT_ONCE:
-                self._calls[key] = started = Future[_T]()
+                self._calls[key] = started = Future[T]()
                 arguments = key, request, started
                 threading.Thread(None, self._run, "schema-registry", arguments, daemon=True).start()
-            call: Future[_T] | None = self._calls.get(key)
+            call: Future[T] | None = self._calls.get(key)
         if call is None or not wait([call], self._wait_s).done:
             raise self._unavailable(f"did not answer within {self._wait_s:g} s")
         return call.result()
 
-    def _run(self, key: object, request: Callable[[], _T], call: Future[_T]) -> None:
+    def _run[T](self, key: object, request: Callable[[], T], call: Future[T]) -> None:
         try:
             report = partial(call.set_result, request())
         except NoSuchSchemaError as error:

@@ -105,7 +105,7 @@ class SchemaRegistry:
         except NoSuchSchemaError as denial:
             return str(denial)
 
-    def _keep(self, schema_id: int, schema: "FetchedSchema") -> Reader:
+    def _keep(self, schema_id: int, schema: FetchedSchema) -> Reader:
         reader = _reader_for(schema_id, schema)
         with self._lock:
             self._readers[schema_id] = reader
@@ -132,7 +132,7 @@ class SchemaRegistry:
             )
 
 
-def _reader_for(schema_id: int, schema: "FetchedSchema") -> Reader:
+def _reader_for(schema_id: int, schema: FetchedSchema) -> Reader:
     from recservice.formats.mapping.parsers.avro import AvroReader
 
     if schema.kind == "JSON":
