@@ -40,7 +40,9 @@ def connect(
     DamagedFileError, with the remedy `if_damaged`, or UnavailableError if the disk is at fault.
     """
     try:
-        database = sqlite3.connect(_uri(path, read_only), 30, check_same_thread=False, uri=True)
+        database = sqlite3.connect(
+            _uri(path, read_only), timeout=30, check_same_thread=False, uri=True
+        )
         (found,) = database.execute("PRAGMA user_version").fetchone()
         if found not in (0, format_version):
             raise LaterFormatError(
