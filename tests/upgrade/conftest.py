@@ -4,7 +4,7 @@ import subprocess
 import pytest
 
 from tests.proxy.upgrading import FOLLOWS
-from tests.upgrade.release import old_python
+from tools.release.first_release import old_python
 
 
 @pytest.fixture(scope="session")

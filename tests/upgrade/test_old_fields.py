@@ -4,7 +4,7 @@ import json
 import subprocess
 
 from tests.proxy.upgrading import OLD_FIELDS
-from tests.upgrade.release import old_python
+from tools.release.first_release import old_python
 
 LIST_FIELDS = """
 import json
