@@ -3,10 +3,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 PROTOC := $(BIN)/python -m grpc_tools.protoc -Iproto $(wildcard proto/recservice/v1/*.proto proto/recservice/internal/v1/*.proto)
 KERNEL_TESTS := tests/kernels tests/storage tests/graphs/realtime tests/algorithms tests/queries tests/standing \
-  tests/offline/test_build.py tests/formats/test_decoding.py tests/formats/mapping/test_mapping.py tests/test_fuzz.py
+  tests/offline/test_build.py tests/formats/test_decoding.py tests/formats/test_protobuf_json.py \
+  tests/formats/mapping/test_mapping.py tests/test_fuzz.py
 PROTO_BASELINE := tests/release/proto.binpb
 
-.PHONY: demo test test-as-shipped test-with-bounds debezium-test registry-test upgrade-test slips faults lint proto record-surface wheel-test benchmark
+.PHONY: demo test test-as-shipped test-with-bounds debezium-test interop-test registry-test upgrade-test slips faults lint proto record-surface wheel-test benchmark
 
 demo: .venv/has-base
 	@$(BIN)/recservice demo
@@ -28,6 +29,9 @@ test-with-bounds: .venv/has-test
 # These need servers that are slow to fetch or to start, so `make test` leaves them out.
 debezium-test: .venv/has-test
 	$(BIN)/pytest -q tests/debezium
+
+interop-test: .venv/has-test
+	$(BIN)/pytest -q -n 3 tests/interop
 
 registry-test: .venv/has-test
 	$(BIN)/pytest -q tests/registry

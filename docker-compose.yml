@@ -22,6 +22,7 @@ x-server: &server
     RECSERVICE_ZOOKEEPER_CREDENTIALS: recservice:${ZOOKEEPER_PASSWORD:?see docs/deployment.md}
     RECSERVICE_LISTEN: 0.0.0.0:7470
     RECSERVICE_HTTP: 0.0.0.0:7471
+    RECSERVICE_HTTP_HOSTS: proxy
     RECSERVICE_KAFKA: kafka:9092
     RECSERVICE_ZOOKEEPER: zookeeper:2181
   healthcheck:

@@ -71,6 +71,13 @@ class DamagedFileError(RecServiceError):
     status = "DATA_LOSS"
 
 
+def with_status(status: str, message: str) -> RecServiceError:
+    """An error with a gRPC status that only a transport gives, and that has no class."""
+    error = RecServiceError(message)
+    error.status = status
+    return error
+
+
 def is_overload(status: str, details: str) -> bool:
     """Whether a failed call was refused because the server was overloaded.
 

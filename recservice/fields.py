@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import datetime, timedelta
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -20,20 +21,22 @@ Id = str | int
 
 TAG_LISTS = ("any_tags", "all_tags", "no_tags")
 
-ENUM_CHOICES = {
-    name: {key.partition("_")[2].lower().replace("_", "-"): key for key in kind.keys()[1:]}
-    for name, kind in (
-        ("algorithm", Algorithm),
-        ("measure", Measure),
-        ("source", Source),
-        ("order", Order),
-        ("audience", Audience),
-    )
-}
-"""For each field that is an enum, its values by spelling: "shared-users" is ALGORITHM_SHARED_USERS.
 
-The spellings come from the proto files, so a new value needs no entry here.
-"""
+@cache
+def enum_spellings(enum: Any) -> dict[str, str]:
+    """The names of an enum's values by spelling: "shared-users" is ALGORITHM_SHARED_USERS.
+
+    The spellings come from the enum's descriptor, so a new value needs no entry anywhere.
+    """
+    names = [value.name for value in enum.values[1:]]
+    return {name.partition("_")[2].lower().replace("_", "-"): name for name in names}
+
+
+ENUM_CHOICES = {
+    kind.DESCRIPTOR.name.lower(): enum_spellings(kind.DESCRIPTOR)
+    for kind in (Algorithm, Measure, Source, Order, Audience)
+}
+"""For each field that is an enum, its values by spelling."""
 
 
 def time_ms_of(name: str, time: object) -> int:

@@ -1,6 +1,7 @@
 """Limits that several packages enforce, default names, and checks of names and addresses."""
 
 import re
+from datetime import timedelta
 
 from recservice.errors import InvalidInputError
 
@@ -10,6 +11,7 @@ DEFAULT_CLUSTER = "main"
 DEFAULT_CONTEXT = "follows"
 DEFAULT_GRAPH = "engagements"
 DEFAULT_KEPT_VERSIONS = 3
+DEFAULT_MAX_SKEW = timedelta(minutes=5)
 DEFAULT_MODEL = "default"
 DEFAULT_PARTITIONS = 16
 DEFAULT_POST_ACTION = "post"
@@ -31,7 +33,9 @@ MAX_STANDING_QUERIES = 200  # Each query's progress is saved continually, for ev
 
 MAX_REQUEST_BYTES = 16 * 2**20
 MAX_QUERY_BYTES = 4 * 2**20
+MAX_STANDING_QUERY_BYTES = 2**19
 MAX_ANSWER_BYTES = 64 * 2**20
+MAX_JSON_BYTES = 128 * 2**20
 MAX_RECORDS = 250_000
 MAX_BATCH = 10_000
 MAX_LISTED_IDS = 100_000

@@ -162,6 +162,13 @@ def serve_http(serve):
         yield start
 
 
+@pytest.fixture(params=["grpcio", "h2corn"])
+def grpc_server(request, monkeypatch):
+    """Runs a test twice, with each library in turn behind all the gRPC ports that it opens."""
+    monkeypatch.setenv("RECSERVICE_GRPC_SERVER", request.param)
+    return request.param
+
+
 @pytest.fixture
 def topic():
     return f"test.{uuid.uuid4().hex}"

@@ -5,7 +5,8 @@ import gc
 import recservice.cli.main
 import recservice.offline.build.context
 import recservice.server.server  # noqa: F401
-from recservice.node.warm_up import warm_up, warm_up_communities, warm_up_proxy
+from recservice.node.compilation import warm_up
+from recservice.node.warm_up import warm_up_communities, warm_up_proxy
 
 warm_up()
 warm_up_communities()

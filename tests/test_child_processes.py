@@ -13,9 +13,9 @@ ROOT = Path(__file__).parents[1]
 # The helper's share takes a minute to compile, so it is stopped once it has imported its modules.
 HELPER = """
 import pathlib, sys
-from recservice.node import warm_up
-warm_up.CACHE_FOLDER = pathlib.Path(sys.argv[1])
-helper = warm_up._start_helper()
+from recservice.node import compilation
+compilation.CACHE_FOLDER = pathlib.Path(sys.argv[1])
+helper = compilation._start_helper()
 helper.stdin.close()
 assert helper.wait() == 0
 """

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from datetime import timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -19,14 +20,13 @@ from recservice.client.operations.publishing import (
 from recservice.errors import InvalidInputError, RecServiceError, UnavailableError
 from recservice.formats.events.encoding import encode_batch, id_columns
 from recservice.formats.files import Progress, Staged
+from recservice.limits import DEFAULT_MAX_SKEW
 from recservice.times import now_ms
 from recservice.v1.events_pb2 import PublishRequest
 
 _Times = NDArray[np.int64]
 
 _REPLAY_POLL_S = 0.01
-# The status leaves out a catalog that has neither settings nor records, so this default holds.
-_CATALOG_SKEW_MS = 5 * 60_000
 
 
 class FileSender:
@@ -62,7 +62,8 @@ class FileSender:
         None if the status gave no `max_skew`, as with a proxy whose nodes do not answer.
         """
         if self.destination.catalog and not self._max_skews:
-            return now_ms() + _CATALOG_SKEW_MS
+            # The status leaves out a catalog that has neither settings nor records.
+            return now_ms() + DEFAULT_MAX_SKEW // timedelta(milliseconds=1)
         return next((now_ms() + skew.ToMilliseconds() for skew in self._max_skews), None)
 
     def send(

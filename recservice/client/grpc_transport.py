@@ -16,6 +16,7 @@ from recservice.limits import MAX_REQUEST_BYTES, check_token
 from recservice.v1 import service_pb2
 
 _SERVICE = service_pb2.DESCRIPTOR.services_by_name["RecService"]
+_KEEPALIVE_MS, _PING_TIMEOUT_MS = 30_000, 20_000
 
 
 class Credentials(TypedDict, total=False):
@@ -132,6 +133,11 @@ def _channel_options(address: str) -> list[tuple[str, int]]:
         # gRPC's own back-off grows to two minutes, far longer than a restart takes.
         ("grpc.initial_reconnect_backoff_ms", 100),
         ("grpc.max_reconnect_backoff_ms", 1000),
+        # Without pings, a subscriber would wait forever for a server that has vanished.
+        ("grpc.keepalive_time_ms", _KEEPALIVE_MS),
+        ("grpc.keepalive_timeout_ms", _PING_TIMEOUT_MS),
+        ("grpc.http2.ping_timeout_ms", _PING_TIMEOUT_MS),
+        ("grpc.http2.max_pings_without_data", 0),
         ("grpc.use_local_subchannel_pool", 1),
         ("grpc.enable_http_proxy", not local),
     ]

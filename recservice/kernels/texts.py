@@ -9,6 +9,8 @@ import pyarrow as pa
 
 from recservice.kernels.compiler import I64, U8, kernel, step
 
+_NO_DATA = np.frombuffer(b"", np.uint8)
+
 
 class Texts(NamedTuple):
     """Byte strings in one read-only buffer: text `i` is `data[starts[i]:ends[i]]`.
@@ -77,6 +79,12 @@ def concatenate(parts: Sequence[Texts]) -> Texts:
         np.concatenate([part.starts + shift for part, shift in shifted]),
         np.concatenate([part.ends + shift for part, shift in shifted]),
     )
+
+
+@kernel
+def no_texts() -> Texts:
+    none = np.empty(0, np.int64)
+    return Texts(_NO_DATA, none, none)
 
 
 @kernel

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recservice.kernels.compiler import U8, kernel, step
-from recservice.kernels.memory import Bytes, load_u8
+from recservice.kernels.memory import Bytes, load_f64, load_u8
 from recservice.kernels.names import Id
 from recservice.kernels.texts import Texts
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
@@ -112,8 +112,8 @@ def fields_in(data: U8, number: int, count: int) -> Texts:
 
 
 @step
-def read_timestamp(data: U8, at: int, limit: int) -> int:
-    """The Timestamp in `data[at:limit]` in milliseconds, or `MAX_TIME_MS + 1` if it is invalid."""
+def read_seconds_and_nanos(data: U8, at: int, limit: int) -> tuple[int, int]:
+    """The fields of the Timestamp in `data[at:limit]`. The nanos are -1 if it is invalid."""
     seconds = nanos = 0
     while at < limit:
         tag, value, at = read_field(data, at, limit)
@@ -122,10 +122,22 @@ def read_timestamp(data: U8, at: int, limit: int) -> int:
         elif tag == tag_of(_NANOS, VARINT):
             nanos = value
         elif not tag:
-            return MAX_TIME_MS + 1
+            return 0, -1
     if not (MIN_TIME_MS // 1000 <= seconds <= MAX_TIME_MS // 1000 and 0 <= nanos < 10**9):
-        return MAX_TIME_MS + 1
-    return seconds * 1000 + nanos // 10**6
+        return 0, -1
+    return seconds, nanos
+
+
+@step
+def read_timestamp(data: U8, at: int, limit: int) -> int:
+    """The Timestamp in `data[at:limit]` in milliseconds, or `MAX_TIME_MS + 1` if it is invalid."""
+    seconds, nanos = read_seconds_and_nanos(data, at, limit)
+    return seconds * 1000 + nanos // 10**6 if nanos >= 0 else MAX_TIME_MS + 1
+
+
+@step
+def read_double(data: U8, at: int) -> float:
+    return load_f64(Bytes(int(np.int64(data.ctypes.data)), len(data)), at)
 
 
 @step

@@ -12,6 +12,7 @@ from google.protobuf.message import DecodeError, Message
 from recservice.errors import InvalidInputError, RecServiceError
 from recservice.internal.v1 import node_pb2
 from recservice.limits import MAX_BATCH, within_limit
+from recservice.queries.specs import QuerySpec
 from recservice.v1 import service_pb2
 from recservice.v1.queries_pb2 import BatchRequest, Query, QueryError
 
@@ -47,12 +48,23 @@ StreamingCall = Callable[[bytes, Callable[[], bool]], Iterator[bytes]]
 class Service(Protocol):
     """Every method, by its name in the proto. Any thread may call them.
 
-    They block until they are done, and fail by raising a RecServiceError. Tokens, admission and
-    metrics are left to the caller.
+    `calls` and `streams` block until they are done. All fail by raising a RecServiceError. Tokens,
+    admission and metrics are left to the caller.
     """
 
     calls: Mapping[str, Call]
     streams: Mapping[str, StreamingCall]
+
+    async def answer_on_loop(
+        self, query: QuerySpec, request: Any, data: bytes, deadline: float
+    ) -> bytes | None:
+        """Answer a query without blocking the event loop. `request` is `data`, parsed.
+
+        Returns None if the query would take too long for that. It must then go through `calls`.
+        """
+
+    def can_write_json(self) -> bool:
+        """Whether the kernel that converts responses to JSON has been compiled."""
 
 
 def parse[M: Message](kind: type[M], data: bytes) -> M:

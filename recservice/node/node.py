@@ -2,15 +2,18 @@
 
 A start has these steps, which `_get_ready` runs in the background:
 
-1. The kernels are compiled, while the snapshot is being mapped.
+1. The kernels of ingest and of the plainest queries are compiled, while the snapshot is being
+   mapped. The other kernels follow in the background.
 2. The ingesters begin to read the log.
 3. Once the snapshot, its live follows, the erasures and the catalog are there, standing queries
    start.
 4. Once the graphs have caught up and their item vectors are computed, queries are answered.
-5. The node is ready. In a cluster, it must first serve the partitions that it is assigned.
+5. Once every kernel is compiled, the node is ready. In a cluster, it must first serve the
+   partitions that it is assigned.
 """
 
 import gc
+import logging
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -28,6 +31,7 @@ from recservice.graphs.snapshot.manifest import Manifest
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.limits import DEFAULT_GRAPH
 from recservice.node.backends import open_log, open_zookeeper
+from recservice.node.compilation import Compilation
 from recservice.node.data_folder import COORDINATION_FILE, DataFolder
 from recservice.node.emission.candidate_producer import CandidateProducer
 from recservice.node.emission.emitter import Emitter
@@ -43,7 +47,7 @@ from recservice.node.problems import NOTICE_S, Problems
 from recservice.node.reconciler import ClusterReconciler, NodeReport, Reconciler
 from recservice.node.restrictions import forgotten_restriction
 from recservice.node.snapshot_watcher import SnapshotWatcher
-from recservice.node.warm_up import warm_up, warm_up_communities
+from recservice.node.warm_up import warm_up_communities
 from recservice.node.workers import Workers
 from recservice.settings.schema import Settings
 from recservice.settings.streams import StreamKind
@@ -55,6 +59,8 @@ _READY_POLL_S = 0.1
 _MAINTAIN_EVERY_S = 0.5
 # How long proxies may take to hear that a node's health has changed.
 _PROXY_NOTICE_MS = 250
+
+logger = logging.getLogger(__name__)
 
 
 class Node:
@@ -77,7 +83,8 @@ class Node:
             )
         self.settings, self.store, self._problems = settings, store, Problems()
         self.problems = self._problems
-        self._compiled = self._answering = self._ready = False
+        self.compilation = Compilation(settings.cores)
+        self._answering = self._ready = False
         self._left_out_of_waits_ms = 0
         """The last time at which proxies may have ended a wait without asking this node."""
         self._session_epoch: int | None = None
@@ -160,14 +167,20 @@ class Node:
                 "lasts for a minute.",
             )
 
-    def _get_ready(self, on_ready: Callable[[], None]) -> None:
-        if not self.workers.run_and_wait("compile", partial(warm_up, self.settings.cores)):
-            return
+    def _compile(self) -> None:
+        self.compilation.run()
         # Freeze the compiler's objects, or each full collection would walk them and stall queries.
         # Collect first, because frozen garbage stays for good, with any snapshot that it refers to.
         gc.collect()
         gc.freeze()
-        self._compiled = True
+
+    def _first_kernels_missing(self) -> list[str]:
+        return [] if self.compilation.can_answer else self.compilation.waiting_for()
+
+    def _get_ready(self, on_ready: Callable[[], None]) -> None:
+        self.workers.start("compile", self._compile, abandon=True)
+        if not self.workers.wait_while(self._first_kernels_missing):
+            return
         self.live_network.start()
         watch_topics(self.log, self._monitored_topics, self._problems, self.workers)
         for ingester in self.graphs.values():
@@ -183,7 +196,11 @@ class Node:
         update_item_vectors = partial(self.item_vectors.run, warm_up_communities)
         self.workers.start("item vectors", update_item_vectors, abandon=True)
         self._answering = self.workers.wait_while(self._waiting_for)
-        self._ready = self.workers.wait_while(lambda: self.reconciler.waiting_for)
+        if self._answering and not (self.compilation.is_done or self.settings.zookeeper):
+            logger.info("Answering point queries. Others may have to wait for the compiler.")
+        self._ready = self.workers.wait_while(
+            lambda: self.compilation.waiting_for() or self.reconciler.waiting_for
+        )
         if self._ready:
             on_ready()
 
@@ -217,7 +234,7 @@ class Node:
         be skipped.
         """
         worst = max((ingester.health for ingester in self.ingesters), key=list(Health).index)
-        if not self._answering or self.live_network.current is None:
+        if not (self._answering and self.compilation.is_done and self.live_network.current):
             worst = Health.STARTING
         previous_epoch = self._session_epoch
         self._session_epoch = self.reconciler.coordinator.session_epoch()
@@ -244,7 +261,7 @@ class Node:
 
     def _waiting_for(self) -> list[str]:
         """What keeps the node from answering queries. Empty if nothing does."""
-        reasons = [] if self._compiled else ["kernels to compile (slow only the first time)"]
+        reasons = self._first_kernels_missing()
         if (snapshot := self._snapshots.current) is None:
             reasons.append(f"a snapshot in {self.store}")
         reasons += self._graphs_behind() + self.live_network.waiting_for()
@@ -273,7 +290,10 @@ class Node:
             waiting_for = self._snapshots.waiting_for()
         else:
             waiting_for = (
-                self._waiting_for() or self.reconciler.waiting_for or ["the start to finish"]
+                self._waiting_for()
+                or self.compilation.waiting_for()
+                or self.reconciler.waiting_for
+                or ["the start to finish"]
             )
         # This is read after `waiting_for`, so that a swap which is no longer awaited is shown.
         snapshot = self._snapshots.current

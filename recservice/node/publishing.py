@@ -1,7 +1,8 @@
 """Appending to the log, for `Publish` and `Erase`. A node and a proxy do it in the same way."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -66,6 +67,15 @@ def with_as_of(contexts: Mapping[str, Topic], manifest: Manifest) -> dict[str, T
     return {name: topic._replace(as_of_ms=as_of_ms.get(name)) for name, topic in contexts.items()}
 
 
+@contextmanager
+def after_appending() -> Iterator[None]:
+    """If a wait in the block fails, tell the caller that there is no need to publish again."""
+    try:
+        yield
+    except (DeadlineError, UnavailableError) as error:
+        raise type(error)(f"The records are durable, but {error}") from None
+
+
 class Publisher:
     """Its methods return once the records are durable. If any is invalid, none is appended."""
 
@@ -76,7 +86,10 @@ class Publisher:
         coordinator: Coordinator,
         wait_for: Callable[[Destination, float], None],
     ) -> None:
-        """`wait_for` blocks until queries see all that a stream has, or until the deadline."""
+        """`wait_for` blocks until queries see all that a stream has, or until the deadline.
+
+        Its errors give only the cause, as a clause in lower case.
+        """
         self.log, self.settings = log, settings
         self._coordinator, self._wait_for = coordinator, wait_for
         self._prepared_topics: set[str] = set()
@@ -108,8 +121,9 @@ class Publisher:
             # Kafka keeps no order between topics, so events could overtake the records about them.
             if destination.kind is CATALOG and appends[-1][0].kind is EVENTS and self.log.is_shared:
                 self._wait_for_catalog(destination, deadline)
-        for destination in destinations if request.wait else ():
-            self._wait_for(destination, deadline)
+        with after_appending():
+            for destination in destinations if request.wait else ():
+                self._wait_for(destination, deadline)
         return response
 
     def _check_and_count(
@@ -142,8 +156,7 @@ class Publisher:
         try:
             self._wait_for(destination, deadline)
         except (DeadlineError, UnavailableError) as error:
-            cause = str(error).removeprefix("The records are durable, but ")
-            raise UnavailableError(f"The catalog is not ready. Try again: {cause}") from None
+            raise UnavailableError(f"The catalog is not ready. Try again: {error}") from None
 
     def erase(self, request: EraseRequest, topic: str, deadline: float) -> None:
         if request.users or request.items:

@@ -11,13 +11,20 @@ from recservice.algorithms.walks.most_followed import MostFollowed
 from recservice.errors import DeadlineError, InvalidInputError, NotFoundError, find
 from recservice.graphs.network.scope import ItemKind, Network
 from recservice.graphs.snapshot import community_model
+from recservice.kernels.compiler import INT64_MAX
 from recservice.limits import DEFAULT_CONTEXT, DEFAULT_MODEL
 from recservice.node.ingest.item_vector_updater import VectorsWithFreshness
 from recservice.node.most_followed_cache import MostFollowedCache
 from recservice.node.node import Node
 from recservice.node.popularity_cache import PopularityCache
 from recservice.queries.blends import assigned, blend
-from recservice.queries.common.data import DeadlineCheck, NamedGraph, QueryData
+from recservice.queries.common.data import (
+    DeadlineCheck,
+    NamedGraph,
+    QueryData,
+    TooMuchWorkError,
+    no_deadline,
+)
 from recservice.queries.common.validation import check_fields
 from recservice.queries.specs import AlgorithmSpec, Needs, QuerySpec
 from recservice.queries.table import QUERIES_BY_REQUEST
@@ -25,6 +32,8 @@ from recservice.settings.blends import BlendSettings
 from recservice.times import now_ms, timestamp
 from recservice.v1.answers_pb2 import Basis
 from recservice.v1.queries_pb2 import RecommendResponse
+
+_MAX_QUICK_EVENTS, _MAX_QUICK_RESULTS, _MAX_QUICK_PROOFS = 50_000, 200, 20
 
 
 class _NodeLookups(NamedTuple):
@@ -62,6 +71,20 @@ class QueryRunner:
         data, basis = self._data_for(algorithm.needs, network, request, context, check)
         return algorithm.answer(data, request) + basis
 
+    def run_if_quick(self, network: Network, query: QuerySpec, request: Any) -> bytes | None:
+        """`run`, which gives up and returns None if it would take over a millisecond or two."""
+        if query.is_blend(request) or not _has_short_answer(request):
+            return None
+        algorithm = query.checked_algorithm(request)
+        if not algorithm.bounded:
+            return None
+        context = (request.context or DEFAULT_CONTEXT) if algorithm.needs.context else None
+        data, basis = self._data_for(algorithm.needs, network, request, context, no_deadline, True)
+        try:
+            return algorithm.answer(data, request) + basis
+        except TooMuchWorkError:
+            return None
+
     def _data_for(
         self,
         needs: Needs,
@@ -69,6 +92,7 @@ class QueryRunner:
         request: Any,
         context: str | None,
         check: DeadlineCheck,
+        is_quick: bool = False,
     ) -> tuple[QueryData, bytes]:
         """All but the model. Also returns the serialized `basis` of an answer from this data."""
         snapshot = network.snapshot
@@ -78,8 +102,10 @@ class QueryRunner:
             fresh_ms, graph = ingester.freshness.as_of_ms, ingester.graph.view
             scope = network.scope(context, ingester.items)
             lookups = _NodeLookups(self._node, network, self._most_followed, "")
+            counts = self._popularity.without_waiting if is_quick else self._popularity
+            most = _MAX_QUICK_EVENTS if is_quick else INT64_MAX
             data = QueryData(
-                scope, graph, now_ms(), check, ingester.item_indexed, self._popularity, lookups
+                scope, graph, now_ms(), check, ingester.item_indexed, counts, lookups, most
             )
             basis = _basis(snapshot.manifest.version, fresh_ms, graph.newest_ms, graph.horizon_ms)
         else:
@@ -135,6 +161,13 @@ class QueryRunner:
             raise InvalidInputError(f"blend: {request.blend} is of {chosen.of}.")
         run_source = partial(self.run, network)
         return blend(name, chosen.checked_sources, request, run_source, deadline, time.monotonic)
+
+
+def _has_short_answer(request: Any) -> bool:
+    return (
+        getattr(request, "limit", 0) <= _MAX_QUICK_RESULTS
+        and getattr(request, "proof_limit", 0) <= _MAX_QUICK_PROOFS
+    )
 
 
 def _check_deadline(deadline: float) -> None:

@@ -28,8 +28,9 @@ from recservice.limits import ACCOUNTS, MAX_ANSWER_BYTES, MAX_BATCH, within_limi
 from recservice.node.calls import Call, StreamingCall, parse, queries_in, query_error, sooner
 from recservice.node.emission.subscription import SubscriptionResources, subscribe
 from recservice.node.node import Node
-from recservice.node.publishing import Destination, Publisher, with_as_of
+from recservice.node.publishing import Destination, Publisher, after_appending, with_as_of
 from recservice.node.query_runner import QueryRunner
+from recservice.queries.specs import QuerySpec
 from recservice.queries.table import QUERIES
 from recservice.settings.streams import CATALOG, EVENTS, FOLLOWS, STREAM_KINDS, StreamKind
 from recservice.standing.backtest import backtest_of, backtest_share, example_limit
@@ -90,6 +91,17 @@ class NodeService:
             calls |= {"BatchShare": self._batch_share, "BacktestShare": self._backtest_share}
         self.calls: Mapping[str, Call] = calls
         self.streams: Mapping[str, StreamingCall] = {"Subscribe": self._subscribe}
+
+    async def answer_on_loop(
+        self, query: QuerySpec, request: Any, data: bytes, deadline: float
+    ) -> bytes | None:
+        network = self._node.network()
+        if not self._node.compilation.is_done:
+            return None
+        return self._runner.run_if_quick(network, query, request)
+
+    def can_write_json(self) -> bool:
+        return self._node.compilation.is_done
 
     def _query(self, request_class: Any, data: bytes, deadline: float) -> bytes:
         return self._runner.run(self._node.network(), parse(request_class, data), deadline)
@@ -163,8 +175,9 @@ class NodeService:
         node.network()
         self._publisher.erase(request, node.live_network.erasures.topic, deadline)
         if request.wait:
-            node.live_network.erasures.wait_for_end(deadline - time.monotonic())
-            node.item_vectors.wait_for_update(deadline - time.monotonic())
+            with after_appending():
+                node.live_network.erasures.wait_for_end(deadline - time.monotonic())
+                node.item_vectors.wait_for_update(deadline - time.monotonic())
         return b""
 
     def _status(self, data: bytes, deadline: float) -> bytes:

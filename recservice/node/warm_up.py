@@ -1,14 +1,9 @@
-"""Compiling every kernel that serving needs, so that no caller waits for the compiler.
+"""The jobs that compile every kernel that serving needs. `compilation.py` runs them.
 
 The kernels of queries are reached by running the examples in the table of queries, on a tiny
-made-up network. The compiler uses one core. So on a first start, a helper process fills the kernel
-cache with about half of the work: standing queries, walks on events, and sampling followers.
+made-up network.
 """
 
-import os
-import subprocess
-import sys
-import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
@@ -22,17 +17,10 @@ from recservice.algorithms.communities.item_vectors import (
 )
 from recservice.algorithms.communities.scoring import CommunitySpace
 from recservice.algorithms.ranking.account_ranker import Ranking
-from recservice.algorithms.walks.followers import (
-    are_followers_of_user,
-    sample_followers,
-    snapshot_degrees,
-)
-from recservice.algorithms.walks.subgraph import sum_along_edges
-from recservice.child_processes import child_variables
-from recservice.cores import usable_cores
 from recservice.formats.catalog_decoding import CatalogDecoder
 from recservice.formats.decoding import Decoder
 from recservice.formats.events.encoding import records_in_request
+from recservice.formats.protobuf_json.converter import converter_for
 from recservice.graphs.catalog.catalog import no_catalog
 from recservice.graphs.network.erased import Erased
 from recservice.graphs.network.exclusions import index_by_account
@@ -46,8 +34,6 @@ from recservice.graphs.snapshot.community_model import Model
 from recservice.graphs.snapshot.context import Context
 from recservice.graphs.snapshot.ranker import Ranker
 from recservice.graphs.snapshot.suggestions import SuggestionPartition
-from recservice.graphs.visibility import visibility_of
-from recservice.kernels.compiler import CACHE_FOLDER
 from recservice.kernels.hash_table import build_table, hashes_of
 from recservice.kernels.ids import partition_of, partitions_of
 from recservice.kernels.inverted_index import InvertedIndex
@@ -59,35 +45,52 @@ from recservice.limits import ITEMS
 from recservice.queries.common.data import QueryData
 from recservice.queries.specs import AlgorithmSpec, Cost
 from recservice.queries.table import QUERIES, run_query
-from recservice.standing.candidate_json import as_json
 from recservice.standing.matching import Matcher, MatchTask
 from recservice.standing.pattern import pattern_of
 from recservice.standing.rechecking import still_visible
 from recservice.v1.answers_pb2 import ALGORITHM_SALSA
-from recservice.v1.standing_pb2 import StandingQuery
+from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
+from recservice.v1.standing_pb2 import Candidate, StandingQuery
 
 
 def warm_up_proxy() -> None:
-    field_count(np.frombuffer(b"", np.uint8))
+    _compile_json()
     Decoder(0).check_all(records_in_request(b"", 1, 0), 0)
     CatalogDecoder(ITEMS, 0).check_all(records_in_request(b"", 1, 0), 0)
     Erased.nothing().users.has(texts_from_list([]))
     partitions_of(texts_from_list([b"a"]), partition_of(b"a", 1) + 1)
 
 
-def warm_up(cores: int | None = None) -> None:
-    """Everything but the algorithms that need a model of communities."""
-    helper = _start_helper() if usable_cores(cores) > 1 else None
-    _compile_ingest()
-    data = _example_data()
-    _run_examples(lambda each: each.cost is Cost.POINT and not each.needs.model, data)
-    # Next come the default algorithms, but without the ranker, which uses the helper's kernels.
-    unranked = data._replace(ranking=None)
-    _run_examples(lambda each: each.number == 0 and not each.needs.model, unranked)
-    if helper:
-        helper.wait()
-    _compile_helpers_share()  # Compile here too, in case the helper process failed.
-    _run_examples(lambda each: not each.needs.model, data)
+def first_jobs() -> dict[str, Callable[[], object]]:
+    """What a node needs before it answers: ingest, and the plainest of the point queries."""
+    return {
+        "recommend": lambda: run_query(_example_data(), RecommendRequest(user="a")),
+        "ingest": _compile_ingest,
+        "proof": lambda: run_query(_example_data(), SocialProofRequest(user="a", items=["1"])),
+    }
+
+
+def later_jobs() -> dict[str, Callable[[], object]]:
+    """All the rest, the most needed first, except what needs a model of communities."""
+
+    def examples(cost: Cost, needs_graph: bool) -> Callable[[], None]:
+        return lambda: _run_examples(
+            lambda each: (
+                (each.cost, each.needs.graph) == (cost, needs_graph) and not each.needs.model
+            ),
+            _example_data(),
+        )
+
+    return {
+        "json": _compile_json,
+        "catalog": _compile_catalog,
+        "points-on-events": examples(Cost.POINT, needs_graph=True),
+        "standing": _compile_matching,
+        "walks-on-follows": examples(Cost.WALK, needs_graph=False),
+        "walks-on-events": examples(Cost.WALK, needs_graph=True),
+        "points-on-follows": examples(Cost.POINT, needs_graph=False),
+        "indexes": _compile_indexes,
+    }
 
 
 def warm_up_communities() -> None:
@@ -104,37 +107,12 @@ def warm_up_communities() -> None:
     _run_examples(lambda each: each.needs.model, data._replace(model_space=space))
 
 
-def _compile_helpers_share() -> None:
-    _compile_matching()
-    _compile_catalog()
-    _compile_sampling()
-    _run_examples(
-        lambda each: each.cost is Cost.WALK and each.needs.graph and not each.needs.model,
-        _example_data(),
-    )
-
-
 def _run_examples(is_wanted: Callable[[AlgorithmSpec], bool], data: QueryData) -> None:
     for query in QUERIES.values():
         for algorithm in filter(is_wanted, query.algorithms):
             choice = {"algorithm": algorithm.number} if algorithm.number else {}
             for fields in algorithm.examples:
                 run_query(data, query.request(**choice, **fields))
-
-
-def _start_helper() -> subprocess.Popen[bytes] | None:
-    """One process for each cache folder, ever, however many servers start."""
-    if CACHE_FOLDER is None:
-        return None
-    try:
-        (CACHE_FOLDER / "helped").touch(exist_ok=False)
-        command, nowhere = [sys.executable, "-m", __name__], subprocess.DEVNULL
-        variables = os.environ | child_variables()
-        return subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere, env=variables
-        )
-    except OSError:
-        return None
 
 
 def _events(pairs: Sequence[tuple[bytes, bytes]]) -> Events:
@@ -177,8 +155,19 @@ def _compile_ingest() -> None:
         graph.add(events, {}, 0)
     Decoder(0, follows=True).decode(texts_from_list([b'{"not plain": []}']), logged_ms)
     records_in_request(b"", 1, 0)
-    ItemIndexCache(reservoir=1).view([graph.view])
-    LiveFollows().with_batch(events, weights, 0).transposed  # noqa: B018
+    LiveFollows().with_batch(events, weights, 0)
+
+
+def _compile_indexes() -> None:
+    data = _example_data()
+    ItemIndexCache(reservoir=1).view([data.graph])
+    data.scope.context.changes.transposed  # noqa: B018
+    index_by_account(Context.empty([0], 1))
+
+
+def _compile_json() -> None:
+    field_count(np.frombuffer(b"", np.uint8))
+    converter_for(Candidate.DESCRIPTOR).convert(b"")
 
 
 def _compile_catalog() -> None:
@@ -187,31 +176,10 @@ def _compile_catalog() -> None:
         batch = decoder.decode(texts_from_list([record]), np.zeros(1, np.int64)).records
         accounts = accounts.with_records(batch)
     accounts.records.newest(1)
-    index_by_account(Context.empty([0], 1))
-
-
-def _compile_sampling() -> None:
-    """Called through a query, these would have both processes compile the walks beneath it."""
-    scope, no_vertices = _example_data().scope, np.zeros((0, 3), np.int64)
-    visibility = visibility_of(scope.layout, 0, 0)
-    sample_followers(scope, visibility, no_vertices, 1, 0)
-    are_followers_of_user(visibility, no_vertices)
-    snapshot_degrees(scope, no_vertices.ravel())
-    sum_along_edges(np.zeros(0), no_vertices.ravel(), no_vertices.ravel())
 
 
 def _compile_matching() -> None:
     pattern = pattern_of(StandingQuery(name="a", trigger={"who": "WHO_INFLUENCER"}))
     task = MatchTask(pattern, _example_data().scope, [0])
     for chunk in Matcher().of_batch(task, ItemIndexCache().view([]), 0, _example_events()):
-        as_json(still_visible(chunk, task.scope).values)
-
-
-def _end_with_parent() -> None:
-    os.read(0, 1)
-    os._exit(0)
-
-
-if __name__ == "__main__":
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    _compile_helpers_share()
+        converter_for(Candidate.DESCRIPTOR).convert_each(still_visible(chunk, task.scope).values)

@@ -5,14 +5,11 @@ If there is no answer within the hedge delay, the next replica is tried as well,
 answer wins.
 """
 
+import asyncio
 import math
-import queue
 import random
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
-
-import grpc
 
 from recservice.errors import (
     DeadlineError,
@@ -21,16 +18,17 @@ from recservice.errors import (
     UnavailableError,
     error_for,
 )
-from recservice.proxy.node_connection import NodeConnection, is_shed
+from recservice.proxy.node_connection import Failure, NodeConnection
 
 _UNRESPONSIVE_TIMEOUT_S = 1  # The longest that an attempt waits for an unresponsive node.
+_LONGEST_WAIT_S = 3600  # A timer cannot be set to infinity.
 _MAX_QUOTED_FAILURES = 3
 # These errors are not retried, since another replica would give the same answer.
 _FINAL_STATUSES = {"INVALID_ARGUMENT", "NOT_FOUND", "ALREADY_EXISTS", "DEADLINE_EXCEEDED"}
 
 
 class HedgedCall:
-    """One request, and the state of its attempts. Only the thread in `run_hedged` changes it."""
+    """One request, and the state of its attempts. It runs on the event loop."""
 
     def __init__(
         self,
@@ -45,117 +43,100 @@ class HedgedCall:
         `subject` says in an error message what the replicas are for. With an infinite
         `hedge_delay_s`, another attempt starts only after a failure.
         """
-        self.method, self.request, self.hedge_delay_s = method, request, hedge_delay_s
+        self._method, self._request, self._hedge_delay_s = method, request, hedge_delay_s
         self._replicas, self._subject = replicas, subject
         self.outcome: bytes | RecServiceError | None = None
-        self.running: dict[NodeConnection, Any] = {}
-        """The gRPC future of each attempt in flight."""
         self.failures: dict[NodeConnection, str] = {}
         """The error message of each attempt that has failed."""
-        self.next_attempt_at, self.is_shed = 0.0, False
+        self._running: dict[NodeConnection, asyncio.Task[None]] = {}
+        self._next_attempt_at, self._is_shed = 0.0, False
 
-    def next_replica(self) -> NodeConnection | None:
+    async def run(self, deadline: float) -> None:
+        """Make attempts until the call has its `outcome`, or raise DeadlineError."""
+        try:
+            while self.outcome is None:
+                now = time.monotonic()
+                if now >= deadline:
+                    silent = ", ".join(sorted(node.address for node in self._running))
+                    raise DeadlineError(f"The deadline passed while waiting for {silent}.")
+                if now >= self._next_attempt_at or not self._running:
+                    self._start_attempt(now, deadline)
+                    continue
+                ended, _ = await asyncio.wait(
+                    self._running.values(),
+                    timeout=min(deadline, self._next_attempt_at, now + _LONGEST_WAIT_S) - now,
+                    return_when=asyncio.FIRST_COMPLETED,
+                )
+                for attempt in ended:
+                    attempt.result()  # This raises if the attempt has hit a bug.
+        finally:
+            for attempt in self._running.values():
+                attempt.cancel()
+
+    def _start_attempt(self, now: float, deadline: float) -> None:
+        """Send the request to the next replica. The call fails if none is left or running."""
+        for slow in self._running:
+            slow.request_probe()
+        node = self._next_replica()
+        if node is None:
+            self._next_attempt_at = now + self._hedge_delay_s
+            if not self._running:
+                self.outcome = self._no_answer_error()
+            return
+        self._running[node] = asyncio.create_task(self._attempt(node, deadline - now))
+        # Hedge after at most a third of the time left, so a short deadline allows two attempts.
+        third_s = (deadline - now) / 3 if self._hedge_delay_s < math.inf else math.inf
+        self._next_attempt_at = now + min(self._hedge_delay_s, max(third_s, 0.001))
+
+    async def _attempt(self, node: NodeConnection, left_s: float) -> None:
+        """Record an answer, a final error, or a failure to retry elsewhere.
+
+        DEADLINE_EXCEEDED is final only if the attempt had the caller's whole deadline.
+        """
+        timeout_s = min(left_s, _UNRESPONSIVE_TIMEOUT_S) if node.is_unresponsive else left_s
+        result = await node.call(self._method, self._request, timeout_s)
+        del self._running[node]
+        if self.outcome is not None:
+            return
+        if not isinstance(result, Failure):
+            self.outcome = result
+        elif result.status in _FINAL_STATUSES and (
+            timeout_s == left_s or result.status != DeadlineError.status
+        ):
+            self.outcome = error_for(*result)
+        else:
+            self.failures[node] = result.details.rstrip(".") + "."
+            self._next_attempt_at = 0
+            self._is_shed |= result.is_shed
+            node.request_probe()
+
+    def _next_replica(self) -> NodeConnection | None:
         """The best replica that has not been tried, if any. Ties are broken at random."""
         untried = [
             node
             for node in self._replicas()
-            if node not in self.running and node not in self.failures
+            if node not in self._running and node not in self.failures
         ]
-        if self.running:  # Do not hedge to a staler node: a slow answer beats a stale one.
-            best = min(node.freshness_rank() for node in self.running)
+        if self._running:  # Do not hedge to a staler node: a slow answer beats a stale one.
+            best = min(node.freshness_rank() for node in self._running)
             untried = [node for node in untried if node.freshness_rank() <= best]
         return min(untried, key=lambda node: (node.routing_rank(), random.random()), default=None)
 
-    def no_answer_error(self) -> UnavailableError | OverloadedError:
+    def _no_answer_error(self) -> UnavailableError | OverloadedError:
         quoted = list(self.failures.items())[:_MAX_QUOTED_FAILURES]
         failures = "".join(f" {node.address}: {failure}" for node, failure in quoted)
-        kind = OverloadedError if self.is_shed else UnavailableError
+        kind = OverloadedError if self._is_shed else UnavailableError
         return kind(f"No node answers for {self._subject()}.{failures}")
 
     def answer(self) -> bytes:
         """The serialized response. Raises the call's error if it has failed."""
         if not isinstance(self.outcome, bytes):
-            raise self.outcome or self.no_answer_error()
+            raise self.outcome or self._no_answer_error()
         return self.outcome
 
 
-def run_hedged(calls: Sequence[HedgedCall], deadline: float) -> None:
+async def run_hedged(calls: Sequence[HedgedCall], deadline: float) -> None:
     """Run the calls concurrently until each has its `outcome`, or raise DeadlineError."""
-    ended: queue.SimpleQueue[tuple[HedgedCall, NodeConnection, float]] = queue.SimpleQueue()
-    try:
-        while pending := [call for call in calls if call.outcome is None]:
-            now = time.monotonic()
-            if now >= deadline:
-                silent = sorted({node.address for each in pending for node in each.running})
-                raise DeadlineError(f"The deadline passed while waiting for {', '.join(silent)}.")
-            due = [call for call in pending if call.next_attempt_at <= now]
-            for call in due:
-                _start_attempt(call, deadline, ended.put)
-            if any(call.outcome is not None for call in due):
-                continue
-            wake_at = min(deadline, now + 1, *(call.next_attempt_at for call in pending))
-            try:
-                _finish_attempt(*ended.get(timeout=max(wake_at - now, 0)), deadline)
-            except queue.Empty:
-                continue
-    finally:
-        for call in calls:
-            for future in call.running.values():
-                future.cancel()
-
-
-def _start_attempt(
-    call: HedgedCall,
-    deadline: float,
-    report: Callable[[tuple[HedgedCall, NodeConnection, float]], None],
-) -> None:
-    """Send the request to the next replica. The call fails if none is left and none is running."""
-    now = time.monotonic()
-    for slow in call.running:
-        slow.request_probe()
-    node = call.next_replica()
-    if node is None:
-        call.next_attempt_at = now + call.hedge_delay_s
-        if not call.running:
-            call.outcome = call.no_answer_error()
-        return
-    attempt_deadline = (
-        min(deadline, now + _UNRESPONSIVE_TIMEOUT_S) if node.is_unresponsive else deadline
-    )
-    future = node.start(
-        call.method,
-        call.request,
-        attempt_deadline - now,
-        lambda _: report((call, node, attempt_deadline)),
-    )
-    if future is None:
-        call.failures[node] = "It has left."
-        return
-    call.running[node] = future
-    # Hedge after at most a third of the time left, so a short deadline still allows two attempts.
-    third_s = (deadline - now) / 3 if call.hedge_delay_s < math.inf else math.inf
-    call.next_attempt_at = now + min(call.hedge_delay_s, max(third_s, 0.001))
-
-
-def _finish_attempt(
-    call: HedgedCall, node: NodeConnection, attempt_deadline: float, deadline: float
-) -> None:
-    """Record the result of an attempt: an answer, a final error, or a failure to retry elsewhere.
-
-    DEADLINE_EXCEEDED is final only if the attempt had the caller's whole deadline.
-    """
-    future = call.running.pop(node)
-    code = future.code()
-    if call.outcome is not None:
-        return
-    if code == grpc.StatusCode.OK:
-        call.outcome = future.result()
-    elif code.name in _FINAL_STATUSES and (
-        attempt_deadline == deadline or code != grpc.StatusCode.DEADLINE_EXCEEDED
-    ):
-        call.outcome = error_for(code.name, future.details())
-    else:
-        call.failures[node] = f"{future.details()}".rstrip(".") + "."
-        call.next_attempt_at = 0
-        call.is_shed |= is_shed(future)
-        node.request_probe()
+    for error in await asyncio.gather(*(c.run(deadline) for c in calls), return_exceptions=True):
+        if error:
+            raise error

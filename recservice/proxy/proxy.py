@@ -12,6 +12,7 @@ from recservice.cluster.members import ASSIGNMENT, Assignment, Members, members_
 from recservice.cluster.restrictions import restrictions_in
 from recservice.cluster.standing_registry import StandingRegistry
 from recservice.errors import DamagedFileError, UnavailableError
+from recservice.event_loop import EventLoop
 from recservice.limits import CATALOG_PARTS
 from recservice.node.backends import open_log, open_zookeeper
 from recservice.node.ingest.erasures import ErasureIngester
@@ -33,8 +34,12 @@ logger = logging.getLogger(__name__)
 
 
 class Proxy:
-    def __init__(self, settings: Settings, credentials: Callable[[], NodeCredentials]) -> None:
+    def __init__(
+        self, settings: Settings, credentials: Callable[[], NodeCredentials], loop: EventLoop
+    ) -> None:
         """`credentials` gives the latest token and certificate with which to call the nodes."""
+        self.loop = loop
+        """Every call to a node runs on this loop."""
         self.settings, self.problems, self.workers = settings, Problems(), Workers()
         self.closing = threading.Event()
         """Setting this ends subscriptions and waits, which would otherwise hold up a stop."""
@@ -42,8 +47,8 @@ class Proxy:
         """The latest routes from ZooKeeper. During an outage they stay in use, however old."""
         self.leases: Mapping[str, Entry] = {}
         self._restrictions: Collection[str] | None = None
-        self._compiled, self._channel_factory = False, ChannelFactory(settings, credentials)
-        self._probe_lock, self._erasures_lock = threading.Lock(), threading.Lock()
+        self.is_compiled, self._channel_factory = False, ChannelFactory(settings, credentials)
+        self._erasures_lock = threading.Lock()
         self._erasures: dict[str, ErasureIngester] = {}
         with ExitStack() as resources:
             self.log = resources.enter_context(closing(open_log(settings)))
@@ -53,7 +58,9 @@ class Proxy:
 
     def start(self, address: str, on_ready: Callable[[], None]) -> None:
         self.workers.start("follow", self._watch_cluster)
-        self.workers.repeat("probe", self._probe, _PROBE_INTERVAL_S)
+        self.workers.repeat(
+            "probe", lambda: self.loop.run(self._maintain_connections()), _PROBE_INTERVAL_S
+        )
         watch_topics(self.log, self._published_topics, self.problems, self.workers)
         self.workers.start("start", partial(self._get_ready, on_ready))
 
@@ -72,7 +79,7 @@ class Proxy:
         return dict.fromkeys([*own, topics.erasures], False)
 
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
-        self._compiled = self.workers.run_and_wait("compile", warm_up_proxy)
+        self.is_compiled = self.workers.run_and_wait("compile", warm_up_proxy)
         gc.freeze()
         if self.workers.wait_while(self._reasons_not_ready):
             on_ready()
@@ -113,31 +120,25 @@ class Proxy:
             self.problems.report_if(bool(conflict), CATALOG.subject(part), conflict)
 
     def _replace_routes(self, routes: Routes) -> None:
-        """Switch to new routes, and close the connections that they no longer have.
-
-        The lock keeps `_probe` from using a connection that has been closed.
-        """
-        with self._probe_lock:
-            before, self.routes = self.routes, routes
+        """Switch to new routes, and close the connections that they no longer have."""
+        before, self.routes = self.routes, routes
         for address in routes.members.keys() ^ before.members.keys():
             logger.info(
                 "Node %s has %s", address, "joined" if address in routes.members else "left"
             )
         for address in before.connections.keys() - routes.connections.keys():
-            before.connections[address].close()
+            self.loop.run(before.connections[address].close())
 
-    def _probe(self) -> None:
-        with self._probe_lock:
-            for connection in self.routes.connections.values():
-                connection.renew_channel()
-                connection.probe()
+    async def _maintain_connections(self) -> None:
+        for connection in self.routes.connections.values():
+            await connection.maintain()
 
     def waiting_for(self, routes: Routes) -> list[str]:
         """The reasons why the proxy cannot route any call yet.
 
         The caller passes the routes that it has read, since `self.routes` may have been replaced.
         """
-        reasons = [] if self._compiled else ["kernels to compile (slow only the first time)"]
+        reasons = [] if self.is_compiled else ["kernels to compile (slow only the first time)"]
         if not routes.replicas:
             settings = self.settings
             reasons.append(f"a node of the cluster {settings.cluster} in {settings.zookeeper}")
@@ -145,7 +146,7 @@ class Proxy:
 
     def partitions(self) -> int:
         """The number of partitions. Raises UnavailableError until the proxy can route calls."""
-        if not (self._compiled and self.routes.replicas):
+        if not (self.is_compiled and self.routes.replicas):
             waiting = " and ".join(self.waiting_for(self.routes))
             raise UnavailableError(f"The proxy is not ready. It is waiting for {waiting}.")
         return len(self.routes.replicas)

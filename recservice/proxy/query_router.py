@@ -9,6 +9,7 @@ import math
 import random
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from typing import Any
 
 from google.protobuf.message import Message
 
@@ -39,8 +40,9 @@ _HEDGE_DELAY_PER_QUERY_S = 0.002  # Added for each query of a batch that is not 
 
 
 class QueryRouter:
-    """Its methods take a serialized request, and return the response. Any thread may call them.
+    """Its methods take a serialized request, and return the response.
 
+    `route` is for the event loop. The others block, and any other thread may call them.
     Queries are parsed only to route them, and the nodes' answers to them are passed on unparsed.
     """
 
@@ -48,20 +50,24 @@ class QueryRouter:
         self._proxy = proxy
 
     def query(self, query: QuerySpec, data: bytes, deadline: float) -> bytes:
-        request, count = parse(query.request, data), self._proxy.partitions()
+        return self._proxy.loop.run(self.route(query, parse(query.request, data), data, deadline))
+
+    async def route(self, query: QuerySpec, request: Any, data: bytes, deadline: float) -> bytes:
+        """`request` is `data`, parsed."""
+        count = self._proxy.partitions()
         check_is_understood(request, self._proxy.routes.outdated)
         route = query.route_of(request)
         # If no node holds the whole graph, the user's node has a stored answer or says why not.
         if route is not Route.BY_USER and self._whole_nodes():
             call = self._whole_graph_call(query.method, data, _WALK_HEDGE_DELAY_S)
-            run_hedged((call,), deadline)
+            await call.run(deadline)
             if route is Route.WHOLE_GRAPH or not isinstance(call.outcome, UnavailableError):
                 return call.answer()
         user = _user_in(request)
         partition = partition_of(user.encode(), count) if user else self._any_partition()
         delay_s = _WALK_HEDGE_DELAY_S if _walks_on_users_node(request) else _QUERY_HEDGE_DELAY_S
         call = self._partition_call(query.method, data, (partition,), delay_s)
-        run_hedged((call,), deadline)
+        await call.run(deadline)
         return call.answer()
 
     def batch(self, data: bytes, deadline: float) -> bytes:
@@ -75,12 +81,12 @@ class QueryRouter:
             delay_s = _WALK_HEDGE_DELAY_S * len(walks)
             walk_call = self._whole_graph_call("BatchShare", _share_request(walks), delay_s)
             shares[walk_call] = list(walks)
-        run_hedged(list(shares), deadline)
+        self._proxy.loop.run(run_hedged(list(shares), deadline))
         if walks and isinstance(walk_call.outcome, UnavailableError):
             # The users' own nodes may have stored answers for some of the walks.
             del shares[walk_call]
             shares |= self._shares_by_user(walks)
-            run_hedged(list(shares), deadline)
+            self._proxy.loop.run(run_hedged(list(shares), deadline))
         return refused + b"".join(
             _share_response(call, indexes) for call, indexes in shares.items()
         )
@@ -102,7 +108,7 @@ class QueryRouter:
         for group in self._group_by_replicas(range(self._proxy.partitions())):
             share = BacktestShareRequest(backtest=request, partitions=group).SerializeToString()
             calls.append(self._partition_call("BacktestShare", share, group, math.inf))
-        run_hedged(calls, deadline)
+        self._proxy.loop.run(run_hedged(calls, deadline))
         shares = [BacktestShareResponse.FromString(call.answer()) for call in calls]
         return backtest_of(shares, limit).SerializeToString()
 

@@ -13,8 +13,8 @@ from recservice.cluster.members import Member
 from recservice.errors import NotFoundError, UnavailableError
 from recservice.node.calls import Call, StreamingCall, parse, sooner
 from recservice.node.emission.subscription import SubscriptionResources, subscribe
-from recservice.node.publishing import Destination, Publisher
-from recservice.proxy.hedging import HedgedCall, run_hedged
+from recservice.node.publishing import Destination, Publisher, after_appending
+from recservice.proxy.hedging import HedgedCall
 from recservice.proxy.proxy import Proxy
 from recservice.proxy.query_router import QueryRouter
 from recservice.proxy.status import cluster_status
@@ -48,6 +48,7 @@ class ProxyService:
         self._proxy, self._waits = proxy, threading.Semaphore(_MAX_WAITS)
         self._publisher = Publisher(proxy.log, proxy.settings, proxy.coordinator, self._wait_for)
         router = QueryRouter(proxy)
+        self.answer_on_loop = router.route
         self.calls: Mapping[str, Call] = {
             **{method: partial(router.query, query) for method, query in QUERIES.items()},
             **{method: partial(self._to_any_node, method) for method in _TO_ANY_NODE},
@@ -61,13 +62,16 @@ class ProxyService:
         }
         self.streams: Mapping[str, StreamingCall] = {"Subscribe": self._subscribe}
 
+    def can_write_json(self) -> bool:
+        return self._proxy.is_compiled
+
     def _call_any_node(self, method: str, data: bytes, deadline: float) -> HedgedCall:
         proxy, hedge_delay_s = self._proxy, _TO_ANY_NODE[method]
         proxy.partitions()  # Raises if the proxy is not ready.
         call = HedgedCall(
             method, data, lambda: proxy.routes.started_nodes, lambda: "the cluster", hedge_delay_s
         )
-        run_hedged((call,), deadline)
+        proxy.loop.run(call.run(deadline))
         return call
 
     def _to_any_node(self, method: str, data: bytes, deadline: float) -> bytes:
@@ -107,16 +111,16 @@ class ProxyService:
         proxy, request, deadline = self._proxy, parse(EraseRequest, data), sooner(deadline)
         self._publisher.erase(request, proxy.topics().erasures, deadline)
         if request.wait:
-            self._wait(
-                Wait("Erase", EraseRequest(wait=True), lambda _: True, ERASURES.may_hide), deadline
-            )
+            wait = Wait("Erase", EraseRequest(wait=True), lambda _: True, ERASURES.may_hide)
+            with after_appending():
+                self._wait(wait, deadline)
         return b""
 
     def _wait(self, wait: Wait, deadline: float) -> None:
         if not self._waits.acquire(blocking=False):
-            raise UnavailableError(f"The records are durable, but {_MAX_WAITS} wait already.")
+            raise UnavailableError(f"{_MAX_WAITS} other calls are waiting already.")
         try:
-            wait_for_nodes(self._proxy, wait, deadline)
+            self._proxy.loop.run(wait_for_nodes(self._proxy, wait, deadline))
         finally:
             self._waits.release()
 

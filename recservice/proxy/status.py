@@ -1,14 +1,14 @@
 """The whole cluster's status, from ZooKeeper and from each node."""
 
+import asyncio
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from importlib.metadata import version
 from typing import Any
 
-import grpc
-
 from recservice.cluster.members import AssignmentInputs, Health, Member, format_partitions
+from recservice.proxy.node_connection import HAS_LEFT
 from recservice.proxy.proxy import Proxy
 from recservice.proxy.routes import Routes
 from recservice.settings.streams import STREAM_KINDS, StreamKind
@@ -19,9 +19,8 @@ _NODE_TIMEOUT_S = 1
 
 def cluster_status(proxy: Proxy, deadline: float) -> StatusResponse:
     routes, leases = proxy.routes, _leases_by_holder(proxy)
-    answers, problems = _node_statuses(
-        routes, min(_NODE_TIMEOUT_S, (deadline - time.monotonic()) / 2)
-    )
+    timeout_s = min(_NODE_TIMEOUT_S, (deadline - time.monotonic()) / 2)
+    answers, problems = proxy.loop.run(_node_statuses(routes, timeout_s))
     unserved = [
         partition
         for partition, connections in enumerate(routes.replicas)
@@ -50,21 +49,20 @@ def cluster_status(proxy: Proxy, deadline: float) -> StatusResponse:
     )
 
 
-def _node_statuses(routes: Routes, timeout_s: float) -> tuple[dict[str, StatusResponse], list[str]]:
+async def _node_statuses(
+    routes: Routes, timeout_s: float
+) -> tuple[dict[str, StatusResponse], list[str]]:
     """Call Status on every node. Returns the answers by address, and the nodes' problems."""
-    calls = {
-        address: connection.start("Status", b"", timeout_s, lambda _: None)
-        for address, connection in routes.connections.items()
-    }
+    calls = (each.call("Status", b"", timeout_s) for each in routes.connections.values())
     answers, problems = {}, []
-    for address, call in calls.items():
-        if call and call.code() == grpc.StatusCode.OK:
-            answers[address] = StatusResponse.FromString(call.result())
+    for address, outcome in zip(routes.connections, await asyncio.gather(*calls), strict=True):
+        if isinstance(outcome, bytes):
+            answers[address] = StatusResponse.FromString(outcome)
             problems += [f"node {address}, {problem}" for problem in answers[address].problems]
-        elif call and address in routes.members:
+        elif outcome is not HAS_LEFT and address in routes.members:
             problems.append(
                 f"node {address}: it is down, or proxies cannot reach what it advertises "
-                f"({call.details()})."
+                f"({outcome.details})."
             )
     return answers, problems
 

@@ -1,16 +1,15 @@
 """The `wait` of Publish and Erase: blocking until every serving node has read the new records."""
 
-import threading
+import asyncio
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import grpc
 from google.protobuf.message import Message
 
 from recservice.cluster.members import Member
 from recservice.errors import DeadlineError, UnavailableError
-from recservice.proxy.node_connection import NodeConnection
+from recservice.proxy.node_connection import Failure, NodeConnection
 from recservice.proxy.proxy import Proxy
 
 _POLL_S = 0.05
@@ -27,40 +26,31 @@ class Wait(NamedTuple):
     """Whether the records may hide something, as unfollows, blocks and erasures do."""
 
 
-def wait_for_nodes(proxy: Proxy, wait: Wait, deadline: float) -> None:
-    """Block until the call has succeeded on every node that must have the records.
+async def wait_for_nodes(proxy: Proxy, wait: Wait, deadline: float) -> None:
+    """Return once the call has succeeded on every node that must have the records.
 
-    The set of nodes is recomputed in every round, since nodes join and leave. A failed call is
-    repeated after `_POLL_S`.
+    The set of nodes is recomputed in every round, since nodes join and leave.
     """
-    request, call_ended = wait.request.SerializeToString(), threading.Event()
-    calls: dict[NodeConnection, Any] = {}
-    started_at: dict[NodeConnection, float] = {}
+    request, calls = wait.request.SerializeToString(), dict[NodeConnection, asyncio.Task[None]]()
+
+    async def call_until_answered(node: NodeConnection) -> None:
+        while isinstance(
+            await node.call(wait.method, request, deadline - time.monotonic()), Failure
+        ):
+            await asyncio.sleep(_POLL_S)
+
     try:
-        while behind := [
-            node for node in _awaited(proxy, wait) if not _has_succeeded(calls.get(node))
-        ]:
-            now = time.monotonic()
+        while behind := [n for n in _awaited(proxy, wait) if not _has_succeeded(calls.get(n))]:
             if proxy.closing.is_set():
-                raise UnavailableError("The records are durable, but the proxy is stopping.")
-            if now >= deadline:
+                raise UnavailableError("the proxy is stopping.")
+            if time.monotonic() >= deadline:
                 nodes = ", ".join(sorted(node.address for node in behind))
-                raise DeadlineError(f"The records are durable, but have yet to reach {nodes}.")
-            for node in behind:
-                is_idle = not calls.get(node) or calls[node].done()
-                if (
-                    is_idle
-                    and now >= started_at.get(node, 0) + _POLL_S
-                    and not _has_succeeded(calls.get(node))
-                ):
-                    started_at[node] = now
-                    calls[node] = node.start(
-                        wait.method, request, deadline - now, lambda _: call_ended.set()
-                    )
-            call_ended.wait(_POLL_S)
-            call_ended.clear()
+                raise DeadlineError(f"they have yet to reach {nodes}.")
+            for node in set(behind) - calls.keys():
+                calls[node] = asyncio.create_task(call_until_answered(node))
+            await asyncio.wait([calls[node] for node in behind], timeout=_POLL_S)
     finally:
-        for call in filter(None, calls.values()):
+        for call in calls.values():
             call.cancel()
 
 
@@ -70,5 +60,8 @@ def _awaited(proxy: Proxy, wait: Wait) -> list[NodeConnection]:
     ]
 
 
-def _has_succeeded(call: Any) -> bool:
-    return call is not None and call.done() and call.code() == grpc.StatusCode.OK
+def _has_succeeded(call: asyncio.Task[None] | None) -> bool:
+    if call is None or not call.done():
+        return False
+    call.result()  # This raises if the task has hit a bug.
+    return True

@@ -77,9 +77,8 @@ def blend(
     # A source that is a timeline has put its `until_ms` into its cursor.
     untils = (cursor_of(user, each.next_cursor).until_ms for each, _ in responses)
     until_ms = next((each for each in untils if each is not None), None)
-    if cap in by_author.values():
-        limit = len(shown)  # The cap may have held items back, so a short page needs a cursor too.
-    cursor = next_page(user, cursor_of(user, request.cursor).served, keys, limit, until_ms)
+    served = cursor_of(user, request.cursor).served
+    cursor = next_page(user, served, keys, limit, until_ms, is_capped=cap in by_author.values())
     return bytes(mixed.SerializeToString() + cursor)
 
 

@@ -61,6 +61,8 @@ class AlgorithmSpec(NamedTuple):
     """Its own fields of the request. A field that only other algorithms list is refused."""
     check_parameters: Callable[[Any], object] | None = None
     """Checks a request's parameters without data, so that a wrong blend stops a start."""
+    bounded: bool = False
+    """Whether it keeps to `QueryData.max_events`. A server can then try it on its event loop."""
     chosen_by: str = ""
     """If the query has no field `algorithm`, a request chooses this one by setting this field."""
 

@@ -46,6 +46,7 @@ SOCIAL_PROOF = QuerySpec(
             Route.BY_USER,
             examples=[_USER | {"items": ["1"]}],
             fields=("items", "graph", "actions", "since", "until", "window"),
+            bounded=True,
         ),
         AlgorithmSpec(
             0,
@@ -75,6 +76,7 @@ RECOMMEND = QuerySpec(
                 _USER | {"order": "ORDER_NEWEST", "seen_graphs": [""]},
             ],
             fields=("half_life", "action_weights"),
+            bounded=True,
         ),
         AlgorithmSpec(
             answers_pb2.ALGORITHM_SALSA,
@@ -264,6 +266,7 @@ CHECK_VISIBILITY = QuerySpec(
             Cost.POINT,
             Route.BY_USER,
             examples=[_USER | {"items": ["1"]}],
+            bounded=True,  # It reads no events.
         )
     ],
 )

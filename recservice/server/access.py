@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import hmac
 import ipaddress
 from collections.abc import Mapping
 from contextlib import suppress
@@ -48,17 +47,17 @@ def _digest(token: str) -> bytes:
 class Access:
     """Checks the token of each call. It is immutable.
 
-    To prevent timing attacks, it keeps only the tokens' digests, which all have the same length,
-    and compares a caller's digest with every one of them in constant time.
+    To prevent timing attacks, it keeps and compares only the tokens' SHA-256 digests. How long that
+    takes says nothing about a token.
     """
 
     def __init__(self, by_setting: Mapping[str, list[str]], is_node: bool) -> None:
         """`is_node` is true for a member of a cluster, where only proxies may call most methods."""
         tokens = {role: by_setting[f"{role.name.lower()}_token"] for role in Role}
-        self._caller_tokens = [(_digest(token), role) for role in Role for token in tokens[role]]
-        self._is_node = is_node
+        self._roles = {_digest(token): role for role in Role for token in tokens[role]}
+        self._is_node, self.has_tokens = is_node, bool(self._roles)
         proxy_tokens = by_setting["node_token"] or tokens[Role.ADMIN]
-        self._proxy_tokens = [(_digest(token), Role.ADMIN) for token in proxy_tokens if is_node]
+        self._proxies = {_digest(token) for token in proxy_tokens if is_node}
 
     def check(self, method: str, authorization: str) -> None:
         """Raises UnauthenticatedError or PermissionDeniedError unless the call is allowed.
@@ -66,15 +65,12 @@ class Access:
         `authorization` is the value of that header. If no token is configured, all calls are
         allowed.
         """
-        if not self._caller_tokens:
+        if not self.has_tokens:
             return
         digest = _digest(_token_in(authorization))
-        role, proxy_role = (
-            max((role * hmac.compare_digest(digest, known) for known, role in each), default=0)
-            for each in (self._caller_tokens, self._proxy_tokens)
-        )
-        if proxy_role:
+        if digest in self._proxies:
             return
+        role = self._roles.get(digest)
         if not role:
             raise UnauthenticatedError(
                 "The token is not one that this server knows."
@@ -86,7 +82,7 @@ class Access:
         if role < role_for(method):
             raise PermissionDeniedError(
                 f"{method} needs the role {role_for(method).name.lower()}, "
-                f"and this token has {Role(role).name.lower()}."
+                f"and this token has {role.name.lower()}."
             )
 
 

@@ -4,15 +4,18 @@ A call over its kind's limit is refused at once. So every queue is bounded, and 
 of call leaves room for the other kinds (the bulkhead pattern).
 """
 
+import copy
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
 
 from recservice.errors import DeadlineError, OverloadedError
 from recservice.internal.v1.node_pb2 import BatchShareRequest
 from recservice.node.calls import parse, queries_in, request_in
-from recservice.queries.specs import Cost
+from recservice.queries.specs import Cost, QuerySpec
 from recservice.queries.table import QUERIES, QUERIES_BY_REQUEST
 from recservice.settings.schema import InFlightSettings
 
@@ -31,34 +34,44 @@ _KINDS = {
 class ConcurrencyLimit:
     """Limits how many calls of one kind are in flight, and how many run. It is thread-safe."""
 
-    def __init__(self, name: str, max_in_flight: int, max_running: int | None) -> None:
+    def __init__(self, name: str, max_in_flight: int, max_running: int | None = None) -> None:
         """If `max_running` is set, only that many admitted calls run. The rest wait in order."""
         self.name, self.max_in_flight, self.in_flight = name, max_in_flight, 0
         self._max_running, self._running = max_running, 0
         self._waiting: deque[threading.Event] = deque()
         self._lock = threading.Lock()
 
+    @property
+    def is_full(self) -> bool:
+        return self.in_flight >= self.max_in_flight
+
+    def refusal(self) -> OverloadedError:
+        setting = f" (in_flight.{self.name})" * (self.name in InFlightSettings.model_fields)
+        return OverloadedError(
+            f"The server is at its limit of {self.max_in_flight} {self.name} in flight{setting}. "
+            "Try again after a pause."
+        )
+
     def acquire(self) -> None:
         """Count one more call as in flight, or raise OverloadedError. It never blocks."""
         with self._lock:
             if self.in_flight >= self.max_in_flight:
-                raise OverloadedError(
-                    f"The server is at its limit of {self.max_in_flight} {self.name} in flight "
-                    f"(in_flight.{self.name}). Try again after a pause."
-                )
+                raise self.refusal()
             self.in_flight += 1
 
     def release(self) -> None:
         with self._lock:
             self.in_flight -= 1
 
-    def run(self, call: Callable[[bytes, float], bytes], data: bytes, deadline: float) -> bytes:
-        """Run an admitted call when its turn comes. Raises DeadlineError if that is too late."""
+    @contextmanager
+    def turn_to_run(self, deadline: float) -> Iterator[None]:
+        """Block until an admitted call may run. Raises DeadlineError if that is too late."""
         if self._max_running is None:
-            return call(data, deadline)
+            yield
+            return
         self._await_turn(self._max_running, deadline)
         try:
-            return call(data, deadline)
+            yield
         finally:
             with self._lock:
                 if self._waiting:
@@ -80,11 +93,11 @@ class ConcurrencyLimit:
 
 
 class Permit:
-    """One call's admission under a limit. The holder must call `limit.release()` at the end."""
+    """One call's admission under a limit, until the end of a `with` block or until `release`."""
 
     def __init__(self, limit: ConcurrencyLimit) -> None:
         limit.acquire()
-        self.limit = limit
+        self.limit, self._is_held = limit, True
 
     def move_to(self, limit: ConcurrencyLimit) -> None:
         """Count the call under another limit. If that limit refuses it, nothing changes."""
@@ -93,6 +106,22 @@ class Permit:
             self.limit.release()
             self.limit = limit
 
+    def transfer(self) -> Self:
+        """Pass the admission on to a new permit, which can outlive this one."""
+        successor, self._is_held = copy.copy(self), False
+        return successor
+
+    def release(self) -> None:
+        if self._is_held:
+            self._is_held = False
+            self.limit.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
 
 class Admission:
     """A server's concurrency limits, one for each of the `in_flight` settings."""
@@ -100,34 +129,32 @@ class Admission:
     def __init__(self, limits: InFlightSettings, is_proxy: bool, cores: int) -> None:
         max_running = {"walks": max(cores // 2, 1), "batches": max(cores, 2), "backtests": 1}
         self.by_name = {
-            name: ConcurrencyLimit(name, max_in_flight * _PROXY_FACTOR, None)
+            name: ConcurrencyLimit(name, max_in_flight * _PROXY_FACTOR)
             if is_proxy and name != "subscribers"
             else ConcurrencyLimit(name, max_in_flight, max_running.get(name))
             for name, max_in_flight in limits
         }
+        self.max_in_flight = sum(limit.max_in_flight for limit in self.by_name.values())
 
     def limit_for_method(self, method: str) -> ConcurrencyLimit:
         """The limit that applies to a call before its request has been read."""
         return self.by_name[_KINDS.get(method, "others")]
 
-    def limit_for_request(self, method: str, data: bytes) -> ConcurrencyLimit:
-        """The limit that applies once the request has been read.
-
-        Only the request tells a costly query from a cheap one. A large query counts as a batch.
-        """
-        if method in QUERIES:
-            requests = [parse(QUERIES[method].request, data)]
-            is_large = len(data) > _LARGE_BYTES or getattr(requests[0], "limit", 0) > _LARGE_LIMIT
-        elif _KINDS.get(method) == "batches":
-            queries = (
-                queries_in(data) if method == "Batch" else parse(BatchShareRequest, data).queries
-            )
-            requests, is_large = list(map(request_in, queries)), True
-        else:
-            return self.limit_for_method(method)
-        if any(map(_is_walk, requests)):
+    def limit_for_query(self, query: QuerySpec, request: Any, size: int) -> ConcurrencyLimit:
+        """Only the request tells a costly query from a cheap one. A large one counts as a batch."""
+        if query.cost_of(request) is Cost.WALK:
             return self.by_name["walks"]
+        is_large = size > _LARGE_BYTES or getattr(request, "limit", 0) > _LARGE_LIMIT
         return self.by_name["batches" if is_large else "queries"]
+
+    def limit_for_request(self, method: str, data: bytes) -> ConcurrencyLimit:
+        """The limit that applies once the request has been read."""
+        if query := QUERIES.get(method):
+            return self.limit_for_query(query, parse(query.request, data), len(data))
+        if _KINDS.get(method) != "batches":
+            return self.limit_for_method(method)
+        queries = queries_in(data) if method == "Batch" else parse(BatchShareRequest, data).queries
+        return self.by_name["walks" if any(map(_is_walk, map(request_in, queries))) else "batches"]
 
 
 def _is_walk(request: object) -> bool:

@@ -1,6 +1,7 @@
 """A server's tokens and certificates: reading them, reloading them, and warning of their expiry."""
 
 import logging
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Self
 
@@ -75,11 +76,17 @@ class CredentialStore:
         self._zookeeper_chain = zookeeper_tls.chain() if zookeeper_tls else []
         self.current = Credentials.read(settings, is_proxy)
 
-    def reload(self, problems: Problems) -> None:
-        """Replace all the credentials, or else none and show a problem. For one thread only."""
+    def reload(self, problems: Problems, apply: Callable[[], None]) -> None:
+        """Replace all the credentials, or else none and show a problem. For one thread only.
+
+        `apply` has the servers take the new credentials into use, or raises if they cannot.
+        """
+        earlier = self.current
         try:
             self.current = Credentials.read(self._settings, self._is_proxy)
+            apply()
         except RecServiceError as error:
+            self.current = earlier
             logger.warning("The reload failed: %s", error)  # A problem is logged only once.
             problems.report(
                 _RELOADING, f"{error} The earlier ones stay in use. Mend that, and send SIGHUP."

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import socket
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
 from functools import partial
@@ -24,9 +23,10 @@ from recservice.log.kafka.acls import (
 from recservice.node.backends import open_kafka, open_zookeeper
 from recservice.node.data_folder import LOW_SPACE_BYTES, low_space_message
 from recservice.node.rehearsal import data_checks, is_in_use
-from recservice.server.access import check_exposure, host_of
+from recservice.server.access import check_exposure
 from recservice.server.credentials import CredentialStore
-from recservice.server.grpc_server import cannot_listen
+from recservice.server.grpc.h2corn_server import require_h2corn
+from recservice.server.listening import bound_socket
 from recservice.settings.schema import Settings
 from recservice.settings.streams import CATALOG
 
@@ -79,26 +79,16 @@ def _check_access(is_proxy: bool, settings: Settings) -> str:
 
 def _check_ports(settings: Settings, is_proxy: bool) -> str:
     """A check often comes just before a restart, so the running server's ports are no fault."""
+    if settings.grpc_server == "h2corn":
+        require_h2corn()
     if not is_proxy and is_in_use(settings.data):
         return "not tried, since a server is running on this data folder"
     addresses = {"--listen": settings.listen, "--http": settings.http}
     with ExitStack() as sockets:
         for flag, address in addresses.items():
             if address:
-                sockets.enter_context(_bound_socket(address, flag))
+                sockets.enter_context(bound_socket(address, flag))
     return f"{' and '.join(filter(None, addresses.values()))} can be listened on"
-
-
-def _bound_socket(address: str, flag: str) -> socket.socket:
-    """It does not listen, so no one can connect. Connections in TIME_WAIT are no obstacle."""
-    bound = socket.socket(socket.AF_INET6 if address.startswith("[") else socket.AF_INET)
-    try:
-        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        bound.bind((host_of(address), int(address.rpartition(":")[2])))
-    except OSError:
-        bound.close()
-        raise cannot_listen(address, flag) from None
-    return bound
 
 
 def _check_snapshots(settings: Settings) -> str:

@@ -5,11 +5,12 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from typing import NamedTuple
 
 from recservice.cores import usable_cores
+from recservice.event_loop import EventLoop
 from recservice.node.calls import Service
 from recservice.node.node import Node
 from recservice.node.service import NodeService
@@ -20,8 +21,11 @@ from recservice.server.access import check_exposure
 from recservice.server.admission import Admission
 from recservice.server.credentials import CredentialStore
 from recservice.server.dispatcher import Dispatcher
-from recservice.server.grpc_server import GrpcServer
-from recservice.server.http_server import HttpServer
+from recservice.server.grpc.grpcio_server import QUIET_ROUNDS, GrpcioServer
+from recservice.server.grpc.h2corn_server import H2cornServer
+from recservice.server.grpc.methods import GrpcServer, Methods
+from recservice.server.http.server import HttpServer
+from recservice.server.listening import raise_descriptor_limit
 from recservice.server.metrics import Metrics
 from recservice.settings.schema import Settings
 from recservice.v1.status_pb2 import StatusResponse
@@ -46,7 +50,8 @@ class Serving(NamedTuple):
     """Reads the tokens and certificates again. A failure changes nothing, and shows a problem."""
 
 
-def serving(settings: Settings) -> AbstractContextManager[Serving]:
+@contextmanager
+def serving(settings: Settings) -> Iterator[Serving]:
     """Run a node for the length of a `with` block.
 
     It listens at once, gets ready in the background, and drains when the block ends. If a
@@ -54,25 +59,32 @@ def serving(settings: Settings) -> AbstractContextManager[Serving]:
     """
     check_exposure(settings, is_node=bool(settings.zookeeper))
     credentials = CredentialStore(settings, is_proxy=False)
-    node = Node(settings)
-    return _running(node, NodeService(node), credentials, is_node=bool(settings.zookeeper))
+    with closing(EventLoop()) as loop:
+        node = Node(settings)
+        with _running(node, NodeService(node), credentials, loop) as running:
+            yield running
 
 
-def proxying(settings: Settings) -> AbstractContextManager[Serving]:
+@contextmanager
+def proxying(settings: Settings) -> Iterator[Serving]:
     """Run a proxy for the length of a `with` block, as `serving` runs a node."""
     check_exposure(settings, is_node=False)
     credentials = CredentialStore(settings, is_proxy=True)
-    proxy = Proxy(settings, lambda: credentials.current.for_nodes)
-    return _running(proxy, ProxyService(proxy), credentials, is_node=False)
+    with closing(EventLoop()) as loop:
+        proxy = Proxy(settings, lambda: credentials.current.for_nodes, loop)
+        with _running(proxy, ProxyService(proxy), credentials, loop) as running:
+            yield running
 
 
 @contextmanager
 def _running(
-    node_or_proxy: Node | Proxy, service: Service, credentials: CredentialStore, is_node: bool
+    node_or_proxy: Node | Proxy, service: Service, credentials: CredentialStore, loop: EventLoop
 ) -> Iterator[Serving]:
-    """`is_node` is true for a member of a cluster, which only the cluster's proxies call."""
     sys.setswitchinterval(_GIL_SWITCH_INTERVAL_S)
-    settings, ready = node_or_proxy.settings, threading.Event()
+    raise_descriptor_limit()
+    settings, workers, ready = node_or_proxy.settings, node_or_proxy.workers, threading.Event()
+    is_proxy = isinstance(node_or_proxy, Proxy)
+    is_node = bool(settings.zookeeper) and not is_proxy  # Only the cluster's proxies call a node.
 
     def status() -> StatusResponse:
         deadline = time.monotonic() + _STATUS_TIMEOUT_S
@@ -80,41 +92,52 @@ def _running(
 
     def on_ready() -> None:
         ready.set()
-        grpc.set_ready(True)
+        loop.run(methods.health.set_ready(True))
         logger.info("Ready on %s", grpc.address)
 
     def drain() -> None:
         logger.info("Stopping")
         ready.clear()
-        grpc.set_ready(False)
+        loop.run(methods.health.set_ready(False))
         node_or_proxy.drain()
+
+    def reload() -> None:
+        credentials.reload(node_or_proxy.problems, lambda: loop.run(grpc.reload()))
 
     # The steps of stopping run in reverse order. Each is a callback of its own, so that a second
     # signal interrupts only one step.
     with closing(node_or_proxy), ExitStack() as stopping:
-        is_proxy = isinstance(node_or_proxy, Proxy)
         admission = Admission(settings.in_flight, is_proxy, usable_cores(settings.cores))
-        dispatcher = Dispatcher(
-            service, credentials, admission, Metrics(node_or_proxy, status, admission)
-        )
+        metrics = Metrics(node_or_proxy, status, admission)
+        quiet_rounds = QUIET_ROUNDS if settings.grpc_server == "grpcio" else 0
+        dispatcher = Dispatcher(service, credentials, admission, metrics, quiet_rounds)
         http = HttpServer(dispatcher, settings, is_node, ready.is_set) if settings.http else None
         if http:
-            stopping.callback(http.stop, _DRAIN_S)
-        grpc = GrpcServer(dispatcher, settings)
-        check_expiry = partial(credentials.check_expiry, node_or_proxy.problems)
-        node_or_proxy.workers.repeat("expiry", check_expiry, _CHECK_EXPIRY_EVERY_S)
-        grpc.start(node_or_proxy.workers)
-        stopping.callback(grpc.stop, _DRAIN_S)
+            workers.start("http", lambda: loop.run(http.serve()), abandon=True)
+            stopping.callback(lambda: loop.run(http.stop(_DRAIN_S)))
+        methods = Methods(dispatcher)
+        grpc = loop.run(_start_grpc(methods, settings, credentials, admission))
+        stopping.callback(lambda: loop.run(grpc.stop(_DRAIN_S)))
+        stopping.callback(lambda: loop.run(methods.health.stop()))
         stopping.callback(node_or_proxy.closing.set)
-        if http:
-            http.start(node_or_proxy.workers)
-        addresses = " and ".join([grpc.address, *([http.url] if http else [])])
-        logger.info(
-            "Listening on %s. Getting ready takes about a minute the first time.", addresses
-        )
+        check_expiry = partial(credentials.check_expiry, node_or_proxy.problems)
+        workers.repeat("expiry", check_expiry, _CHECK_EXPIRY_EVERY_S)
+        logger.info("Listening on %s", " and ".join([grpc.address, *([http.url] if http else [])]))
         node_or_proxy.start(grpc.address, on_ready)
         stopping.callback(drain)
-        reload = partial(credentials.reload, node_or_proxy.problems)
-        yield Serving(grpc.address, http.url if http else None, node_or_proxy.workers, reload)
-    if node_or_proxy.workers.failure:
-        raise node_or_proxy.workers.failure
+        yield Serving(grpc.address, http.url if http else None, workers, reload)
+    if workers.failure:
+        raise workers.failure
+
+
+async def _start_grpc(
+    methods: Methods, settings: Settings, credentials: CredentialStore, admission: Admission
+) -> GrpcServer:
+    server: GrpcServer
+    if settings.grpc_server == "h2corn":
+        server = H2cornServer(methods, settings.listen, credentials, settings.log_format)
+    else:
+        max_pending = admission.max_in_flight + settings.max_pending_calls
+        server = GrpcioServer(methods, settings.listen, credentials, max_pending)
+    await server.start()
+    return server

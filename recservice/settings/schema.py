@@ -29,6 +29,7 @@ from recservice.limits import (
     DEFAULT_CLUSTER,
     DEFAULT_CONTEXT,
     DEFAULT_GRAPH,
+    DEFAULT_MAX_SKEW,
     DEFAULT_REPLICAS,
     check_address,
     check_name,
@@ -63,7 +64,7 @@ class GraphSettings(_Section):
     topic: TopicName | None = None
     max_events: int = Field(default=10_000_000, ge=1)
     max_age: Annotated[Span, Field(ge=timedelta(milliseconds=1))] | None = None
-    max_skew: Span = timedelta(minutes=5)
+    max_skew: Span = DEFAULT_MAX_SKEW
     context: Annotated[str, AfterValidator(partial(check_name, "context"))] | None = None
     item_side: bool = False
     reservoir: int | None = Field(default=None, ge=1)
@@ -81,7 +82,7 @@ class ContextSettings(_Section):
         Purpose
     )
     max_changes: int = Field(default=10_000_000, ge=1)
-    max_skew: Span = timedelta(minutes=5)
+    max_skew: Span = DEFAULT_MAX_SKEW
     mapping: FieldMapping | None = None
 
 
@@ -91,7 +92,7 @@ class ErasureSettings(_Section):
 
 class CatalogTopicSettings(_Section):
     topic: TopicName | None = None
-    max_skew: Span = timedelta(minutes=5)
+    max_skew: Span = DEFAULT_MAX_SKEW
     mapping: CatalogMapping | None = None
 
 
@@ -132,6 +133,7 @@ class Settings(SecuritySettings):
     snapshots: Annotated[str, BeforeValidator(str)] = "snapshots"
     data: Path = Path("data")
     listen: Annotated[str, AfterValidator(check_address)] = DEFAULT_ADDRESS
+    grpc_server: Literal["grpcio", "h2corn"] = "grpcio"
     http: Annotated[str, AfterValidator(check_address)] | None = None
     http_hosts: Annotated[list[str], BeforeValidator(_split_list)] = Field(default_factory=list)
     log_format: Literal["text", "json"] = "text"

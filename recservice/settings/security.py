@@ -47,6 +47,8 @@ class Identity:
     chain: list[Validity] = field(compare=False)
     server_context: ssl.SSLContext = field(compare=False)
     """With `ca`, it requires a certificate of every client."""
+    files: tuple[Path, Path, Path | None] = field(compare=False)
+    """Where `cert`, `key` and `ca` were read from."""
 
 
 class _ServerCertificate(BaseModel):
@@ -74,7 +76,8 @@ class _ServerCertificate(BaseModel):
                 raise InvalidInputError(
                     f"{self.cert_file}, its key or its authorities changed while they were read."
                 )
-        return Identity(*contents, checked_chain(self.cert_file, contents[0]), context)
+        chain = checked_chain(self.cert_file, contents[0])
+        return Identity(*contents, chain, context, (self.cert_file, self.key_file, ca_file))
 
 
 class TlsSettings(_ServerCertificate):

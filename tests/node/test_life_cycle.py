@@ -96,7 +96,8 @@ def compiled():
     found = (f for m in modules for f in vars(m).values() if isinstance(f, Dispatcher))
     return {(f.__name__, signature) for f in found for signature in f.signatures}
 
-from recservice.node.warm_up import warm_up, warm_up_communities
+from recservice.node.compilation import warm_up
+from recservice.node.warm_up import warm_up_communities
 warm_up()
 warm_up_communities()
 before, graphs = compiled(), {"engagements": {"max_events": 100, "reservoir": 1}}
@@ -418,4 +419,4 @@ def test_a_stop_does_not_wait_for_the_compiler(serve, snapshots, tmp_path, monke
     server, client = serve(ready=False)
     assert "kernels to compile" in client.status().waiting_for[0]
     assert server.stop() == 0
-    assert not list(tmp_path.glob("cache/**/*_as_json*"))  # The last kernel of the warm-up.
+    assert not list(tmp_path.glob("cache/**/*_count_and_choose*.nbc"))

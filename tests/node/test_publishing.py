@@ -87,5 +87,3 @@ def test_a_node_of_the_first_release_does_not_hide_what_a_later_one_announces():
         factory = ChannelFactory(Settings(), NodeCredentials)  # No channel ever connects.
         routes = Routes().updated(Assignment.first(1), by_address, factory, is_restricted=False)
         assert routes.topics[:2] == (graphs, contexts)
-        for connection in routes.connections.values():
-            connection.close()

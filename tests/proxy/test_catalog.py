@@ -280,8 +280,7 @@ def test_the_most_followed_need_no_whole_node_but_the_followers_of_an_account_do
         results = client.who_to_follow(user, fallback=True, limit=limit).results
         return tuple((each.user, each.count) for each in results)
 
-    def check_fallback():
-        expected = ("star 0", 24), ("star 2", 16), ("star 4", 8)
+    def check_fallback(expected):
         assert {suggested(user, 3) for user in newcomers} == {expected}
         assert suggested("shunned", 2) == expected[::2]
 
@@ -289,7 +288,11 @@ def test_the_most_followed_need_no_whole_node_but_the_followers_of_an_account_do
     stars = ["star 0", "star 1", "star 2", "star 3"]
     proofs = [social_proof_query(user, accounts=stars) for user in newcomers]
     eventually(lambda: all(each.HasField("error") for each in client.batch(proofs)))
-    check_fallback()
+    check_fallback((("star 0", 24), ("star 2", 16), ("star 4", 8)))
+    # Half of these follow that star in the snapshot already, so they add nothing.
+    live = [Follow(user, "star 4") for user in USERS[12:20]]
+    client.publish_follows([*live, Follow(USERS[0], "star 0", retract=True)], wait=True)
+    check_fallback(with_live := (("star 0", 23), ("star 2", 16), ("star 4", 12)))
     with pytest.raises(UnavailableError, match="node --whole"):
         client.social_proof("me", accounts=stars)
     walk, point = client.batch([social_proof_query("me", accounts=stars), recommend_query("me")])
@@ -297,7 +300,7 @@ def test_the_most_followed_need_no_whole_node_but_the_followers_of_an_account_do
 
     running.add_node("--whole")
     eventually(lambda: any(node.whole for node in running.wait_until_settled(client).cluster.nodes))
-    check_fallback()
+    check_fallback(with_live)
     # "me" follows the first six users, and the sixth has blocked "me".
     alone = client.social_proof("me", accounts=stars)
     assert [each.count for each in alone.results] == [5, 1, 0, 0]

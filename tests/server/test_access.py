@@ -88,6 +88,7 @@ def check_every_way_in(address, url):
         assert check.status == check.SERVING
 
 
+@pytest.mark.usefixtures("grpc_server")
 def test_only_health_is_open(locked, serve, monkeypatch):
     http = f"127.0.0.1:{free_port()}"
     server, client = serve("--http", http, config='log_format = "json"')
@@ -102,10 +103,11 @@ def test_only_health_is_open(locked, serve, monkeypatch):
     assert "RECSERVICE_TOKEN" in run("status", "--wait", "--server", server.address, status=1)
     assert server.stop() == 0
     entries = list(map(json.loads, server.log.read_text().splitlines()))
-    assert any(entry["message"].startswith("Ready on") for entry in entries)
+    assert any(entry.get("message", "").startswith("Ready on") for entry in entries)
     assert "secret" not in server.log.read_text()
 
 
+@pytest.mark.usefixtures("grpc_server")
 def test_nobody_gets_round_the_proxy(locked, cluster, monkeypatch):
     monkeypatch.setenv("RECSERVICE_NODE_TOKEN", "secret-node")
     monkeypatch.setenv("RECSERVICE_ZOOKEEPER_CREDENTIALS", "us:secret-zoo")
@@ -144,6 +146,7 @@ def table(name, /, **values):
     return f"[{name}]\n" + "".join(f'{key} = "{value}"\n' for key, value in values.items())
 
 
+@pytest.mark.usefixtures("grpc_server")
 def test_mutual_tls_in_front_and_behind(cluster, tmp_path, monkeypatch):
     front, back = certified(tmp_path, "front", "127.0.0.1"), certified(tmp_path, "back", "inner")
     config = table(

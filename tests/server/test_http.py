@@ -78,7 +78,32 @@ def test_calls_are_those_of_grpc_and_fit_the_openapi_document(serve_http):
         response = web.post("/v1/Recommend", content=body)
         assert (response.status_code, message in response.json()["message"]) == (status, True)
     assert web.post("/v1/Recommend?timeout=0s", json={"user": "me"}).status_code == 504
-    assert [web.post("/v1/BatchShare").status_code, web.get("/v1/Erase").status_code] == [404, 405]
+    assert web.post("/v1/BatchShare").json()["code"] == "NOT_FOUND"
+    for response, verbs in ((web.get("/v1/Status"), "POST"), (web.post("/readyz"), "GET, HEAD")):
+        assert (response.status_code, response.headers["allow"]) == (405, verbs)
+        assert response.json()["code"] == "UNIMPLEMENTED"
+    schemas = document["components"]["schemas"]
+    assert {"results", "next_cursor"} <= set(schemas["RecommendResponse"]["required"])
+    assert "required" not in schemas["RecommendRequest"] | schemas["StandingQuery"]
+
+
+def test_values_may_be_spelled_as_in_files_and_flags(serve_http):
+    _, client, web = serve_http()
+    client.publish([Event("a", "b")], wait=True)
+
+    def variant(**fields):
+        answer = web.post("/v1/Recommend", json={"user": "me", **fields}).json()
+        return answer.get("message") or answer["results"][0]["variant"]
+
+    assert variant(algorithm="salsa", half_life="1h30m") == variant(
+        algorithm="ALGORITHM_SALSA", halfLife="5400s"
+    )
+    assert variant(algorithm="salsa") != variant(order="newest", window="500000ms")
+    assert variant(algorithm="tango").startswith("algorithm: 'tango' is none of: ")
+    assert variant(window="an hour").startswith("window: 'an hour' is not a span.")
+    query = {"name": "q", "trigger": {"who": "influencer"}, "window": "10m"}
+    web.post("/v1/AddStandingQuery", json={"query": query}).raise_for_status()
+    assert client.get_standing_query("q").query.window.seconds == 600
 
 
 def test_other_origins_and_hosts_are_refused(serve_http):

@@ -1,12 +1,14 @@
 """Limits, overload and a full disk."""
 
 import asyncio
+import re
 import resource
 import signal
 import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import grpc
 import pytest
@@ -20,9 +22,17 @@ from recservice import (
     recommend_query,
 )
 from recservice.errors import DeadlineError
-from recservice.server.admission import ConcurrencyLimit
+from recservice.limits import MAX_QUERY_BYTES
+from recservice.node.node import running
+from recservice.node.service import NodeService
+from recservice.queries.table import QUERIES
+from recservice.server.admission import ConcurrencyLimit, Permit
+from recservice.server.turns import TurnQueue
+from recservice.settings.schema import Settings
+from recservice.v1.events_pb2 import PublishRequest
 from recservice.v1.queries_pb2 import RecommendResponse
 from tests.matrices import clubs
+from tests.server.test_http import samples
 from tests.support import build, eventually
 from tools.benchmark.served.excess import excesses
 
@@ -32,6 +42,7 @@ def _snapshot(tmp_path):
     build(tmp_path / "snapshots", [("me", "a"), *clubs(3)], partitions=2)
 
 
+@pytest.mark.usefixtures("grpc_server")
 def test_each_limit_is_refused_by_name_on_a_server_and_through_a_proxy(serve, cluster):
     for _, client in (serve(), cluster(nodes=2)):
         for method, request, message in excesses():
@@ -50,6 +61,7 @@ def test_answers_to_a_batch_have_a_bound(serve):
         client.batch([recommend_query("me", limit=10_000)] * 100)
 
 
+@pytest.mark.usefixtures("grpc_server")
 def test_a_full_lane_refuses_its_own_kind_only_and_recovers(serve):
     server, client = serve(config="[in_flight]\nwalks = 2\nqueries = 2")
     client.publish([Event("a", "b")], wait=True)
@@ -105,6 +117,7 @@ def test_a_full_lane_refuses_its_own_kind_only_and_recovers(serve):
     assert not is_refused(lambda: client.who_to_follow("me"))
 
 
+@pytest.mark.usefixtures("grpc_server")
 def test_callers_that_never_send_a_request_are_dropped(serve_http):
     server, _, web = serve_http()
     release = threading.Event()
@@ -122,36 +135,136 @@ def test_callers_that_never_send_a_request_are_dropped(serve_http):
         release.set()
 
 
-def test_a_burst_beyond_the_queue_is_refused_as_overload(serve):
-    server, client = serve(config="max_pending_calls = 2")
+def burst(server, count):
+    """The outcomes of calls that all arrive at once."""
 
-    async def burst():
-        async with AsyncClient(server.address) as other:
-            await other.status()
-            server.child.send_signal(signal.SIGSTOP)  # So that they all arrive at once.
-            calls = [asyncio.create_task(other.recommend("me")) for _ in range(200)]
-            await asyncio.sleep(0.5)
+    async def send():
+        async with AsyncClient(server.address) as client:
+            await client.status()
+            server.child.send_signal(signal.SIGSTOP)
+            calls = [asyncio.create_task(client.recommend("me")) for _ in range(count)]
+            await asyncio.sleep(1)
             server.child.send_signal(signal.SIGCONT)
             return await asyncio.gather(*calls, return_exceptions=True)
 
-    outcomes = asyncio.run(burst())
+    return asyncio.run(send())
+
+
+@pytest.mark.usefixtures("grpc_server")
+def test_a_burst_is_answered_up_to_the_limit_and_each_refusal_is_counted(serve_http):
+    server, _, web = serve_http()
+    assert {type(each) for each in burst(server, 64)} == {RecommendResponse}
+    refusals = [each for each in burst(server, 300) if not isinstance(each, RecommendResponse)]
+    assert all("in_flight.queries" in str(each) for each in refusals)
+    counted = samples(web)
+    assert counted.get(
+        ("recservice_call_errors_total", "RESOURCE_EXHAUSTED", "Recommend"), 0
+    ) == len(refusals)
+    assert counted["recservice_call_seconds_count", "Recommend"] == 364 - len(refusals) >= 128
+    assert counted["recservice_in_flight", "queries"] == 0
+
+
+def test_a_burst_beyond_grpcios_own_queue_is_refused_as_overload(serve):
+    server, client = serve(config="max_pending_calls = 2")
+    outcomes = burst(server, 1000)
     assert {type(each) for each in outcomes} == {RecommendResponse, OverloadedError}
     assert any("max_pending_calls" in str(each) for each in outcomes)
     assert client.status().ready
 
 
+def test_at_the_limit_the_query_that_has_waited_longest_is_refused():
+    limit = ConcurrencyLimit("queries", 3)
+    turns, served = TurnQueue(limit, quiet_rounds=0), []
+
+    async def query(number):
+        turns.make_room()
+        with Permit(limit) as permit:
+            await turns.join(permit)
+            served.append(number)
+
+    async def arrive_at_once():
+        return await asyncio.gather(*map(query, range(5)), return_exceptions=True)
+
+    refused = [isinstance(each, OverloadedError) for each in asyncio.run(arrive_at_once())]
+    assert (refused, served, limit.in_flight) == ([True, True, False, False, False], [2, 3, 4], 0)
+
+
 def test_turns_come_in_order_and_one_that_gives_up_leaves_no_hole():
-    concurrency_limit, order, release = ConcurrencyLimit("walks", 9, 1), [], threading.Event()
+    limit, order, release = ConcurrencyLimit("walks", 9, 1), [], threading.Event()
+
+    def run(work, *args, deadline=1e18):
+        with limit.turn_to_run(deadline):
+            work(*args)
+
     with ThreadPoolExecutor(4) as pool:
-        pool.submit(concurrency_limit.run, lambda *_: release.wait(), b"", 1e18)
-        eventually(lambda: concurrency_limit._running)
+        pool.submit(run, release.wait)
+        eventually(lambda: limit._running)
         with pytest.raises(DeadlineError):
-            concurrency_limit.run(None, b"", time.monotonic() + 0.01)
+            run(None, deadline=time.monotonic() + 0.01)
         for number in range(3):
-            pool.submit(concurrency_limit.run, lambda data, _: order.append(data), number, 1e18)
-            eventually(lambda: len(concurrency_limit._waiting) > number)  # noqa: B023
+            pool.submit(run, order.append, number)
+            eventually(lambda: len(limit._waiting) > number)  # noqa: B023
         release.set()
-    assert (order, concurrency_limit._running) == ([0, 1, 2], 0)
+    assert (order, limit._running) == ([0, 1, 2], 0)
+
+
+def test_only_cheap_queries_run_on_the_event_loop(tmp_path):
+    follows = [("me", "a"), ("fan of bots", "bot"), *(("fan", str(n)) for n in range(3000))]
+    build(tmp_path / "snapshots", follows)
+    settings = Settings(snapshots=tmp_path / "snapshots", data=tmp_path / "data")
+    with running(settings) as node:
+        service = NodeService(node)
+        events = [
+            {"user": user, "item": str(n)}
+            for user, last in (("bot", 60_000), ("a", 3), ("7", 3))
+            for n in range(last)
+        ]
+        service.calls["Publish"](PublishRequest(events=events, wait=True).SerializeToString(), 1e18)
+
+        def is_on_loop(method="Recommend", **fields):
+            query = QUERIES[method]
+            data = (request := query.request(**fields)).SerializeToString()
+            answer = asyncio.run(service.answer_on_loop(query, request, data, 1e18))
+            on_thread = query.response.FromString(service.calls[method](data, 1e18))
+            assert answer is None or query.response.FromString(answer).results == on_thread.results
+            return answer is not None
+
+        for shape in ({}, {"order": "ORDER_NEWEST"}, {"method": "SocialProof", "items": ["1"]}):
+            assert is_on_loop(user="me", **shape)
+            assert not is_on_loop(user="fan", **shape)
+            assert is_on_loop(user="fan", max_influencers=100, **shape)
+            assert not is_on_loop(user="fan of bots", **shape)
+            assert not is_on_loop(user="me", proof_limit=1000, **shape)
+        assert not is_on_loop(user="bot")  # It has seen too much.
+        assert is_on_loop(user="bot", include_seen=True)
+        assert not is_on_loop(user="me", out_of_network=True)
+        assert not is_on_loop(user="me", algorithm="ALGORITHM_SALSA")
+        assert [is_on_loop(user="me", fallback=True) for _ in range(2)] == [False, True]
+
+
+@pytest.mark.skipif(not Path("/proc").exists(), reason="it needs Linux")
+def test_small_requests_cannot_take_much_memory(serve_http):
+    server, client, web = serve_http()
+
+    def peak_mb():
+        status = Path(f"/proc/{server.child.pid}/status").read_text()
+        return int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) / 1000
+
+    client.publish([Event(user, "x") for user in range(100)], wait=True)
+    before, empty = peak_mb(), b"\x0a\x00" * (MAX_QUERY_BYTES // 2)
+    for method in ("Batch", "Backtest"):
+        with pytest.raises(InvalidInputError, match="over the limit"):
+            client.call(method, empty)
+    batch = b'{"queries":[' + b"{}," * (MAX_QUERY_BYTES // 3 - 10) + b"{}]}"
+    assert "Objects in" in web.post("/v1/Batch", content=batch).json()["message"]
+    assert peak_mb() < before + 60
+    asked = {
+        "items": ["x"] * 10_000,
+        "influencers": dict.fromkeys(range(100), 1),
+        "proof_limit": 100,
+    }
+    assert web.post("/v1/SocialProof", json=asked).text.count('"user"') == 10**6
+    assert peak_mb() < before + 300
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="it needs Linux")

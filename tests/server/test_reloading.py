@@ -1,5 +1,6 @@
 """SIGHUP, and the dates of certificates, on real servers."""
 
+import asyncio
 import signal
 import socket
 import ssl
@@ -8,7 +9,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -224,6 +225,7 @@ def test_a_failed_reload_changes_nothing_and_shows_a_problem(serve, tmp_path):
         assert served.outcomes(second, "secret-new") == {200}
 
 
+@pytest.mark.usefixtures("grpc_server")
 def test_a_cluster_changes_its_inner_token_and_authority_under_load(cluster, tmp_path, monkeypatch):
     old, new, token = trustme.CA(), trustme.CA(), tmp_path / "token"
     files = issue(tmp_path, "inner", old)
@@ -256,8 +258,7 @@ def test_a_cluster_changes_its_inner_token_and_authority_under_load(cluster, tmp
     eventually(lambda: "node_token is empty" in str(client.status().problems))
 
 
-def test_a_proxys_call_outlives_the_channel_that_a_reload_replaces(tmp_path, monkeypatch):
-    monkeypatch.setattr("recservice.proxy.node_connection._CLOSE_REPLACED_AFTER_S", -1)
+def test_a_proxys_call_outlives_the_channel_that_a_reload_replaces(tmp_path):
     authority, may_answer = trustme.CA(), threading.Event()
 
     def new_credentials():
@@ -276,14 +277,23 @@ def test_a_proxys_call_outlives_the_channel_that_a_reload_replaces(tmp_path, mon
     address = f"127.0.0.1:{node.add_secure_port('127.0.0.1:0', tls)}"
     node.start()
     member = Member(address, Location("", ""), 1, None, {})
-    with closing(NodeConnection(member, ChannelFactory(Settings(), lambda: latest))) as connection:
-        before = connection.start("Status", b"", 60, lambda _: None)
+    connection = NodeConnection(member, ChannelFactory(Settings(), lambda: latest))
+
+    async def call_around_a_reload():
+        nonlocal latest
+        before = asyncio.create_task(connection.call("Status", b"", 60))
+        await asyncio.sleep(0)
         latest = new_credentials()
-        connection.renew_channel()
-        after = connection.start("Status", b"", 60, lambda _: None)
+        after = asyncio.create_task(connection.call("Status", b"", 60))
+        await asyncio.sleep(0)
+        await connection.maintain()
         may_answer.set()
-        assert (before.result(), after.result()) == (own.cert, latest.identity.cert)
-        eventually(lambda: connection.renew_channel() or not connection._replaced_at)
+        assert (await before, await after) == (own.cert, latest.identity.cert)
+        await connection.maintain()
+        assert not connection._replaced
+        await connection.close()
+
+    asyncio.run(call_around_a_reload())
     node.stop(None)
 
 

@@ -10,6 +10,7 @@ import pytest
 from google.protobuf.json_format import MessageToDict
 
 from recservice.errors import InvalidInputError
+from recservice.formats.protobuf_json.converter import converter_for
 from recservice.graphs.network.erased import Erased
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.events import no_events
@@ -19,7 +20,6 @@ from recservice.kernels.ids import partition_of
 from recservice.kernels.texts import texts_to_list
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
 from recservice.standing.backtest import backtest_of, backtest_share
-from recservice.standing.candidate_json import as_json
 from recservice.standing.matching import CHUNK_CANDIDATES, Matcher, MatchTask
 from recservice.standing.pattern import pattern_of
 from recservice.standing.validation import AllowedNames, graphs_of, normalized
@@ -71,7 +71,10 @@ class Engine:
         for chunk in self.chunks(graph, events):
             candidates = list(map(Candidate.FromString, texts_to_list(chunk.values)))
             assert [c.user.encode() for c in candidates] == texts_to_list(chunk.users)
-            in_json = map(json.loads, texts_to_list(as_json(chunk.values)))
+            in_json = map(
+                json.loads,
+                texts_to_list(converter_for(Candidate.DESCRIPTOR).convert_each(chunk.values)),
+            )
             assert list(in_json) == list(map(MessageToDict, candidates))
             fired += candidates
         return fired

@@ -9,7 +9,8 @@ from starlette.routing import Route
 
 from recservice.node.node import Node
 from recservice.proxy.proxy import Proxy
-from recservice.server.http_routes import routes
+from recservice.server.http.calls import api_calls
+from recservice.server.http.routes import routes
 from recservice.server.metrics import Metrics
 from recservice.v1.standing_pb2 import Registration
 from recservice.v1.status_pb2 import StatusResponse
@@ -17,10 +18,13 @@ from tools.release.facts import Fact
 
 
 def route_facts() -> Iterator[Fact]:
-    for route in routes(MagicMock(), lambda: True, has_api=True).routes:
+    calls = api_calls(MagicMock())
+    verbs = {path: set(call.verbs) for path, call in calls.items()}
+    for route in routes(MagicMock(), lambda: True, calls).routes:
         if isinstance(route, Route):  # The console's own files are not public.
-            for method in (route.methods or set()) - {"HEAD"}:
-                yield Fact(f"route {route.path}", "answers", method)
+            verbs[route.path] = route.methods or set()
+    for path, answered in verbs.items():
+        yield from (Fact(f"route {path}", "answers", verb) for verb in answered - {"HEAD"})
 
 
 def metric_facts() -> Iterator[Fact]:

@@ -115,14 +115,6 @@ def parse_events(values: Texts, logged_ms: I64, skew_ms: int, follows: bool) -> 
 
 
 @step
-def _read_double(data: U8, at: int) -> float:
-    bits = 0
-    for i in range(8):
-        bits |= int(np.int64(data[at + i])) << (8 * i)
-    return float(np.int64(bits).view(np.float64))
-
-
-@step
 def _read_protobuf(data: U8, at: int, limit: int, follows: bool, parsed: Parsed, i: int) -> Fault:
     while at < limit:
         tag, value, at = wire.read_field(data, at, limit)
@@ -136,7 +128,9 @@ def _read_protobuf(data: U8, at: int, limit: int, follows: bool, parsed: Parsed,
                 return Fault.NOT_UTF8  # The field is repeated, and its earlier value is invalid.
             parsed.starts[field, i], parsed.ends[field, i] = value, at
         elif is_weight:
-            parsed.weights[i] = _read_double(data, value) + 0.0  # Adding zero turns -0.0 into 0.0.
+            parsed.weights[i] = (
+                wire.read_double(data, value) + 0.0
+            )  # Adding zero turns -0.0 into 0.0.
         elif tag == wire.tag_of(_TIME, wire.LENGTH):
             # No encoder writes two times, which protobuf would merge.
             if parsed.times_ms[i] != NO_TIME:

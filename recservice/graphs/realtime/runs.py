@@ -102,3 +102,13 @@ def has_event_since(graph: Bytes, user: int, since_ms: int) -> bool:
             if time_at(events, edge) >= since_ms and not is_marked(cancelled, edge):
                 return True
     return False
+
+
+@kernel
+def event_count_of(graph: Bytes, user: int) -> int:
+    """How many events the user has, cancelled ones included. The user is passed as a hash."""
+    count = 0
+    for number in range(segment_count(graph)):
+        start, end = find(segment_at(graph, number).events.table, user)
+        count += end - start
+    return count

@@ -10,12 +10,12 @@ import numpy as np
 from recservice.cluster.leases import Lease
 from recservice.cluster.standing_registry import Registered, StandingRegistry
 from recservice.errors import UnavailableError
+from recservice.formats.protobuf_json.converter import converter_for
 from recservice.kernels.compiler import I64
 from recservice.log.base import AppendError, Log
 from recservice.node.problems import Problems
-from recservice.standing.candidate_json import as_json
 from recservice.standing.matching import Candidates
-from recservice.v1.standing_pb2 import FORMAT_JSON
+from recservice.v1.standing_pb2 import FORMAT_JSON, Candidate
 
 # Kafka's producer gives up sooner by itself. A retry before it has given up would make duplicates.
 _DELIVERY_TIMEOUT_S = 600
@@ -114,7 +114,7 @@ class CandidateProducer:
         try:
             if len(rows):
                 if output.format == FORMAT_JSON and self._log.is_shared:
-                    values = as_json(values)
+                    values = converter_for(Candidate.DESCRIPTOR).convert_each(values)
                 self._log.append(output.topic, values, _DELIVERY_TIMEOUT_S, chunk.users)
                 self._untrimmed.add(output.topic)
         except UnavailableError as error:

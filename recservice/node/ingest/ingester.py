@@ -358,7 +358,7 @@ class Ingester(ABC):
             if reason := self._reason_to_give_up(is_overdue=left_s <= POLL_S):
                 is_cut_off = self.freshness.seconds_since_lookup > _CUT_OFF_S
                 error_class = UnavailableError if is_cut_off else DeadlineError
-                raise error_class(f"The records are durable, but {reason}")
+                raise error_class(reason)
 
     def _reason_to_give_up(self, is_overdue: bool) -> str:
         """Why a wait has to fail now. Empty if it can go on."""

@@ -115,7 +115,7 @@ class ItemVectorUpdater:
             self._updates_requested = wanted = self._updates_requested + 1
             self._changed.notify_all()
             if not self._changed.wait_for(lambda: self._updates_done >= wanted, timeout_s):
-                raise DeadlineError("The records are durable, but the item vectors are behind.")
+                raise DeadlineError("the item vectors are behind.")
 
     def run(self, compile_kernels: Callable[[], None]) -> None:
         """Call it once the ingesters have caught up. Nothing compiles until a model comes."""

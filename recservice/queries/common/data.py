@@ -14,6 +14,7 @@ from recservice.graphs.network.scope import Scope
 from recservice.graphs.realtime.item_index import ItemIndexCache, ItemIndexedView
 from recservice.graphs.realtime.view import GraphView
 from recservice.graphs.snapshot.suggestions import SuggestionPartition
+from recservice.kernels.compiler import INT64_MAX
 
 DeadlineCheck = Callable[[], None]
 """A function that raises once the call's deadline has passed."""
@@ -21,6 +22,10 @@ DeadlineCheck = Callable[[], None]
 
 def no_deadline() -> None:
     pass
+
+
+class TooMuchWorkError(Exception):
+    """The query would exceed its `max_events`. It can be run again with a higher one."""
 
 
 class CountCache(Protocol):
@@ -66,6 +71,8 @@ class QueryData(NamedTuple):
     cached_count: CountCache = _count_now
     lookups: Lookups | None = None
     """Without it, every graph's name stands for `graph`, and nothing is cached."""
+    max_events: int = INT64_MAX
+    """An algorithm that is `bounded` raises TooMuchWorkError rather than read more than this."""
     model_space: CommunitySpace | None = None
     ranking: Ranking | None = None
     precomputed: Mapping[int, SuggestionPartition] | None = None

@@ -20,7 +20,7 @@ from recservice.graphs.catalog.piece import (
     located_record,
 )
 from recservice.graphs.influencers import influencers_for
-from recservice.graphs.realtime.runs import with_items_of
+from recservice.graphs.realtime.runs import event_count_of, with_items_of
 from recservice.graphs.snapshot.context import Influencers
 from recservice.graphs.visibility import Visibility, item_records, may_offer, record_of
 from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
@@ -52,6 +52,16 @@ class Exclusions(NamedTuple):
     post_actions: I64
     """An item on which any influencer did one of these actions is ruled out too."""
     item_filter: ItemFilter = ANY_ITEM
+
+
+@kernel
+def has_too_much_to_exclude(
+    visibility: Visibility, graph: Bytes, exclusions: Exclusions, max_events: int
+) -> bool:
+    """Whether `with_seen_and_posted` might read more than `max_events`."""
+    if len(exclusions.post_actions):  # That takes every influencer, and the whole graph.
+        return max_events < INT64_MAX
+    return not exclusions.include_seen and event_count_of(graph, visibility.user) > max_events
 
 
 @kernel

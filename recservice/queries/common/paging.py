@@ -36,15 +36,21 @@ _FIRST_PAGE = Cursor(np.zeros(0, np.int64))
 
 
 def next_page(
-    subject: bytes, served: I64, shown: I64, limit: int, until_ms: int | None = None
+    subject: bytes,
+    served: I64,
+    shown: I64,
+    limit: int,
+    until_ms: int | None = None,
+    is_capped: bool = False,
 ) -> bytes:
-    """The serialized field `next_cursor` after a full page, or `truncated` if no more would fit.
+    """The serialized field `next_cursor` if there may be more, or `truncated` if no more would fit.
 
-    These two fields have the same numbers in every response.
+    There may be more after a full page, and after one on which an author has reached the cap
+    (`is_capped`). The two fields have the same numbers in every response.
     """
-    if not 0 < limit == len(shown):
+    if not (0 < limit == len(shown) or is_capped):
         return b""
-    if len(served) + limit > MAX_SERVED:
+    if len(served) + len(shown) > MAX_SERVED:
         return RecommendResponse(truncated=True).SerializeToString()
     cursor = Cursor(np.concatenate((served, shown)) if len(served) else shown, until_ms)
     return as_field(RecommendResponse.NEXT_CURSOR_FIELD_NUMBER, cursor.encode(subject))

@@ -4,30 +4,27 @@ One kernel does everything from the user's id to the serialized results, the las
 since each return to Python would cost as much as one of its steps.
 """
 
-import numpy as np
-
 from recservice.algorithms.counting.evidence import Evidence
 from recservice.algorithms.counting.score_bounds import guess_floor, runs_reaching, score_bounds_of
 from recservice.algorithms.counting.tally import count_events, new_tally, score_of
 from recservice.graphs.catalog.item_filter import is_filtering
-from recservice.graphs.influencers import influencers_for
 from recservice.graphs.realtime.event_filter import EventFilter
-from recservice.graphs.realtime.runs import edge_count, locate_runs
+from recservice.graphs.realtime.runs import edge_count
 from recservice.graphs.snapshot.context import Influencers
-from recservice.graphs.visibility import visibility_of
 from recservice.kernels.compiler import I64, U8, ZERO, kernel
-from recservice.kernels.hash_table import hash_of
-from recservice.kernels.ids import key_of_id
 from recservice.kernels.memory import Bytes
-from recservice.kernels.texts import Texts
+from recservice.kernels.texts import no_texts
+from recservice.queries.common.data import TooMuchWorkError
 from recservice.queries.common.eligibility import (
     Exclusions,
     Page,
+    has_too_much_to_exclude,
     items_of_entries,
     top_of_tally,
     with_seen_and_posted,
 )
 from recservice.queries.items.by_time import by_time
+from recservice.queries.items.influencer_events import influencer_events
 from recservice.queries.items.results import write_results
 from recservice.queries.items.top_items import Chosen, ItemSearch
 from recservice.v1.queries_pb2 import ORDER_NEWEST
@@ -39,9 +36,20 @@ def by_influencers(search: ItemSearch) -> Chosen:
         return by_time(search)
     graph = data.graph
     period = graph.since(event_filter.since_ms)
-    results, keys = _count_and_choose(
-        data.scope.layout, graph.layout, period, *requester, event_filter, page, exclusions, variant
+    answer = _count_and_choose(
+        data.scope.layout,
+        graph.layout,
+        period,
+        *requester,
+        data.max_events,
+        event_filter,
+        page,
+        exclusions,
+        variant,
     )
+    if answer is None:
+        raise TooMuchWorkError
+    results, keys = answer
     return Chosen(results.tobytes(), keys)
 
 
@@ -54,16 +62,19 @@ def _count_and_choose(
     home: int,
     given: Influencers,
     max_influencers: int,
+    max_events: int,
     event_filter: EventFilter,
     page: Page,
     exclusions: Exclusions,
     variant: bytes,
-) -> tuple[U8, I64]:
+) -> tuple[U8, I64] | None:
     """The serialized results and their keys. `period` is the segments that the filter can match."""
-    visibility = visibility_of(scope, hash_of(key_of_id(user)), home)
-    influencers = influencers_for(visibility, given, max_influencers)
+    visibility, influencers, all_runs, are_too_many = influencer_events(
+        scope, period, user, home, given, max_influencers, max_events
+    )
+    if are_too_many or has_too_much_to_exclude(visibility, graph, exclusions, max_events):
+        return None
     exclusions = with_seen_and_posted(visibility, graph, given, exclusions)
-    all_runs = locate_runs(period, influencers.keys)
     bounds = score_bounds_of(period, all_runs, influencers.weights, event_filter)
     # Only the items whose score may reach `floor` are tallied. If the page's lowest score turns out
     # to be below that guess, a second pass with that score as the floor is sure to be exact.
@@ -79,9 +90,8 @@ def _count_and_choose(
         if lowest >= floor:
             break
         floor, most_pass = lowest, lowest > 0
-    keys, variant_field = items_of_entries(tally, entries), np.frombuffer(variant, np.uint8)
-    no_ids = Texts(variant_field, keys[:0], keys[:0])
+    keys = items_of_entries(tally, entries)
     results = write_results(
-        visibility, evidence, entries, no_ids, keys[:0], page.proof_limit, variant_field
+        visibility, evidence, entries, no_texts(), keys[:0], page.proof_limit, variant
     )
     return results, keys

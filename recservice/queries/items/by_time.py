@@ -4,27 +4,23 @@ One kernel does everything, as in `by_influencers.py`. It first finds the page f
 events, and then counts all events on just those items.
 """
 
-import numpy as np
-
 from recservice.algorithms.counting.evidence import evidence_in_runs
 from recservice.algorithms.counting.newest import newest_items
-from recservice.graphs.influencers import influencers_for
 from recservice.graphs.realtime.event_filter import EventFilter
-from recservice.graphs.realtime.runs import locate_runs
 from recservice.graphs.snapshot.context import Influencers
-from recservice.graphs.visibility import visibility_of
 from recservice.kernels.compiler import I64, U8, kernel
-from recservice.kernels.hash_table import hash_of
-from recservice.kernels.ids import key_of_id
 from recservice.kernels.memory import Bytes
-from recservice.kernels.texts import Texts
+from recservice.kernels.texts import no_texts
+from recservice.queries.common.data import TooMuchWorkError
 from recservice.queries.common.eligibility import (
     Exclusions,
     Page,
     candidates_for_page,
     first_eligible,
+    has_too_much_to_exclude,
     with_seen_and_posted,
 )
+from recservice.queries.items.influencer_events import influencer_events
 from recservice.queries.items.results import write_results
 from recservice.queries.items.top_items import Chosen, ItemSearch
 
@@ -35,9 +31,20 @@ def by_time(search: ItemSearch) -> Chosen:
         event_filter = event_filter._replace(until_ms=min(event_filter.until_ms, until_ms))
     graph = data.graph
     period = graph.since(event_filter.since_ms)
-    results, keys, times_ms = _choose_and_count(
-        data.scope.layout, graph.layout, period, *requester, event_filter, page, exclusions, variant
+    answer = _choose_and_count(
+        data.scope.layout,
+        graph.layout,
+        period,
+        *requester,
+        data.max_events,
+        event_filter,
+        page,
+        exclusions,
+        variant,
     )
+    if answer is None:
+        raise TooMuchWorkError
+    results, keys, times_ms = answer
     if until_ms is None:
         # Later pages ignore what is newer than this page. If an event is dated ahead, the present
         # moment serves instead, unless that would cut off events which are still to be shown.
@@ -55,16 +62,20 @@ def _choose_and_count(
     home: int,
     given: Influencers,
     max_influencers: int,
+    max_events: int,
     event_filter: EventFilter,
     page: Page,
     exclusions: Exclusions,
     variant: bytes,
-) -> tuple[U8, I64, I64]:
+) -> tuple[U8, I64, I64] | None:
     """The serialized results, their keys and their times."""
-    visibility = visibility_of(scope, hash_of(key_of_id(user)), home)
-    influencers = influencers_for(visibility, given, max_influencers)
+    visibility, influencers, runs, are_too_many = influencer_events(
+        scope, period, user, home, given, max_influencers, max_events
+    )
+    if are_too_many or has_too_much_to_exclude(visibility, graph, exclusions, max_events):
+        return None
     exclusions = with_seen_and_posted(visibility, graph, given, exclusions)
-    runs, wanted = locate_runs(period, influencers.keys), candidates_for_page(page, exclusions)
+    wanted = candidates_for_page(page, exclusions)
     while True:
         keys, times_ms, is_all = newest_items(period, runs, event_filter, wanted)
         if page.min_count > 1:
@@ -83,9 +94,7 @@ def _choose_and_count(
         keys[i], times_ms[i] = keys[chosen[i]], times_ms[chosen[i]]
     keys, times_ms = keys[: len(chosen)], times_ms[: len(chosen)]
     evidence, entries = evidence_in_runs(period, runs, influencers, keys, event_filter)
-    variant_field = np.frombuffer(variant, np.uint8)
-    no_ids = Texts(variant_field, keys[:0], keys[:0])
     results = write_results(
-        visibility, evidence, entries, no_ids, times_ms, page.proof_limit, variant_field
+        visibility, evidence, entries, no_texts(), times_ms, page.proof_limit, variant
     )
     return results, keys, times_ms

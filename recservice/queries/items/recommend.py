@@ -1,7 +1,8 @@
 """Recommend: which items might interest a user?"""
 
-from recservice.graphs.realtime.runs import with_items_of
-from recservice.queries.common.data import QueryData
+from recservice.graphs.realtime.runs import event_count_of, with_items_of
+from recservice.kernels.hash_table import hashes_of
+from recservice.queries.common.data import QueryData, TooMuchWorkError
 from recservice.queries.common.eligibility import Exclusions
 from recservice.queries.common.item_fields import check_filter
 from recservice.queries.common.request_fields import key_for
@@ -30,6 +31,8 @@ def _exclusions(plan: Plan, data: QueryData, request: RecommendRequest) -> Exclu
         graph = data.graph_named(name).view
         if request.user and not request.include_seen:
             user, any_action = key_for("user", request.user), exclusions.items[:0]
+            if event_count_of(graph.layout, int(hashes_of(user)[0])) > data.max_events:
+                raise TooMuchWorkError
             items = with_items_of(exclusions.items, graph.layout, user, any_action)
             exclusions = exclusions._replace(items=items)
     return exclusions

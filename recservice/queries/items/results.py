@@ -58,9 +58,8 @@ def results_of(
     ids: Sequence[bytes] = (),
 ) -> bytes:
     """`write_results`, for callers in Python."""
-    extra_fields = np.frombuffer(variant, np.uint8)
     return write_results(
-        visibility, evidence, entries, texts_from_list(ids), entries[:0], proof_limit, extra_fields
+        visibility, evidence, entries, texts_from_list(ids), entries[:0], proof_limit, variant
     ).tobytes()
 
 
@@ -72,16 +71,16 @@ def write_results(
     ids: Texts,
     times_ms: I64,
     proof_limit: int,
-    extra_fields: U8,
+    variant: bytes,
 ) -> U8:
     """The field `results` of a response, with one result for each entry.
 
-    Every result ends with the serialized `extra_fields`. Social proof passes the items' `ids`,
+    Every result ends with the serialized field `variant`. Social proof passes the items' `ids`,
     since some may have no event to take an id from. Such results have no score. A timeline
     passes `times_ms`.
     """
     proof_limit = min(proof_limit, len(evidence.influencers.keys))
-    room = 0
+    room, extra_fields = 0, np.frombuffer(variant, np.uint8)
     for entry in entries:
         proofs = min(evidence.tally.entries[entry].count, proof_limit)
         room += _MAX_RESULT_BYTES + proofs * MAX_PROOF_BYTES + len(extra_fields)

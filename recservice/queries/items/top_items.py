@@ -121,9 +121,8 @@ def page_of_items(
         rest = search.page._replace(limit=limit - len(shown))
         more = fallback(search.without(shown)._replace(page=rest, shown=shown))
         response, shown = response + more.response, np.append(shown, more.keys)
-    if len(shown) < limit and _has_capped_author(search, shown):
-        limit = len(shown)  # The cap may have held items back, so this page needs a cursor too.
-    return response + next_page(subject, cursor.served, shown, limit, until_ms)
+    is_capped = len(shown) < limit and _has_capped_author(search, shown)
+    return response + next_page(subject, cursor.served, shown, limit, until_ms, is_capped)
 
 
 def _has_capped_author(search: ItemSearch, shown: I64) -> bool:

@@ -16,10 +16,10 @@ from recservice.graphs.realtime.item_index import ItemIndexCache
 from recservice.kernels.compiler import I64
 from recservice.kernels.ids import keys_of
 from recservice.kernels.names import Names
+from recservice.node.compilation import warm_up
 from recservice.node.ingest.ingester import BATCH_RECORDS
 from recservice.node.node import Node, running
 from recservice.node.service import NodeService
-from recservice.node.warm_up import warm_up
 from recservice.settings.schema import GraphSettings, Settings
 from tools.benchmark.bench import ACTION_TEXTS, Bench, Figure, by_turns, own_process
 

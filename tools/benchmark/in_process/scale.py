@@ -23,8 +23,8 @@ from recservice.graphs.realtime.view import GraphView
 from recservice.graphs.snapshot.context import influencers_of
 from recservice.graphs.snapshot.store import SnapshotStore
 from recservice.kernels.compiler import I64, INT64_MAX
+from recservice.node.compilation import warm_up
 from recservice.node.ingest.ingester import BATCH_RECORDS
-from recservice.node.warm_up import warm_up
 from recservice.queries.common.data import QueryData
 from recservice.queries.table import run_query
 from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest

@@ -1,0 +1,1 @@
+"""gRPC clients in Go and Java, for the tests of interoperability and for the benchmark's load."""
