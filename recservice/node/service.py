@@ -230,7 +230,7 @@ class NodeService:
         if missing := set(partitions) - network.snapshot.held:
             raise NotHeldError(min(missing))
 
-        def check_deadline() -> None:
+        def on_progress(fraction_done: float) -> None:
             if self._node.closing.is_set():
                 raise UnavailableError("The server is stopping.")
             if time.monotonic() > deadline:
@@ -240,7 +240,7 @@ class NodeService:
         scope = network.scope(
             query.context, self._node.graph(query.trigger.graph).items, to_notify=True
         )
-        return backtest_share(query, scope, partitions, views, limit, check_deadline)
+        return backtest_share(query, scope, partitions, views, limit, on_progress)
 
     def _subscribe(self, data: bytes, is_wanted: Callable[[], bool]) -> Iterator[bytes]:
         node, request = self._node, parse(SubscribeRequest, data)

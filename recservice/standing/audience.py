@@ -1,7 +1,10 @@
-"""Listing the users for whom an item's new events could make a match.
+"""Listing the followers for whom an item's new events could make a match.
 
 The list must have every such user. Extra users only cost time, since each is evaluated afterwards.
-An actor is a user who has an event on the item.
+
+The actors' lists of followers are read one after another. Each edge adds a *link* to a linked list
+of the actors whom that follower follows. Those short lists rule out most followers, and usually
+save reading the follows of the rest, which would cost a cache miss for each follow.
 """
 
 from typing import Any, NamedTuple
@@ -11,147 +14,174 @@ import numpy as np
 from recservice.graphs.network.live_follows import piece_at, piece_count
 from recservice.graphs.realtime.edges import target_at, time_at
 from recservice.graphs.snapshot.context import ContextLayout, follower_at, prefetch_followers
-from recservice.kernels.compiler import I64, ZERO, kernel, step
+from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.grouping import number_distinct
-from recservice.kernels.hash_table import contains, find, prefetch_probe, slot_for
+from recservice.kernels.hash_table import contains, find, hash_at, prefetch_probe, slot_for
 from recservice.kernels.memory import Bytes
-from recservice.standing.item_history import LONG_AGO, NEVER, ItemHistory
-from recservice.standing.pattern import SEEN, TRIGGER, Pattern
+from recservice.standing.actors import Actors, Overlap, can_prefilter, may_share_window, with_mask
+from recservice.standing.pattern import Pattern
 
-# Rough costs of a look-up in a hash table and of evaluating one user. The unit is the time to read
-# one entry in a list of followers.
-_LOOK_UP_COST = 30
-_EVALUATION_COST = 600
-# The columns of a run: a range of edges in one piece of the live follows.
-_PIECE, _START, _END = range(3)
+MAX_LINKS = 2**21
+"""The size of `FollowerScratch.links`. It must be a power of two, and at most 2^24."""
+NOT_LINKED = -1
+"""In place of a user's last link, if the links do not list all the actors whom the user follows."""
 
+# Rough costs of a look-up in a hash table and of evaluating one user by reading their follows. The
+# unit is the time to read one entry in a list of followers.
+LOOK_UP_COST = 30
+EVALUATION_COST = 600
 
-class Actors(NamedTuple):
-    """Three lists of the hashes of an item's actors. An actor may be in several."""
-
-    direct: I64
-    """The actors who may now match themselves, because of their own events."""
-    is_direct: Any  # A flag for each row of the history, set at the first row of each direct actor.
-    fresh: I64
-    """The actors with a new event that may make their followers match."""
-    near: I64
-    """The actors whose trigger events could be part of a match with a new event."""
+_ACTORS_AHEAD = 16  # How far ahead to prefetch.
+_COUNT_BITS = 8
+_MAX_COUNT = 2**_COUNT_BITS - 1
+# The columns of a run, which is a range of one actor's followers. _ACTOR is an index in
+# `Actors.rows`, and _PIECE is a piece of the live follows.
+_START, _END, _ACTOR, _PIECE = range(4)
 
 
-class LiveFollowerRuns(NamedTuple):
-    """Where the transposed live follows list the followers of the fresh and of the near actors."""
+class FollowerRuns(NamedTuple):
+    """Where the followers of an item's actors are listed."""
 
     pieces: Bytes  # The layout of `LiveFollows.transposed`.
     partitions: int  # How many partitions the context has.
-    fresh: I64  # Rows of _PIECE, _START and _END, as is `near`.
-    near: I64
+    live: I64  # The runs in the live follows, which have the users of all partitions.
+    built: I64  # Working memory, for the _START and _END of each actor's run in one partition.
 
 
 class FollowerScratch(NamedTuple):
-    """One thread's working memory for `list_followers`: 12 bytes a slot, and 16 a live change."""
+    """One thread's working memory: 16 bytes a slot, 24 a live change, and 8 a link."""
 
-    counts: Any
-    """An int32 for each user slot of the largest partition. All are zero between uses."""
-    listed: I64
-    """The output, with room for each such slot and for each live change."""
+    states: Any
+    """A uint32 for each user slot of the largest partition. All are zero between uses.
 
-
-@kernel
-def actors_of(pattern: Pattern, history: ItemHistory) -> Actors:
-    """Sort an item's actors into the three lists. With too few near actors, `fresh` is empty."""
-    rows, fresh_roles, earliest_ms, latest_ms = history.rows, 0, NEVER // 2, LONG_AGO // 2
-    for number in range(1, len(rows)):
-        if rows[number].live_from != LONG_AGO:
-            fresh_roles |= rows[number].roles
-            earliest_ms = min(earliest_ms, rows[number].time_ms - pattern.window_ms)
-            latest_ms = max(latest_ms, rows[number].time_ms + pattern.window_ms)
-    # A new event that meets a requirement can complete a match with triggers of any time.
-    any_time = fresh_roles & pattern.by_influencer & pattern.required != 0
-    anyone_fired = fresh_roles & TRIGGER & ~pattern.by_influencer != 0
-    own_required = pattern.by_user & pattern.required
-
-    lists, sizes = np.empty((3, len(rows)), np.int64), np.zeros(3, np.int64)
-    listed = np.zeros((3, len(rows)), np.bool_)
-    for number in range(1, len(rows)):
-        row = rows[number]
-        is_fresh = row.live_from != LONG_AGO
-        # The actor has retracted an event that marked the item as seen, and so may match again.
-        unseen = row.roles & SEEN != 0 and row.live_until != NEVER
-        belongs = (
-            unseen or (row.roles & own_required != 0 and (is_fresh or anyone_fired)),
-            is_fresh and row.roles & pattern.by_influencer != 0,
-            row.roles & TRIGGER != 0 and (any_time or earliest_ms <= row.time_ms <= latest_ms),
-        )
-        for kind in range(3):
-            if belongs[kind] and not listed[kind, row.head]:
-                lists[kind, sizes[kind]], listed[kind, row.head] = row.actor, True
-                sizes[kind] += 1
-    fresh = sizes[1] if sizes[2] >= pattern.min_influencers else 0
-    return Actors(lists[0][: sizes[0]], listed[0], lists[1][:fresh], lists[2][: sizes[2]])
-
-
-@kernel
-def _live_runs(pieces: Bytes, actors: I64) -> I64:
-    runs, count = np.empty((len(actors) * piece_count(pieces), 3), np.int64), 0
-    for number in range(piece_count(pieces)):
-        for actor in actors:
-            start, end = find(piece_at(pieces, number).edges.table, actor)
-            runs[count, _PIECE], runs[count, _START], runs[count, _END] = number, start, end
-            count += start < end
-    return runs[:count]
-
-
-@step
-def _can_prefilter(pattern: Pattern) -> bool:
-    """Whether a user must follow several near actors to match, so that counting them can help."""
-    return pattern.min_influencers > 1 and pattern.by_influencer & TRIGGER != 0
-
-
-@kernel
-def live_followers(
-    pattern: Pattern, pieces: Bytes, partitions: int, actors: Actors
-) -> LiveFollowerRuns:
-    """Find the actors' live followers once, for all partitions."""
-    near = actors.near[: len(actors.near) * (_can_prefilter(pattern) and len(actors.fresh) > 0)]
-    return LiveFollowerRuns(
-        pieces, partitions, _live_runs(pieces, actors.fresh), _live_runs(pieces, near)
-    )
-
-
-@step
-def _count_near(
-    context: ContextLayout, home: int, near: I64, live: LiveFollowerRuns, counts: Any, budget: int
-) -> bool:
-    """For each user whose count is not zero, add the number of near actors that they follow.
-
-    Returns False, and changes nothing, if that would cost more than `budget`. Unfollows are
-    ignored, so a count may be too high but never too low.
+    The low bits count the user's links up to `_MAX_COUNT`, and the others number the last link.
     """
-    cost = len(near) * _LOOK_UP_COST
-    for run in range(len(live.near)):
-        cost += live.near[run, _END] - live.near[run, _START]
-    if cost > budget:
-        return False
-    for actor in near:
-        prefetch_probe(context.influencers, actor)
-    for actor in near:
-        followers = find(context.influencers, actor)
+    links: I64  # Read with `link_at`.
+    listed: I64
+    """The output, which is users' hashes, with room for each such slot and for each live change."""
+    last_links: Any  # An int32 for each user in `listed`.
+
+
+class Link(NamedTuple):
+    """One actor whom a user follows. Links are numbered from 1, so that 0 can end a list."""
+
+    actor: int  # The actor's row, which is negated if the follow is not from the snapshot.
+    previous: int
+
+
+class _Sizes(NamedTuple):
+    """How much of a `FollowerScratch` is filled."""
+
+    users: int
+    links: int
+
+
+@step
+def link_at(links: I64, number: int) -> Link:
+    packed = links[np.uint64(number)]
+    return Link(packed >> 32, packed & (2**32 - 1))
+
+
+@kernel
+def follower_runs(pieces: Bytes, partitions: int, actors: Actors) -> FollowerRuns:
+    """Find the actors' live followers once, for all partitions."""
+    hashes = actors.hashes
+    runs, count = np.empty((len(hashes) * piece_count(pieces), 4), np.int64), 0
+    for piece in range(piece_count(pieces)):
+        for actor in range(len(hashes)):
+            start, end = find(piece_at(pieces, piece).edges.table, hashes[actor])
+            runs[count, _START], runs[count, _END] = start, end
+            runs[count, _ACTOR], runs[count, _PIECE] = actor, piece
+            count += start < end
+    return FollowerRuns(pieces, partitions, runs[:count], np.empty((len(hashes), 2), np.int64))
+
+
+@step
+def prefetch_actors(context: ContextLayout, actors: Actors, first: int, end: int) -> None:
+    """Start looking up the first few of the actors `first:end` in this partition."""
+    for actor in range(first, min(first + _ACTORS_AHEAD, end)):
+        prefetch_probe(context.influencers, actors.hashes[actor])
+
+
+@step
+def _locate_runs(
+    context: ContextLayout, actors: Actors, first: int, end: int, runs: FollowerRuns
+) -> int:
+    """Find the runs of the actors `first:end` in one partition. Returns their number of edges."""
+    edges = 0
+    prefetch_actors(context, actors, first, end)
+    for actor in range(first, end):
+        if actor + _ACTORS_AHEAD < end:
+            prefetch_probe(context.influencers, actors.hashes[actor + _ACTORS_AHEAD])
+        followers = find(context.influencers, actors.hashes[actor])
         prefetch_followers(context, followers.start)
-        cost += followers.end - followers.start
-    if cost > budget:
-        return False
-    for actor in near:
-        followers = find(context.influencers, actor)
-        for edge in range(followers.start, followers.end):
-            slot = np.uint64(follower_at(context, edge))
-            counts[slot] += counts[slot] > 0
-    for run in range(len(live.near)):
-        edges = piece_at(live.pieces, live.near[run, _PIECE]).edges
-        for edge in range(live.near[run, _START], live.near[run, _END]):
-            user = target_at(edges, edge)
-            if time_at(edges, edge) % live.partitions == home and contains(context.users, user):
-                counts[slot_for(context.users, user)] += counts[slot_for(context.users, user)] > 0
-    return True
+        runs.built[actor, _START], runs.built[actor, _END] = followers
+        edges += followers.end - followers.start
+    for run in range(len(runs.live)):
+        if first <= runs.live[run, _ACTOR] < end:
+            edges += runs.live[run, _END] - runs.live[run, _START]
+    return edges
+
+
+@step
+def _add_link(
+    scratch: FollowerScratch, sizes: _Sizes, slot: int, actor: int, is_fresh: bool
+) -> _Sizes:
+    """Link a follower to an actor. Only a fresh actor adds users to the list, by branchless append.
+
+    When the links run out their numbers wrap around, and only the counts remain of use.
+    """
+    state = np.int64(scratch.states[np.uint64(slot)])
+    if not (is_fresh or state):
+        return sizes
+    link = (sizes.links + 1) & (len(scratch.links) - 1)
+    scratch.links[np.uint64(link)] = actor << 32 | state >> _COUNT_BITS
+    scratch.states[np.uint64(slot)] = link << _COUNT_BITS | min(
+        (state & _MAX_COUNT) + 1, _MAX_COUNT
+    )
+    scratch.listed[np.uint64(sizes.users)] = slot
+    return _Sizes(sizes.users + (state == 0), sizes.links + 1)
+
+
+@step
+def _may_match(pattern: Pattern, actors: Actors, links: I64, link: int) -> bool:
+    """Whether a user's linked list may have enough actors in one window."""
+    overlap = Overlap(ZERO, ZERO, ZERO)
+    while link:
+        actor, link = link_at(links, link)
+        overlap = with_mask(overlap, actors.window_masks[np.uint64(abs(actor))])
+    return may_share_window(overlap, pattern.min_influencers)
+
+
+@step
+def _keep_possible_matches(
+    pattern: Pattern,
+    context: ContextLayout,
+    actors: Actors,
+    scratch: FollowerScratch,
+    sizes: _Sizes,
+    has_all_actors: bool,
+) -> int:
+    """Replace the listed slots with the hashes of the users who may match. Returns how many.
+
+    Unfollows are ignored here, so a count may be too high but never too low.
+    """
+    states, links, listed, last_links = scratch
+    filters, has_links = has_all_actors and can_prefilter(pattern), sizes.links < len(links)
+    least, counted = min(pattern.min_influencers, _MAX_COUNT) if filters else 1, np.uint64(0)
+    for i in range(sizes.users):
+        slot = np.uint64(listed[i])
+        state, states[slot] = np.int64(states[slot]), 0
+        listed[counted], last_links[counted] = slot, state >> _COUNT_BITS
+        counted += np.uint64(state & _MAX_COUNT >= least)
+    kept, is_linked = 0, has_links and has_all_actors and actors.is_complete
+    for i in range(np.int64(counted)):
+        link = np.int64(last_links[i])
+        listed[kept], last_links[kept] = listed[i], link if is_linked else NOT_LINKED
+        kept += not (filters and has_links) or _may_match(pattern, actors, links, link)
+    for i in range(kept):
+        listed[i] = hash_at(context.users, listed[i])
+    return kept
 
 
 @kernel
@@ -160,53 +190,56 @@ def list_followers(
     context: ContextLayout,
     home: int,
     actors: Actors,
-    live: LiveFollowerRuns,
+    runs: FollowerRuns,
     scratch: FollowerScratch,
 ) -> tuple[int, int]:
     """List the fresh actors' followers who are in partition `home`, in `scratch.listed`.
 
-    First come the slots of the followers that the snapshot has. Then come the hashes of the
-    newcomers, who have only live follows. Returns the offsets at which the two parts end.
+    Returns how many there are, and the cost of listing them. First come the followers that the
+    snapshot has, and then the newcomers, who have only live follows.
 
-    Followers in the snapshot who follow too few near actors are left out, if counting those costs
-    less than evaluating them all. The slots are listed by branchless append.
+    Followers in the snapshot who follow too few near actors are left out, if reading the followers
+    of the near actors costs less than evaluating them all.
     """
-    (counts, listed), size, newcomers = scratch, 0, len(scratch.listed)
-    for actor in actors.fresh:
-        followers = find(context.influencers, actor)
-        for edge in range(followers.start, followers.end):
-            listed[size] = slot = follower_at(context, edge)
-            size += counts[slot] == 0
-            counts[slot] = 1
-    for run in range(len(live.fresh)):
-        edges = piece_at(live.pieces, live.fresh[run, _PIECE]).edges
-        for edge in range(live.fresh[run, _START], live.fresh[run, _END]):
-            user = target_at(edges, edge)
-            # In the transposed live follows, an edge's time encodes the follower's partition.
-            if time_at(edges, edge) % live.partitions != home:
+    listed, sizes, cost, has_all_actors = scratch.listed, _Sizes(ZERO, ZERO), 0, True
+    newcomers, fresh, count = len(listed), actors.fresh_count, len(actors.rows)
+    for is_fresh in (True, False):
+        first, end = (ZERO, fresh) if is_fresh else (fresh, count)
+        budget = INT64_MAX if is_fresh else sizes.users * EVALUATION_COST
+        reading = (end - first) * LOOK_UP_COST
+        if reading <= budget:
+            reading += _locate_runs(context, actors, first, end, runs)
+        if reading > budget:
+            has_all_actors = False
+            break
+        cost += reading
+        for actor in range(first, end):
+            row = actors.rows[actor]
+            prefetch_followers(context, runs.built[min(actor + _ACTORS_AHEAD, end - 1), _START])
+            for edge in range(runs.built[actor, _START], runs.built[actor, _END]):
+                sizes = _add_link(scratch, sizes, follower_at(context, edge), row, is_fresh)
+        for run in range(len(runs.live)):
+            actor, edges = (
+                runs.live[run, _ACTOR],
+                piece_at(runs.pieces, runs.live[run, _PIECE]).edges,
+            )
+            if not first <= actor < end:
                 continue
-            if contains(context.users, user):
-                listed[size] = slot = slot_for(context.users, user)
-                size += counts[slot] == 0
-                counts[slot] = 1
-            else:
-                newcomers -= 1
-                listed[newcomers] = user
-    least, budget = 0, size * _EVALUATION_COST
-    if (
-        size
-        and _can_prefilter(pattern)
-        and _count_near(context, home, actors.near, live, counts, budget)
-    ):
-        least = pattern.min_influencers
-    kept = ZERO
-    for i in range(size):
-        listed[kept] = slot = listed[i]
-        kept += counts[slot] > least
-        counts[slot] = 0
+            for edge in range(runs.live[run, _START], runs.live[run, _END]):
+                # In the transposed live follows, an edge's time encodes the follower's partition.
+                if time_at(edges, edge) % runs.partitions != home:
+                    continue
+                user = target_at(edges, edge)
+                if contains(context.users, user):
+                    slot = slot_for(context.users, user)
+                    sizes = _add_link(scratch, sizes, slot, -actors.rows[actor], is_fresh)
+                elif is_fresh:
+                    newcomers -= 1
+                    listed[newcomers] = user
+    kept = _keep_possible_matches(pattern, context, actors, scratch, sizes, has_all_actors)
     if newcomers == len(listed):
-        return kept, kept
+        return kept, cost
     firsts, _ = number_distinct(listed[newcomers:])
     for i in range(len(firsts)):
-        listed[kept + i] = listed[newcomers + firsts[i]]
-    return kept, kept + len(firsts)
+        listed[kept + i], scratch.last_links[kept + i] = listed[newcomers + firsts[i]], NOT_LINKED
+    return kept + len(firsts), cost

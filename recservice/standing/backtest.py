@@ -1,29 +1,28 @@
 """What a standing query would have emitted over the retained events."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from datetime import timedelta
 
 import numpy as np
-import pyarrow as pa
 
 from recservice.errors import InvalidInputError
 from recservice.graphs.network.scope import Scope
-from recservice.graphs.realtime.item_index import ItemIndexCache
+from recservice.graphs.realtime.item_index import ItemIndexCache, ItemIndexedView
 from recservice.graphs.realtime.view import GraphView
-from recservice.internal.v1.node_pb2 import BacktestShareResponse, Example
-from recservice.kernels.texts import text_at, texts_to_arrow
+from recservice.internal.v1.node_pb2 import BacktestShareResponse
+from recservice.kernels.compiler import I64
+from recservice.kernels.hash_table import table_entries
 from recservice.limits import MIN_TIME_MS
-from recservice.standing.matching import Candidates, Matcher, MatchTask
+from recservice.standing.backtest_summary import ExampleSample, UserCounts
+from recservice.standing.matching import Matcher, MatchTask
 from recservice.standing.pattern import pattern_of
 from recservice.times import parse_span, timestamp
 from recservice.v1.standing_pb2 import (
     BacktestRequest,
     BacktestResponse,
-    Candidate,
     Period,
     StandingQuery,
-    UserCount,
 )
 
 _MAX_PERIODS = 25
@@ -33,7 +32,8 @@ _MAX_EXAMPLES = 1000
 # nodes whose windows differ a little can be added up.
 _ROUND_SPANS = "1s 5s 15s 1m 5m 15m 30m 1h 3h 6h 12h 1d 2d 10d 30d 90d 360d 1800d 18000d 180000d"
 _PERIODS_MS = [parse_span(span) // timedelta(milliseconds=1) for span in _ROUND_SPANS.split()]
-_UNSUMMED_ROWS = 1_000_000
+_GROUP_EVENTS = 250_000  # Items are listed in groups that have about this many events.
+_INDEXING_SHARE = 0.05  # Roughly the share of a backtest's time that indexing by item takes.
 
 
 def backtest_share(
@@ -42,31 +42,34 @@ def backtest_share(
     partitions: Collection[int],
     graphs: Sequence[GraphView],
     limit: int,
-    check_deadline: Callable[[], None],
+    on_progress: Callable[[float], None],
 ) -> BacktestShareResponse:
     """One node's share of a backtest: the results for the users of some partitions.
 
-    `graphs` are in the order in which `graphs_of` lists them.
+    `graphs` are in the order in which `graphs_of` lists them. `on_progress` is called many times a
+    second with the fraction that is done, from 0 to 1. It may raise to stop the backtest.
     """
     first_ms, period_ms, periods = _periods(graphs[0])
-    over_time, per_user = np.zeros(periods, np.int64), _UserCounts()
-    examples = _ExampleSample(limit, seed=min(partitions, default=0))
-    task = MatchTask(pattern_of(query), scope, partitions)
-    for chunk in Matcher().of_all(task, ItemIndexCache().view(graphs)):
-        check_deadline()
-        over_time += np.bincount((chunk.times_ms - first_ms) // period_ms, minlength=periods)
-        per_user.add(chunk)
-        examples.add(chunk)
-    users = per_user.summed().sort_by([("count", "descending"), ("user", "ascending")])
-    counts, how_many = np.unique(users["count"].to_numpy(), return_counts=True)
+    over_time, per_user = np.zeros(periods, np.int64), UserCounts()
+    examples = ExampleSample(limit, seed=min(partitions, default=0))
+    task, matcher = MatchTask(pattern_of(query), scope, partitions), Matcher()
+    indexed, start = _indexed(graphs, on_progress)
+    event_count = sum(segment.events.count for graph in graphs for segment in graph.segments)
+    for items, events_before in _item_groups(indexed, event_count, query.min_influencers):
+        for chunk, items_done in matcher.of_retained(task, indexed, items, examples.wanted):
+            over_time += np.bincount((chunk.times_ms - first_ms) // period_ms, minlength=periods)
+            per_user.add(chunk.users)
+            examples.add(chunk.values)
+            events_done = np.interp(items_done, np.arange(len(events_before)), events_before)
+            on_progress(start + (1 - start) * float(events_done) / (event_count + 1))
+    users_by_candidates, busiest_users = per_user.histogram(), per_user.busiest(limit)
+    on_progress(1.0)
     return BacktestShareResponse(
         events=sum(segment.received for graph in graphs for segment in graph.segments),
         period_ms=period_ms,
         candidates_by_start={first_ms + i * period_ms: n for i, n in enumerate(over_time.tolist())},
-        users_by_candidates=dict(zip(counts.tolist(), how_many.tolist(), strict=True)),
-        busiest_users=[
-            UserCount(user=u["user"], candidates=u["count"]) for u in users[:limit].to_pylist()
-        ],
+        users_by_candidates=users_by_candidates,
+        busiest_users=busiest_users,
         examples=examples.drawn(),
     )
 
@@ -129,44 +132,36 @@ def _periods(graph: GraphView) -> tuple[int, int, int]:
     return first * period_ms, period_ms, last - first + 1
 
 
-class _UserCounts:
-    """Counts the candidates of each user.
+def _indexed(
+    graphs: Sequence[GraphView], on_progress: Callable[[float], None]
+) -> tuple[ItemIndexedView, float]:
+    """Index the graphs by item, a segment at a time. Also returns the progress that this makes."""
+    cache, segments = ItemIndexCache(), [each for graph in graphs for each in graph.segments]
+    # While a standing query is registered, its graphs have their indexes already.
+    missing = [segment for segment in segments if None not in segment.item_indexes]
+    done, event_count = 0.0, sum(segment.events.count for segment in segments)
+    on_progress(done)
+    for segment in missing:
+        cache.index(GraphView([segment], None, None, 0))
+        done += _INDEXING_SHARE * segment.events.count / max(event_count, 1)
+        on_progress(done)
+    return cache.view(graphs), done
 
-    Rows are summed whenever enough have gathered, so the memory grows with the number of users and
-    not with the number of candidates.
+
+def _item_groups(
+    graphs: ItemIndexedView, event_count: int, min_events: int
+) -> Iterator[tuple[I64, I64]]:
+    """The hashes of the items that have at least `min_events` events, ascending, in groups.
+
+    Each group comes with the number of events that precede each of its items, and its end. Items in
+    order of hash are in random order, so that number grows about evenly with the time spent.
     """
-
-    def __init__(self) -> None:
-        self._tables = [pa.schema({"user": pa.large_string(), "count": pa.int64()}).empty_table()]
-        self._unsummed = 0
-
-    def add(self, chunk: Candidates) -> None:
-        ones = np.ones(len(chunk.times_ms), np.int64)
-        self._tables.append(pa.table({"user": texts_to_arrow(chunk.users), "count": ones}))
-        self._unsummed += len(ones)
-        if self._unsummed > max(_UNSUMMED_ROWS, len(self._tables[0])):
-            self._tables, self._unsummed = [self.summed()], 0
-
-    def summed(self) -> pa.Table:
-        grouped = pa.concat_tables(self._tables).group_by("user", use_threads=False)
-        return grouped.aggregate([("count", "sum")]).rename_columns({"count_sum": "count"})
-
-
-class _ExampleSample:
-    """A uniform sample of candidates, by bottom-k sampling.
-
-    Each candidate gets a random number, and those with the lowest are kept. The numbers are
-    returned too, so that the samples of several nodes can be merged.
-    """
-
-    def __init__(self, size: int, seed: int) -> None:
-        self._size, self._random = size, np.random.default_rng(seed)
-        self._kept: list[tuple[float, bytes]] = []
-
-    def add(self, chunk: Candidates) -> None:
-        draws = self._random.random(len(chunk.times_ms))
-        lowest = [(draws[i], text_at(chunk.values, i)) for i in np.argsort(draws)[: self._size]]
-        self._kept = sorted(self._kept + lowest)[: self._size]
-
-    def drawn(self) -> list[Example]:
-        return [Example(draw=draw, candidate=Candidate.FromString(c)) for draw, c in self._kept]
+    groups, events_before = -(-event_count // _GROUP_EVENTS), 0
+    for group in range(groups):
+        entries = (table_entries(index.layout.table, group, groups) for index in graphs.indexes)
+        hashes, starts, ends = map(np.concatenate, zip(*entries, strict=True))
+        items, numbers = np.unique(hashes, return_inverse=True)
+        sizes = np.bincount(numbers, ends - starts).astype(np.int64)
+        bounds, is_kept = events_before + np.append(0, np.cumsum(sizes)), sizes >= min_events
+        events_before = int(bounds[-1])
+        yield items[is_kept], bounds[np.append(is_kept, True)]

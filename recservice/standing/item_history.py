@@ -112,14 +112,6 @@ def is_live(history: ItemHistory, row: int, moment: int) -> bool:
 
 
 @step
-def is_by_one_actor(history: ItemHistory) -> bool:
-    others = 0
-    for row in range(1, len(history.rows)):
-        others += history.rows[row].head != 1
-    return others == 0
-
-
-@step
 def name_in(work: Workload, history: ItemHistory, row: int, key: int) -> Id:
     """The id for `key`, which is the key of the row's actor, action or item."""
     source = history.rows[row].source

@@ -5,7 +5,7 @@ before an event and does match just after it. The graphs alone can tell that, so
 remembered between batches.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,18 +17,25 @@ from recservice.graphs.realtime.events import Events, concatenate_events, no_eve
 from recservice.graphs.realtime.item_index import ItemIndexedView
 from recservice.graphs.snapshot.context import partition_at
 from recservice.graphs.visibility import brief_visibility_of, own_user_follows
-from recservice.kernels.compiler import I64, U8, ZERO, Flags, kernel
-from recservice.kernels.hash_table import (
-    hash_at,
-    hashes_of,
-    key_of,
-    table_entries,
-)
+from recservice.kernels import wire
+from recservice.kernels.compiler import I64, U8, ZERO, Flags, kernel, step
+from recservice.kernels.hash_table import hashes_of, key_of
 from recservice.kernels.memory import Bytes
 from recservice.kernels.names import Id
 from recservice.kernels.texts import Texts, take, texts_from_spans
-from recservice.standing.audience import FollowerScratch, actors_of, list_followers, live_followers
+from recservice.standing.actors import actors_of
+from recservice.standing.audience import (
+    EVALUATION_COST,
+    LOOK_UP_COST,
+    MAX_LINKS,
+    NOT_LINKED,
+    FollowerScratch,
+    follower_runs,
+    list_followers,
+    prefetch_actors,
+)
 from recservice.standing.candidates import (
+    USER,
     Match,
     max_candidate_bytes,
     named_influencers,
@@ -41,7 +48,6 @@ from recservice.standing.item_history import (
     Workload,
     first_row,
     history_of,
-    is_by_one_actor,
     name_in,
     prefetch_item,
 )
@@ -59,10 +65,11 @@ from recservice.standing.pattern import Pattern
 CHUNK_CANDIDATES = 4096
 
 _CHUNK_BYTES = 2**20
-# A chunk also ends after this many items or users, so that the caller can check a deadline even
-# while nothing matches.
-_CHUNK_ITEMS = 2000
-_CHUNK_USERS = 200_000
+# A chunk also ends after this much work, so that the caller can check a deadline even while nothing
+# matches. In the unit of `LOOK_UP_COST`, it is about a twentieth of a second.
+_CHUNK_COST = 30_000_000
+_ITEM_COST = 1000
+_ALL_IN_FULL = np.ones(CHUNK_CANDIDATES, np.bool_)
 # The rows of `_Chunk.metadata`. The first four are offsets in `_Chunk.data`.
 _START, _END, _USER_START, _USER_END, _TIME, _PARTITION = range(6)
 
@@ -100,6 +107,7 @@ class _Chunk(NamedTuple):
     data: U8  # The serialized candidates.
     metadata: I64  # A column for each candidate.
     filled: I64  # Two numbers: how many candidates are written, and how many bytes.
+    top: I64  # Working memory for `put_candidate`.
 
 
 class MatchTask(NamedTuple):
@@ -117,7 +125,7 @@ class Matcher:
     """
 
     def __init__(self) -> None:
-        self._followers = FollowerScratch(np.zeros(0, np.int32), np.empty(0, np.int64))
+        self._followers = _follower_scratch(0, 0)
 
     def of_batch(
         self, task: MatchTask, before: ItemIndexedView, graph: int, events: Events
@@ -128,7 +136,7 @@ class Matcher:
         of the one that the batch belongs to.
         """
         graph_of = np.full(len(events.users), graph)
-        return self._chunks(task, _workload_of(before, BATCH, graph_of, events), (before, events))
+        return self._in_full(task, _workload_of(before, BATCH, graph_of, events), (before, events))
 
     def of_missed(
         self, task: MatchTask, now: ItemIndexedView, missed: Sequence[Events]
@@ -140,18 +148,32 @@ class Matcher:
         """
         graph_of = np.repeat(np.arange(len(missed)), [len(each.users) for each in missed])
         events = concatenate_events(missed)
-        return self._chunks(task, _workload_of(now, MISSED, graph_of, events), (now, events))
+        return self._in_full(task, _workload_of(now, MISSED, graph_of, events), (now, events))
 
-    def of_all(self, task: MatchTask, graphs: ItemIndexedView) -> Iterator[Candidates]:
-        """The candidates that all live events would have fired, had they come in order of time."""
-        none, events = np.zeros(0, np.int64), no_events()
-        tables = (index.layout.table for index in graphs.indexes)
-        items = np.unique(np.concatenate([none, *(table_entries(t, 0, 1)[0] for t in tables)]))
-        work = _workload_of(graphs, BACKTEST, none, events)
+    def of_retained(
+        self, task: MatchTask, graphs: ItemIndexedView, items: I64, in_full: Callable[[], Flags]
+    ) -> Iterator[tuple[Candidates, float]]:
+        """The candidates that the items' live events would have fired, had they come in order.
+
+        `items` are hashes. Each chunk comes with the number of items that are done, in which an
+        unfinished item counts as a fraction.
+
+        `in_full` is called before each chunk, and returns a flag for each candidate that the chunk
+        may have. Only the flagged candidates are serialized. The values of the others are empty.
+        """
+        events = no_events()
+        work = _workload_of(graphs, BACKTEST, np.zeros(0, np.int64), events)
         work = work._replace(items=items, bounds=np.zeros(len(items) + 1, np.int64))
-        return self._chunks(task, work, (graphs, events))
+        parts = task.scope.context.built.count + 1
+        for chunk, cursor in self._chunks(task, work, in_full, (graphs, events)):
+            yield chunk, cursor.item + cursor.part / parts
 
-    def _chunks(self, task: MatchTask, work: Workload, keep_alive: object) -> Iterator[Candidates]:
+    def _in_full(self, task: MatchTask, work: Workload, keep_alive: object) -> Iterator[Candidates]:
+        return (chunk for chunk, _ in self._chunks(task, work, lambda: _ALL_IN_FULL, keep_alive))
+
+    def _chunks(
+        self, task: MatchTask, work: Workload, in_full: Callable[[], Flags], keep_alive: object
+    ) -> Iterator[tuple[Candidates, _Cursor]]:
         """`work` has only addresses, so this generator holds their owners in `keep_alive`."""
         pattern, scope, partitions = task
         wanted, cursor = np.zeros(scope.context.built.count, np.bool_), _Cursor()
@@ -159,25 +181,32 @@ class Matcher:
         followers, transposed = self._memory_for(scope.context), scope.context.changes.transposed
         while cursor.item < len(work.items):
             cursor, chunk = _match_chunk(
-                pattern, scope.layout, transposed.layout, wanted, work, followers, cursor
+                pattern, scope.layout, transposed.layout, wanted, work, followers, in_full(), cursor
             )
             metadata, data = chunk.metadata[:, : chunk.filled[0]], chunk.data[: chunk.filled[1]]
-            yield Candidates(
+            candidates = Candidates(
                 texts_from_spans(data, metadata[_START], metadata[_END]),
                 texts_from_spans(data, metadata[_USER_START], metadata[_USER_END]),
                 metadata[_TIME],
                 metadata[_PARTITION],
             )
+            yield candidates, cursor
 
     def _memory_for(self, context: LiveContext) -> FollowerScratch:
         """The working memory, grown if this context needs more."""
-        (counts, listed), slots = self._followers, context.built.max_user_slots + 1
-        if len(counts) < slots or len(listed) < slots + context.changes.count:
-            slots, changes = max(slots, len(counts)), 2 * context.changes.count
-            self._followers = FollowerScratch(
-                np.zeros(slots, np.int32), np.empty(slots + changes, np.int64)
-            )
+        (states, _, listed, _), slots = self._followers, context.built.max_user_slots + 1
+        if len(states) < slots or len(listed) < slots + context.changes.count:
+            self._followers = _follower_scratch(max(slots, len(states)), 2 * context.changes.count)
         return self._followers
+
+
+def _follower_scratch(slots: int, changes: int) -> FollowerScratch:
+    return FollowerScratch(
+        np.zeros(slots, np.uint32),
+        np.empty(MAX_LINKS, np.int64),
+        np.empty(slots + changes, np.int64),
+        np.empty(slots + changes, np.int32),
+    )
 
 
 def _workload_of(graphs: ItemIndexedView, kind: int, graph_of: I64, events: Events) -> Workload:
@@ -191,20 +220,23 @@ def _workload_of(graphs: ItemIndexedView, kind: int, graph_of: I64, events: Even
     return Workload(graphs.layout, kind, hashes, bounds, order, *columns, names.layout)
 
 
-@kernel
+@step
 def _write_candidate(
-    pattern: Pattern, match: Match, user: Id, scratch: Scratch, top: I64, chunk: _Chunk
+    pattern: Pattern, match: Match, user: Id, scratch: Scratch, in_full: bool, chunk: _Chunk
 ) -> None:
-    """Append a candidate to the chunk. The caller fills in its partition."""
-    count, start = chunk.filled[0], chunk.filled[1]
-    user_start, user_end, end = put_candidate(
-        chunk.data, start, pattern, match, user, scratch.by_actor, top
-    )
-    metadata = chunk.metadata
+    """Append a candidate to the chunk, or only its user and time. The caller adds its partition."""
+    (data, metadata, filled, top), count, start = chunk, chunk.filled[0], chunk.filled[1]
+    if in_full:
+        user_start, user_end, end = put_candidate(
+            data, start, pattern, match, user, scratch.by_actor, top
+        )
+    else:
+        user_end = wire.put_id(data, start, USER, user)
+        user_start, start, end = wire.read_field(data, start, user_end).value, user_end, user_end
     metadata[_START, count], metadata[_END, count] = start, end
     metadata[_USER_START, count], metadata[_USER_END, count] = user_start, user_end
     metadata[_TIME, count] = match.events[match.last, TIME]
-    chunk.filled[0], chunk.filled[1] = count + 1, end
+    filled[0], filled[1] = count + 1, end
 
 
 @kernel
@@ -215,68 +247,88 @@ def _match_chunk(
     wanted: Flags,
     work: Workload,
     followers: FollowerScratch,
+    in_full: Flags,
     cursor: _Cursor,
 ) -> tuple[_Cursor, _Chunk]:
     """Match from `cursor` on until the chunk ends. Returns the next cursor, and the chunk.
 
     `transposed` is the layout of the transposed live follows, and `wanted` flags the partitions
-    whose users are matched.
+    whose users are matched. `in_full` flags the candidates to serialize, and limits their number.
     """
-    data = np.empty(_CHUNK_BYTES + max_candidate_bytes(pattern), np.uint8)
-    chunk = _Chunk(data, np.empty((6, CHUNK_CANDIDATES), np.int64), np.zeros(2, np.int64))
-    top = np.empty(named_influencers(pattern), np.int64)
+    chunk = _Chunk(
+        np.empty(_CHUNK_BYTES + max_candidate_bytes(pattern), np.uint8),
+        np.empty((6, len(in_full)), np.int64),
+        np.zeros(2, np.int64),
+        np.empty(named_influencers(pattern), np.int64),
+    )
     id_buffer = np.empty(ID_BUFFER_BYTES, np.uint8)
-    context = scope_at(scope, 0).context.partitions
-    partitions, stop = len(wanted), min(cursor.item + _CHUNK_ITEMS, len(work.items))
+    context, partitions = scope_at(scope, 0).context.partitions, len(wanted)
     _, first_part, first_user, first_firing = cursor
-    users_evaluated = 0
-    for item in range(cursor.item, stop):
-        prefetch_item(work, min(item + 1, stop - 1))
+    cost = 0
+    for item in range(cursor.item, len(work.items)):
+        if cost > _CHUNK_COST:
+            return _Cursor(item, ZERO, ZERO, ZERO), chunk
+        prefetch_item(work, min(item + 1, len(work.items) - 1))
         history = history_of(pattern, work, item)
+        cost += _ITEM_COST + len(history.heads) * LOOK_UP_COST // 4
         if len(history.rows) <= pattern.min_influencers:
             continue
-        actors, scratch = actors_of(pattern, history), scratch_for(pattern, history)
-        live = live_followers(pattern, transposed, partitions, actors)
-        has_sole_actor = is_by_one_actor(history)
-        for part in range(first_part, 1 + partitions * (len(actors.fresh) > 0)):
+        actors = actors_of(pattern, history)
+        if not len(actors.direct) + actors.fresh_count:
+            continue
+        runs, scratch = follower_runs(transposed, partitions, actors), scratch_for(pattern, history)
+        for part in range(first_part, 1 + partitions * (actors.fresh_count > 0)):
+            if part < partitions:
+                prefetch_actors(partition_at(context, part), actors, ZERO, actors.fresh_count)
             home = max(part - 1, 0)
-            partition, slots, size = partition_at(context, home), ZERO, len(actors.direct)
+            partition, size = partition_at(context, home), len(actors.direct)
             if part and not wanted[home]:
                 continue
             if part:
-                slots, size = list_followers(pattern, partition, home, actors, live, followers)
+                size, listing = list_followers(pattern, partition, home, actors, runs, followers)
+                cost += listing
+            if (item, part) == (cursor.item, cursor.part):
+                cost = 0  # Getting back to the cursor is free, or a huge item would never end.
             for position in range(first_user, size):
-                users_evaluated += 1
-                if users_evaluated > _CHUNK_USERS:
-                    return _Cursor(item, part, position, first_firing), chunk
+                if cost > _CHUNK_COST:
+                    return _Cursor(item, part, position, ZERO), chunk
+                last_link = NOT_LINKED + ZERO
                 if part:
-                    user = followers.listed[position]
-                    user = hash_at(partition.users, user) if position < slots else user
+                    user, last_link = followers.listed[position], followers.last_links[position]
                     # A direct actor has been evaluated in part 0.
-                    if actors.is_direct[first_row(history, user)]:
+                    if len(actors.direct) and actors.is_direct[first_row(history, user)]:
                         continue
                 else:
-                    user = actors.direct[position]
-                    name = name_in(work, history, first_row(history, user), key_of(user))
+                    user = history.rows[actors.direct[position]].actor
+                    name = name_in(work, history, actors.direct[position], key_of(user))
                     home = partition_of_id(name, partitions, id_buffer)
                     if not wanted[home]:
                         continue
                 visibility = brief_visibility_of(scope, user, home)
-                recipient = Recipient(visibility, part > 0 and has_sole_actor)
+                recipient = Recipient(visibility, followers.links, last_link)
                 events = events_for_user(pattern, recipient, history, scratch)
-                for firing in range(
-                    first_firing, firing_moments(pattern, history, events, scratch)
-                ):
-                    if chunk.filled[0] == CHUNK_CANDIDATES or chunk.filled[1] >= _CHUNK_BYTES:
+                firings, tested = firing_moments(pattern, history, events, scratch)
+                cost += EVALUATION_COST + len(events) * (LOOK_UP_COST + 2 * tested)
+                lacks_weights = last_link != NOT_LINKED and partition.widths.weight_bits > 0
+                for firing in range(first_firing, firings):
+                    count = chunk.filled[0]
+                    if count == len(in_full) or chunk.filled[1] >= _CHUNK_BYTES:
                         return _Cursor(item, part, position, firing), chunk
+                    # Weights only decide the order in which a candidate names several actors.
+                    if in_full[count] and lacks_weights and len(events) > 1:
+                        recipient = Recipient(visibility, followers.links, NOT_LINKED + ZERO)
+                        events = events_for_user(pattern, recipient, history, scratch)
+                        lacks_weights = False
                     moment = scratch.moments[firing]
                     last = last_trigger(pattern, history, events, moment, scratch.by_actor)
                     if part:
                         name = id_in_follows(own_user_follows(visibility), key_of(user))
-                    chunk.metadata[_PARTITION, chunk.filled[0]] = home
+                    chunk.metadata[_PARTITION, count] = home
                     match = Match(work, history, events, moment, last)
-                    _write_candidate(pattern, match, name, scratch, top, chunk)
+                    _write_candidate(pattern, match, name, scratch, in_full[count], chunk)
                 first_firing = 0
             first_user = 0
+            if cost > _CHUNK_COST:
+                return _Cursor(item, part + 1, ZERO, ZERO), chunk
         first_part = 0
-    return _Cursor(stop, first_part, first_user, first_firing), chunk
+    return _Cursor(len(work.items), ZERO, ZERO, ZERO), chunk

@@ -13,7 +13,6 @@ from recservice.graphs.network.live_follows import piece_at
 from recservice.graphs.network.user_follows import (
     UserFollows,
     follows_in_piece,
-    has_changes,
     is_unchanged,
 )
 from recservice.graphs.realtime.edges import action_at, target_at
@@ -29,6 +28,7 @@ from recservice.graphs.visibility import (
 from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import find, hash_at, prefetch_slot
 from recservice.kernels.memory import load_i64
+from recservice.standing.audience import NOT_LINKED, link_at
 from recservice.standing.item_history import LONG_AGO, NEVER, ItemHistory, first_row, is_live
 from recservice.standing.pattern import SEEN, TRIGGER, Pattern
 
@@ -45,10 +45,12 @@ class Recipient(NamedTuple):
     """The user who is being evaluated."""
 
     visibility: Visibility
-    followed_sole_actor: bool
-    """Whether the item has only one actor, and the user was listed as a follower of that actor.
+    links: I64
+    last_link: int
+    """The end of the list in `links` of the actors whom the user follows, or NOT_LINKED.
 
-    If so, the user's other influencers need not be read, unless the user has live changes.
+    The list saves reading the user's follows, but lacks their weights. Each gets the partition's
+    highest weight, which is right only if all its weights are equal.
     """
 
 
@@ -107,9 +109,9 @@ def _append_event(
 
 @step
 def _append_events_of(
-    history: ItemHistory, actor: int, roles: int, weight: int, events: I64, count: int
+    history: ItemHistory, row: int, roles: int, weight: int, events: I64, count: int
 ) -> int:
-    row = first_row(history, actor)
+    """Append the events of the actor whose first row is `row`. Row 0 has none."""
     while row:
         count = _append_event(history, row, roles, weight, events, count)
         row = history.rows[row].next
@@ -133,13 +135,30 @@ def _append_by_snapshot_follows(
             prefetch_slot(context.influencers, influencer_at(context, edge + _INFLUENCERS_AHEAD))
         if edge >= follows.start:
             actor = hash_at(context.influencers, influencer_at(context, edge))
-            if (
-                first_row(history, actor)
-                and is_unchanged(user_follows, actor)
-                and may_see_account(visibility, actor)
-            ):
+            row = first_row(history, actor)
+            if row and is_unchanged(user_follows, actor) and may_see_account(visibility, actor):
                 weight = load_i64(context.weights, 8 * weight_number_at(context, edge)) & INT64_MAX
-                count = _append_events_of(history, actor, roles, weight, events, count)
+                count = _append_events_of(history, row, roles, weight, events, count)
+    return count
+
+
+@step
+def _append_by_links(
+    recipient: Recipient,
+    user_follows: UserFollows,
+    history: ItemHistory,
+    roles: int,
+    events: I64,
+    count: int,
+) -> int:
+    """Append the same events as `_append_by_snapshot_follows`, from the user's linked list."""
+    link, weight = recipient.last_link, load_i64(user_follows.built.weights, 0) & INT64_MAX
+    while link:
+        row, link = link_at(recipient.links, link)
+        if row > 0:
+            actor = history.rows[row].actor
+            if is_unchanged(user_follows, actor) and may_see_account(recipient.visibility, actor):
+                count = _append_events_of(history, row, roles, weight, events, count)
     return count
 
 
@@ -158,13 +177,14 @@ def _append_by_live_follows(
         run = find(edges.table, user_follows.user)
         for edge in range(run.start, run.end):
             actor = target_at(edges, edge)
+            row = first_row(history, actor)
             if (
-                first_row(history, actor)
+                row
                 and follows_in_piece(user_follows, actor, piece)
                 and may_see_account(visibility, actor)
             ):
                 count = _append_events_of(
-                    history, actor, roles, action_at(edges, edge), events, count
+                    history, row, roles, action_at(edges, edge), events, count
                 )
     return count
 
@@ -179,15 +199,16 @@ def _collect_events(
     offered to the user.
     """
     visibility, roles = recipient.visibility, pattern.by_influencer
-    count = _append_events_of(history, visibility.user, pattern.by_user, ZERO, events, ZERO)
+    own_row = first_row(history, visibility.user) if pattern.by_user else 0
+    count = _append_events_of(history, own_row, pattern.by_user, ZERO, events, ZERO)
     if pattern.by_user & pattern.required and not count:
         return 0
     user_follows = own_user_follows(visibility)
-    if recipient.followed_sole_actor and not has_changes(user_follows):
-        if may_see_account(visibility, history.rows[1].actor):
-            count = _append_events_of(history, history.rows[1].actor, roles, ZERO, events, count)
+    if recipient.last_link != NOT_LINKED:
+        count = _append_by_links(recipient, user_follows, history, roles, events, count)
     elif roles:
         count = _append_by_snapshot_follows(visibility, user_follows, history, roles, events, count)
+    if roles:
         count = _append_by_live_follows(visibility, user_follows, history, roles, events, count)
     missing = pattern.required
     for i in range(count):
@@ -274,8 +295,13 @@ def last_trigger(
 
 
 @kernel
-def firing_moments(pattern: Pattern, history: ItemHistory, events: I64, scratch: Scratch) -> int:
-    """Fill `scratch.moments` with the moments when the pair starts to match. Returns how many."""
+def firing_moments(
+    pattern: Pattern, history: ItemHistory, events: I64, scratch: Scratch
+) -> tuple[int, int]:
+    """Fill `scratch.moments` with the moments when the pair starts to match.
+
+    Returns how many there are, and how many moments it tested.
+    """
     changes, count = scratch.changes, 0
     for i in range(len(events)):
         row, hides = history.rows[events[i, ROW]], events[i, ROLES] == SEEN
@@ -284,7 +310,7 @@ def firing_moments(pattern: Pattern, history: ItemHistory, events: I64, scratch:
         changes[count, _MOMENT], changes[count, _CAN_START_MATCH] = row.live_until, hides
         count += row.live_until != NEVER
     shell_sort(changes, ZERO, count)
-    fired = 0
+    fired, tested = 0, 1
     matching = last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
     for i in range(count):
         # A change can either only start a match or only end one, so skip those that can have no
@@ -293,8 +319,8 @@ def firing_moments(pattern: Pattern, history: ItemHistory, events: I64, scratch:
             moment = scratch.moments[fired] = changes[i, _MOMENT]
             now = last_trigger(pattern, history, events, moment, scratch.by_actor) >= 0
             fired += now and not matching
-            matching = now
-    return fired
+            matching, tested = now, tested + 1
+    return fired, tested
 
 
 @kernel

@@ -236,7 +236,7 @@ def test_a_backtest_is_the_live_events_in_order_of_time(seed):
     expected = StandingOracle(world.query, world.rules).fired(moments)
 
     shares = [
-        backtest_share(engine.query, engine.scope, held, engine.views(), 1000, lambda: None)
+        backtest_share(engine.query, engine.scope, held, engine.views(), 1000, lambda _: None)
         for held in ([[0, 1, 2]], [[1], [0, 2]])[seed % 2]
     ]
     got = backtest_of(shares, 1000)
