@@ -29,7 +29,10 @@ class Actors(NamedTuple):
     """The actors who may now match themselves, because of their own events."""
     is_direct: Flags
     rows: I64
-    """The fresh actors, and then the other near actors. It is empty if no follower can match."""
+    """The actors whose followers are read. It is empty if no follower can match.
+
+    The fresh actors come first. If `can_prefilter`, the other near actors follow.
+    """
     hashes: I64  # The hash of each actor in `rows`.
     fresh_count: int
     window_masks: I64  # The union of the masks of an actor's near trigger events.
@@ -62,11 +65,18 @@ def _window_mask(time_ms: int, window_ms: int) -> int:
     bucket_ms = window_ms // _BUCKETS_PER_WINDOW + 1
     first, last = time_ms // bucket_ms, (time_ms + window_ms) // bucket_ms
     bits, shift = (2 << (last - first)) - 1, first & 63
-    return bits << shift | bits >> 1 >> (63 - shift)
+    return bits << shift | bits >> 1 >> (63 - shift)  # Rotate left. A shift by 64 is undefined.
+
+
+@step
+def can_prefilter(pattern: Pattern) -> bool:
+    """Whether a user must follow several near actors to match, so that counting them can help."""
+    return pattern.min_influencers > 1 and pattern.by_influencer & TRIGGER != 0
 
 
 @kernel
 def actors_of(pattern: Pattern, history: ItemHistory) -> Actors:
+    """Find the direct, the fresh and the near actors. An actor may be of several kinds."""
     rows, fresh_roles, earliest_ms, latest_ms = history.rows, 0, NEVER // 2, LONG_AGO // 2
     for number in range(1, len(rows)):
         if rows[number].live_from != LONG_AGO:
@@ -104,6 +114,7 @@ def actors_of(pattern: Pattern, history: ItemHistory) -> Actors:
         if can_prefilter(pattern) and not listed[_FRESH, actor]:
             lists[_FRESH, count], listed[_FRESH, actor], count = actor, True, count + 1
     least = pattern.min_influencers
+    # If even all the near actors together make no match, then no follower needs to be listed.
     if not sizes[_FRESH] or sizes[_NEAR] < least or not may_share_window(overlap, least):
         count = sizes[_FRESH] = 0
     hashes, is_complete = np.empty(count, np.int64), True
@@ -116,9 +127,3 @@ def actors_of(pattern: Pattern, history: ItemHistory) -> Actors:
     return Actors(
         direct, listed[_DIRECT], fresh_and_near, hashes, sizes[_FRESH], masks, is_complete
     )
-
-
-@step
-def can_prefilter(pattern: Pattern) -> bool:
-    """Whether a user must follow several near actors to match, so that counting them can help."""
-    return pattern.min_influencers > 1 and pattern.by_influencer & TRIGGER != 0

@@ -24,7 +24,7 @@ from recservice.standing.pattern import Pattern
 MAX_LINKS = 2**21
 """The size of `FollowerScratch.links`. It must be a power of two, and at most 2^24."""
 NOT_LINKED = -1
-"""In place of a user's last link, if the links do not list all the actors whom the user follows."""
+"""In place of a user's last link, if the user has no linked list that is of use."""
 
 # Rough costs of a look-up in a hash table and of evaluating one user by reading their follows. The
 # unit is the time to read one entry in a list of followers.
@@ -164,7 +164,8 @@ def _keep_possible_matches(
 ) -> int:
     """Replace the listed slots with the hashes of the users who may match. Returns how many.
 
-    Unfollows are ignored here, so a count may be too high but never too low.
+    `has_all_actors` says that the followers of all `actors.rows` were read. Unfollows are ignored
+    here, so a count may be too high but never too low.
     """
     states, links, listed, last_links = scratch
     filters, has_links = has_all_actors and can_prefilter(pattern), sizes.links < len(links)
@@ -174,12 +175,12 @@ def _keep_possible_matches(
         state, states[slot] = np.int64(states[slot]), 0
         listed[counted], last_links[counted] = slot, state >> _COUNT_BITS
         counted += np.uint64(state & _MAX_COUNT >= least)
-    kept, is_linked = 0, has_links and has_all_actors and actors.is_complete
+    kept, is_linked = 0, has_links and (filters or (has_all_actors and actors.is_complete))
     for i in range(np.int64(counted)):
-        link = np.int64(last_links[i])
+        link = int(np.int64(last_links[i]))
         listed[kept], last_links[kept] = listed[i], link if is_linked else NOT_LINKED
         kept += not (filters and has_links) or _may_match(pattern, actors, links, link)
-    for i in range(kept):
+    for i in range(kept):  # In a loop of their own, these cache misses overlap.
         listed[i] = hash_at(context.users, listed[i])
     return kept
 
@@ -203,7 +204,7 @@ def list_followers(
     """
     listed, sizes, cost, has_all_actors = scratch.listed, _Sizes(ZERO, ZERO), 0, True
     newcomers, fresh, count = len(listed), actors.fresh_count, len(actors.rows)
-    for is_fresh in (True, False):
+    for is_fresh in (True, False):  # The fresh actors, and then the other near actors.
         first, end = (ZERO, fresh) if is_fresh else (fresh, count)
         budget = INT64_MAX if is_fresh else sizes.users * EVALUATION_COST
         reading = (end - first) * LOOK_UP_COST

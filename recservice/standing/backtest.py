@@ -56,12 +56,14 @@ def backtest_share(
     indexed, start = _indexed(graphs, on_progress)
     event_count = sum(segment.events.count for graph in graphs for segment in graph.segments)
     for items, events_before in _item_groups(indexed, event_count, query.min_influencers):
+        # The progress at which each item begins. It reaches 1 only when the users are summed up.
+        fractions = start + (1 - start) * events_before / (event_count + 1)
         for chunk, items_done in matcher.of_retained(task, indexed, items, examples.wanted):
             over_time += np.bincount((chunk.times_ms - first_ms) // period_ms, minlength=periods)
             per_user.add(chunk.users)
             examples.add(chunk.values)
-            events_done = np.interp(items_done, np.arange(len(events_before)), events_before)
-            on_progress(start + (1 - start) * float(events_done) / (event_count + 1))
+            on_progress(float(np.interp(items_done, np.arange(len(fractions)), fractions)))
+        on_progress(float(fractions[-1]))
     users_by_candidates, busiest_users = per_user.histogram(), per_user.busiest(limit)
     on_progress(1.0)
     return BacktestShareResponse(
@@ -153,8 +155,8 @@ def _item_groups(
 ) -> Iterator[tuple[I64, I64]]:
     """The hashes of the items that have at least `min_events` events, ascending, in groups.
 
-    Each group comes with the number of events that precede each of its items, and its end. Items in
-    order of hash are in random order, so that number grows about evenly with the time spent.
+    Each group comes with the number of events before each of its items, and before its own end.
+    The order of hashes is random, so that number grows about evenly with the time spent.
     """
     groups, events_before = -(-event_count // _GROUP_EVENTS), 0
     for group in range(groups):

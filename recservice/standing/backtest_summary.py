@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from recservice.internal.v1.node_pb2 import Example
-from recservice.kernels.compiler import Flags
+from recservice.kernels.compiler import INT64_MAX, Flags
 from recservice.kernels.grouping import number_distinct
 from recservice.kernels.ids import keys_of
 from recservice.kernels.texts import (
@@ -20,7 +20,7 @@ from recservice.kernels.texts import (
 from recservice.v1.standing_pb2 import Candidate, UserCount
 
 _UNSUMMED_ROWS = 1_000_000
-_CHUNK_CANDIDATES = 32_768
+_DRAWS_AHEAD = 32_768  # A backtest's chunks have at most this many candidates.
 
 
 class UserCounts:
@@ -37,6 +37,8 @@ class UserCounts:
 
     def add(self, users: Texts) -> None:
         """Count a candidate for each of these ids."""
+        if not len(users.starts):
+            return
         # The copy lets go of the rest of the chunk's buffer.
         self._unsummed.append(texts_from_bounds(*gather(users)))
         self._unsummed_rows += len(users.starts)
@@ -52,7 +54,8 @@ class UserCounts:
     def busiest(self, limit: int) -> list[UserCount]:
         """The users with the most candidates. Equals are in the order of their ids' bytes."""
         self._sum()
-        least = np.sort(self._counts)[::-1][:limit].min(initial=np.iinfo(np.int64).max)
+        # Sorting by id is slow, so leave out first the users whose counts are too low.
+        least = np.sort(self._counts)[::-1][:limit].min(initial=INT64_MAX)
         rows = np.flatnonzero(self._counts >= least)
         users = texts_to_arrow(take(self._users, rows))
         table = pa.table({"user": users, "candidates": self._counts[rows]})
@@ -81,7 +84,7 @@ class ExampleSample:
 
     def __init__(self, size: int, seed: int) -> None:
         self._size, self._random = size, np.random.default_rng(seed)
-        self._draws = self._random.random(_CHUNK_CANDIDATES)
+        self._draws = self._random.random(_DRAWS_AHEAD)
         self._kept: list[tuple[float, bytes]] = []
 
     def wanted(self) -> Flags:
@@ -95,7 +98,7 @@ class ExampleSample:
         count = len(values.starts)
         rows = np.flatnonzero(self.wanted()[:count])
         rows = rows[np.argsort(self._draws[rows])[: self._size]]
-        lowest = [(self._draws[row], text_at(values, row)) for row in rows]
+        lowest = [(self._draws[row], text_at(values, row)) for row in rows.tolist()]
         self._kept = sorted(self._kept + lowest)[: self._size]
         self._draws = np.append(self._draws[count:], self._random.random(count))
 

@@ -45,6 +45,7 @@ from recservice.standing.item_history import (
     BACKTEST,
     BATCH,
     MISSED,
+    ItemHistory,
     Workload,
     first_row,
     history_of,
@@ -181,7 +182,15 @@ class Matcher:
         followers, transposed = self._memory_for(scope.context), scope.context.changes.transposed
         while cursor.item < len(work.items):
             cursor, chunk = _match_chunk(
-                pattern, scope.layout, transposed.layout, wanted, work, followers, in_full(), cursor
+                pattern,
+                scope.layout,
+                transposed.layout,
+                wanted,
+                work,
+                followers,
+                in_full(),
+                _CHUNK_COST,
+                cursor,
             )
             metadata, data = chunk.metadata[:, : chunk.filled[0]], chunk.data[: chunk.filled[1]]
             candidates = Candidates(
@@ -221,6 +230,12 @@ def _workload_of(graphs: ItemIndexedView, kind: int, graph_of: I64, events: Even
 
 
 @step
+def _history_cost(history: ItemHistory) -> int:
+    """It takes a look-up to read each event, even one without a role. `heads` has room for all."""
+    return _ITEM_COST + LOOK_UP_COST * len(history.heads) // 4
+
+
+@step
 def _write_candidate(
     pattern: Pattern, match: Match, user: Id, scratch: Scratch, in_full: bool, chunk: _Chunk
 ) -> None:
@@ -248,6 +263,7 @@ def _match_chunk(
     work: Workload,
     followers: FollowerScratch,
     in_full: Flags,
+    max_cost: int,
     cursor: _Cursor,
 ) -> tuple[_Cursor, _Chunk]:
     """Match from `cursor` on until the chunk ends. Returns the next cursor, and the chunk.
@@ -266,11 +282,11 @@ def _match_chunk(
     _, first_part, first_user, first_firing = cursor
     cost = 0
     for item in range(cursor.item, len(work.items)):
-        if cost > _CHUNK_COST:
+        if cost > max_cost:
             return _Cursor(item, ZERO, ZERO, ZERO), chunk
         prefetch_item(work, min(item + 1, len(work.items) - 1))
         history = history_of(pattern, work, item)
-        cost += _ITEM_COST + len(history.heads) * LOOK_UP_COST // 4
+        cost += _history_cost(history)
         if len(history.rows) <= pattern.min_influencers:
             continue
         actors = actors_of(pattern, history)
@@ -288,9 +304,11 @@ def _match_chunk(
                 size, listing = list_followers(pattern, partition, home, actors, runs, followers)
                 cost += listing
             if (item, part) == (cursor.item, cursor.part):
-                cost = 0  # Getting back to the cursor is free, or a huge item would never end.
+                # Do more new work than it took to get back to the cursor. Otherwise a huge item
+                # would spend all its time on that.
+                cost = -cost
             for position in range(first_user, size):
-                if cost > _CHUNK_COST:
+                if cost > max_cost:
                     return _Cursor(item, part, position, ZERO), chunk
                 last_link = NOT_LINKED + ZERO
                 if part:
@@ -305,19 +323,24 @@ def _match_chunk(
                     if not wanted[home]:
                         continue
                 visibility = brief_visibility_of(scope, user, home)
-                recipient = Recipient(visibility, followers.links, last_link)
-                events = events_for_user(pattern, recipient, history, scratch)
+                recipient = Recipient(visibility, followers.links, last_link, actors.is_complete)
+                events = scratch.events[: events_for_user(pattern, recipient, history, scratch)]
                 firings, tested = firing_moments(pattern, history, events, scratch)
                 cost += EVALUATION_COST + len(events) * (LOOK_UP_COST + 2 * tested)
-                lacks_weights = last_link != NOT_LINKED and partition.widths.weight_bits > 0
+                lacks_weights = (
+                    actors.is_complete
+                    and last_link != NOT_LINKED
+                    and partition.widths.weight_bits > 0
+                )
                 for firing in range(first_firing, firings):
                     count = chunk.filled[0]
                     if count == len(in_full) or chunk.filled[1] >= _CHUNK_BYTES:
                         return _Cursor(item, part, position, firing), chunk
                     # Weights only decide the order in which a candidate names several actors.
+                    # Collecting the events without the links fills in their weights, in place.
                     if in_full[count] and lacks_weights and len(events) > 1:
-                        recipient = Recipient(visibility, followers.links, NOT_LINKED + ZERO)
-                        events = events_for_user(pattern, recipient, history, scratch)
+                        recipient = Recipient(visibility, followers.links, NOT_LINKED + ZERO, False)
+                        events_for_user(pattern, recipient, history, scratch)
                         lacks_weights = False
                     moment = scratch.moments[firing]
                     last = last_trigger(pattern, history, events, moment, scratch.by_actor)
@@ -328,7 +351,7 @@ def _match_chunk(
                     _write_candidate(pattern, match, name, scratch, in_full[count], chunk)
                 first_firing = 0
             first_user = 0
-            if cost > _CHUNK_COST:
+            if cost > max_cost:
                 return _Cursor(item, part + 1, ZERO, ZERO), chunk
         first_part = 0
     return _Cursor(len(work.items), ZERO, ZERO, ZERO), chunk

@@ -1,8 +1,8 @@
 """Whether one user and one item match, and at which moments they start to match.
 
 `events_for_user` picks from the item's history the events that play a role for the user.
-`last_trigger` tells whether those make a match at one moment, and `firing_moments` asks it at each
-moment at which the answer could change.
+`last_trigger` tells whether those make a match at one moment, and `firing_moments` searches the
+moments at which the answer could change.
 """
 
 from typing import Any, NamedTuple
@@ -52,6 +52,7 @@ class Recipient(NamedTuple):
     The list saves reading the user's follows, but lacks their weights. Each gets the partition's
     highest weight, which is right only if all its weights are equal.
     """
+    links_are_complete: bool  # If not, the list has only the fresh and the near actors.
 
 
 class Scratch(NamedTuple):
@@ -189,7 +190,7 @@ def _append_by_live_follows(
     return count
 
 
-@kernel
+@step
 def _collect_events(
     pattern: Pattern, recipient: Recipient, history: ItemHistory, anyone_triggers: I64, events: I64
 ) -> int:
@@ -252,7 +253,7 @@ def _requirements_met_from(
     return NEVER if missing else met_ms
 
 
-@kernel
+@step
 def last_trigger(
     pattern: Pattern, history: ItemHistory, events: I64, moment: int, by_actor: Any
 ) -> int:
@@ -312,40 +313,64 @@ def firing_moments(
     shell_sort(changes, ZERO, count)
     fired, tested = 0, 1
     matching = last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
-    for i in range(count):
+    at = 0
+    while at < count:
         # A change can either only start a match or only end one, so skip those that can have no
         # effect.
-        if matching != changes[i, _CAN_START_MATCH]:
-            moment = scratch.moments[fired] = changes[i, _MOMENT]
-            now = last_trigger(pattern, history, events, moment, scratch.by_actor) >= 0
-            fired += now and not matching
-            matching, tested = now, tested + 1
+        if matching == changes[at, _CAN_START_MATCH]:
+            at += 1
+            continue
+        end = at + 1
+        while not matching and end < count and changes[end, _CAN_START_MATCH]:
+            end += 1
+        # None of a series of starting changes can undo a match, so a binary search finds the first
+        # of `changes[at:end]` that has an effect.
+        high = end
+        while at < high:
+            middle, tested = (at + high) >> 1, tested + 1
+            last = last_trigger(
+                pattern, history, events, changes[middle, _MOMENT], scratch.by_actor
+            )
+            at, high = (middle + 1, high) if (last >= 0) == matching else (at, middle)
+        if at < end:
+            scratch.moments[fired], matching = changes[at, _MOMENT], not matching
+            fired, at = fired + matching, at + 1
     return fired, tested
+
+
+@step
+def _matches_throughout(
+    pattern: Pattern, history: ItemHistory, events: I64, scratch: Scratch
+) -> bool:
+    """Whether these events made a match before the batch, and nothing in the batch can end it."""
+    for i in range(len(events)):
+        if history.rows[events[i, ROW]].live_until != NEVER or events[i, ROLES] == SEEN:
+            return False
+    return last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
 
 
 @kernel
 def events_for_user(
     pattern: Pattern, recipient: Recipient, history: ItemHistory, scratch: Scratch
-) -> I64:
-    """The events that play a role for this user, sorted by time, or none if nothing can fire.
+) -> int:
+    """Fill `scratch.events` with the events that play a role for this user, sorted by time.
 
-    There is a shortcut for patterns that anyone can trigger. On a post with thousands of likes and
-    replies, nearly every user matches already. A few stable triggers are enough to show that,
-    without listing all the others.
+    Returns how many there are, or 0 if nothing can fire.
+
+    On a busy item, most of the users who are evaluated match already. A few of their events are
+    enough to show that, so those that are cheap to list are tried first: the stable triggers if
+    anyone can trigger, or else the events of the actors in an incomplete linked list.
     """
-    if len(scratch.stable_triggers):
-        events = scratch.events[
-            : _collect_events(pattern, recipient, history, scratch.stable_triggers, scratch.events)
-        ]
-        at_risk = False
-        for i in range(len(events)):
-            row = history.rows[events[i, ROW]]
-            at_risk |= row.live_until != NEVER or events[i, ROLES] == SEEN
-        if (
-            not at_risk
-            and last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
-        ):
-            return events[:0]
-    return scratch.events[
-        : _collect_events(pattern, recipient, history, scratch.anyone_triggers, scratch.events)
-    ]
+    visibility, links, last_link, links_are_complete = recipient
+    is_partial = len(scratch.stable_triggers) > 0 or (
+        last_link != NOT_LINKED and not links_are_complete
+    )
+    while True:
+        triggers = scratch.stable_triggers if is_partial else scratch.anyone_triggers
+        count = _collect_events(pattern, recipient, history, triggers, scratch.events)
+        if not is_partial:
+            return count
+        if _matches_throughout(pattern, history, scratch.events[:count], scratch):
+            return 0
+        last_link = last_link if links_are_complete else NOT_LINKED
+        recipient, is_partial = Recipient(visibility, links, last_link, links_are_complete), False

@@ -4,6 +4,7 @@ import json
 import random
 from collections import Counter
 from datetime import timedelta
+from itertools import pairwise
 from statistics import median_low
 
 import pytest
@@ -18,6 +19,7 @@ from recservice.graphs.realtime.item_index import ItemIndexCache
 from recservice.kernels.ids import partition_of
 from recservice.kernels.texts import texts_to_list
 from recservice.limits import MAX_TIME_MS, MIN_TIME_MS
+from recservice.standing import backtest, backtest_summary, matching
 from recservice.standing.backtest import backtest_of, backtest_share
 from recservice.standing.candidate_json import as_json
 from recservice.standing.matching import CHUNK_CANDIDATES, Matcher, MatchTask
@@ -75,6 +77,9 @@ class Engine:
             assert list(in_json) == list(map(MessageToDict, candidates))
             fired += candidates
         return fired
+
+    def backtest(self, limit=5, on_progress=lambda _: None):
+        return backtest_share(self.query, self.scope, self.held, self.views(), limit, on_progress)
 
     def make_up_for(self, missed):
         """After these (graph, event) have been added."""
@@ -163,9 +168,58 @@ class World:
         return engine, [c for batch in self.batches(events) for c in engine.fire(*batch)]
 
 
-@pytest.mark.parametrize("seed", range(400))
+class CrowdedWorld(World):
+    """Several influencers must act, over a time that is much longer than the window."""
+
+    def __init__(self, seed):
+        super().__init__(seed, retracting=0.1)
+        rng, users = self.rng, IDS
+        weights = rng.choice([[1.0], [1.0, 2.0, 3.0]])
+        follows = [(*rng.choices(users, k=2), rng.choice(weights)) for _ in range(250)]
+        self.scope, self.rules = random_network(rng, follows, users, IDS[:2], weights)
+        window_ms = rng.choice([0, 7, 8, 50])
+        # The window masks repeat after about 8 windows, and the bursts fall anywhere in that cycle.
+        bursts = [rng.randrange(-2000, 2000) for _ in range(4)]
+        self.events = [
+            (
+                "engagements",
+                Happened(
+                    *map(rng.choice, (users, IDS[:2], ACTIONS)),
+                    rng.choice(bursts) + rng.choice([0, window_ms, rng.randint(0, 3 * window_ms)]),
+                    rng.random() < 0.05,
+                ),
+            )
+            for _ in range(70)
+        ]
+        query = StandingQuery(
+            name="q",
+            trigger={},
+            min_influencers=rng.randint(2, 5),
+            window=timedelta(milliseconds=window_ms),
+            skip_seen=rng.random() < 0.2,
+        )
+        self.query = normalized(query, AROUND)
+
+
+@pytest.fixture
+def small_limits(seed, monkeypatch):
+    """For most seeds, lower some of the limits that only large inputs would reach."""
+    rng = random.Random(f"limits-{seed}")
+    for module, name, values in [
+        (matching, "MAX_LINKS", [2, 8]),
+        (matching, "_CHUNK_COST", [0, 2000]),
+        (backtest, "_GROUP_EVENTS", [1, 20]),
+        (backtest_summary, "_DRAWS_AHEAD", [1, 3]),
+        (backtest_summary, "_UNSUMMED_ROWS", [0, 4]),
+    ]:
+        if rng.random() < 0.3:
+            monkeypatch.setattr(module, name, rng.choice(values))
+
+
+@pytest.mark.usefixtures("small_limits")
+@pytest.mark.parametrize("seed", range(500))
 def test_each_event_fires_what_the_oracle_says_however_events_are_batched(seed):
-    world = World(seed)
+    world = World(seed) if seed < 400 else CrowdedWorld(seed)
     if seed % 2:  # Long batches.
         world.events.sort(key=lambda pair: pair[0])
     _, candidates = world.run(world.events)
@@ -173,6 +227,12 @@ def test_each_event_fires_what_the_oracle_says_however_events_are_batched(seed):
     assert Counter(map(plain_candidate, candidates)) == Counter(expected)
     ids = {(c.id, c.user, c.item) for c in candidates}
     assert len(ids) == len({id_ for id_, *_ in ids}) == len({(c.user, c.item) for c in candidates})
+
+
+def test_the_crowded_worlds_do_fire():
+    worlds = map(CrowdedWorld, range(20))
+    fired = [StandingOracle(w.query, w.rules).fired([[e] for e in w.events]) for w in worlds]
+    assert sum(map(bool, fired)) > 10
 
 
 def test_the_random_worlds_do_fire_and_fire_anew():
@@ -220,9 +280,10 @@ def test_a_successor_emits_what_came_to_match_since_the_progress_in_any_order(se
         assert len(got) == len(now.keys() - before.keys())  # Only those two can cause a repeat.
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.usefixtures("small_limits")
+@pytest.mark.parametrize("seed", range(400))
 def test_a_backtest_is_the_live_events_in_order_of_time(seed):
-    world = World(seed)
+    world = World(seed) if seed < 250 else CrowdedWorld(seed)
     engine, _ = world.run(world.events)
     live = [
         (graph, event)
@@ -249,6 +310,58 @@ def test_a_backtest_is_the_live_events_in_order_of_time(seed):
     starts = [period.start.ToMilliseconds() for period in got.periods]
     in_period = Counter(max(s for s in starts if s <= candidate[2]) for candidate in expected)
     assert [period.candidates for period in got.periods] == [in_period[s] for s in starts]
+
+
+@pytest.mark.usefixtures("small_limits")
+@pytest.mark.parametrize("seed", range(60))
+def test_a_backtest_with_a_low_limit_shows_the_first_of_all_examples_and_users(seed):
+    world = CrowdedWorld(seed)
+    engine, _ = world.run(world.events)
+    whole, few, none = (engine.backtest(limit) for limit in (1000, 3, 0))
+    for share, limit in ((few, 3), (none, 0)):
+        assert list(share.examples) == whole.examples[:limit]
+        assert list(share.busiest_users) == whole.busiest_users[:limit]
+        assert share.candidates_by_start == whole.candidates_by_start
+        assert share.users_by_candidates == whole.users_by_candidates
+
+
+@pytest.mark.parametrize("min_influencers", [1, 1000])
+def test_a_backtest_reports_even_progress_and_can_be_stopped(min_influencers, monkeypatch):
+    monkeypatch.setattr(backtest, "_GROUP_EVENTS", 100)
+    query = StandingQuery(name="q", trigger={}, min_influencers=min_influencers)
+    engine, fractions = Engine(query, scope_of([("fan", "star")])), []
+    add(engine.graphs["engagements"], [Happened("star", str(n)) for n in range(3000)])
+    engine.backtest(on_progress=fractions.append)
+    assert fractions == sorted(fractions)
+    assert (fractions[0], fractions[-1]) == (0, 1)
+    assert max(later - earlier for earlier, later in pairwise(fractions)) < 0.1
+
+    def stop_halfway(fraction_done):
+        if fraction_done > 0.5:
+            raise TimeoutError
+
+    with pytest.raises(TimeoutError):
+        engine.backtest(on_progress=stop_halfway)
+
+
+def test_a_backtest_reports_progress_within_one_item_on_which_nothing_matches():
+    require = [{"who": "WHO_USER", "actions": ["like"]}]
+    trigger = {"who": "WHO_ANYONE", "actions": ["reply"]}
+    engine, fractions = (
+        Engine(StandingQuery(name="q", trigger=trigger, require=require), scope_of([])),
+        [],
+    )
+    replies = [Happened(f"r{n}", "x", "reply", n) for n in range(1000)]
+    likes = [Happened(str(n), "x", "like", 2000) for n in range(10_000)]
+    add(engine.graphs["engagements"], replies + likes)
+    assert not engine.backtest(on_progress=fractions.append).examples
+    assert len(fractions) > 8
+
+
+def test_a_backtest_of_no_events_is_done_at_once():
+    engine, fractions = Engine(StandingQuery(name="q", trigger={}), scope_of([])), []
+    assert backtest_of([engine.backtest(on_progress=fractions.append)], 5).candidates == 0
+    assert fractions == [0, 1]
 
 
 def test_a_large_fan_out_comes_whole_in_bounded_chunks():
