@@ -33,7 +33,7 @@ _MAX_EXAMPLES = 1000
 _ROUND_SPANS = "1s 5s 15s 1m 5m 15m 30m 1h 3h 6h 12h 1d 2d 10d 30d 90d 360d 1800d 18000d 180000d"
 _PERIODS_MS = [parse_span(span) // timedelta(milliseconds=1) for span in _ROUND_SPANS.split()]
 _GROUP_EVENTS = 250_000  # Items are listed in groups that have about this many events.
-_INDEXING_SHARE = 0.05  # Roughly the share of a backtest's time that indexing by item takes.
+_INDEXING_SHARE = 0.03  # Roughly the share of a backtest's time that indexing by item takes.
 
 
 def backtest_share(
