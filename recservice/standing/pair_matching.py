@@ -1,8 +1,8 @@
 """Whether one user and one item match, and at which moments they start to match.
 
 `events_for_user` picks from the item's history the events that play a role for the user.
-`last_trigger` tells whether those make a match at one moment, and `firing_moments` asks it at each
-moment at which the answer could change.
+`last_trigger` tells whether those make a match at one moment, and `firing_moments` searches the
+moments at which the answer could change.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,6 @@ from recservice.graphs.network.live_follows import piece_at
 from recservice.graphs.network.user_follows import (
     UserFollows,
     follows_in_piece,
-    has_changes,
     is_unchanged,
 )
 from recservice.graphs.realtime.edges import action_at, target_at
@@ -29,6 +28,7 @@ from recservice.graphs.visibility import (
 from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import find, hash_at, prefetch_slot
 from recservice.kernels.memory import load_i64
+from recservice.standing.audience import NOT_LINKED, link_at
 from recservice.standing.item_history import LONG_AGO, NEVER, ItemHistory, first_row, is_live
 from recservice.standing.pattern import SEEN, TRIGGER, Pattern
 
@@ -45,11 +45,14 @@ class Recipient(NamedTuple):
     """The user who is being evaluated."""
 
     visibility: Visibility
-    followed_sole_actor: bool
-    """Whether the item has only one actor, and the user was listed as a follower of that actor.
+    links: I64
+    last_link: int
+    """The end of the list in `links` of the actors whom the user follows, or NOT_LINKED.
 
-    If so, the user's other influencers need not be read, unless the user has live changes.
+    The list saves reading the user's follows, but lacks their weights. Each gets the partition's
+    highest weight, which is right only if all its weights are equal.
     """
+    links_are_complete: bool  # If not, the list has only the fresh and the near actors.
 
 
 class Scratch(NamedTuple):
@@ -107,9 +110,9 @@ def _append_event(
 
 @step
 def _append_events_of(
-    history: ItemHistory, actor: int, roles: int, weight: int, events: I64, count: int
+    history: ItemHistory, row: int, roles: int, weight: int, events: I64, count: int
 ) -> int:
-    row = first_row(history, actor)
+    """Append the events of the actor whose first row is `row`. Row 0 has none."""
     while row:
         count = _append_event(history, row, roles, weight, events, count)
         row = history.rows[row].next
@@ -133,13 +136,30 @@ def _append_by_snapshot_follows(
             prefetch_slot(context.influencers, influencer_at(context, edge + _INFLUENCERS_AHEAD))
         if edge >= follows.start:
             actor = hash_at(context.influencers, influencer_at(context, edge))
-            if (
-                first_row(history, actor)
-                and is_unchanged(user_follows, actor)
-                and may_see_account(visibility, actor)
-            ):
+            row = first_row(history, actor)
+            if row and is_unchanged(user_follows, actor) and may_see_account(visibility, actor):
                 weight = load_i64(context.weights, 8 * weight_number_at(context, edge)) & INT64_MAX
-                count = _append_events_of(history, actor, roles, weight, events, count)
+                count = _append_events_of(history, row, roles, weight, events, count)
+    return count
+
+
+@step
+def _append_by_links(
+    recipient: Recipient,
+    user_follows: UserFollows,
+    history: ItemHistory,
+    roles: int,
+    events: I64,
+    count: int,
+) -> int:
+    """Append the same events as `_append_by_snapshot_follows`, from the user's linked list."""
+    link, weight = recipient.last_link, load_i64(user_follows.built.weights, 0) & INT64_MAX
+    while link:
+        row, link = link_at(recipient.links, link)
+        if row > 0:
+            actor = history.rows[row].actor
+            if is_unchanged(user_follows, actor) and may_see_account(recipient.visibility, actor):
+                count = _append_events_of(history, row, roles, weight, events, count)
     return count
 
 
@@ -158,18 +178,19 @@ def _append_by_live_follows(
         run = find(edges.table, user_follows.user)
         for edge in range(run.start, run.end):
             actor = target_at(edges, edge)
+            row = first_row(history, actor)
             if (
-                first_row(history, actor)
+                row
                 and follows_in_piece(user_follows, actor, piece)
                 and may_see_account(visibility, actor)
             ):
                 count = _append_events_of(
-                    history, actor, roles, action_at(edges, edge), events, count
+                    history, row, roles, action_at(edges, edge), events, count
                 )
     return count
 
 
-@kernel
+@step
 def _collect_events(
     pattern: Pattern, recipient: Recipient, history: ItemHistory, anyone_triggers: I64, events: I64
 ) -> int:
@@ -179,15 +200,16 @@ def _collect_events(
     offered to the user.
     """
     visibility, roles = recipient.visibility, pattern.by_influencer
-    count = _append_events_of(history, visibility.user, pattern.by_user, ZERO, events, ZERO)
+    own_row = first_row(history, visibility.user) if pattern.by_user else 0
+    count = _append_events_of(history, own_row, pattern.by_user, ZERO, events, ZERO)
     if pattern.by_user & pattern.required and not count:
         return 0
     user_follows = own_user_follows(visibility)
-    if recipient.followed_sole_actor and not has_changes(user_follows):
-        if may_see_account(visibility, history.rows[1].actor):
-            count = _append_events_of(history, history.rows[1].actor, roles, ZERO, events, count)
+    if recipient.last_link != NOT_LINKED:
+        count = _append_by_links(recipient, user_follows, history, roles, events, count)
     elif roles:
         count = _append_by_snapshot_follows(visibility, user_follows, history, roles, events, count)
+    if roles:
         count = _append_by_live_follows(visibility, user_follows, history, roles, events, count)
     missing = pattern.required
     for i in range(count):
@@ -231,7 +253,7 @@ def _requirements_met_from(
     return NEVER if missing else met_ms
 
 
-@kernel
+@step
 def last_trigger(
     pattern: Pattern, history: ItemHistory, events: I64, moment: int, by_actor: Any
 ) -> int:
@@ -274,8 +296,13 @@ def last_trigger(
 
 
 @kernel
-def firing_moments(pattern: Pattern, history: ItemHistory, events: I64, scratch: Scratch) -> int:
-    """Fill `scratch.moments` with the moments when the pair starts to match. Returns how many."""
+def firing_moments(
+    pattern: Pattern, history: ItemHistory, events: I64, scratch: Scratch
+) -> tuple[int, int]:
+    """Fill `scratch.moments` with the moments when the pair starts to match.
+
+    Returns how many there are, and how many moments it tested.
+    """
     changes, count = scratch.changes, 0
     for i in range(len(events)):
         row, hides = history.rows[events[i, ROW]], events[i, ROLES] == SEEN
@@ -284,42 +311,66 @@ def firing_moments(pattern: Pattern, history: ItemHistory, events: I64, scratch:
         changes[count, _MOMENT], changes[count, _CAN_START_MATCH] = row.live_until, hides
         count += row.live_until != NEVER
     shell_sort(changes, ZERO, count)
-    fired = 0
+    fired, tested = 0, 1
     matching = last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
-    for i in range(count):
+    at = 0
+    while at < count:
         # A change can either only start a match or only end one, so skip those that can have no
         # effect.
-        if matching != changes[i, _CAN_START_MATCH]:
-            moment = scratch.moments[fired] = changes[i, _MOMENT]
-            now = last_trigger(pattern, history, events, moment, scratch.by_actor) >= 0
-            fired += now and not matching
-            matching = now
-    return fired
+        if matching == changes[at, _CAN_START_MATCH]:
+            at += 1
+            continue
+        end = at + 1
+        while not matching and end < count and changes[end, _CAN_START_MATCH]:
+            end += 1
+        # None of a series of starting changes can undo a match, so a binary search finds the first
+        # of `changes[at:end]` that has an effect.
+        high = end
+        while at < high:
+            middle, tested = (at + high) >> 1, tested + 1
+            last = last_trigger(
+                pattern, history, events, changes[middle, _MOMENT], scratch.by_actor
+            )
+            at, high = (middle + 1, high) if (last >= 0) == matching else (at, middle)
+        if at < end:
+            scratch.moments[fired], matching = changes[at, _MOMENT], not matching
+            fired, at = fired + matching, at + 1
+    return fired, tested
+
+
+@step
+def _matches_throughout(
+    pattern: Pattern, history: ItemHistory, events: I64, scratch: Scratch
+) -> bool:
+    """Whether these events made a match before the batch, and nothing in the batch can end it."""
+    for i in range(len(events)):
+        if history.rows[events[i, ROW]].live_until != NEVER or events[i, ROLES] == SEEN:
+            return False
+    return last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
 
 
 @kernel
 def events_for_user(
     pattern: Pattern, recipient: Recipient, history: ItemHistory, scratch: Scratch
-) -> I64:
-    """The events that play a role for this user, sorted by time, or none if nothing can fire.
+) -> int:
+    """Fill `scratch.events` with the events that play a role for this user, sorted by time.
 
-    There is a shortcut for patterns that anyone can trigger. On a post with thousands of likes and
-    replies, nearly every user matches already. A few stable triggers are enough to show that,
-    without listing all the others.
+    Returns how many there are, or 0 if nothing can fire.
+
+    On a busy item, most of the users who are evaluated match already. A few of their events are
+    enough to show that, so those that are cheap to list are tried first: the stable triggers if
+    anyone can trigger, or else the events of the actors in an incomplete linked list.
     """
-    if len(scratch.stable_triggers):
-        events = scratch.events[
-            : _collect_events(pattern, recipient, history, scratch.stable_triggers, scratch.events)
-        ]
-        at_risk = False
-        for i in range(len(events)):
-            row = history.rows[events[i, ROW]]
-            at_risk |= row.live_until != NEVER or events[i, ROLES] == SEEN
-        if (
-            not at_risk
-            and last_trigger(pattern, history, events, LONG_AGO + ZERO, scratch.by_actor) >= 0
-        ):
-            return events[:0]
-    return scratch.events[
-        : _collect_events(pattern, recipient, history, scratch.anyone_triggers, scratch.events)
-    ]
+    visibility, links, last_link, links_are_complete = recipient
+    is_partial = len(scratch.stable_triggers) > 0 or (
+        last_link != NOT_LINKED and not links_are_complete
+    )
+    while True:
+        triggers = scratch.stable_triggers if is_partial else scratch.anyone_triggers
+        count = _collect_events(pattern, recipient, history, triggers, scratch.events)
+        if not is_partial:
+            return count
+        if _matches_throughout(pattern, history, scratch.events[:count], scratch):
+            return 0
+        last_link = last_link if links_are_complete else NOT_LINKED
+        recipient, is_partial = Recipient(visibility, links, last_link, links_are_complete), False
