@@ -12,6 +12,7 @@ from typer import Argument, Option, Typer
 from recservice.cli import options, output
 from recservice.cli.flag_groups import expand_flag_groups
 from recservice.cli.output import count
+from recservice.cli.progress import showing_progress
 from recservice.cli.results import describe
 from recservice.client.clients import Client
 from recservice.client.query_files import as_toml, standing_query
@@ -19,6 +20,7 @@ from recservice.errors import about
 from recservice.quoting import printable
 from recservice.times import format_span, format_time
 from recservice.v1.standing_pb2 import BacktestResponse, Registration
+from recservice.v1.status_pb2 import StatusResponse
 
 app = Typer(
     no_args_is_help=True, help="Patterns that emit a candidate whenever they come to match."
@@ -152,7 +154,12 @@ def backtest(
 ) -> None:
     """Show what a standing query would have emitted over the retained events. Emits nothing."""
     query = standing_query(file)
-    with connection.open() as client, about(file):
+
+    def progress(status: StatusResponse) -> str:
+        done = (each.fraction_done for each in status.backtests if each.name == query.name)
+        return next((f"Backtesting: {each:.0%} done" for each in done), "Waiting for its turn")
+
+    with connection.open() as client, about(file), showing_progress(client, progress):
         response = client.backtest(query, limit=limit)
     if as_json:
         output.print_json(response)

@@ -8,6 +8,7 @@ from typer import Exit, Option
 from recservice.cli import options, output
 from recservice.cli.flag_groups import expand_flag_groups
 from recservice.cli.output import count, when
+from recservice.cli.progress import showing_progress
 from recservice.client.clients import Client
 from recservice.quoting import printable
 from recservice.times import format_time
@@ -33,7 +34,7 @@ def status(
 ) -> None:
     """Show what a server holds. Exits with 1 unless it is ready."""
     timeout_s = connection.timeout_s  # Only for --wait. A single call keeps the default timeout.
-    with Client(connection.server) as client:
+    with Client(connection.server) as client, showing_progress(client, _waiting):
         response = client.wait_until_ready(timeout_s) if wait else client.status()
     if as_json:
         output.print_json(response)
@@ -43,9 +44,12 @@ def status(
         raise Exit(1)
 
 
+def _waiting(response: StatusResponse) -> str:
+    return f"waiting for {' and '.join(response.waiting_for)}" * bool(response.waiting_for)
+
+
 def _print_status(address: str, response: StatusResponse) -> None:
-    waiting = f"waiting for {' and '.join(response.waiting_for)}" * bool(response.waiting_for)
-    state = ", but ".join(filter(None, ["ready" * response.ready, waiting]))
+    state = ", but ".join(filter(None, ["ready" * response.ready, _waiting(response)]))
     print(f"RecService {response.release} at {address} is {printable(state)}.")
     if response.cluster.nodes:
         replicas = count(response.cluster.replicas, "replica")

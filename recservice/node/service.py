@@ -52,7 +52,12 @@ from recservice.v1.standing_pb2 import (
     StandingQuery,
     SubscribeRequest,
 )
-from recservice.v1.status_pb2 import ListBadRecordsRequest, ListBadRecordsResponse, StatusRequest
+from recservice.v1.status_pb2 import (
+    BacktestStatus,
+    ListBadRecordsRequest,
+    ListBadRecordsResponse,
+    StatusRequest,
+)
 
 _DEFAULT_BAD_RECORDS = 20
 
@@ -71,6 +76,8 @@ class NodeService:
 
     def __init__(self, node: Node) -> None:
         self._node, self._runner = node, QueryRunner(node)
+        self._backtests: dict[object, BacktestStatus] = {}
+        """The progress of those that are running."""
         self._publisher = Publisher(
             node.log, node.settings, node.reconciler.coordinator, self._wait_for
         )
@@ -182,7 +189,9 @@ class NodeService:
 
     def _status(self, data: bytes, deadline: float) -> bytes:
         parse(StatusRequest, data)
-        return self._node.status().SerializeToString()
+        status = self._node.status()
+        status.backtests.extend(self._backtests.copy().values())
+        return status.SerializeToString()
 
     def _list_bad_records(self, data: bytes, deadline: float) -> bytes:
         request = parse(ListBadRecordsRequest, data)
@@ -243,7 +252,10 @@ class NodeService:
         if missing := set(partitions) - network.snapshot.held:
             raise NotHeldError(min(missing))
 
+        run = object()
+
         def on_progress(fraction_done: float) -> None:
+            self._backtests[run] = BacktestStatus(name=query.name, fraction_done=fraction_done)
             if self._node.closing.is_set():
                 raise UnavailableError("The server is stopping.")
             if time.monotonic() > deadline:
@@ -253,7 +265,10 @@ class NodeService:
         scope = network.scope(
             query.context, self._node.graph(query.trigger.graph).items, to_notify=True
         )
-        return backtest_share(query, scope, partitions, views, limit, on_progress)
+        try:
+            return backtest_share(query, scope, partitions, views, limit, on_progress)
+        finally:
+            self._backtests.pop(run, None)
 
     def _subscribe(self, data: bytes, is_wanted: Callable[[], bool]) -> Iterator[bytes]:
         node, request = self._node, parse(SubscribeRequest, data)

@@ -12,7 +12,7 @@ from recservice.proxy.node_connection import HAS_LEFT
 from recservice.proxy.proxy import Proxy
 from recservice.proxy.routes import Routes
 from recservice.settings.streams import STREAM_KINDS, StreamKind
-from recservice.v1.status_pb2 import ClusterStatus, NodeStatus, StatusResponse
+from recservice.v1.status_pb2 import BacktestStatus, ClusterStatus, NodeStatus, StatusResponse
 
 _NODE_TIMEOUT_S = 1
 
@@ -43,6 +43,7 @@ def cluster_status(proxy: Proxy, deadline: float) -> StatusResponse:
         release=version("recservice"),
         snapshot=min(snapshots, key=lambda snapshot: snapshot.version, default=None),
         **{kind.status_field: _merged_streams(kind, statuses) for kind in STREAM_KINDS},
+        backtests=_slowest_backtests(answers.values()),
         cluster=ClusterStatus(
             name=proxy.settings.cluster, replicas=routes.assignment.terms.replicas, nodes=nodes
         ),
@@ -123,6 +124,12 @@ def _node_status(
         release=answer.release if answer else "",
         whole=member.serves_all(partitions),
     )
+
+
+def _slowest_backtests(node_statuses: Iterable[StatusResponse]) -> list[BacktestStatus]:
+    shares = [share for status in node_statuses for share in status.backtests]
+    shares.sort(key=lambda share: share.fraction_done, reverse=True)
+    return list({share.name: share for share in shares}.values())
 
 
 def _merged_streams(kind: StreamKind[Any], node_statuses: Iterable[StatusResponse]) -> Any:

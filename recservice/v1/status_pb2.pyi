@@ -31,7 +31,7 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class StatusResponse(_message.Message):
-    __slots__ = ("ready", "waiting_for", "problems", "release", "snapshot", "graphs", "cluster", "follows", "erasures", "catalog")
+    __slots__ = ("ready", "waiting_for", "problems", "release", "snapshot", "graphs", "cluster", "follows", "erasures", "catalog", "backtests")
     READY_FIELD_NUMBER: _ClassVar[int]
     WAITING_FOR_FIELD_NUMBER: _ClassVar[int]
     PROBLEMS_FIELD_NUMBER: _ClassVar[int]
@@ -42,6 +42,7 @@ class StatusResponse(_message.Message):
     FOLLOWS_FIELD_NUMBER: _ClassVar[int]
     ERASURES_FIELD_NUMBER: _ClassVar[int]
     CATALOG_FIELD_NUMBER: _ClassVar[int]
+    BACKTESTS_FIELD_NUMBER: _ClassVar[int]
     ready: bool
     waiting_for: _containers.RepeatedScalarFieldContainer[str]
     problems: _containers.RepeatedScalarFieldContainer[str]
@@ -52,7 +53,16 @@ class StatusResponse(_message.Message):
     follows: _containers.RepeatedCompositeFieldContainer[FollowsStatus]
     erasures: ErasuresStatus
     catalog: _containers.RepeatedCompositeFieldContainer[CatalogStatus]
-    def __init__(self, ready: _Optional[bool] = ..., waiting_for: _Optional[_Iterable[str]] = ..., problems: _Optional[_Iterable[str]] = ..., release: _Optional[str] = ..., snapshot: _Optional[_Union[SnapshotStatus, _Mapping]] = ..., graphs: _Optional[_Iterable[_Union[GraphStatus, _Mapping]]] = ..., cluster: _Optional[_Union[ClusterStatus, _Mapping]] = ..., follows: _Optional[_Iterable[_Union[FollowsStatus, _Mapping]]] = ..., erasures: _Optional[_Union[ErasuresStatus, _Mapping]] = ..., catalog: _Optional[_Iterable[_Union[CatalogStatus, _Mapping]]] = ...) -> None: ...
+    backtests: _containers.RepeatedCompositeFieldContainer[BacktestStatus]
+    def __init__(self, ready: _Optional[bool] = ..., waiting_for: _Optional[_Iterable[str]] = ..., problems: _Optional[_Iterable[str]] = ..., release: _Optional[str] = ..., snapshot: _Optional[_Union[SnapshotStatus, _Mapping]] = ..., graphs: _Optional[_Iterable[_Union[GraphStatus, _Mapping]]] = ..., cluster: _Optional[_Union[ClusterStatus, _Mapping]] = ..., follows: _Optional[_Iterable[_Union[FollowsStatus, _Mapping]]] = ..., erasures: _Optional[_Union[ErasuresStatus, _Mapping]] = ..., catalog: _Optional[_Iterable[_Union[CatalogStatus, _Mapping]]] = ..., backtests: _Optional[_Iterable[_Union[BacktestStatus, _Mapping]]] = ...) -> None: ...
+
+class BacktestStatus(_message.Message):
+    __slots__ = ("name", "fraction_done")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_DONE_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    fraction_done: float
+    def __init__(self, name: _Optional[str] = ..., fraction_done: _Optional[float] = ...) -> None: ...
 
 class ClusterStatus(_message.Message):
     __slots__ = ("name", "replicas", "nodes")

@@ -23,7 +23,17 @@ from tools.benchmark.in_process import (
     walks,
 )
 from tools.benchmark.models import communities, link_prediction, quality
-from tools.benchmark.served import cluster, kafka, overload, service, soak, standing, timeline
+from tools.benchmark.served import (
+    cluster,
+    first_release,
+    fronts,
+    kafka,
+    overload,
+    service,
+    soak,
+    standing,
+    timeline,
+)
 
 CASES = (
     "snapshot",
@@ -33,6 +43,7 @@ CASES = (
     "live",
     "catalog",
     "walks",
+    "fronts",
     "calls",
     "timeline",
     "overload",
@@ -41,6 +52,8 @@ CASES = (
     "kafka",
     "standing",
     "backtest",
+    "first-start",
+    "proxy",
     "cluster",
     "citations",
     "communities",
@@ -67,10 +80,13 @@ def _figures(bench: Bench, args: argparse.Namespace) -> Iterator[Figure]:
     if cases - {"snapshot", "scale", "soak"}:
         yield from service.publish(bench)
     os.sync()  # Or the writing would go on under the next case.
+    needs_graphjet = graphjet_classpath and cases & {"engine", "fronts"}
+    graphjet = peers.run_graphjet(bench, graphjet_classpath) if needs_graphjet else {}
     if "engine" in cases:
-        graphjet = peers.run_graphjet(bench, graphjet_classpath) if graphjet_classpath else {}
-        yield from engine.ingest(bench, graphjet)
         yield from engine.queries(bench, graphjet)
+        yield from engine.ingest(bench, graphjet)
+    if "fronts" in cases:
+        yield from fronts.fronts(bench, graphjet)
     if "item-side" in cases:
         graphjet = (
             peers.run_graphjet(bench, graphjet_classpath, "salsa") if graphjet_classpath else {}
@@ -90,7 +106,9 @@ def _figures(bench: Bench, args: argparse.Namespace) -> Iterator[Figure]:
         "backlog": kafka.backlog,
         "kafka": kafka.kafka,
         "standing": standing.standing,
-        "backtest": standing.backtest,
+        "backtest": first_release.backtest,
+        "first-start": first_release.first_start,
+        "proxy": cluster.proxy_cost,
         "scale": scale.scale,
         "soak": soak.soak,
     }.items():

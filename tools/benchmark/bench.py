@@ -2,7 +2,9 @@
 
 import itertools
 import multiprocessing
+import os
 import resource
+import shutil
 import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -57,6 +59,11 @@ class Bench:
     def data(self) -> Path:
         """A server's data folder that holds exactly the workload's events."""
         return self.scratch / "data"
+
+    def copy_of_data(self, name: str) -> Path:
+        copy = shutil.copytree(self.data, self.scratch / name)
+        os.sync()  # Or the writing would go on under the measurement.
+        return copy
 
     @property
     def event_count(self) -> int:

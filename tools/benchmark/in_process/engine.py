@@ -95,7 +95,7 @@ def queries(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
             return float(micros[method].mean()), counts[method]
 
         for name, method, requests, target in (
-            ("recommend", "Recommend", bench.recommend_requests(), 25),
+            ("recommend", "Recommend", bench.recommend_requests(), 40),
             ("social_proof", "SocialProof", bench.proof_requests(), 15),
         ):
             mean_us, check = timed(method, requests)

@@ -20,7 +20,7 @@ SIZE = 100
 _PASSES = 6
 
 
-def _busy_s(servers: Sequence[Process]) -> float:
+def busy_s(servers: Sequence[Process]) -> float:
     """Processor time so far, of all their threads."""
     stats = (Path(f"/proc/{server.child.pid}/stat").read_text() for server in servers)
     ticks = sum(int(ticks) for stat in stats for ticks in stat.rpartition(")")[2].split()[11:13])
@@ -44,20 +44,19 @@ def batches(
         BatchRequest(queries=queries[at : at + SIZE]).SerializeToString()
         for at in range(0, len(queries), SIZE)
     ]
-    data, turns = shutil.copytree(bench.data, bench.scratch / "beside"), []
-    os.sync()
+    data, turns = bench.copy_of_data("beside"), []
     with ready_node(bench, data) as node:
         in_process = partial(NodeService(node).calls["Recommend"], deadline=math.inf)
         for _ in range(1 + _PASSES):
             started_s = time.thread_time()
             for request in singles:
                 in_process(request)
-            own_s, before_s = time.thread_time() - started_s, _busy_s(servers)
-            one_s, busy_s = _seconds(call, requests, 1), _busy_s(servers) - before_s
-            turns.append((own_s, busy_s, one_s, _seconds(call, requests, 2)))
+            own_s, before_s = time.thread_time() - started_s, busy_s(servers)
+            one_s, served_s = _seconds(call, requests, 1), busy_s(servers) - before_s
+            turns.append((own_s, served_s, one_s, _seconds(call, requests, 2)))
     shutil.rmtree(data)
-    own_s, busy_s, one_s, two_s = map(sum, zip(*turns[1:], strict=True))
+    own_s, served_s, one_s, two_s = map(sum, zip(*turns[1:], strict=True))
     case = f"Recommend in batches of {SIZE} {way}"
     yield Figure(f"{case}, one caller", _PASSES * len(singles) / one_s, "queries/s")
-    yield Figure(f"{case}, rate per core against in process", own_s / busy_s, "times", 0.7)
+    yield Figure(f"{case}, rate per core against in process", own_s / served_s, "times", 0.7)
     yield Figure(f"{case}, two callers against one", one_s / two_s, "times", 1.6)

@@ -1,11 +1,13 @@
 """A call through the proxy, beside an empty one through an empty proxy; and the assignment."""
 
+import os
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -14,8 +16,12 @@ from recservice.cluster.assignment import Location, assign
 from tools.benchmark.bench import Bench, Figure, count_sum, time_each
 from tools.benchmark.served import kafka, service
 from tools.benchmark.served.batches import batches
+from tools.benchmark.served.fronts import IN_FLIGHT, Front, busy_us, empty_front, with_tokens
+from tools.benchmark.served.native_load import RECOMMEND, Target
 from tools.processes import RECSERVICE, Process, free_port, start_server
 from tools.servers.zookeeper import start_zookeeper
+
+_PASSES = 4
 
 
 def _start_cluster(bench: Bench, running: ExitStack, count: int) -> tuple[Client, list[Process]]:
@@ -61,6 +67,28 @@ def proxy(bench: Bench) -> Iterator[Figure]:
         client, servers = _start_cluster(bench, running, 1)
         call = service.query_call(client, "Batch")
         yield from batches(bench, call, servers, "through the proxy to one node")
+
+
+def proxy_cost(bench: Bench) -> Iterator[Figure]:
+    """The proxy's own processor time for a call. It and its node have the same library."""
+    requests = bench.recommend_requests()
+    for library in ("grpcio", "h2corn"):
+        with ExitStack() as running:
+            running.enter_context(with_tokens())
+            running.enter_context(patch.dict(os.environ, RECSERVICE_GRPC_SERVER=library))
+            client, (_, server) = _start_cluster(bench, running, 1)
+            sides = (
+                Front(Target(client.address, RECOMMEND, requests), server),
+                empty_front(bench, running),
+            )
+            turns = [[busy_us(side, len(requests)) for side in sides] for _ in range(1 + _PASSES)]
+        (cost_us, per_s), (unit_us, _) = np.mean(turns[1:], axis=0)
+        case = f"A proxy on {library}"
+        yield Figure(f"{case}, processor time", cost_us, "µs")
+        yield Figure(
+            f"{case}, in empty calls of {unit_us:.0f} µs", cost_us / unit_us, "", at_most=2
+        )
+        yield Figure(f"{case}, with {IN_FLIGHT} in flight", per_s, "queries/s")
 
 
 def assignment(_: Bench) -> Iterator[Figure]:

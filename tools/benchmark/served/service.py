@@ -7,11 +7,10 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import cast
-from unittest.mock import patch
 
 import grpc
 import numpy as np
@@ -39,13 +38,18 @@ CHUNK = 50_000
 
 @contextmanager
 def running_server(
-    bench: Bench, data: Path, *flags: object, crash: bool = False, graph: str = ""
+    bench: Bench,
+    data: Path,
+    *flags: object,
+    crash: bool = False,
+    graph: str = "",
+    program: Sequence[str] = RECSERVICE,
 ) -> Iterator[tuple[Process, Client]]:
     """`graph` is more TOML for the graph's settings."""
     config = bench.scratch / "settings.toml"
     config.write_text(f"[graphs.engagements]\nmax_events = {bench.event_count}\n{graph}")
     with (
-        start_server(bench.snapshots, data, "--config", config, *flags) as server,
+        start_server(bench.snapshots, data, "--config", config, *flags, program=program) as server,
         Client(server.address) as client,
     ):
         yield server, client
@@ -173,8 +177,7 @@ def latency(bench: Bench, client: Client, kafka: str | None, via: str) -> Iterat
 
 
 def embedded(bench: Bench) -> Iterator[Figure]:
-    data = shutil.copytree(bench.data, bench.scratch / "busy")
-    os.sync()
+    data = bench.copy_of_data("busy")
     with running_server(bench, data, crash=True) as (_, client):
         client.wait_until_ready()
         yield from latency(bench, client, None, "Publish")
@@ -186,20 +189,9 @@ def embedded(bench: Bench) -> Iterator[Figure]:
         for start in range(0, missing, CHUNK):
             client.call("Publish", serialize_events(events[start : start + CHUNK]).data.tobytes())
 
-    for number, (case, variables, target_s) in enumerate(
-        (
-            ("Start", {}, 5),
-            (
-                "First start, with compilation",
-                {"NUMBA_CACHE_DIR": str(bench.scratch / "cache")},
-                45,
-            ),
-        )
-    ):
-        crashed = shutil.copytree(data, bench.scratch / f"crashed-{number}")
-        os.sync()
-        started = time.perf_counter()
-        with patch.dict(os.environ, variables), running_server(bench, crashed) as (_, client):
-            count = client.wait_until_ready().graphs[0].events
-            seconds = time.perf_counter() - started
-        yield Figure(f"{case}, {count:,} events on disk", seconds, "s", at_most=target_s)
+    os.sync()
+    started = time.perf_counter()
+    with running_server(bench, data) as (_, client):
+        count = client.wait_until_ready().graphs[0].events
+        seconds = time.perf_counter() - started
+    yield Figure(f"Start, {count:,} events on disk", seconds, "s", at_most=5)

@@ -74,15 +74,6 @@ def _rate(bench: Bench) -> Iterator[Figure]:
         yield Figure("Its candidates", emitted / len(events), "an event")
 
 
-def backtest(bench: Bench) -> Iterator[Figure]:
-    with service.running_server(bench, bench.data) as (_, client):
-        client.wait_until_ready()
-        client.timeout_s, started = 3600, time.perf_counter()
-        tried = client.backtest(POPULAR)
-        case = f"Backtest of that: {tried.events:,} events, {tried.candidates:,} candidates"
-        yield Figure(case, time.perf_counter() - started, "s")
-
-
 def _stream(bench: Bench, broker: str) -> I64:
     """Send events at a steady rate. Returns when each was handed to the producer, in µs."""
     events = next_day(bench, round(EVENTS_PER_S * bench.load_s))

@@ -12,6 +12,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import psycopg
@@ -104,7 +105,7 @@ _PLANS = {
 
 
 def _start_ours(bench: Bench, started: ExitStack) -> tuple[Client, I64, I64]:
-    """A server with blocks and item records. Also returns those two as rows for PostgreSQL."""
+    """A server on h2corn, with blocks and item records. Also returns those two as rows."""
     folder = bench.scratch / "timeline"
     started.callback(shutil.rmtree, folder)
     # Two generators with one seed give the same blocks.
@@ -113,6 +114,7 @@ def _start_ours(bench: Bench, started: ExitStack) -> tuple[Client, I64, I64]:
     blocks = catalog.random_blocks(bench, catalog.BUILT_BLOCKS, random)
     pairs = np.column_stack([column.cast("int64").to_numpy() for column in blocks])
     own = replace(bench, scratch=folder)
+    started.enter_context(patch.dict(os.environ, RECSERVICE_GRPC_SERVER="h2corn"))
     more = '[contexts.blocks]\nboth_ways = true\n[catalog]\nunknown = "hide"\n'
     _, client = started.enter_context(running_server(own, settings.data, graph=more))
     client.wait_until_ready(600)
