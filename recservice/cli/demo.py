@@ -83,7 +83,7 @@ def demo(
 
     serve = sys.stdout.isatty() if serve is None else serve
     with until_stopped(), tempfile.TemporaryDirectory() as folder:
-        print("Starting RecService. The first time, compiling its kernels takes about a minute.")
+        print("Starting RecService. The first time, compiling its kernels takes a minute or two.")
         flags = {
             "snapshots": _build(Path(folder)),
             "data": Path(folder, "data"),

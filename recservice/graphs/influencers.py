@@ -24,7 +24,7 @@ from recservice.graphs.visibility import (
     own_user_follows,
     prefetch_account,
 )
-from recservice.kernels.compiler import INT64_MAX, ZERO, kernel, step
+from recservice.kernels.compiler import INT64_MAX, ZERO, branchy_kernel, step
 from recservice.kernels.hash_table import find, hash_of, key_of
 from recservice.kernels.names import sorts_before
 from recservice.kernels.top_k import top_by
@@ -39,7 +39,7 @@ class _SortContext(NamedTuple):
     found: Influencers
 
 
-@kernel
+@branchy_kernel
 def _sorts_before(user_follows: UserFollows, key: int, other: int) -> bool:
     return sorts_before(id_in_follows(user_follows, key), id_in_follows(user_follows, other))
 
@@ -83,7 +83,7 @@ def _list_live_follows(user_follows: UserFollows, found: Influencers, count: int
     return count
 
 
-@kernel
+@branchy_kernel
 def _apply_live_follows(user_follows: UserFollows, built: Influencers) -> Influencers:
     """The user's influencers from the snapshot (`built`), with the live changes applied.
 
@@ -111,7 +111,7 @@ def _apply_live_follows(user_follows: UserFollows, built: Influencers) -> Influe
     return merged
 
 
-@kernel
+@branchy_kernel
 def current_influencers(user_follows: UserFollows, limit: int) -> Influencers:
     """The user's strongest influencers, up to `limit`, without applying blocks or erasures."""
     if not has_changes(user_follows):
@@ -121,7 +121,7 @@ def current_influencers(user_follows: UserFollows, limit: int) -> Influencers:
     return Influencers(keys[:limit], weights[:limit])
 
 
-@kernel
+@branchy_kernel
 def _visible(visibility: Visibility, found: Influencers, limit: int) -> Influencers:
     """The first `limit` influencers in `found` that pass `may_see_account`."""
     size, count = min(len(found.keys), limit), 0
@@ -135,7 +135,7 @@ def _visible(visibility: Visibility, found: Influencers, limit: int) -> Influenc
     return Influencers(keys[:count], weights[:count])
 
 
-@kernel
+@branchy_kernel
 def influencers_for(visibility: Visibility, given: Influencers, limit: int) -> Influencers:
     """The user's strongest influencers that the user may see, up to `limit`.
 

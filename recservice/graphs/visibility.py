@@ -41,7 +41,7 @@ from recservice.graphs.network.user_follows import (
     user_follows_of,
 )
 from recservice.graphs.realtime.runs import has_event_since
-from recservice.kernels.compiler import I64, INT64_MIN, ZERO, Flags, kernel, step
+from recservice.kernels.compiler import I64, INT64_MIN, ZERO, Flags, branchy_kernel, kernel, step
 from recservice.kernels.hash_table import contains, hash_of, prefetch_probe
 from recservice.kernels.memory import Bytes
 
@@ -79,13 +79,13 @@ class Visibility(NamedTuple):
     excluded: Signature
 
 
-@kernel
+@branchy_kernel
 def visibility_of(scope: Bytes, user: int, home: int) -> Visibility:
     excluded = signature_of(scope_at(scope, 0).exclusions, user, home, _MAX_SIGNED + ZERO)
     return Visibility(scope, user, home, is_gone(scope, user), excluded)
 
 
-@kernel
+@branchy_kernel
 def brief_visibility_of(scope: Bytes, user: int, home: int) -> Visibility:
     """`visibility_of` for a caller that asks about few accounts. It reads no edges ahead."""
     excluded = signature_of(scope_at(scope, 0).exclusions, user, home, ZERO)
@@ -111,7 +111,7 @@ def _verdict_on_user(visibility: Visibility) -> Verdict:
     return Verdict(Reason.USER_ERASED if is_erased else Reason.USER_HIDDEN, ZERO)
 
 
-@kernel
+@branchy_kernel
 def _verdict_of_exclusions(visibility: Visibility, account: int) -> Verdict:
     scope, user, home, _, _ = visibility
     exclusions = scope_at(scope, 0).exclusions
@@ -124,7 +124,7 @@ def _verdict_of_exclusions(visibility: Visibility, account: int) -> Verdict:
     return Verdict(Reason.UNSPECIFIED, ZERO)
 
 
-@kernel
+@branchy_kernel
 def account_verdict(visibility: Visibility, account: int) -> Verdict:
     """Whether the user may see the account with this hash, which may be the user's own."""
     if visibility.sees_nothing:
@@ -137,7 +137,7 @@ def account_verdict(visibility: Visibility, account: int) -> Verdict:
     return Verdict(Reason.UNSPECIFIED, ZERO)
 
 
-@kernel
+@branchy_kernel
 def _follows(visibility: Visibility, account: int) -> bool:
     follows = scope_at(visibility.scope, 0).follows
     return follows.partitions.size > 0 and has_edge(
@@ -145,7 +145,7 @@ def _follows(visibility: Visibility, account: int) -> bool:
     )
 
 
-@kernel
+@branchy_kernel
 def item_verdict(visibility: Visibility, item: int, record: Record) -> Verdict:
     """Whether the user may see the item with this key. `record` is from `record_of`."""
     scope = scope_at(visibility.scope, 0)
@@ -189,7 +189,7 @@ def record_of(visibility: Visibility, item: int) -> Record:
     return find_record(item_records(visibility), hash_of(item))
 
 
-@kernel
+@branchy_kernel
 def may_see_item(visibility: Visibility, item: int) -> bool:
     return is_visible(item_verdict(visibility, item, record_of(visibility, item)))
 
@@ -248,7 +248,7 @@ def may_list_each(visibility: Visibility, keys: I64) -> Flags:
     return flags
 
 
-@kernel
+@branchy_kernel
 def _may_offer_account(visibility: Visibility, account: int) -> bool:
     scope = scope_at(visibility.scope, 0)
     return (

@@ -1,7 +1,7 @@
 """The decorators that compile hot loops with Numba, and the array types that kernels take.
 
 Use `@kernel` for a function that Python calls or that allocates, and `@step` for a helper that is
-inlined into kernels.
+inlined into kernels. The other decorators trade a little speed for a shorter first start.
 """
 
 import os
@@ -13,6 +13,7 @@ from typing import Any, cast
 import numba
 import numpy as np
 import xxhash
+from numba.core import event
 from numpy.typing import NDArray
 
 from recservice.kernels.cache_files import guard_cache
@@ -59,6 +60,28 @@ def _cache_folder() -> Path | None:
 
 CACHE_FOLDER = _cache_folder()
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_LIGHTLY_OPTIMIZED: set[Callable[..., Any]] = set()
+
+
+class _OptimizationLevels(event.Listener):  # type: ignore[misc]
+    """Sets Numba's level of optimization for each function, as that function is compiled.
+
+    Numba has only one setting for it, but compiles in one thread at a time.
+    """
+
+    def __init__(self) -> None:
+        self._usual, self._outer = numba.config.OPT, list[Any]()
+
+    def on_start(self, compiling: Any) -> None:
+        self._outer.append(numba.config.OPT)
+        is_light = compiling.data["dispatcher"].py_func in _LIGHTLY_OPTIMIZED
+        numba.config.OPT = type(self._usual)(min(self._usual, 1)) if is_light else self._usual
+
+    def on_end(self, compiling: Any) -> None:
+        numba.config.OPT = self._outer.pop()
+
+
+event.register("numba:compile", _OptimizationLevels())
 
 
 def kernel[F: Callable[..., Any]](function: F, nogil: bool = True) -> F:
@@ -79,13 +102,32 @@ def kernel_with_gil[F: Callable[..., Any]](function: F) -> F:
     return kernel(function, nogil=False)
 
 
+def branchy_kernel[F: Callable[..., Any]](function: F) -> F:
+    """`@kernel` for a function that mostly branches and calls others, and has no long loop.
+
+    Unrolling and vectorizing its loops would only take time to compile, so that is left out.
+    """
+    _LIGHTLY_OPTIMIZED.add(function)
+    return kernel(function)
+
+
 def step[F: Callable[..., Any]](function: F) -> F:
     """Inline the function into the kernels that call it. Python cannot call it.
 
     A step is compiled without Numba's runtime, so it cannot allocate. In return it does no
     reference counting of arrays, which would cost more than the step's own work.
     """
-    compile_ = numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+    return _without_runtime(function, forceinline=True)
+
+
+def subroutine[F: Callable[..., Any]](function: F) -> F:
+    """`@step` for a large function with several callers. Each copy would take time to compile."""
+    return _without_runtime(function, forceinline=False)
+
+
+def _without_runtime[F: Callable[..., Any]](function: F, forceinline: bool) -> F:
+    _LIGHTLY_OPTIMIZED.add(function)  # It is optimized again in each kernel that calls it.
+    compile_ = numba.njit(forceinline=forceinline, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
     return cast(F, compile_(function))
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recservice.kernels.compiler import U8, kernel, step
+from recservice.kernels.compiler import U8, kernel, step, subroutine
 from recservice.kernels.memory import Bytes, load_f64, load_u8
 from recservice.kernels.names import Id
 from recservice.kernels.texts import Texts
@@ -193,7 +193,7 @@ def put_raw(out: U8, at: int, data: U8, start: int, end: int) -> int:
     return at + end - start
 
 
-@step
+@subroutine
 def put_id(out: U8, at: int, field: int, id_: Id) -> int:
     """Write an id as a string field. A numeric id is formatted in decimal."""
     if id_.key < 0:
@@ -219,7 +219,7 @@ def begin_message(out: U8, at: int, field: int) -> int:
     return at + 2
 
 
-@step
+@subroutine
 def end_message(out: U8, start: int, end: int) -> int:
     """Backpatch the length of the nested message whose body is `out[start:end]`.
 
@@ -237,7 +237,7 @@ def end_message(out: U8, start: int, end: int) -> int:
     return end + shift
 
 
-@step
+@subroutine
 def put_timestamp(out: U8, at: int, field: int, time_ms: int) -> int:
     start = begin_message(out, at, field)
     at = put_number(out, start, _SECONDS, time_ms // 1000)

@@ -16,14 +16,17 @@ from recservice.algorithms.communities.item_vectors import (
     ItemVectorParameters,
 )
 from recservice.algorithms.communities.scoring import CommunitySpace
+from recservice.algorithms.counting.evidence import Evidence
+from recservice.algorithms.counting.tally import new_tally
 from recservice.algorithms.ranking.account_ranker import Ranking
 from recservice.formats.catalog_decoding import CatalogDecoder
 from recservice.formats.decoding import Decoder
 from recservice.formats.events.encoding import records_in_request
 from recservice.formats.protobuf_json.converter import converter_for
 from recservice.graphs.catalog.catalog import no_catalog
+from recservice.graphs.influencers import NOBODY
 from recservice.graphs.network.erased import Erased
-from recservice.graphs.network.exclusions import index_by_account
+from recservice.graphs.network.exclusions import Signature, index_by_account
 from recservice.graphs.network.live_follows import LiveFollows
 from recservice.graphs.network.scope import Scope
 from recservice.graphs.network.user_follows import LiveContext
@@ -34,22 +37,25 @@ from recservice.graphs.snapshot.community_model import Model
 from recservice.graphs.snapshot.context import Context
 from recservice.graphs.snapshot.ranker import Ranker
 from recservice.graphs.snapshot.suggestions import SuggestionPartition
+from recservice.graphs.visibility import Visibility
 from recservice.kernels.hash_table import build_table, hashes_of
 from recservice.kernels.ids import partition_of, partitions_of
 from recservice.kernels.inverted_index import InvertedIndex
+from recservice.kernels.memory import NO_BYTES
 from recservice.kernels.sparse import sparse
 from recservice.kernels.texts import texts_from_list
 from recservice.kernels.vectors import VectorIndex, Vectors
 from recservice.kernels.wire import field_count
 from recservice.limits import ITEMS
 from recservice.queries.common.data import QueryData
+from recservice.queries.items.results import results_of
 from recservice.queries.specs import AlgorithmSpec, Cost
 from recservice.queries.table import QUERIES, run_query
 from recservice.standing.matching import Matcher, MatchTask
 from recservice.standing.pattern import pattern_of
 from recservice.standing.rechecking import still_visible
 from recservice.v1.answers_pb2 import ALGORITHM_SALSA
-from recservice.v1.queries_pb2 import RecommendRequest, SocialProofRequest
+from recservice.v1.queries_pb2 import RecommendRequest
 from recservice.v1.standing_pb2 import Candidate, StandingQuery
 
 
@@ -62,11 +68,11 @@ def warm_up_proxy() -> None:
 
 
 def first_jobs() -> dict[str, Callable[[], object]]:
-    """What a node needs before it answers: ingest, and the plainest of the point queries."""
+    """What a node needs before it answers: ingest, and a plain Recommend."""
     return {
         "recommend": lambda: run_query(_example_data(), RecommendRequest(user="a")),
+        "results": _compile_results,  # This is the end of Recommend, for a second process to do.
         "ingest": _compile_ingest,
-        "proof": lambda: run_query(_example_data(), SocialProofRequest(user="a", items=["1"])),
     }
 
 
@@ -82,9 +88,9 @@ def later_jobs() -> dict[str, Callable[[], object]]:
         )
 
     return {
-        "json": _compile_json,
-        "catalog": _compile_catalog,
         "points-on-events": examples(Cost.POINT, needs_graph=True),
+        "catalog": _compile_catalog,
+        "json": _compile_json,
         "standing": _compile_matching,
         "walks-on-follows": examples(Cost.WALK, needs_graph=False),
         "walks-on-events": examples(Cost.WALK, needs_graph=True),
@@ -142,6 +148,15 @@ def _example_data() -> QueryData:
         ranking=Ranking(Ranker(weights, ["salsa"], 0, None), None),
         precomputed={0: SuggestionPartition(stored, ALGORITHM_SALSA)},
     )
+
+
+def _compile_results() -> None:
+    scope, none = (
+        Scope(LiveContext(Context.empty([0], 1), LiveFollows()), Erased.nothing()),
+        NOBODY.keys,
+    )
+    visibility = Visibility(scope.layout, 0, 0, False, Signature(0, 0))
+    results_of(visibility, Evidence(NO_BYTES, NOBODY, new_tally(0, 0)), none, 0)
 
 
 def _compile_ingest() -> None:

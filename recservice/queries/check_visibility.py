@@ -11,7 +11,7 @@ from recservice.graphs.visibility import (
     item_records,
     item_verdict,
 )
-from recservice.kernels.compiler import I64, kernel
+from recservice.kernels.compiler import I64, branchy_kernel
 from recservice.kernels.hash_table import hash_of
 from recservice.queries.common.data import QueryData
 from recservice.queries.common.request_fields import checked_id, keys_for
@@ -42,7 +42,7 @@ def check_visibility(data: QueryData, request: CheckVisibilityRequest) -> bytes:
     return response.SerializeToString()
 
 
-@kernel
+@branchy_kernel
 def _verdicts(visibility: Visibility, keys: I64, are_accounts: bool) -> I64:
     """A row with the two fields of each key's `Verdict`."""
     pieces, rows = item_records(visibility), np.empty((len(keys), 2), np.int64)

@@ -291,7 +291,7 @@ def test_the_most_followed_need_no_whole_node_but_the_followers_of_an_account_do
     check_fallback((("star 0", 24), ("star 2", 16), ("star 4", 8)))
     # Half of these follow that star in the snapshot already, so they add nothing.
     live = [Follow(user, "star 4") for user in USERS[12:20]]
-    client.publish_follows([*live, Follow(USERS[0], "star 0", retract=True)], wait=True)
+    client.publish_follows([*live, Follow(USERS[-1], "star 0", retract=True)], wait=True)
     check_fallback(with_live := (("star 0", 23), ("star 2", 16), ("star 4", 12)))
     with pytest.raises(UnavailableError, match="node --whole"):
         client.social_proof("me", accounts=stars)

@@ -14,7 +14,7 @@ from recservice.graphs.realtime.event_filter import EventFilter
 from recservice.graphs.realtime.runs import edge_count, locate_runs
 from recservice.graphs.realtime.view import segment_at
 from recservice.graphs.snapshot.context import Influencers
-from recservice.kernels.compiler import I64, kernel, step
+from recservice.kernels.compiler import I64, branchy_kernel, step, subroutine
 from recservice.kernels.memory import Bytes
 from recservice.kernels.names import Id, id_of, sorts_before
 from recservice.kernels.top_k import top_by
@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
     tally: Tally
 
 
-@kernel
+@branchy_kernel
 def evidence_for(
     graph: Bytes, influencers: Influencers, items: I64, event_filter: EventFilter
 ) -> tuple[Evidence, I64]:
@@ -37,7 +37,7 @@ def evidence_for(
     return evidence_in_runs(graph, runs, influencers, items, event_filter)
 
 
-@kernel
+@branchy_kernel
 def evidence_in_runs(
     graph: Bytes, all_runs: I64, influencers: Influencers, items: I64, event_filter: EventFilter
 ) -> tuple[Evidence, I64]:
@@ -53,7 +53,7 @@ def evidence_in_runs(
     return Evidence(graph, influencers, tally), entries
 
 
-@step
+@subroutine
 def item_of(evidence: Evidence, entry: int) -> Id:
     """The id of an entry's item. The entry must have a hit, whose segment has the id's text."""
     hit = evidence.tally.hits[evidence.tally.entries[entry].last_hit]
@@ -80,7 +80,7 @@ def action_of_hit(evidence: Evidence, hit: int) -> Id:
     return id_of(segment.names, action_at(segment.events, found.edge))
 
 
-@step
+@subroutine
 def _is_shown_instead(evidence: Evidence, hit: int, other: int) -> bool:
     """Of one influencer's events on an item, the newest is shown. The action breaks a tie."""
     if time_of_hit(evidence, hit) != time_of_hit(evidence, other):

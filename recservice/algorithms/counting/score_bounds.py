@@ -4,12 +4,12 @@ This is a count-min sketch with one row. Items are hashed into buckets, and each
 worth of its events, which is at least the score of any item in it. Only the events in buckets that
 reach the page's lowest score need the more costly tally, so answers stay exact.
 
-The sketch is the scratch memory of one query. It takes 20 bytes for each event: 4 for the event's
-bucket number, and two buckets of 8 bytes.
-
-Each step is a separate loop over flat arrays. Fused into one loop, they take 1.5 times as long.
+The sketch is the scratch memory of one query. A bucket is a 16-bit number in fixed point, so that
+the buckets of a usual query fit in the processor's first cache. Each event's share is rounded up,
+and a sum stops at the largest number, which then passes any test.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +25,13 @@ from recservice.graphs.realtime.runs import (
     prefetch_later_runs,
 )
 from recservice.graphs.realtime.view import segment_at
-from recservice.kernels.compiler import F64, I64, INT64_MAX, kernel, step
+from recservice.kernels.compiler import F64, I64, kernel, step
 from recservice.kernels.hash_table import quick_hash_of
 from recservice.kernels.memory import Bytes
 
 _BUCKETS_PER_EDGE, _BUCKETS_PER_ITEM = 2, 256
 _MAX_BUCKETS = 2**17
+_LARGEST_SHARE, _LARGEST_BOUND = 256, 2**16 - 1  # In the units of a bucket.
 _HALF, _ONE = np.uint64(32), np.uint64(1)
 _EXPONENT_BIAS, _MANTISSA = 1023, 2.0**52
 _MAX_HALVINGS, _ROUNDING = 900.0, 1e-9
@@ -40,8 +41,10 @@ class ScoreBounds(NamedTuple):
     runs: I64
     buckets: Any
     """The bucket of each edge of the runs, in order."""
-    bounds: F64
-    """The sum in each bucket. It adds up in the order that a score does, so rounding is safe."""
+    bounds: Any
+    """The sum in each bucket, in units of `1 / scale`."""
+    scale: float
+    """It is 0 if the shares are too large or too small to be scaled. Every bound is then 0."""
 
 
 @step
@@ -61,14 +64,20 @@ def _decay_bound(halvings: float) -> float:
 
 
 @kernel
-def _worth_bounds(graph: Bytes, runs: I64, event_filter: EventFilter) -> F64:
-    """An upper bound on each edge's `worth_of`, which is never negative."""
+def _share_bounds(graph: Bytes, runs: I64, weights: F64, event_filter: EventFilter) -> F64:
+    """For each edge, an upper bound on its `worth_of` times its influencer's weight.
+
+    Each step is a separate loop over flat arrays, which the compiler can vectorize.
+    """
     count, at = edge_count(runs), np.uint64(0)
     times_ms, actions = np.empty(count, np.int64), np.empty(count, np.int64)
+    shares = np.empty(count)
     for run in range(len(runs)):
-        events = segment_at(graph, runs[run, SEGMENT]).events
+        prefetch_later_runs(graph, runs, run)
+        events, weight = segment_at(graph, runs[run, SEGMENT]).events, weights[runs[run, OWNER]]
         for edge in range(runs[run, START], runs[run, END]):
             times_ms[at], actions[at] = time_at(events, edge), action_at(events, edge)
+            shares[at] = weight
             at += _ONE
     worths = np.empty(count)
     for i in range(count):
@@ -80,31 +89,45 @@ def _worth_bounds(graph: Bytes, runs: I64, event_filter: EventFilter) -> F64:
     for i in range(count):
         halvings = (event_filter.decay_from_ms - times_ms[i]) * event_filter.halvings_per_ms
         is_in_time = (event_filter.since_ms <= times_ms[i]) & (times_ms[i] < event_filter.until_ms)
-        worths[i] *= _decay_bound(halvings) * is_in_time
-    return worths
+        shares[i] *= worths[i] * (_decay_bound(halvings) * is_in_time)
+    return shares
+
+
+@step
+def _largest(values: F64) -> float:
+    """The largest of values that are not negative."""
+    highest = 0
+    for i in range(len(values)):  # The bits sort as the floats do, and SIMD compares them.
+        highest = max(highest, np.float64(values[i]).view(np.int64))
+    return float(np.int64(highest).view(np.float64))
+
+
+@step
+def _in_units(share: float, scale: float) -> int:
+    """It rounds up, even if the product is too small for a float."""
+    return max(math.ceil(share * scale), int(share > 0)) if scale else 0
 
 
 @kernel
 def score_bounds_of(
     graph: Bytes, runs: I64, weights: F64, event_filter: EventFilter
 ) -> ScoreBounds:
+    plain = is_plain(event_filter)  # Then each event's share is its influencer's weight.
+    shares = weights if plain else _share_bounds(graph, runs, weights, event_filter)
+    scale = _LARGEST_SHARE / _largest(shares)
+    scale = scale if scale < math.inf else 0.0
     count, at = edge_count(runs), np.uint64(0)
-    buckets, shares = np.empty(count, np.uint32), np.empty(count)
-    size = np.uint64(_BUCKETS_PER_EDGE * count)
+    buckets, bounds = np.empty(count, np.uint32), np.zeros(_BUCKETS_PER_EDGE * count, np.uint16)
     for run in range(len(runs)):
         prefetch_later_runs(graph, runs, run)
-        events, weight = segment_at(graph, runs[run, SEGMENT]).events, weights[runs[run, OWNER]]
+        events = segment_at(graph, runs[run, SEGMENT]).events
+        units = _in_units(weights[runs[run, OWNER]], scale) if plain else 0
         for edge in range(runs[run, START], runs[run, END]):
-            buckets[at], shares[at] = _bucket_of(target_at(events, edge), size), weight
+            units = units if plain else _in_units(shares[at], scale)
+            buckets[at] = bucket = _bucket_of(target_at(events, edge), np.uint64(len(bounds)))
+            bounds[bucket] = min(int(np.int64(bounds[bucket])) + units, _LARGEST_BOUND)
             at += _ONE
-    if not is_plain(event_filter):
-        worths = _worth_bounds(graph, runs, event_filter)
-        for i in range(count):
-            shares[i] *= worths[i]
-    bounds = np.zeros(_BUCKETS_PER_EDGE * count)
-    for i in range(count):
-        bounds[buckets[i]] += shares[i]
-    return ScoreBounds(runs, buckets, bounds)
+    return ScoreBounds(runs, buckets, bounds, scale)
 
 
 @kernel
@@ -113,30 +136,30 @@ def guess_floor(sketch: ScoreBounds, limit: int) -> float:
 
     The buckets are divided into blocks, and the guess is the lowest of the blocks' maximums.
     """
-    blocks, lowest = 4 + limit * 3 // 4, INT64_MAX
-    bits = sketch.bounds.view(np.int64)  # The bits sort as the floats do, and SIMD compares them.
-    size = len(bits) // blocks
-    if not size:
+    blocks, lowest = 4 + limit * 3 // 4, np.uint16(_LARGEST_BOUND)
+    size = len(sketch.bounds) // blocks
+    if not (size and sketch.scale):
         return 0.0
     for number in range(blocks):
-        block, highest = bits[number * size :], 0
+        block, highest = sketch.bounds[number * size :], np.uint16(0)
         for i in range(size):
             highest = max(highest, block[i])
         lowest = min(lowest, highest)
-    return float(np.int64(lowest).view(np.float64))
+    return float(lowest) / sketch.scale * (1 - _ROUNDING)
 
 
 @kernel
 def runs_reaching(sketch: ScoreBounds, score: float) -> I64:
     """Runs that include every edge whose item may reach this score."""
-    runs, buckets, bounds = sketch
+    runs, buckets, bounds, scale = sketch
     if not score:
         return runs
+    # A score is a sum of floats, so it may have been rounded up a little.
+    least = np.uint16(math.ceil(min(score * scale * (1 - _ROUNDING), _LARGEST_BOUND)))
     positions, count = np.empty(len(buckets), np.uint32), np.uint64(0)
     for position in range(len(buckets)):
-        if bounds[buckets[position]] >= score:
-            positions[count] = position
-            count += _ONE
+        positions[count] = position  # A branchless append.
+        count += np.uint64(bounds[buckets[position]] >= least)
     if 2 * count > len(buckets):
         return runs
     kept, run, before = np.empty((count, 4), np.int64), 0, 0

@@ -24,7 +24,7 @@ import numpy as np
 
 from recservice.graphs.catalog.records import FLAG_BITS, HAS_AUTHOR, HAS_SEQUENCE
 from recservice.kernels.bloom import bloom_filter_of, bloom_may_contain
-from recservice.kernels.compiler import I64, U8, ZERO, kernel, step
+from recservice.kernels.compiler import I64, U8, ZERO, kernel, step, subroutine
 from recservice.kernels.hash_table import build_table, find, hash_of, prefetch_probe
 from recservice.kernels.memory import (
     NO_BYTES,
@@ -116,7 +116,7 @@ def no_record() -> Record:
     return Record(piece, ZERO, ZERO)
 
 
-@step
+@subroutine
 def find_record(pieces: Bytes, hashed: int) -> Record:
     """The record of the id with this hash."""
     for number in range(catalog_piece_count(pieces) - 1, -1, -1):

@@ -34,7 +34,7 @@ from recservice.graphs.snapshot.context import (
     partition_at,
     partition_count,
 )
-from recservice.kernels.compiler import I64, ZERO, kernel, step
+from recservice.kernels.compiler import I64, ZERO, branchy_kernel, kernel, step
 from recservice.kernels.hash_table import (
     find,
     hash_at,
@@ -149,7 +149,7 @@ def _with_targets(signature: Signature, edges: EdgesLayout, user: int, most: int
     return signature
 
 
-@kernel
+@branchy_kernel
 def signature_of(exclusions: Bytes, user: int, home: int, most: int) -> Signature:
     """A signature that has every account with an edge from the user, or a counting edge to them.
 

@@ -16,7 +16,7 @@ from recservice.graphs.network.live_follows import (
 )
 from recservice.graphs.realtime.edges import action_at, seek, target_at
 from recservice.graphs.snapshot.context import Context, ContextLayout, follower_at, partition_at
-from recservice.kernels.compiler import INT64_MIN, ZERO, kernel, step
+from recservice.kernels.compiler import INT64_MIN, ZERO, kernel, step, subroutine
 from recservice.kernels.hash_table import Range, contains, find, hash_at
 from recservice.kernels.memory import NO_BYTES, Bytes, struct_readers
 from recservice.kernels.names import Id, id_of
@@ -138,7 +138,7 @@ def is_in_snapshot(user_follows: UserFollows, account: int) -> bool:
     return False
 
 
-@step
+@subroutine
 def has_edge(context: LiveContextLayout, home: int, user: int, account: int) -> bool:
     return is_following(user_follows_of(context, home, user), account)
 

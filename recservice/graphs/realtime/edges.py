@@ -143,11 +143,12 @@ def action_at(edges: EdgesLayout, edge: int) -> int:
 
 @step
 def prefetch_run(edges: EdgesLayout, run: Range) -> None:
-    """Prefetch a run's first three cache lines. The hardware prefetcher takes over from there."""
+    """Prefetch a run's first four cache lines. The hardware prefetcher takes over from there."""
     start, end = run.start * edges.shape.row_bytes, run.end * edges.shape.row_bytes
     prefetch(edges.rows, start)
     prefetch(edges.rows, min(start + 64, end - 1))
     prefetch(edges.rows, min(start + 128, end - 1))
+    prefetch(edges.rows, min(start + 192, end - 1))
 
 
 @step

@@ -23,7 +23,15 @@ from recservice.graphs.influencers import influencers_for
 from recservice.graphs.realtime.runs import event_count_of, with_items_of
 from recservice.graphs.snapshot.context import Influencers
 from recservice.graphs.visibility import Visibility, item_records, may_offer, record_of
-from recservice.kernels.compiler import I64, INT64_MAX, ZERO, kernel, step
+from recservice.kernels.compiler import (
+    I64,
+    INT64_MAX,
+    ZERO,
+    branchy_kernel,
+    kernel,
+    step,
+    subroutine,
+)
 from recservice.kernels.hash_table import key_of
 from recservice.kernels.memory import Bytes
 from recservice.kernels.names import sorts_before
@@ -54,7 +62,7 @@ class Exclusions(NamedTuple):
     item_filter: ItemFilter = ANY_ITEM
 
 
-@kernel
+@branchy_kernel
 def has_too_much_to_exclude(
     visibility: Visibility, graph: Bytes, exclusions: Exclusions, max_events: int
 ) -> bool:
@@ -64,7 +72,7 @@ def has_too_much_to_exclude(
     return not exclusions.include_seen and event_count_of(graph, visibility.user) > max_events
 
 
-@kernel
+@branchy_kernel
 def with_seen_and_posted(
     visibility: Visibility, graph: Bytes, given: Influencers, exclusions: Exclusions
 ) -> Exclusions:
@@ -83,7 +91,7 @@ def with_seen_and_posted(
     return Exclusions(excluded, include_seen, post_actions, item_filter)
 
 
-@step
+@subroutine
 def _is_eligible(visibility: Visibility, exclusions: Exclusions, item: int, record: Record) -> bool:
     """It leaves `exclusions.items` to the caller."""
     if not passes(exclusions.item_filter, record):
@@ -105,7 +113,7 @@ def _count_for_author(authors: Tally, size: int, record: Record) -> tuple[int, i
     return int(authors.entries[entry].count) + ZERO, size
 
 
-@kernel
+@branchy_kernel
 def first_eligible(
     visibility: Visibility, keys: I64, exclusions: Exclusions, page: Page, shown: I64
 ) -> I64:
@@ -152,7 +160,7 @@ def _ranks_higher(evidence: Evidence, entry: int, other: int) -> bool:
 _offer_entry, _sort_entries = top_by(_ranks_higher)
 
 
-@kernel
+@branchy_kernel
 def _best_entries(
     visibility: Visibility,
     evidence: Evidence,
@@ -195,7 +203,7 @@ def candidates_for_page(page: Page, exclusions: Exclusions) -> int:
     return (page.limit + page.limit // 4 + 1) * (1 + is_filtering(exclusions.item_filter))
 
 
-@kernel
+@branchy_kernel
 def top_of_tally(
     visibility: Visibility,
     evidence: Evidence,

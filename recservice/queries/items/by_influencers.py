@@ -11,7 +11,7 @@ from recservice.graphs.catalog.item_filter import is_filtering
 from recservice.graphs.realtime.event_filter import EventFilter
 from recservice.graphs.realtime.runs import edge_count
 from recservice.graphs.snapshot.context import Influencers
-from recservice.kernels.compiler import I64, U8, ZERO, kernel
+from recservice.kernels.compiler import I64, U8, ZERO, branchy_kernel
 from recservice.kernels.memory import Bytes
 from recservice.kernels.texts import no_texts
 from recservice.queries.common.data import TooMuchWorkError
@@ -53,7 +53,7 @@ def by_influencers(search: ItemSearch) -> Chosen:
     return Chosen(results.tobytes(), keys)
 
 
-@kernel
+@branchy_kernel
 def _count_and_choose(
     scope: Bytes,
     graph: Bytes,

@@ -8,7 +8,7 @@ from recservice.algorithms.counting.evidence import evidence_in_runs
 from recservice.algorithms.counting.newest import newest_items
 from recservice.graphs.realtime.event_filter import EventFilter
 from recservice.graphs.snapshot.context import Influencers
-from recservice.kernels.compiler import I64, U8, kernel
+from recservice.kernels.compiler import I64, U8, branchy_kernel
 from recservice.kernels.memory import Bytes
 from recservice.kernels.texts import no_texts
 from recservice.queries.common.data import TooMuchWorkError
@@ -53,7 +53,7 @@ def by_time(search: ItemSearch) -> Chosen:
     return Chosen(results.tobytes(), keys, until_ms)
 
 
-@kernel
+@branchy_kernel
 def _choose_and_count(
     scope: Bytes,
     graph: Bytes,

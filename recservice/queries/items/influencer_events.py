@@ -6,7 +6,7 @@ from recservice.graphs.influencers import influencers_for
 from recservice.graphs.realtime.runs import edge_count, locate_runs
 from recservice.graphs.snapshot.context import Influencers
 from recservice.graphs.visibility import Visibility, visibility_of
-from recservice.kernels.compiler import I64, INT64_MAX, kernel
+from recservice.kernels.compiler import I64, INT64_MAX, branchy_kernel
 from recservice.kernels.hash_table import hash_of
 from recservice.kernels.ids import key_of_id
 from recservice.kernels.memory import Bytes
@@ -22,7 +22,7 @@ class InfluencerEvents(NamedTuple):
     """If this is set, the rest may be incomplete, and the query must give up."""
 
 
-@kernel
+@branchy_kernel
 def influencer_events(
     scope: Bytes,
     period: Bytes,

@@ -16,7 +16,7 @@ from recservice.algorithms.counting.tally import score_of
 from recservice.graphs.catalog.piece import author_id_of, has_author, locate_records, located_record
 from recservice.graphs.visibility import Visibility, is_visible, item_records, item_verdict
 from recservice.kernels import wire
-from recservice.kernels.compiler import I64, U8, ZERO, kernel, step
+from recservice.kernels.compiler import I64, U8, ZERO, branchy_kernel, step
 from recservice.kernels.names import Id
 from recservice.kernels.texts import Texts, texts_from_list
 from recservice.limits import MAX_ACTION_BYTES, MAX_ID_BYTES
@@ -63,7 +63,7 @@ def results_of(
     ).tobytes()
 
 
-@kernel
+@branchy_kernel
 def write_results(
     visibility: Visibility,
     evidence: Evidence,

@@ -6,7 +6,7 @@ from recservice.algorithms.counting.evidence import evidence_in_runs
 from recservice.graphs.realtime.event_filter import EventFilter
 from recservice.graphs.snapshot.context import Influencers
 from recservice.graphs.visibility import may_see_item
-from recservice.kernels.compiler import U8, ZERO, kernel
+from recservice.kernels.compiler import U8, ZERO, branchy_kernel
 from recservice.kernels.ids import keys_of
 from recservice.kernels.memory import Bytes
 from recservice.kernels.wire import fields_in
@@ -40,7 +40,7 @@ def social_proof(data: QueryData, request: SocialProofRequest) -> bytes:
     return answer.tobytes()
 
 
-@kernel
+@branchy_kernel
 def _prove(
     scope: Bytes,
     graph: Bytes,
