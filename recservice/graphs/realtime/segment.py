@@ -26,7 +26,7 @@ from recservice.graphs.realtime.retractions import newly_cancelled
 from recservice.graphs.realtime.sorting import ACTION, SOURCE_HASH, TARGET, TIME
 from recservice.kernels.compiler import I64, INT64_MIN, U8, Flags, kernel
 from recservice.kernels.hash_table import hash_of
-from recservice.kernels.memory import NO_BYTES, Bytes, bytes_of, flatten
+from recservice.kernels.memory import NO_BYTES, Bytes, allocate, bytes_of, flatten
 from recservice.kernels.names import Names, NamesLayout
 from recservice.storage.array_files import read_file, write_file
 
@@ -161,7 +161,15 @@ class Segment:
 
     @classmethod
     def read(cls, path: Path, checksum: str, end: Positions) -> Self:
-        _, facts, arrays = read_file(path, checksum, _KIND)
+        """Load a saved segment into memory of its own, like that of a segment just sealed.
+
+        Queries read a segment at random, which is slower in a mapped file, since its pages are
+        small and so cause more TLB misses.
+        """
+        _, facts, mapped = read_file(path, checksum, _KIND)
+        arrays = {name: allocate(len(array)) for name, array in mapped.items()}
+        for name, array in arrays.items():
+            array[:] = mapped[name]
         return cls(
             Edges.from_arrays("events", arrays, facts["events"]),
             _NO_MARKS,
