@@ -41,9 +41,9 @@ from recservice.kernels.hash_table import (
 from recservice.kernels.memory import (
     NO_BYTES,
     Bytes,
-    StructArray,
     allocate,
     bytes_of,
+    flatten,
     load_i64,
     load_u32,
     struct_readers,
@@ -102,6 +102,7 @@ class ItemIndex:
         table, bloom_filter, *lists = [bytes_of(array) for array in self._arrays]
         is_sampled = reservoir is not None and LEFT_OUT in edges
         self.layout = ItemsLayout(table, bloom_filter, lists[0], lists[1], int(is_sampled))
+        self.flat_layout = np.array(flatten(self.layout), np.int64).tobytes()
 
 
 class ItemIndexedView(NamedTuple):
@@ -131,15 +132,16 @@ class ItemIndexCache:
         return [self._indexes.get(each.events) or self._index(each) for each in graph.segments]
 
     def view(self, graphs: Sequence[GraphView]) -> ItemIndexedView:
-        indexes, rows = [], []
+        indexes, structs = [], []
         for number, graph in enumerate(graphs):
             for segment, index in zip(graph.segments, self.index(graph), strict=True):
                 indexes.append(index)
-                rows.append(
-                    IndexedSegment(segment.layout, segment.retractions.layout, index.layout, number)
-                )
-        layouts = StructArray(rows, graphs)
-        return ItemIndexedView(layouts.layout, indexes, layouts)
+                # These are the fields of an `IndexedSegment`. Their owners keep them packed, since
+                # every walk asks for a view, and `flatten` is slow.
+                structs += segment.flat_layout, segment.flat_retractions_layout, index.flat_layout
+                structs.append(np.int64(number).tobytes())
+        layouts = np.frombuffer(b"".join(structs), np.uint8)
+        return ItemIndexedView(bytes_of(layouts), indexes, (layouts, graphs))
 
     def _index(self, segment: Segment) -> ItemIndex:
         with self._lock:

@@ -132,6 +132,10 @@ class Segment:
         """`layout` as one struct of a `StructArray`, so that a `GraphView` need only join them."""
         return np.array(flatten(self.layout), np.int64).tobytes()
 
+    @cached_property
+    def flat_retractions_layout(self) -> bytes:
+        return np.array(flatten(self.retractions.layout), np.int64).tobytes()
+
     @property
     def size_bytes(self) -> int:
         # `valuerefs` returns a list, so it is safe while other threads add indexes.
