@@ -5,6 +5,7 @@ repeated, retracted and erased events leave no error behind.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from recservice.algorithms.walks.adjacency import (
     START,
     LocatedRuns,
     locate_entries,
-    prefetch_runs,
+    prefetch_later_runs,
 )
 from recservice.graphs.realtime.edges import is_marked, time_at
 from recservice.graphs.realtime.item_index import (
@@ -37,7 +38,7 @@ ITEM_TRUNCATION = Truncation(32, 0.01)
 
 _ITEMS_AT_ONCE = 4096
 _EVENTS_AT_ONCE = 2**17
-_AHEAD = 8  # How far ahead to prefetch.
+_AHEAD = 16  # How far ahead to prefetch.
 
 
 class Activity(NamedTuple):
@@ -88,8 +89,11 @@ def _events_of(activity: Activity, items: I64) -> Iterator[tuple[I64, I64, I64, 
         block = items[first : first + _ITEMS_AT_ONCE].copy()
         located = locate_entries(activity.sides.layout, True, block)
         ends = np.flatnonzero(np.diff(np.cumsum(located.entry_counts) // _EVENTS_AT_ONCE)) + 1
-        for part in map(slice, [0, *ends], [*ends, None], strict=True):
-            some = LocatedRuns(*(each[part] for each in located))
+        for start, end in pairwise([0, *ends, len(block)]):
+            part = slice(start, end)
+            some = LocatedRuns(
+                located.runs, located.bounds[start : end + 1], located.entry_counts[part]
+            )
             yield block[part], *_live_events(activity.sides.layout, *erased, block[part], some)
 
 
@@ -108,16 +112,18 @@ def _live_events(
     owners, users = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
     locations = np.empty(capacity, np.int64)
     for owner in range(len(hashes)):
-        prefetch_runs(graph, True, located, min(owner + _AHEAD, len(hashes) - 1))
-        for run in range(located.run_counts[owner] * (not contains(erased_items, hashes[owner]))):
-            number = located.runs[owner, run, SEGMENT]
+        if contains(erased_items, hashes[owner]):
+            continue
+        for run in range(located.bounds[owner], located.bounds[owner + 1]):
+            prefetch_later_runs(graph, True, located.runs, run)
+            number = located.runs[run, SEGMENT]
             segment, _, items, _ = indexed_segment_at(graph, number)
-            for entry in range(located.runs[owner, run, START], located.runs[owner, run, END]):
+            for entry in range(located.runs[run, START], located.runs[run, END]):
                 user, edge = actor_at(items, entry), edge_at(items, entry)
                 owners[count], users[count], locations[count] = owner, user, number << 32 | edge
                 count += not (is_marked(segment.cancelled, edge) or contains(erased_users, user))
     for i in range(count):  # Overwrite each location with its event's time.
-        later = locations[min(i + 2 * _AHEAD, count - 1)]
+        later = locations[min(i + _AHEAD, count - 1)]
         events = indexed_segment_at(graph, later >> 32).segment.events
         prefetch(events.rows, (later & 2**32 - 1) * events.shape.row_bytes + 8)
         events = indexed_segment_at(graph, locations[i] >> 32).segment.events

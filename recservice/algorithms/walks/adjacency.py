@@ -3,11 +3,13 @@
 An entry is one event in a segment's index, and a run is the range of one vertex's entries in one
 segment. Throughout, `from_items` says that the vertices are items, whose neighbours are users.
 
-Cache misses are most of the cost. So the look-ups go through one segment at a time, and use
-software prefetching to load the slots of later vertices while earlier ones are being looked up.
+Cache misses are most of the cost, so slots and ids are prefetched, and each is prefetched twice. A
+prefetch that misses the TLB stalls until its page is found, and only in a tight loop do many such
+stalls overlap. But the processor drops prefetches that come that fast. So a tight loop first brings
+the pages into the TLB, and the loop that does the work prefetches again, a little ahead of itself.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +21,8 @@ from recservice.kernels.memory import Bytes, prefetch
 
 SEGMENT, START, END = range(3)  # The columns of a run.
 
-_AHEAD = 16  # How many look-ups ahead to prefetch.
-_PREFETCHED_BYTES = 1024
+_AHEAD = 16  # How many look-ups, or runs, ahead to prefetch.
+_RUNS_AT_ONCE = 256  # How many runs have their pages brought into the TLB together.
 
 
 class Adjacency(NamedTuple):
@@ -32,11 +34,11 @@ class Adjacency(NamedTuple):
 
 
 class LocatedRuns(NamedTuple):
-    """Where the entries of some vertices are. Each array is indexed by vertex."""
+    """Where the entries of some vertices are."""
 
-    runs: I64  # Vertex `v` has the rows `runs[v, :run_counts[v]]`, of SEGMENT, START and END.
-    run_counts: I64
-    entry_counts: I64  # The total length of the vertex's runs.
+    runs: I64  # A row for each run, in order of vertex and then of segment. None is empty.
+    bounds: I64  # Vertex `v` has the rows `runs[bounds[v]:bounds[v + 1]]`.
+    entry_counts: I64  # For each vertex, the total length of its runs.
 
 
 @step
@@ -48,45 +50,68 @@ def adjacency_at(graph: Bytes, number: int, from_items: bool) -> Adjacency:
     return Adjacency(segment.events.table, segment.events.rows, segment.events.shape.row_bytes)
 
 
-@kernel
-def locate_entries(graph: Bytes, from_items: bool, vertices: I64) -> LocatedRuns:
-    """Look up the vertices, which are hashes, in every segment.
+@step
+def _find_in_segment(
+    graph: Bytes, number: int, from_items: bool, vertices: I64, likely: I64, ranges: Any
+) -> None:
+    """Write each vertex's range of entries in one segment to `ranges`, which must be zero.
 
     Items are first tested against the segment's Bloom filter, which saves most look-ups of absent
-    items. Both lists are filled by branchless append: write the row, then count it only if it is
-    wanted.
+    items. `likely` is working memory for the vertices that pass.
     """
-    runs = np.empty((len(vertices), indexed_segment_count(graph) + 1, 3), np.int64)
-    run_counts, entry_counts = np.zeros(len(vertices), np.int64), np.zeros(len(vertices), np.int64)
-    likely = np.empty(len(vertices), np.int64)
-    for number in range(indexed_segment_count(graph)):
-        table = adjacency_at(graph, number, from_items).table
-        bloom_filter = indexed_segment_at(graph, number).items.bloom_filter
-        size = 0
-        for v in range(len(vertices)):
-            likely[size] = v
-            size += not from_items or bloom_may_contain(bloom_filter, vertices[v])
-        for i in range(min(_AHEAD, size)):
-            prefetch_probe(table, vertices[likely[i]])
-        for i in range(size):
-            prefetch_probe(table, vertices[likely[min(i + _AHEAD, size - 1)]])
-            v, (start, end) = likely[i], find(table, vertices[likely[i]])
-            at = run_counts[v]
-            runs[v, at, SEGMENT], runs[v, at, START], runs[v, at, END] = number, start, end
-            run_counts[v] += start < end
-            entry_counts[v] += end - start
-    return LocatedRuns(runs, run_counts, entry_counts)
+    table = adjacency_at(graph, number, from_items).table
+    bloom_filter, size = indexed_segment_at(graph, number).items.bloom_filter, 0
+    for v in range(len(vertices)):
+        likely[np.uint64(size)] = v
+        size += not from_items or bloom_may_contain(bloom_filter, vertices[v])
+    for i in range(size):
+        prefetch_probe(table, vertices[np.uint64(likely[i])])
+    for i in range(size):
+        at, later = np.uint64(likely[i]), np.uint64(likely[np.uint64(min(i + _AHEAD, size - 1))])
+        prefetch_probe(table, vertices[later])
+        ranges[at, 0], ranges[at, 1] = find(table, vertices[at])
+
+
+@kernel
+def locate_entries(graph: Bytes, from_items: bool, vertices: I64) -> LocatedRuns:
+    """Look up the vertices, which are hashes, in every segment."""
+    segments, count = indexed_segment_count(graph), len(vertices)
+    ranges, likely = np.zeros((segments, count, 2), np.uint32), np.empty(count, np.int64)
+    for number in range(segments):
+        _find_in_segment(graph, number, from_items, vertices, likely, ranges[number])
+    runs, size = np.empty((segments * count, 3), np.int64), 0
+    bounds, entry_counts = np.zeros(count + 1, np.int64), np.empty(count, np.int64)
+    for v in range(count):
+        entries = 0
+        for number in range(segments):
+            # Branchless append: always write the row, but count it only if it is not empty.
+            start, end, at = ranges[number, v, 0], ranges[number, v, 1], np.uint64(size)
+            runs[at, SEGMENT], runs[at, START], runs[at, END] = number, start, end
+            size, entries = size + (start < end), entries + end - start
+        bounds[v + 1], entry_counts[v] = size, entries
+    return LocatedRuns(runs[:size], bounds, entry_counts)
 
 
 @step
-def prefetch_runs(graph: Bytes, from_items: bool, located: LocatedRuns, v: int) -> None:
-    """Start loading the ids in the runs of vertex `v`: the start of each run, and its last byte."""
-    runs = located.runs[v, : located.run_counts[v]]
-    for run in range(len(runs)):
-        _, ids, stride = adjacency_at(graph, runs[run, SEGMENT], from_items)
-        first, last = runs[run, START] * stride, runs[run, END] * stride - 1
-        prefetch(ids, first)
-        prefetch(ids, min(first + 64, last))
-        prefetch(ids, last)
-        for at in range(first + 128, min(last, first + _PREFETCHED_BYTES), 64):
-            prefetch(ids, at)
+def _ids_of_run(graph: Bytes, from_items: bool, runs: I64, run: int) -> tuple[Bytes, int, int]:
+    """The memory that has a run's ids, and the offsets of their first byte and their last."""
+    at = np.uint64(run)  # Unsigned, to spare Numba's test for a negative index.
+    _, ids, stride = adjacency_at(graph, runs[at, SEGMENT], from_items)
+    return ids, runs[at, START] * stride, (runs[at, END] - 1) * stride + 7
+
+
+@step
+def prefetch_later_runs(graph: Bytes, from_items: bool, runs: I64, run: int) -> None:
+    """Start loading the ids of the runs after `run`. Call it for each run in turn.
+
+    Of a long run, it loads only the first three cache lines and the last.
+    """
+    if run % _RUNS_AT_ONCE == 0:
+        for later in range(run, min(run + _RUNS_AT_ONCE, len(runs))):
+            ids, first, _ = _ids_of_run(graph, from_items, runs, later)
+            prefetch(ids, first)
+    ids, first, last = _ids_of_run(graph, from_items, runs, min(run + _AHEAD, len(runs) - 1))
+    prefetch(ids, first)
+    prefetch(ids, min(first + 64, last))
+    prefetch(ids, min(first + 128, last))
+    prefetch(ids, last)

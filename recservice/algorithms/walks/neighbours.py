@@ -4,8 +4,9 @@ This is bottom-k sampling. Each draw gives every neighbour a random priority, wh
 of its id, and takes the neighbours with the lowest. So neither repeated events nor the borders
 between segments change the outcome, and replicas agree.
 
-The price is that a draw reads all of a vertex's ids, at a few nanoseconds each. Only the few
-entries with a low priority, the candidates, are sorted and checked further.
+The price is that a draw looks in every segment, and reads all of a vertex's ids. A popular item's
+users are read a *group* at a time, by vector instructions. Only the few entries with a low
+priority, the candidates, are sorted and checked further.
 """
 
 import math
@@ -20,7 +21,7 @@ from recservice.algorithms.walks.adjacency import (
     START,
     adjacency_at,
     locate_entries,
-    prefetch_runs,
+    prefetch_later_runs,
 )
 from recservice.graphs.realtime.edges import action_at, is_marked, time_at
 from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter, is_plain, worth_of
@@ -35,7 +36,7 @@ from recservice.graphs.realtime.sorting import shell_sort, sort_rows
 from recservice.graphs.visibility import Visibility, may_see_item, may_visit
 from recservice.kernels.compiler import F64, I64, INT64_MAX, ZERO, kernel, step
 from recservice.kernels.hash_table import Range, hash_of, key_of
-from recservice.kernels.memory import Bytes, load_i64
+from recservice.kernels.memory import Bytes, load_i64, prefetch
 from recservice.kernels.names import Id, id_of, sorts_before
 from recservice.kernels.random import random_bits
 
@@ -50,12 +51,13 @@ is the highest among the user's matching events on it.
 
 # The columns of a candidate. Column 0 is the sort key, and a location is `segment << 32 | entry`.
 _PRIORITY, _ID, _LOCATION = 1, 2, 3
-_PRIORITY_RANGE, _KEY_RANGE, _ODD, _ENTRY_MASK = 2**62, 1.8e19, 0x2545F4914F6CDD1D, 2**32 - 1
-# How many vertices are located at once, and how many vertices ahead their ids are prefetched.
-_BLOCK, _AHEAD = 512, 3
-# Up to `_FEW_CANDIDATES` are sorted by Shell sort, and more by bucket sort. Below `_FEW_ENTRIES`, a
-# draw of one neighbour first tries just the entry with the lowest priority.
-_FEW_CANDIDATES, _FEW_ENTRIES = 16, 100
+_ENTRY_MASK = 2**32 - 1
+_MULTIPLIER, _SECOND_MULTIPLIER = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D  # Both are odd.
+_FINE_BITS = 31  # The bits of a user's priority that lie below the coarse priority.
+_BLOCK = 512  # How many vertices are located at once.
+_GROUP = 32  # How many entries a group has.
+_AHEAD_BYTES = 1024  # How far ahead of a group to prefetch.
+_FEW_CANDIDATES = 16  # Up to this many are sorted by Shell sort, and more by bucket sort.
 _MAX_INITIAL_CAPACITY = 2**16
 _CANDIDATE_WORK = 20  # The cost of a candidate. A unit of work is the time to read one id.
 
@@ -86,21 +88,22 @@ class _Draw(NamedTuple):
     """The inputs of the draw at one vertex."""
 
     vertex: int  # A hash.
-    runs: I64
-    entries: int  # The total length of the runs.
+    runs: I64  # Those of a whole block of vertices, so that later ones can be prefetched.
+    own_runs: Range  # The rows of `runs` that are this vertex's.
+    entries: int  # The total length of its runs.
     salt: int
     left_out: int
     """A user whose ticket is this or higher may have been dropped by some segment's reservoir."""
 
 
 @step
-def _lowest_dropped_ticket(graph: Bytes, item: int, runs: I64) -> int:
+def _lowest_dropped_ticket(graph: Bytes, item: int, runs: I64, own_runs: Range) -> int:
     """The lowest ticket of the item's users that any segment's reservoir dropped, or INT64_MAX.
 
     Drawing only users below this ticket keeps the draw uniform across segments.
     """
     ticket = INT64_MAX
-    for run in range(len(runs)):
+    for run in range(own_runs.start, own_runs.end):
         items = indexed_segment_at(graph, runs[run, SEGMENT]).items
         if items.is_sampled:
             entries = Range(runs[run, START], runs[run, END])
@@ -109,9 +112,71 @@ def _lowest_dropped_ticket(graph: Bytes, item: int, runs: I64) -> int:
 
 
 @step
-def _priority(id_: int, salt: int, is_hash: bool) -> int:
-    """A random number below `_PRIORITY_RANGE`. An id that is a hash needs only a multiplication."""
-    return ((id_ ^ salt) * _ODD if is_hash else hash_of(id_ ^ salt)) >> 2 & _PRIORITY_RANGE - 1
+def _coarse_priority(user: int, salt: int) -> np.uint32:
+    """The top 32 bits of a user's priority. Vector instructions can multiply at this width."""
+    return np.uint32((user ^ salt) * _MULTIPLIER)
+
+
+@step
+def _priority(id_: int, salt: int, is_user: bool) -> int:
+    """A random number from 0 to INT64_MAX. A user's id is a hash, so it needs less mixing."""
+    if is_user:
+        fine = (id_ ^ salt) >> 32 & 2**_FINE_BITS - 1
+        return int(np.int64(_coarse_priority(id_, salt))) << _FINE_BITS | fine
+    mixed = (id_ ^ salt) * _MULTIPLIER
+    return (mixed ^ mixed >> 32) * _SECOND_MULTIPLIER & INT64_MAX
+
+
+@step
+def _lowest_in_group(users: Bytes, group: Range, salt: int) -> int:
+    """The lowest coarse priority in a group of an item's entries. The compiler vectorizes this."""
+    for line in range(_GROUP // 8):
+        prefetch(users, 8 * group.start + _AHEAD_BYTES + 64 * line)
+    lowest = np.uint32(2**32 - 1)
+    for entry in range(group.start, group.end):
+        lowest = min(lowest, _coarse_priority(load_i64(users, 8 * entry), salt))
+    return int(np.int64(lowest))
+
+
+@step
+def _best_group(users: Bytes, run: Range, salt: int) -> Range:
+    """The group in an item's run that has the lowest priority, or the whole run if groups tie."""
+    lowest, second_lowest, best = INT64_MAX, INT64_MAX, 0
+    for start in range(run.start, run.end, _GROUP):
+        priority = _lowest_in_group(users, Range(start, min(start + _GROUP, run.end)), salt)
+        best = start if priority < lowest else best
+        lowest, second_lowest = min(lowest, priority), min(second_lowest, max(lowest, priority))
+    return Range(best, min(best + _GROUP, run.end)) if lowest < second_lowest else run
+
+
+@step
+def _locate_low_priorities(
+    graph: Bytes, from_items: bool, draw: _Draw, scale: int, rows: I64
+) -> int:
+    """Write the locations of the entries in the lowest `1 / scale` of priorities to `rows`.
+
+    Returns how many there are. They are listed by branchless append.
+    """
+    size, limit, runs = 0, INT64_MAX // scale, draw.runs
+    by_groups = from_items and scale > _GROUP  # Otherwise few groups could be skipped.
+    for run in range(draw.own_runs.start, draw.own_runs.end):
+        prefetch_later_runs(graph, from_items, runs, run)
+        number, start, end = runs[run, SEGMENT], runs[run, START], runs[run, END]
+        _, ids, stride = adjacency_at(graph, number, from_items)
+        while start < end:
+            group = Range(start, min(start + _GROUP, end) if by_groups else end)
+            if not by_groups or _lowest_in_group(ids, group, draw.salt) <= limit >> _FINE_BITS:
+                for entry in range(group.start, group.end):
+                    rows[np.uint64(size), _LOCATION] = number << 32 | entry
+                    size += _priority(load_i64(ids, entry * stride), draw.salt, from_items) <= limit
+            start = group.end
+    return size
+
+
+@step
+def _id_at(graph: Bytes, from_items: bool, location: int) -> int:
+    _, ids, stride = adjacency_at(graph, location >> 32, from_items)
+    return load_i64(ids, (location & _ENTRY_MASK) * stride)
 
 
 @step
@@ -122,22 +187,17 @@ def _list_low_priorities(
 
     Entries that fail the query's filter are skipped.
     """
-    graph, count, threshold, runs = walk_graph.graph, 0, int(_PRIORITY_RANGE / scale), draw.runs
-    is_filtered = not is_plain(walk_graph.event_filter)
-    for run in range(len(runs)):
-        number = runs[run, SEGMENT]
-        _, ids, stride = adjacency_at(graph, runs[run, SEGMENT], from_items)
-        for entry in range(runs[run, START], runs[run, END]):
-            id_ = load_i64(ids, entry * stride)
+    graph, count, is_filtered = walk_graph.graph, 0, not is_plain(walk_graph.event_filter)
+    for i in range(_locate_low_priorities(graph, from_items, draw, scale, rows)):
+        location = rows[i, _LOCATION]
+        number, entry = location >> 32, location & _ENTRY_MASK
+        if not (is_filtered and worth_at(walk_graph, from_items, number, entry) == NO_MATCH):
+            at, id_ = np.uint64(count), _id_at(graph, from_items, location)
             priority = _priority(id_, draw.salt, from_items)
-            if priority < threshold and not (
-                is_filtered and worth_at(walk_graph, from_items, number, entry) == NO_MATCH
-            ):
-                # `sort_rows` needs keys that are spread over the whole range of int64.
-                rows[count, 0] = int(priority * (_KEY_RANGE / threshold) - _KEY_RANGE / 2)
-                rows[count, _PRIORITY], rows[count, _ID] = priority, id_
-                rows[count, _LOCATION] = number << 32 | entry
-                count += 1
+            # `sort_rows` needs keys that are spread over the whole range of int64.
+            rows[at, 0] = (priority * scale - 2**62) * 2
+            rows[at, _PRIORITY], rows[at, _ID], rows[at, _LOCATION] = priority, id_, location
+            count += 1
     return count
 
 
@@ -145,20 +205,25 @@ def _list_low_priorities(
 def _list_lowest_priority(graph: Bytes, from_items: bool, draw: _Draw, rows: I64) -> int:
     """Put the entry with the lowest priority in `rows[0]`, and return 1.
 
-    Returns 0 if that entry's id has other entries too, since all of them would have to be compared.
+    Returns 0 if another entry ties with it, as a repeat does, since they would have to be compared.
     """
-    lowest, location, repeated, runs = _PRIORITY_RANGE, 0, -1, draw.runs
-    for run in range(len(runs)):
-        number = runs[run, SEGMENT]
-        _, ids, stride = adjacency_at(graph, runs[run, SEGMENT], from_items)
-        for entry in range(runs[run, START], runs[run, END]):
+    lowest, second_lowest, location, runs = INT64_MAX, INT64_MAX, 0, draw.runs
+    for run in range(draw.own_runs.start, draw.own_runs.end):
+        prefetch_later_runs(graph, from_items, runs, run)
+        at = np.uint64(run)
+        number, entry, end = runs[at, SEGMENT], runs[at, START], runs[at, END]
+        _, ids, stride = adjacency_at(graph, number, from_items)
+        if from_items and end - entry > 2 * _GROUP:
+            entry, end = _best_group(ids, Range(entry, end), draw.salt)
+        while entry < end:
             priority = _priority(load_i64(ids, entry * stride), draw.salt, from_items)
-            repeated = priority if priority == lowest else repeated
             location = number << 32 | entry if priority < lowest else location
-            lowest = min(lowest, priority)
-    _, ids, stride = adjacency_at(graph, location >> 32, from_items)
-    rows[0, _ID], rows[0, _LOCATION] = load_i64(ids, (location & _ENTRY_MASK) * stride), location
-    return int(repeated != lowest)
+            lowest, second_lowest = min(lowest, priority), min(second_lowest, max(lowest, priority))
+            entry += 1
+    if lowest == second_lowest:
+        return 0
+    rows[0, _ID], rows[0, _LOCATION] = _id_at(graph, from_items, location), location
+    return 1
 
 
 @step
@@ -251,13 +316,14 @@ def _choose(
 ) -> tuple[int, int]:
     """Fill `chosen` with one vertex's neighbours. Returns how many there were, and the work done.
 
-    The first threshold lets a few more candidates through than are wanted. If too few of them
-    qualify, the draw is repeated with a higher threshold, until every entry is a candidate.
-    `scratch` is working memory.
+    A draw of one neighbour first tries just the entry with the lowest priority. Otherwise the first
+    threshold lets a few more candidates through than are wanted. If too few of them qualify, the
+    draw is repeated with a higher threshold, until every entry is a candidate. `scratch` is working
+    memory.
     """
     most, count, work = len(chosen), 0, 0
     scale = max(int(draw.entries / (most + 1 + math.sqrt(most))), 1)
-    try_lowest = most == 1 and draw.entries < _FEW_ENTRIES
+    try_lowest = most == 1
     while count < most and scale:
         work += draw.entries + _CANDIDATE_WORK * draw.entries // scale
         if try_lowest:
@@ -292,20 +358,19 @@ def draw_neighbours(
     bounds, rows = np.zeros(len(vertices) + 1, np.int64), np.empty(capacity, NEIGHBOUR)
     graph, coverage, work = walk_graph.graph, np.empty(len(vertices), np.float64), 0
     for first in range(0, len(vertices), _BLOCK):
-        located, longest = locate_entries(graph, from_items, vertices[first : first + _BLOCK]), 0
-        for entries in located.entry_counts:
+        block, longest = vertices[first : first + _BLOCK], 0
+        runs, run_bounds, entry_counts = locate_entries(graph, from_items, block)
+        for entries in entry_counts:
             longest = max(longest, entries)
-        scratch, size = np.empty((2, longest, 4), np.int64), len(located.runs)
-        for at in range(size):
-            for later in range(at + _AHEAD * (at > 0), min(at + _AHEAD + 1, size)):
-                prefetch_runs(graph, from_items, located, later)
-            v, entries = first + at, located.entry_counts[at]
-            runs = located.runs[at, : located.run_counts[at]]
+        scratch = np.empty((2, longest, 4), np.int64)
+        for at in range(len(block)):
+            v, vertex, entries = first + at, block[at], entry_counts[at]
             end = bounds[v] + min(wanted[v], entries)
             if end > capacity:
                 return Neighbours(bounds[: v + 1], rows[: bounds[v]], coverage[:v], work)
-            left_out = _lowest_dropped_ticket(graph, vertices[v], runs) if from_items else INT64_MAX
-            draw = _Draw(vertices[v], runs, entries, random_bits(seed, vertices[v]), left_out)
+            own = Range(run_bounds[at], run_bounds[at + 1])
+            left_out = _lowest_dropped_ticket(graph, vertex, runs, own) if from_items else INT64_MAX
+            draw = _Draw(vertex, runs, own, entries, random_bits(seed, vertex), left_out)
             count, more = _choose(walk_graph, from_items, draw, scratch, rows[bounds[v] : end])
             bounds[v + 1], coverage[v], work = bounds[v] + count, left_out / INT64_MAX, work + more
     return Neighbours(bounds, rows[: bounds[-1]], coverage, work)

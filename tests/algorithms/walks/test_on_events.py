@@ -7,18 +7,23 @@ from collections import Counter, defaultdict
 import numpy as np
 import pytest
 
+from recservice.algorithms.walks.neighbours import WalkGraph, draw_neighbours
 from recservice.errors import DeadlineError, InvalidInputError
+from recservice.graphs.realtime.event_filter import NO_MATCH, EventFilter
 from recservice.graphs.realtime.graph import GraphState, RealtimeGraph, Retention
 from recservice.graphs.realtime.item_index import ItemIndexCache
-from recservice.kernels.hash_table import keys_of_hashes
+from recservice.kernels.compiler import INT64_MAX, INT64_MIN
+from recservice.kernels.hash_table import hashes_of, keys_of_hashes
+from recservice.kernels.ids import keys_of
 from recservice.queries.common.data import QueryData, no_deadline
+from recservice.queries.common.requester import visibility_for
 from recservice.queries.items import by_salsa as salsa
 from recservice.queries.table import run_query
 from recservice.times import timestamp
 from recservice.v1 import queries_pb2 as messages
 from tests.oracle import Happened, Oracle, id_order
 from tests.queries.test_against_oracle import ACTIONS, World
-from tests.support import add, scope_of
+from tests.support import add, scope_of, texts
 
 NO_ONE = scope_of([("someone", "else")])
 
@@ -173,6 +178,44 @@ def test_order_repeats_and_segments_change_no_bit_of_an_answer(seed):
         assert one == other
         one, other = (alike(world.scope, view, item=item, max_users=3, **asked) for view in views)
         assert one == other
+
+
+def hub_events(degree):
+    """The item "hub" and its users. A third of them repeat their event, and a fifth only view."""
+    events = [Happened(str(n), "hub", "like" if n % 5 else "view") for n in range(degree)]
+    return events + events[::3] * 2
+
+
+def drawn_users(events, max_events, wanted, seeds):
+    """For each seed, the users that one draw at the item "hub" takes from those who liked it."""
+    graph = RealtimeGraph(Retention(max_events), GraphState({}))
+    add(graph, events)
+    indexed, (hub, like) = ItemIndexCache().view([graph.view]), keys_of(texts(["hub", "like"]))
+    likes = EventFilter(0, INT64_MIN, INT64_MAX, np.array([like]), np.ones(1), NO_MATCH)
+    walk_graph = WalkGraph(indexed.layout, visibility_for(NO_ONE, b"me"), likes)
+    asked = walk_graph, True, hashes_of(np.array([hub])), np.array([wanted])
+    hashes = [draw_neighbours(*asked, seed, wanted).rows["hash"] for seed in seeds]
+    return keys_of_hashes(np.concatenate(hashes)).reshape(-1, wanted)
+
+
+@pytest.mark.parametrize(("degree", "wanted"), [(4, 1), (500, 1), (500, 3)])
+def test_a_draw_of_an_items_users_is_even(degree, wanted):
+    """A long list is read by groups, and a short one is not."""
+    counts = np.bincount(drawn_users(hub_events(degree), 10**6, wanted, range(40_000)).ravel())
+    assert not counts[::5].any()
+    found = np.delete(counts, np.s_[::5])
+    assert len(found) == degree * 4 // 5
+    chi_square = ((found - found.mean()) ** 2 / found.mean()).sum()
+    assert chi_square < len(found) + 4 * math.sqrt(2 * len(found))
+
+
+@pytest.mark.parametrize("wanted", [1, 2, 40])
+def test_a_draw_at_a_popular_item_does_not_depend_on_its_groups(wanted):
+    events = hub_events(3000)
+    expected = drawn_users(events[:3000], 10**6, wanted, range(300))
+    random.Random(wanted).shuffle(events)
+    for max_events in (10**6, len(events)):
+        assert (drawn_users(events, max_events, wanted, range(300)) == expected).all()
 
 
 def test_a_newcomer_starts_from_their_context_and_a_seed_matters():
