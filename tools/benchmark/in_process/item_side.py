@@ -51,7 +51,7 @@ def queries(bench: Bench, graphjet: GraphJet) -> Iterator[Figure]:
     with ready_node(bench, bench.data) as node:
         calls = NodeService(node).calls
         for name, askers, walks, length, target in (
-            ("salsa", users, 10_000, 5, 5),
+            ("salsa", users, 10_000, 5, 8),
             ("salsa_long", users[:_LONG_ASKERS], 100, 10_000, None),
         ):
             salsa = {"walks": walks, "length": length, "context_share": 0.5}
