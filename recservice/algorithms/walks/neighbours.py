@@ -121,7 +121,7 @@ def _coarse_priority(user: int, salt: int) -> np.uint32:
 def _priority(id_: int, salt: int, is_user: bool) -> int:
     """A random number from 0 to INT64_MAX. A user's id is a hash, so it needs less mixing."""
     if is_user:
-        fine = (id_ ^ salt) >> 32 & 2**_FINE_BITS - 1
+        fine = ((id_ ^ salt) >> 32) & ((1 << _FINE_BITS) - 1)
         return int(np.int64(_coarse_priority(id_, salt))) << _FINE_BITS | fine
     mixed = (id_ ^ salt) * _MULTIPLIER
     return (mixed ^ mixed >> 32) * _SECOND_MULTIPLIER & INT64_MAX

@@ -132,7 +132,8 @@ class ItemIndexCache:
         return [self._indexes.get(each.events) or self._index(each) for each in graph.segments]
 
     def view(self, graphs: Sequence[GraphView]) -> ItemIndexedView:
-        indexes, structs = [], []
+        indexes = []
+        structs: list[bytes] = []
         for number, graph in enumerate(graphs):
             for segment, index in zip(graph.segments, self.index(graph), strict=True):
                 indexes.append(index)
