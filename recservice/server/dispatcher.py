@@ -59,12 +59,10 @@ class Dispatcher:
         credentials: CredentialStore,
         admission: Admission,
         metrics: Metrics,
-        quiet_rounds: int,
     ) -> None:
-        """`TurnQueue` explains `quiet_rounds`."""
         self.service, self.credentials, self.metrics = service, credentials, metrics
         self._admission = admission
-        self._turns = TurnQueue(admission.by_name["queries"], quiet_rounds)
+        self.turns = TurnQueue(admission.by_name["queries"])
         self.threads = ThreadPoolExecutor(admission.max_in_flight, "call")
         """It has a thread for every call that can be admitted."""
 
@@ -85,13 +83,14 @@ class Dispatcher:
         try:
             self.access.check(method, authorization)
             if query:
-                self._turns.make_room()
+                self.turns.make_room()
             with Permit(self._admission.limit_for_method(method)) as permit:
-                if query:
-                    await self._turns.join(permit)
+                in_group = query is not None and await self.turns.join(permit)
                 body, response = await read(), None
                 if query and len(body) <= _MAX_LOOP_REQUEST_BYTES:
-                    response = await self._answer_on_loop(permit, query, body, deadline, codec)
+                    response = await self._answer_on_loop(
+                        permit, query, body, deadline, codec, in_group
+                    )
                 if response is None:
                     response = await self._on_thread(
                         permit,
@@ -104,13 +103,23 @@ class Dispatcher:
         return response
 
     async def _answer_on_loop(
-        self, permit: Permit, query: QuerySpec, body: bytes, deadline: float, codec: Codec
+        self,
+        permit: Permit,
+        query: QuerySpec,
+        body: bytes,
+        deadline: float,
+        codec: Codec,
+        in_group: bool,
     ) -> bytes | None:
         """The response, or None if the query needs a thread after all."""
         request = parse(query.request, data := codec.decode(body))
         permit.move_to(self._admission.limit_for_query(query, request, len(data)))
+        if in_group:
+            await asyncio.sleep(0)
         _check_deadline(deadline)
         response = await self.service.answer_on_loop(query, request, data, deadline)
+        if in_group:
+            await asyncio.sleep(0)
         if response is None:
             return None
         if len(response) > _MAX_LOOP_RESPONSE_BYTES and codec is not _PROTOBUF:

@@ -21,7 +21,7 @@ from recservice.server.access import check_exposure
 from recservice.server.admission import Admission
 from recservice.server.credentials import CredentialStore
 from recservice.server.dispatcher import Dispatcher
-from recservice.server.grpc.grpcio_server import QUIET_ROUNDS, GrpcioServer
+from recservice.server.grpc.grpcio_server import GrpcioServer
 from recservice.server.grpc.h2corn_server import H2cornServer
 from recservice.server.grpc.methods import GrpcServer, Methods
 from recservice.server.http.server import HttpServer
@@ -109,14 +109,13 @@ def _running(
     with closing(node_or_proxy), ExitStack() as stopping:
         admission = Admission(settings.in_flight, is_proxy, usable_cores(settings.cores))
         metrics = Metrics(node_or_proxy, status, admission)
-        quiet_rounds = QUIET_ROUNDS if settings.grpc_server == "grpcio" else 0
-        dispatcher = Dispatcher(service, credentials, admission, metrics, quiet_rounds)
+        dispatcher = Dispatcher(service, credentials, admission, metrics)
         http = HttpServer(dispatcher, settings, is_node, ready.is_set) if settings.http else None
         if http:
             workers.start("http", lambda: loop.run(http.serve()), abandon=True)
             stopping.callback(lambda: loop.run(http.stop(_DRAIN_S)))
         methods = Methods(dispatcher)
-        grpc = loop.run(_start_grpc(methods, settings, credentials, admission))
+        grpc = loop.run(_start_grpc(methods, settings, dispatcher))
         stopping.callback(lambda: loop.run(grpc.stop(_DRAIN_S)))
         stopping.callback(lambda: loop.run(methods.health.stop()))
         stopping.callback(node_or_proxy.closing.set)
@@ -130,14 +129,11 @@ def _running(
         raise workers.failure
 
 
-async def _start_grpc(
-    methods: Methods, settings: Settings, credentials: CredentialStore, admission: Admission
-) -> GrpcServer:
-    server: GrpcServer
-    if settings.grpc_server == "h2corn":
-        server = H2cornServer(methods, settings.listen, credentials, settings.log_format)
-    else:
-        max_pending = admission.max_in_flight + settings.max_pending_calls
-        server = GrpcioServer(methods, settings.listen, credentials, max_pending)
+async def _start_grpc(methods: Methods, settings: Settings, dispatcher: Dispatcher) -> GrpcServer:
+    server: GrpcServer = (
+        H2cornServer(methods, settings, dispatcher.credentials)
+        if settings.grpc_server == "h2corn"
+        else GrpcioServer(methods, settings, dispatcher.credentials, dispatcher.turns)
+    )
     await server.start()
     return server

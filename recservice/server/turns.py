@@ -2,61 +2,75 @@
 
 While the loop runs a query, it cannot see new calls. If it ran each query as it came, a backlog
 would grow inside the transport, where admission control could neither count nor refuse it. So the
-loop first admits or refuses what has arrived, and only then gives one query its turn.
+loop first admits or refuses what has arrived, and only then gives queries their turn.
+
+A busy loop gives the turn to a group, whose queries take each step together: all are parsed, then
+all are answered, and then all are sent. A query's kernel pushes the server's own code out of the
+processor's caches, so this makes each call about a fifth cheaper.
 """
 
 import asyncio
+import time
 from collections import deque
 
 from recservice.server.admission import ConcurrencyLimit, Permit
 
-# However fast calls arrive, a query gets its turn after this many, so that some are answered.
-_MAX_ARRIVALS_PER_TURN = 8
+_MAX_GROUP = 8
+_STEPS = 3  # How many iterations of the loop a group takes.
+_LINGER_S, _BUSY_ARRIVALS = 0.0003, 4
 
 
 class TurnQueue:
     """Gives admitted queries their turns, the oldest first. Only the event loop may call it."""
 
-    def __init__(self, limit: ConcurrencyLimit, quiet_rounds: int) -> None:
-        """A turn comes once no query has arrived for `quiet_rounds` iterations of the loop.
-
-        That is for a transport which hands over its backlog one call at a time.
-        """
-        self._limit, self._quiet_rounds = limit, quiet_rounds
-        self._waiting = deque[tuple[asyncio.Future[None], Permit]]()
-        self._rounds_left = self._arrivals = 0
-        self._is_scheduled = False
+    def __init__(self, limit: ConcurrencyLimit) -> None:
+        self._limit = limit
+        self._waiting = deque[tuple[asyncio.Future[bool], Permit]]()
+        self._is_running, self._steps_left = False, 0
+        self._busy_arrivals, self._linger_until = 0, 0.0
 
     def make_room(self) -> None:
         """If the limit is reached, refuse the query that has waited longest (head drop).
 
         The queue then moves as fast as queries arrive, so more load makes the wait shorter.
         """
-        self._rounds_left, self._arrivals = self._quiet_rounds, self._arrivals + 1
         while self._waiting and self._limit.is_full:
             turn, permit = self._waiting.popleft()
             permit.release()
             if not turn.done():
                 turn.set_exception(self._limit.refusal())
 
-    def join(self, permit: Permit) -> asyncio.Future[None]:
-        """A future for this query's turn. It fails with OverloadedError if the query is dropped."""
+    def join(self, permit: Permit) -> asyncio.Future[bool]:
+        """A future for this query's turn. It fails with OverloadedError if the query is dropped.
+
+        Its result says whether the query is in a group, and so should yield between its steps.
+        """
         loop = asyncio.get_running_loop()
         self._waiting.append((turn := loop.create_future(), permit))
-        if not self._is_scheduled:
-            self._is_scheduled = True
-            loop.call_soon(self._give_turn, loop)
+        if not self._is_running:
+            self._is_running = True
+            loop.call_soon(self._give_turns, loop)
         return turn
 
-    def _give_turn(self, loop: asyncio.AbstractEventLoop) -> None:
-        """It runs once in each iteration of the loop, for as long as any query waits."""
-        if self._rounds_left and self._arrivals < _MAX_ARRIVALS_PER_TURN:
-            self._rounds_left -= 1
-        elif self._waiting:
-            turn, _ = self._waiting.popleft()
-            self._arrivals = 0
-            if not turn.done():  # Its caller may have cancelled it.
-                turn.set_result(None)
-        self._is_scheduled = bool(self._waiting)
-        if self._is_scheduled:
-            loop.call_soon(self._give_turn, loop)
+    def expect_more(self) -> None:
+        """A transport that hands over its backlog one call at a time calls this for each call.
+
+        If several in a row have found the loop busy, the next group waits a moment to fill up.
+        """
+        self._busy_arrivals = self._busy_arrivals + 1 if self._is_running else 0
+        if self._busy_arrivals >= _BUSY_ARRIVALS:
+            self._linger_until = time.monotonic() + _LINGER_S
+
+    def _give_turns(self, loop: asyncio.AbstractEventLoop) -> None:
+        """It runs once in each iteration of the loop, for as long as queries wait or run."""
+        if self._steps_left:
+            self._steps_left -= 1
+        elif len(self._waiting) >= _MAX_GROUP or time.monotonic() >= self._linger_until:
+            size, self._steps_left = min(len(self._waiting), _MAX_GROUP), _STEPS - 1
+            for _ in range(size):
+                turn, _ = self._waiting.popleft()
+                if not turn.done():  # Its caller may have cancelled it.
+                    turn.set_result(size > 1)
+        self._is_running = bool(self._waiting or self._steps_left)
+        if self._is_running:
+            loop.call_soon(self._give_turns, loop)

@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 import pydoc
+import re
 from datetime import timedelta
 
 import pytest
@@ -228,8 +229,10 @@ def test_methods_look_as_if_they_were_written_in_the_class(kind):
     assert str(inspect.signature(kind.remove_standing_query)) == "(self, name: str) -> None"
     assert str(inspect.signature(kind._over(None, "").remove_standing_query)).startswith("(name")
     assert inspect.iscoroutinefunction(kind.recommend) == (kind is AsyncClient)
-    manual = pydoc.plain(pydoc.render_doc(kind))
-    assert "recommend(self, user: str | int | None, **options" in manual
+    manual = re.sub(
+        r"[\s|]+", " ", pydoc.plain(pydoc.render_doc(kind))
+    )  # It wraps long signatures.
+    assert "recommend( self, user: str int None, **options" in manual
     assert "The items that the user's influencers are acting on" in manual
 
 

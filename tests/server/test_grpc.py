@@ -115,7 +115,7 @@ def test_watching_unknown_names_keeps_nothing(serve):
 
 @on_both
 def test_idle_reflection_streams_end_and_keep_no_one_out(serve_http):
-    server, client, web = serve_http()
+    server, client, web = serve_http(config="max_pending_calls = 100")
     release = threading.Event()
     with grpc.insecure_channel(server.address) as channel:
         idle = [channel.stream_stream(REFLECTION)(until(release), 60) for _ in range(40)]

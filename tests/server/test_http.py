@@ -70,6 +70,8 @@ def test_calls_are_those_of_grpc_and_fit_the_openapi_document(serve_http):
         (b'{"user": "\\ud800"}', 400, "RecommendRequest"),
         (b'{"\\ud800": 1}', 400, "RecommendRequest"),
         (b'{"user": "me", "limit": 1e400}', 400, "limit"),
+        (b'{"user": "me", "limit": -1}', 400, "limit"),
+        (b'{"user": "me", "limit": 1%b}' % (b"0" * 30), 400, "limit"),
         (b'{"a":' * 40 + b"1" + b"}" * 40, 400, "limit of 32"),
         (b"[" * 10**6, 400, "limit of 32"),
         (b" " * (4 * 2**20 + 1), 400, "HTTP body"),

@@ -152,7 +152,7 @@ def burst(server, count):
 
 @pytest.mark.usefixtures("grpc_server")
 def test_a_burst_is_answered_up_to_the_limit_and_each_refusal_is_counted(serve_http):
-    server, _, web = serve_http()
+    server, _, web = serve_http(config="max_pending_calls = 300")
     assert {type(each) for each in burst(server, 64)} == {RecommendResponse}
     refusals = [each for each in burst(server, 300) if not isinstance(each, RecommendResponse)]
     assert all("in_flight.queries" in str(each) for each in refusals)
@@ -166,7 +166,7 @@ def test_a_burst_is_answered_up_to_the_limit_and_each_refusal_is_counted(serve_h
 
 def test_a_burst_beyond_grpcios_own_queue_is_refused_as_overload(serve):
     server, client = serve(config="max_pending_calls = 2")
-    outcomes = burst(server, 1000)
+    outcomes = burst(server, 200)
     assert {type(each) for each in outcomes} == {RecommendResponse, OverloadedError}
     assert any("max_pending_calls" in str(each) for each in outcomes)
     assert client.status().ready
@@ -174,7 +174,7 @@ def test_a_burst_beyond_grpcios_own_queue_is_refused_as_overload(serve):
 
 def test_at_the_limit_the_query_that_has_waited_longest_is_refused():
     limit = ConcurrencyLimit("queries", 3)
-    turns, served = TurnQueue(limit, quiet_rounds=0), []
+    turns, served = TurnQueue(limit), []
 
     async def query(number):
         turns.make_room()

@@ -98,7 +98,7 @@ def _largest(values: F64) -> float:
     """The largest of values that are not negative."""
     highest = 0
     for i in range(len(values)):  # The bits sort as the floats do, and SIMD compares them.
-        highest = max(highest, np.float64(values[i]).view(np.int64))
+        highest = max(highest, int(np.float64(values[i]).view(np.int64)))
     return float(np.int64(highest).view(np.float64))
 
 

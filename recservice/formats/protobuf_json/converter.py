@@ -43,7 +43,7 @@ from recservice.limits import MAX_JSON_BYTES
 _NO_ROOM, _UNUSUAL = -1, -2  # What the kernel returns in place of an offset.
 _USUAL_GROWTH = 8  # JSON seldom takes more bytes than this for each byte of protobuf.
 _SPARE_BYTES = 256  # Enough for a key, with any value other than a string.
-_MAX_DEPTH = 16
+_NOT_BEGUN = -1
 # The shortest decimal form of a double takes a long algorithm, which Python has. So the kernel
 # leaves this byte in the place of each double. JSON has it nowhere else.
 _PLACEHOLDER = 0
@@ -120,46 +120,48 @@ def _put_message(
 ) -> tuple[int, int]:
     """Write the message in `data[start:end]`. Returns the next offset, and the number of doubles.
 
-    The fields may come in any order, and a repeated field in several parts. So the message is
-    searched once for each row, from `start` on, and `read` is how far that search has come. Every
+    The fields may come in any order, and a repeated field in several parts. So each message is
+    first indexed: `firsts` has the offset of each row's first field, and `lasts` of its last. Every
     value is followed by a comma, which the closing bracket replaces.
     """
-    outer, depth = np.empty((_MAX_DEPTH, 4), np.int64), 0  # The messages that are still open.
-    at, row, read, count = put_byte(out, at, ord("{")), ZERO, start, 0
+    firsts, lasts = np.full(len(rows), -1), np.empty(len(rows), np.int64)
+    outer, depth = np.empty((len(rows), 3), np.int64), 0  # The messages that are still open.
+    at, row, read, count = put_byte(out, at, ord("{")), ZERO, _NOT_BEGUN + ZERO, 0
+    _index_fields(rows, row, data, start, end, firsts, lasts)
     while True:
         if at + _SPARE_BYTES > len(out):
             return _NO_ROOM, 0
-        kind, is_first = rows[row, KIND], read == start
+        kind = rows[row, KIND]
         if kind == END:
             at = _close(out, at, ord("}"))
             if not depth:
                 return at - 1, count
             depth -= 1
-            row, start, read, end = outer[depth]
+            row, read, end = outer[depth, 0], outer[depth, 1], outer[depth, 2]
             continue
-        field = _next_field(data, read, end, rows[row, NUMBER])
-        if not field.tag:
-            if is_first:
+        if read == _NOT_BEGUN:
+            read, firsts[row] = firsts[row], -1
+            if read < 0:
                 at = wire.put_raw(out, at, texts, rows[row, DEFAULT], rows[row, TEXTS_END])
-            elif rows[row, IS_REPEATED]:
-                at = _close(out, at, ord("]"))
-            row, read = row + 1, start
-            continue
-        if is_first:
+                row += 1
+                continue
+            if read != lasts[row] and not rows[row, IS_REPEATED]:
+                return _UNUSUAL, 0
             at = wire.put_raw(out, at, texts, rows[row, KEY], rows[row, DEFAULT])
             at = put_byte(out, at, ord("[")) if rows[row, IS_REPEATED] else at
-        elif not rows[row, IS_REPEATED]:
-            return _UNUSUAL, 0
+        elif read > lasts[row]:
+            at = _close(out, at, ord("]")) if rows[row, IS_REPEATED] else at
+            row, read = row + 1, _NOT_BEGUN
+            continue
+        field = wire.read_field(data, read, end)
         read, size = field.end, field.end - field.value
-        if kind == MESSAGE and depth < _MAX_DEPTH:
-            outer[depth, 0], outer[depth, 1], outer[depth, 2], outer[depth, 3] = (
-                row,
-                start,
-                read,
-                end,
-            )
+        if field.tag >> 3 != rows[row, NUMBER]:
+            continue
+        if kind == MESSAGE:
+            outer[depth, 0], outer[depth, 1], outer[depth, 2] = row, read, end
             at, depth = put_byte(out, at, ord("{")), depth + 1
-            row, start, read, end = rows[row, CHILD], field.value, field.value, field.end
+            row, read, end = rows[row, CHILD], _NOT_BEGUN, field.end
+            _index_fields(rows, row, data, field.value, end, firsts, lasts)
         elif kind in (STRING, DOUBLE) and at + 6 * size + _SPARE_BYTES > len(out):
             return _NO_ROOM, 0
         elif kind == DOUBLE:
@@ -174,14 +176,16 @@ def _put_message(
 
 
 @step
-def _next_field(data: U8, at: int, end: int, number: int) -> wire.Field:
-    """The first field with this number in `data[at:end]`. Its tag is 0 if there is none."""
+def _index_fields(
+    rows: I64, first_row: int, data: U8, at: int, end: int, firsts: I64, lasts: I64
+) -> None:
+    """Note where the message in `data[at:end]` has the fields of each row. Others are ignored."""
     while at < end:
-        field = wire.read_field(data, at, end)
-        if field.tag >> 3 == number:
-            return field
+        field, row = wire.read_field(data, at, end), first_row
+        while rows[row, KIND] != END and rows[row, NUMBER] != field.tag >> 3:
+            row += 1
+        firsts[row], lasts[row] = at if firsts[row] < 0 else firsts[row], at
         at = field.end
-    return wire.Field(ZERO, ZERO, end)
 
 
 @step

@@ -79,7 +79,17 @@ def _kind_of(field: Any) -> int:
     if message.full_name == "google.protobuf.Timestamp":
         return TIMESTAMP
     has_own_form = message.full_name.startswith("google.") or message.GetOptions().map_entry
-    return OTHER if has_own_form else MESSAGE
+    return OTHER if has_own_form or _contains(message, field.containing_type) else MESSAGE
+
+
+def _contains(message: Any, wanted: Any) -> bool:
+    """The kernel keeps its state by row, so it cannot be inside one type of message twice."""
+    seen, pending = set(), [message]
+    while pending:
+        if (each := pending.pop()) not in seen:
+            seen.add(each)
+            pending += [field.message_type for field in each.fields if field.message_type]
+    return wanted in seen
 
 
 def _default_of(field: Any) -> str:

@@ -20,10 +20,9 @@ from recservice.server.grpc.methods import (
     details_of,
 )
 from recservice.server.listening import cannot_listen, max_grpc_connections, with_port
+from recservice.server.turns import TurnQueue
+from recservice.settings.schema import Settings
 from recservice.settings.security import Identity
-
-QUIET_ROUNDS = 3
-"""grpcio hands over one call at a time. The next comes within so many iterations of the loop."""
 
 
 def _options(max_pending: int) -> list[tuple[str, int]]:
@@ -37,8 +36,9 @@ def _options(max_pending: int) -> list[tuple[str, int]]:
         # By default, gRPC throws off a client that pings more often than every five minutes.
         ("grpc.http2.max_ping_strikes", 0),
         ("grpc.keepalive_permit_without_calls", 1),
-        # When calls come faster than Python can even refuse them, they pile up in gRPC's own queue.
-        # These have gRPC refuse them there at almost no cost, although with the status CANCELLED.
+        # Refusing a call from Python costs half as much as answering it, so under overload calls
+        # pile up in gRPC's own queue. These have gRPC refuse them there at almost no cost, although
+        # with the status CANCELLED.
         ("grpc.server.max_pending_requests", max_pending),
         ("grpc.server.max_pending_requests_hard_limit", max_pending + 1),
     ]
@@ -48,13 +48,12 @@ class GrpcioServer:
     """It is a `GrpcServer`."""
 
     def __init__(
-        self, methods: Methods, address: str, store: CredentialStore, max_pending: int
+        self, methods: Methods, settings: Settings, store: CredentialStore, turns: TurnQueue
     ) -> None:
-        """`max_pending` is how many calls may wait for the event loop to look at them."""
         self._server = server = grpc.aio.server(
-            handlers=[_Handlers(methods)], options=_options(max_pending)
+            handlers=[_Handlers(methods, turns)], options=_options(settings.max_pending_calls)
         )
-        credentials = _credentials(store)
+        address, credentials = settings.listen, _credentials(store)
         try:
             port = (
                 server.add_secure_port(address, credentials)
@@ -103,11 +102,13 @@ class _Handlers(grpc.GenericRpcHandler):
     Otherwise gRPC would read the whole request before the token was checked.
     """
 
-    def __init__(self, methods: Methods) -> None:
+    def __init__(self, methods: Methods, turns: TurnQueue) -> None:
+        self._turns = turns
         self._by_path = {path: _unary(method) for path, method in methods.unary.items()}
         self._by_path |= {path: _streaming(method) for path, method in methods.streaming.items()}
 
     def service(self, details: grpc.HandlerCallDetails) -> Any:
+        self._turns.expect_more()
         return self._by_path.get(details.method)
 
 

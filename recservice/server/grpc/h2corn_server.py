@@ -9,6 +9,7 @@ from recservice.server.credentials import CredentialStore
 from recservice.server.grpc.asgi import GrpcApplication
 from recservice.server.grpc.methods import HANDSHAKE_TIMEOUT_S, IDLE_TIMEOUT_S, KEEPALIVE_S, Methods
 from recservice.server.listening import listening_socket, max_grpc_connections, with_port
+from recservice.settings.schema import Settings
 from recservice.settings.security import Identity
 
 if TYPE_CHECKING:
@@ -40,14 +41,12 @@ class H2cornServer:
     socket, and lets the first one finish its calls.
     """
 
-    def __init__(
-        self, methods: Methods, address: str, store: CredentialStore, log_format: str
-    ) -> None:
+    def __init__(self, methods: Methods, settings: Settings, store: CredentialStore) -> None:
         self._h2corn, self._application = require_h2corn(), GrpcApplication(methods)
-        self._store, self._log_format = store, log_format
-        self._socket = listening_socket(address, "--listen")
+        self._store, self._log_format = store, settings.log_format
+        self._socket = listening_socket(settings.listen, "--listen")
         _send_keepalives(self._socket)
-        self.address = with_port(address, self._socket.getsockname()[1])
+        self.address = with_port(settings.listen, self._socket.getsockname()[1])
         self._running: dict[asyncio.Task[None], h2corn.Server] = {}
         self._identity: Identity | None = None
 

@@ -7,10 +7,12 @@ for a span, and "salsa" for ALGORITHM_SALSA.
 import itertools
 import json
 import re
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 from google.protobuf import json_format
+from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.message_factory import GetMessageClass
 
@@ -22,6 +24,13 @@ from recservice.times import parse_span
 _TOO_DEEP = f"The JSON is nested deeper than the limit of {MAX_JSON_DEPTH}."
 _MAX_QUOTED_CHARACTERS = 400
 _STANDARD_SPAN = re.compile(r"[^a-z]*s")  # A number of seconds. Protobuf checks the rest.
+# By a field's type and whether it is repeated.
+_PLAIN_TYPES: dict[tuple[int, bool], type] = {
+    (FieldDescriptor.TYPE_STRING, False): str,
+    (FieldDescriptor.TYPE_STRING, True): list,
+    (FieldDescriptor.TYPE_BOOL, False): bool,
+    (FieldDescriptor.TYPE_UINT32, False): int,
+}
 
 
 def request_from(descriptor: Any, body: bytes, max_objects: int) -> bytes:
@@ -30,6 +39,9 @@ def request_from(descriptor: Any, body: bytes, max_objects: int) -> bytes:
     if not isinstance(fields, dict):
         raise InvalidInputError("The body must be a JSON object.")
     try:
+        if _are_plain(descriptor, fields):
+            with suppress(ValueError):  # For a number out of range, or text that is not Unicode.
+                return bytes(GetMessageClass(descriptor)(**fields).SerializeToString())
         message = GetMessageClass(descriptor)()
         _standardize(descriptor, fields, 1)
         json_format.ParseDict(fields, message)
@@ -55,6 +67,28 @@ def _parsed(body: bytes, max_objects: int) -> Any:
         raise
     except ValueError as error:
         raise InvalidInputError(f"The body is not JSON: {error}.") from None
+
+
+def _are_plain(descriptor: Any, fields: dict[str, Any]) -> bool:
+    """Whether a message's constructor can take these as they are. That is much quicker."""
+    types = _plain_types(descriptor)
+    for key, value in fields.items():
+        if type(value) is not types.get(key):
+            return False
+        if type(value) is list and not all(type(each) is str for each in value):
+            return False
+    return True
+
+
+@cache
+def _plain_types(descriptor: Any) -> dict[str, type]:
+    """A field of a oneof is left out, since the constructor would let a second one replace it."""
+    return {
+        field.name: kind
+        for field in descriptor.fields
+        if (kind := _PLAIN_TYPES.get((field.type, field.is_repeated)))
+        and not (field.containing_oneof and len(field.containing_oneof.fields) > 1)
+    }
 
 
 @cache

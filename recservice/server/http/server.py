@@ -20,6 +20,7 @@ from recservice.settings.schema import Settings
 
 _HANDSHAKE_TIMEOUT_S = 5
 _SWEEP_EVERY_S = 0.5
+_MAX_ACCEPTS = 16
 
 logger = logging.getLogger(__name__)
 
@@ -79,17 +80,21 @@ class HttpServer:
         loop = asyncio.get_running_loop()
         while not self._server.should_exit:
             try:
-                accepted, _ = await loop.sock_accept(self._socket)
+                self._admit((await loop.sock_accept(self._socket))[0])
+                with suppress(BlockingIOError):  # One for each iteration of a busy loop is too few.
+                    for _ in range(_MAX_ACCEPTS):
+                        self._admit(self._socket.accept()[0])
+                await asyncio.sleep(0)  # Let them start, and let evicted connections close.
             except OSError as error:  # For example, the process is out of file descriptors.
                 logger.warning("Cannot accept an HTTP connection: %s", error)
                 await asyncio.sleep(_SWEEP_EVERY_S)
-                continue
-            if self._server.should_exit or not self._make_room():
-                accepted.close()
-                continue
-            connection = Connection(self._server, self._connections)
-            connection.opening = asyncio.create_task(self._open(connection, accepted))
-            await asyncio.sleep(0)  # Let it start, and let an evicted connection close.
+
+    def _admit(self, accepted: socket.socket) -> None:
+        if self._server.should_exit or not self._make_room():
+            accepted.close()
+            return
+        connection = Connection(self._server, self._connections)
+        connection.opening = asyncio.create_task(self._open(connection, accepted))
 
     def _make_room(self) -> bool:
         """At the bound, drop the connection that has been idle longest, so that probes get in."""

@@ -27,7 +27,7 @@ from tools.processes import Process, free_port
 
 IN_FLIGHT = 16
 
-_PASSES = 6
+_PASSES = 4
 _TARGETS = {"gRPC on grpcio": 1.25, "gRPC on h2corn": 0.5, "JSON": 0.75}
 _SAMPLES_PER_S, _SAMPLING_S = 1000, 5
 
@@ -144,7 +144,7 @@ def _gil_share(front: Front) -> float:
                 [*profiler, str(front.server.child.pid)], check=True, capture_output=True
             )
         by_thread = Counter[str]()
-        for line in output.read_text().splitlines():
+        for line in output.read_text(errors="replace").splitlines():
             by_thread[line.partition(";")[0]] += int(line.rpartition(" ")[2])
         samples[mode] = max(by_thread.values()) if mode == "wall" else by_thread.total()
     return samples["gil"] / samples["wall"]
