@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping
 from recservice.child_processes import child_variables
 from recservice.cores import usable_cores
 from recservice.kernels.compiler import CACHE_FOLDER
-from recservice.node.warm_up import first_jobs, later_jobs
+from recservice.node.warm_up import first_jobs, ingest_jobs, later_jobs
 
 
 class Compilation:
@@ -23,7 +23,7 @@ class Compilation:
     """
 
     def __init__(self, cores: int | None = None) -> None:
-        self._cores, self._stages = cores, (first_jobs(), later_jobs())
+        self._cores, self._stages = cores, (first_jobs(), ingest_jobs(), later_jobs())
         self.can_answer = self.is_done = False
 
     def run(self) -> None:
@@ -90,4 +90,4 @@ def _end_with_parent() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    _run_unclaimed(first_jobs() | later_jobs())
+    _run_unclaimed(first_jobs() | ingest_jobs() | later_jobs())

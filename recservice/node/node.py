@@ -2,7 +2,7 @@
 
 A start has these steps, which `_get_ready` runs in the background:
 
-1. The kernels of ingest and of a plain Recommend are compiled, while the snapshot is being
+1. The kernels of a plain Recommend are compiled, while the snapshot is being
    mapped. The other kernels follow in the background.
 2. The ingesters begin to read the log.
 3. Once the snapshot, its live follows, the erasures and the catalog are there, standing queries

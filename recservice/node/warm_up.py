@@ -6,6 +6,7 @@ made-up network.
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -23,7 +24,8 @@ from recservice.formats.catalog_decoding import CatalogDecoder
 from recservice.formats.decoding import Decoder
 from recservice.formats.events.encoding import records_in_request
 from recservice.formats.protobuf_json.converter import converter_for
-from recservice.graphs.catalog.catalog import no_catalog
+from recservice.graphs.catalog.catalog import Accounts, no_catalog
+from recservice.graphs.catalog.table import RecordTable
 from recservice.graphs.influencers import NOBODY
 from recservice.graphs.network.erased import Erased
 from recservice.graphs.network.exclusions import Signature, index_by_account
@@ -48,6 +50,7 @@ from recservice.kernels.vectors import VectorIndex, Vectors
 from recservice.kernels.wire import field_count
 from recservice.limits import ITEMS
 from recservice.queries.common.data import QueryData
+from recservice.queries.common.eligibility import Exclusions, Page, top_of_tally
 from recservice.queries.items.results import results_of
 from recservice.queries.specs import AlgorithmSpec, Cost
 from recservice.queries.table import QUERIES, run_query
@@ -68,12 +71,23 @@ def warm_up_proxy() -> None:
 
 
 def first_jobs() -> dict[str, Callable[[], object]]:
-    """What a node needs before it answers: ingest, and a plain Recommend."""
+    """What a node needs before it answers: a plain Recommend, and an empty catalog.
+
+    The two jobs in the middle are the last steps of Recommend, for a second process to take.
+    """
     return {
         "recommend": lambda: run_query(_example_data(), RecommendRequest(user="a")),
-        "results": _compile_results,  # This is the end of Recommend, for a second process to do.
-        "ingest": _compile_ingest,
+        "results": lambda: results_of(*_nothing_counted(), NOBODY.keys, 0),
+        "choosing": lambda: top_of_tally(
+            *_nothing_counted(), 0, Page(0, 0, 0), Exclusions(NOBODY.keys, True, NOBODY.keys), True
+        ),
+        "start": lambda: Accounts.of(RecordTable()),
     }
+
+
+def ingest_jobs() -> dict[str, Callable[[], object]]:
+    """A node that has records to read cannot answer until these are done, so they come next."""
+    return {"ingest": _compile_ingest}
 
 
 def later_jobs() -> dict[str, Callable[[], object]]:
@@ -150,13 +164,14 @@ def _example_data() -> QueryData:
     )
 
 
-def _compile_results() -> None:
-    scope, none = (
-        Scope(LiveContext(Context.empty([0], 1), LiveFollows()), Erased.nothing()),
-        NOBODY.keys,
-    )
-    visibility = Visibility(scope.layout, 0, 0, False, Signature(0, 0))
-    results_of(visibility, Evidence(NO_BYTES, NOBODY, new_tally(0, 0)), none, 0)
+def _nothing_counted() -> tuple[Visibility, Evidence]:
+    visibility = Visibility(_empty_scope().layout, 0, 0, False, Signature(0, 0))
+    return visibility, Evidence(NO_BYTES, NOBODY, new_tally(0, 0))
+
+
+@cache  # A Visibility has only its scope's address, so the scope has to stay alive.
+def _empty_scope() -> Scope:
+    return Scope(LiveContext(Context.empty([0], 1), LiveFollows()), Erased.nothing())
 
 
 def _compile_ingest() -> None:

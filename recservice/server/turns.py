@@ -17,7 +17,7 @@ from recservice.server.admission import ConcurrencyLimit, Permit
 
 _MAX_GROUP = 8
 _STEPS = 3  # How many iterations of the loop a group takes.
-_LINGER_S, _BUSY_ARRIVALS = 0.0003, 4
+_BUSY_ARRIVALS, _BUSY_S, _LINGER_S = 4, 0.05, 0.0003
 
 
 class TurnQueue:
@@ -27,7 +27,7 @@ class TurnQueue:
         self._limit = limit
         self._waiting = deque[tuple[asyncio.Future[bool], Permit]]()
         self._is_running, self._steps_left = False, 0
-        self._busy_arrivals, self._linger_until = 0, 0.0
+        self._busy_arrivals, self._busy_until, self._linger_until = 0, 0.0, 0.0
 
     def make_room(self) -> None:
         """If the limit is reached, refuse the query that has waited longest (head drop).
@@ -55,11 +55,14 @@ class TurnQueue:
     def expect_more(self) -> None:
         """A transport that hands over its backlog one call at a time calls this for each call.
 
-        If several in a row have found the loop busy, the next group waits a moment to fill up.
+        If several in a row have found the loop busy lately, each group waits a moment to fill up.
         """
+        now = time.monotonic()
         self._busy_arrivals = self._busy_arrivals + 1 if self._is_running else 0
         if self._busy_arrivals >= _BUSY_ARRIVALS:
-            self._linger_until = time.monotonic() + _LINGER_S
+            self._busy_until = now + _BUSY_S
+        if now < self._busy_until:
+            self._linger_until = now + _LINGER_S
 
     def _give_turns(self, loop: asyncio.AbstractEventLoop) -> None:
         """It runs once in each iteration of the loop, for as long as queries wait or run."""

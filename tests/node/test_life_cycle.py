@@ -1,6 +1,7 @@
 """Real servers that start, die, and see their snapshot and their broker change."""
 
 import json
+import math
 import os
 import shutil
 import signal
@@ -19,6 +20,11 @@ from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from recservice import Client, DeadlineError, Event, RecServiceError, UnavailableError
+from recservice.node import compilation
+from recservice.node.node import Node
+from recservice.node.service import NodeService
+from recservice.node.warm_up import later_jobs
+from recservice.settings.schema import Settings
 from recservice.times import now_ms
 from tests.matrices import clubs
 from tests.support import build, eventually, flip_bit, produce, run, serialized
@@ -420,3 +426,23 @@ def test_a_stop_does_not_wait_for_the_compiler(serve, snapshots, tmp_path, monke
     assert "kernels to compile" in client.status().waiting_for[0]
     assert server.stop() == 0
     assert not list(tmp_path.glob("cache/**/*_count_and_choose*.nbc"))
+
+
+def test_a_first_start_answers_before_it_is_ready(snapshots, tmp_path, monkeypatch):
+    may_go_on, jobs = threading.Event(), later_jobs()
+    monkeypatch.setattr(compilation, "later_jobs", lambda: {"held": may_go_on.wait} | jobs)
+    monkeypatch.setattr(compilation, "CACHE_FOLDER", None)  # This leaves no claims in the cache.
+    settings = Settings(snapshots=snapshots, data=tmp_path / "data")
+    with closing(Node(settings)) as node:
+        calls, ready = NodeService(node).calls, threading.Event()
+        node.start("", ready.set)
+
+        def answers():
+            with suppress(UnavailableError):
+                return calls["Recommend"](b"\x0a\x02me", math.inf)
+
+        eventually(answers)
+        assert "kernels to compile" in node.status().waiting_for[0]
+        assert (node.status().ready, ready.is_set()) == (False, False)
+        may_go_on.set()
+        assert ready.wait(300)

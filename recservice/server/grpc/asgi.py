@@ -68,19 +68,19 @@ class GrpcApplication:
     async def _run(self, path: str, headers: dict[bytes, bytes], call: _Call) -> None:
         authorization = headers.get(b"authorization", b"").decode("latin-1")
         timeout_s = _seconds_in(headers.get(b"grpc-timeout"))
-        try:
-            async with asyncio.timeout(timeout_s):
-                if unary := self._methods.unary.get(path):
-                    deadline = math.inf if timeout_s is None else time.monotonic() + timeout_s
-                    await call.write(await unary(authorization, call.read, deadline), is_last=True)
-                elif streaming := self._methods.streaming.get(path):
-                    async with aclosing(streaming(authorization, call.read)) as responses:
-                        async for response in responses:
-                            await call.write(response, is_last=False)
-                else:
-                    raise with_status("UNIMPLEMENTED", "The server has no such method.")
-        except TimeoutError:
-            raise DeadlineError("The deadline passed.") from None
+        if unary := self._methods.unary.get(path):
+            deadline = math.inf if timeout_s is None else time.monotonic() + timeout_s
+            await call.write(await unary(authorization, call.read, deadline), is_last=True)
+        elif streaming := self._methods.streaming.get(path):
+            responses = streaming(authorization, call.read)
+            try:
+                async with asyncio.timeout(timeout_s), aclosing(responses):
+                    async for response in responses:
+                        await call.write(response, is_last=False)
+            except TimeoutError:
+                raise DeadlineError("The deadline passed.") from None
+        else:
+            raise with_status("UNIMPLEMENTED", "The server has no such method.")
         await call.end(_OK)
 
 
