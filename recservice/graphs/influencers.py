@@ -66,6 +66,13 @@ def change_count(user_follows: UserFollows) -> int:
 
 
 @step
+def most_follows(user_follows: UserFollows) -> int:
+    """How many follows and changes it may take to list the user's influencers."""
+    start, end = find(user_follows.built.users, user_follows.user)
+    return end - start + change_count(user_follows)
+
+
+@step
 def _list_live_follows(user_follows: UserFollows, found: Influencers, count: int) -> int:
     """Append the user's live follows that are in effect to `found`, from index `count` on.
 

@@ -4,6 +4,7 @@ The compiler uses one core. So on a first start, a helper process takes jobs fro
 fills the kernel cache. A process claims a job by creating a file in that cache.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -36,6 +37,10 @@ class Compilation:
             self.can_answer = True
         if helper:
             helper.wait()
+        # Freeze the compiler's objects, or each full collection would walk them and stall queries.
+        # Collect first, because frozen garbage stays for good, with any snapshot that it refers to.
+        gc.collect()
+        gc.freeze()
         self.is_done = True
 
     def waiting_for(self) -> list[str]:

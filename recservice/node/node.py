@@ -12,7 +12,6 @@ A start has these steps, which `_get_ready` runs in the background:
    partitions that it is assigned.
 """
 
-import gc
 import logging
 import threading
 from collections.abc import Callable, Iterator
@@ -167,18 +166,11 @@ class Node:
                 "lasts for a minute.",
             )
 
-    def _compile(self) -> None:
-        self.compilation.run()
-        # Freeze the compiler's objects, or each full collection would walk them and stall queries.
-        # Collect first, because frozen garbage stays for good, with any snapshot that it refers to.
-        gc.collect()
-        gc.freeze()
-
     def _first_kernels_missing(self) -> list[str]:
         return [] if self.compilation.can_answer else self.compilation.waiting_for()
 
     def _get_ready(self, on_ready: Callable[[], None]) -> None:
-        self.workers.start("compile", self._compile, abandon=True)
+        self.workers.start("compile", self.compilation.run, abandon=True)
         if not self.workers.wait_while(self._first_kernels_missing):
             return
         self.live_network.start()

@@ -252,7 +252,7 @@ class NodeService:
         if missing := set(partitions) - network.snapshot.held:
             raise NotHeldError(min(missing))
 
-        run = object()
+        run = object()  # Two backtests may have one name.
 
         def on_progress(fraction_done: float) -> None:
             self._backtests[run] = BacktestStatus(name=query.name, fraction_done=fraction_done)

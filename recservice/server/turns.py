@@ -17,7 +17,8 @@ from recservice.server.admission import ConcurrencyLimit, Permit
 
 _MAX_GROUP = 8
 _STEPS = 3  # How many iterations of the loop a group takes.
-_BUSY_ARRIVALS, _BUSY_S, _LINGER_S = 4, 0.05, 0.0003
+_BUSY_ARRIVALS, _BUSY_S = 4, 0.05
+_LINGER_S, _MAX_LINGER_S = 0.0003, 0.002  # After the last call, and after the oldest query.
 
 
 class TurnQueue:
@@ -25,7 +26,8 @@ class TurnQueue:
 
     def __init__(self, limit: ConcurrencyLimit) -> None:
         self._limit = limit
-        self._waiting = deque[tuple[asyncio.Future[bool], Permit]]()
+        self._waiting = deque[tuple[asyncio.Future[bool], Permit, float]]()
+        """Each query's turn, its permit, and when it joined."""
         self._is_running, self._steps_left = False, 0
         self._busy_arrivals, self._busy_until, self._linger_until = 0, 0.0, 0.0
 
@@ -35,7 +37,7 @@ class TurnQueue:
         The queue then moves as fast as queries arrive, so more load makes the wait shorter.
         """
         while self._waiting and self._limit.is_full:
-            turn, permit = self._waiting.popleft()
+            turn, permit, _ = self._waiting.popleft()
             permit.release()
             if not turn.done():
                 turn.set_exception(self._limit.refusal())
@@ -46,7 +48,7 @@ class TurnQueue:
         Its result says whether the query is in a group, and so should yield between its steps.
         """
         loop = asyncio.get_running_loop()
-        self._waiting.append((turn := loop.create_future(), permit))
+        self._waiting.append((turn := loop.create_future(), permit, time.monotonic()))
         if not self._is_running:
             self._is_running = True
             loop.call_soon(self._give_turns, loop)
@@ -64,14 +66,20 @@ class TurnQueue:
         if now < self._busy_until:
             self._linger_until = now + _LINGER_S
 
+    def _should_linger(self) -> bool:
+        if not 0 < len(self._waiting) < _MAX_GROUP or self._limit.is_full:
+            return False
+        _, _, joined_at = self._waiting[0]
+        return time.monotonic() < min(self._linger_until, joined_at + _MAX_LINGER_S)
+
     def _give_turns(self, loop: asyncio.AbstractEventLoop) -> None:
         """It runs once in each iteration of the loop, for as long as queries wait or run."""
         if self._steps_left:
             self._steps_left -= 1
-        elif len(self._waiting) >= _MAX_GROUP or time.monotonic() >= self._linger_until:
+        elif not self._should_linger():
             size, self._steps_left = min(len(self._waiting), _MAX_GROUP), _STEPS - 1
             for _ in range(size):
-                turn, _ = self._waiting.popleft()
+                turn, _, _ = self._waiting.popleft()
                 if not turn.done():  # Its caller may have cancelled it.
                     turn.set_result(size > 1)
         self._is_running = bool(self._waiting or self._steps_left)

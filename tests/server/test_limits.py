@@ -232,7 +232,7 @@ def test_only_cheap_queries_run_on_the_event_loop(tmp_path):
         for shape in ({}, {"order": "ORDER_NEWEST"}, {"method": "SocialProof", "items": ["1"]}):
             assert is_on_loop(user="me", **shape)
             assert not is_on_loop(user="fan", **shape)
-            assert is_on_loop(user="fan", max_influencers=100, **shape)
+            assert is_on_loop(user="fan", influencers={"7": 1}, **shape)
             assert not is_on_loop(user="fan of bots", **shape)
             assert not is_on_loop(user="me", proof_limit=1000, **shape)
         assert not is_on_loop(user="bot")  # It has seen too much.

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from recservice.graphs.influencers import influencers_for
+from recservice.graphs.influencers import influencers_for, most_follows
 from recservice.graphs.realtime.runs import edge_count, locate_runs
 from recservice.graphs.snapshot.context import Influencers
-from recservice.graphs.visibility import Visibility, visibility_of
-from recservice.kernels.compiler import I64, INT64_MAX, branchy_kernel
+from recservice.graphs.visibility import Visibility, own_user_follows, visibility_of
+from recservice.kernels.compiler import I64, branchy_kernel
 from recservice.kernels.hash_table import hash_of
 from recservice.kernels.ids import key_of_id
 from recservice.kernels.memory import Bytes
@@ -34,8 +34,9 @@ def influencer_events(
 ) -> InfluencerEvents:
     """The user's arguments are the fields of a `Requester`. `max_events` is from `QueryData`."""
     visibility = visibility_of(scope, hash_of(key_of_id(user)), home)
-    too_many = max_events // _EVENTS_PER_INFLUENCER if max_events < INT64_MAX else max_events
-    influencers = influencers_for(visibility, given, min(max_influencers, too_many))
+    follows = len(given.keys) or most_follows(own_user_follows(visibility))
+    if follows * _EVENTS_PER_INFLUENCER > max_events:
+        return InfluencerEvents(visibility, given, locate_runs(period, given.keys[:0]), True)
+    influencers = influencers_for(visibility, given, max_influencers)
     runs = locate_runs(period, influencers.keys)
-    are_too_many = len(influencers.keys) == too_many or edge_count(runs) > max_events
-    return InfluencerEvents(visibility, influencers, runs, are_too_many)
+    return InfluencerEvents(visibility, influencers, runs, edge_count(runs) > max_events)

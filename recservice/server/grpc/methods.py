@@ -45,7 +45,7 @@ class GrpcServer(Protocol):
         """Give new connections the latest certificate. Raises InvalidInputError if it cannot."""
 
     async def stop(self, grace_s: float) -> None:
-        """Take no more calls, and cancel those that have not ended within `grace_s`."""
+        """Take no more calls, and wait up to `grace_s` for those in flight to end."""
 
 
 class Methods:

@@ -1,19 +1,24 @@
-"""HTTP connections, with limits on what one may do while the application has no request from it.
+"""HTTP connections: uvicorn's protocol on httptools, with the limits that it lacks.
 
-uvicorn has no timeout for a request's headers, and httptools has no limit on their size.
+uvicorn has no timeout for a request's headers, and httptools has no limit on their size. Together
+they would also queue any number of pipelined requests, and drop the body of a request that offers
+to upgrade its connection.
 """
 
 import asyncio
 import time
+from collections import deque
 from typing import Any
 
+import httptools
 import uvicorn
 from starlette.types import ASGIApp, Receive, Scope, Send
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 _IDLE_TIMEOUT_S = 5
 _FLUSH_TIMEOUT_S = 120  # How long a caller may take to read the last response.
 _MAX_HEAD_BYTES = 65_536
+_MAX_PIPELINED = 128
 _TOO_LARGE = b"HTTP/1.1 431 Request Header Fields Too Large\r\nconnection: close\r\n\r\n"
 
 
@@ -29,11 +34,17 @@ class Connection(HttpToolsProtocol):
         self._registry = registry
         self._link: asyncio.Transport | None = None
         self._bytes_unparsed = 0  # Since the last end of headers, or piece of a body.
+        self._unanswered = deque[RequestResponseCycle]()
+        self._head_to_repeat = b""
         registry.add(self)
 
     @property
     def is_idle(self) -> bool:
         return not self.requests
+
+    @property
+    def is_closed(self) -> bool:
+        return self._link is not None and self._link.is_closing()
 
     def connection_made(self, transport: Any) -> None:
         self._link = transport
@@ -41,19 +52,58 @@ class Connection(HttpToolsProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._registry.discard(self)
+        for cycle in self._unanswered:  # uvicorn tells only the last of the pipelined requests.
+            cycle.disconnected = True
+            cycle.message_event.set()
         super().connection_lost(exc)
 
     def data_received(self, data: bytes | memoryview) -> None:
+        super().data_received(b"")  # This only cancels uvicorn's own timer for idle connections.
         self._bytes_unparsed += len(data)
-        super().data_received(data)
-        if self._bytes_unparsed > _MAX_HEAD_BYTES and self._link and not self._link.is_closing():
+        while data and not self.is_closed:
+            data = self._parse(data)
+        if self._bytes_unparsed > _MAX_HEAD_BYTES and self._link and not self.is_closed:
             if self.is_idle:
                 self._link.write(_TOO_LARGE)
             self._link.close()
 
+    def _parse(self, data: bytes | memoryview) -> bytes:
+        """Returns what has to be parsed next.
+
+        The parser stops after the head of a request that offers an upgrade, as Java's client does.
+        A new parser then gets that head without the offer, so that the body is read as usual.
+        """
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserUpgrade as stop:
+            head, self._head_to_repeat = self._head_to_repeat, b""
+            self.parser = httptools.HttpRequestParser(self)
+            return head + data[stop.args[0] :]
+        except httptools.HttpParserError:
+            if self._link and self._unanswered and not self._unanswered[-1].response_complete:
+                self._link.close()  # A 400 would pass for the response to an earlier request.
+            else:
+                self.send_400_response("The request is not valid HTTP.")
+        return b""
+
     def on_headers_complete(self) -> None:
         self._bytes_unparsed = 0
-        super().on_headers_complete()
+        while self._unanswered and self._unanswered[0].response_complete:
+            self._unanswered.popleft()
+        if len(self._unanswered) > _MAX_PIPELINED or self.parser.get_method() == b"CONNECT":
+            raise httptools.HttpParserError("The connection cannot go on.")
+        if self.parser.should_upgrade():
+            version = self.parser.get_http_version().encode()
+            lines = [b"%b %b HTTP/%b" % (self.parser.get_method(), self.url, version)]
+            lines += [b"%b: %b" % header for header in self.headers if header[0] != b"upgrade"]
+            self._head_to_repeat = b"\r\n".join([*lines, b"", b""])
+        else:
+            super().on_headers_complete()
+            self._unanswered.append(self.cycle)
+
+    def on_message_complete(self) -> None:
+        if not self._head_to_repeat:
+            super().on_message_complete()
 
     def on_body(self, body: bytes) -> None:
         self._bytes_unparsed = 0
@@ -63,7 +113,7 @@ class Connection(HttpToolsProtocol):
         if self.is_idle and self._link:
             if now > self.idle_since + _FLUSH_TIMEOUT_S:
                 self.abort()
-            elif now > self.idle_since + _IDLE_TIMEOUT_S and not self._link.is_closing():
+            elif now > self.idle_since + _IDLE_TIMEOUT_S and not self.is_closed:
                 self._link.close()
 
     def abort(self) -> None:
@@ -82,6 +132,9 @@ def tracking_requests(app: ASGIApp) -> ASGIApp:
         connection.requests += 1
         try:
             await app(scope, receive, send)
+        except asyncio.CancelledError:  # The server has stopped. uvicorn would log a traceback.
+            if not connection.is_closed:
+                raise
         finally:
             connection.requests -= 1
             connection.idle_since = time.monotonic()

@@ -75,6 +75,8 @@ class HttpServer:
         self._server.should_exit = True
         with suppress(TimeoutError):
             await asyncio.wait_for(self._stopped.wait(), grace_s)
+        for connection in list(self._connections):
+            connection.abort()
 
     async def _accept(self) -> None:
         loop = asyncio.get_running_loop()

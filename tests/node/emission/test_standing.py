@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import json
+import math
 import shutil
 from contextlib import closing
 from datetime import UTC, datetime
@@ -16,7 +17,13 @@ from recservice.cluster.coordinator import Change, Folder
 from recservice.cluster.local import LocalCoordinator
 from recservice.limits import MAX_STANDING_QUERIES
 from recservice.log.kafka import KafkaLog
-from recservice.v1.standing_pb2 import Candidate
+from recservice.node import service
+from recservice.node.node import running
+from recservice.settings.schema import Settings
+from recservice.standing.backtest import backtest_share
+from recservice.v1.events_pb2 import PublishRequest
+from recservice.v1.standing_pb2 import BacktestRequest, Candidate
+from recservice.v1.status_pb2 import StatusResponse
 from tests.support import build, eventually, own_topics, produce, run, serialized
 
 EXAMPLES = Path(__file__).parents[3] / "examples" / "standing"
@@ -359,3 +366,25 @@ def test_the_examples_from_the_command_line(serve, tmp_path, monkeypatch):
     run("standing", "remove", "conversation")
     listed = json.loads(run("standing", "list", "--json"))
     assert [(r["events_seen"], r["candidates_emitted"]) for r in listed] == [("8", "1")] * 3
+
+
+def test_status_shows_how_far_a_backtest_has_come(tmp_path, monkeypatch):
+    build(tmp_path / "snapshots", [("me", "a")])
+    settings = Settings(snapshots=tmp_path / "snapshots", data=tmp_path / "data")
+    with running(settings) as node:
+        calls, shown = service.NodeService(node).calls, []
+
+        def backtests():
+            status = StatusResponse.FromString(calls["Status"](b"", math.inf))
+            return [(each.name, each.fraction_done) for each in status.backtests]
+
+        def watched(*arguments):
+            *others, on_progress = arguments
+            return backtest_share(*others, lambda f: (on_progress(f), shown.extend(backtests())))
+
+        monkeypatch.setattr(service, "backtest_share", watched)
+        events = PublishRequest(events=[{"user": "a", "item": "b"}], wait=True)
+        calls["Publish"](events.SerializeToString(), math.inf)
+        request = BacktestRequest(query={"name": "q", "trigger": {}})
+        calls["Backtest"](request.SerializeToString(), math.inf)
+        assert (shown == sorted(shown), shown[-1], backtests()) == (True, ("q", 1), [])

@@ -14,6 +14,8 @@ from typing import cast
 
 import grpc
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from recservice import Client
 from recservice.graphs.realtime.graph import Retention
@@ -26,7 +28,7 @@ from tools.benchmark.bench import (
     serialize_events,
     time_each,
 )
-from tools.benchmark.in_process import peers
+from tools.benchmark.in_process import catalog, peers
 from tools.benchmark.served import load
 from tools.benchmark.served.batches import batches
 from tools.processes import RECSERVICE, Process, free_port, start_server
@@ -74,6 +76,24 @@ def publish(bench: Bench) -> Iterator[Figure]:
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         rate = bench.event_count / (time.perf_counter() - started)
     yield Figure("`publish --wait` from Parquet to the embedded log", rate, "events/s")
+
+
+def publish_items(bench: Bench) -> Iterator[Figure]:
+    """A record with three tags for each of the workload's items, from a file."""
+    items, file = catalog.workload_items(bench), bench.scratch / "items.parquet"
+    values = np.random.default_rng(0).integers(100, size=3 * len(items)).astype(str)
+    tags = pa.ListArray.from_arrays(3 * np.arange(len(items) + 1), np.char.add("tag:", values))
+    columns = {"id": items[:, 1], "author": items[:, 0], "created": items[:, 3], "tags": tags}
+    pq.write_table(pa.table(columns), file)
+    with running_server(bench, data := bench.scratch / "items") as (_, client):
+        client.wait_until_ready()
+        flags, started = ["--items", "--wait", "--server", client.address], time.perf_counter()
+        subprocess.run(
+            [*RECSERVICE, "publish", file, *flags], check=True, stdout=subprocess.DEVNULL
+        )
+        rate = len(items) / (time.perf_counter() - started)
+    shutil.rmtree(data)
+    yield Figure("`publish --items --wait` from Parquet to the embedded log", rate, "records/s")
 
 
 def start_empty(bench: Bench, *behind: str) -> Process:
