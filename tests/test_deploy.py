@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import pytest
 import yaml
-from recservice.server.http_guard import OPEN_PATHS
+from recservice.server.http.guard import OPEN_PATHS
 
 from recservice.errors import InvalidInputError
 from recservice.server.access import check_exposure

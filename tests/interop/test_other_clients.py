@@ -15,6 +15,11 @@ STATUSES = {code.value[0]: code.name for code in grpc.StatusCode}
 GRPCURL_STATUS_OFFSET = 64
 
 
+def as_pkcs8(key):
+    """Java reads a private key in no other form."""
+    return subprocess.check_output(["openssl", "pkcs8", "-topk8", "-nocrypt", "-in", key])
+
+
 class TestLibraries(Suite):
     keepalive_ms = 10_000  # Neither library pings more often.
 
@@ -23,6 +28,8 @@ class TestLibraries(Suite):
         command = go_program("./call") if request.param == "go" else java_call()
 
         def call(address, path, request, **options):
+            if key := options.get("key"):
+                key.write_bytes(as_pkcs8(key))
             given = {"address": address, "path": path, **options}
             arguments = [f"{name}={value}" for name, value in given.items()]
             printed = subprocess.check_output(
