@@ -216,7 +216,7 @@ def _fit(parts: list[Examples], model: str | None) -> Ranker:
         [_SCALE_SHARE * np.median(each) if len(each) else 1 for each in typical], float
     )
     table, scaler = np.arcsinh(table / scales), StandardScaler(copy=False)
-    regression = LogisticRegression(C=1 / _PENALTY, solver="newton-cholesky")
+    regression = LogisticRegression(alpha=_PENALTY, solver="newton-cholesky")
     regression.fit(scaler.fit_transform(table), labels, weights)
     slopes = regression.coef_[0] / scaler.scale_
     intercept = float(regression.intercept_[0] - slopes @ scaler.mean_)
