@@ -142,5 +142,7 @@ class Suite:
             return call(server.address, API + "Recommend", FOR_ME, **options).status
 
         assert status(files, files) == "OK"
-        assert status() == status(others, files) == "UNAVAILABLE"
+        # h2corn answers plain text with a TLS alert, which Java takes for a broken frame.
+        assert status() in ("UNAVAILABLE", "INTERNAL")
+        assert status(others, files) == "UNAVAILABLE"
         assert status(files) == status(files, others) == ("UNAVAILABLE" if is_mutual else "OK")
