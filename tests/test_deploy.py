@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import pytest
 import yaml
-from recservice.server.http.guard import OPEN_PATHS
 
 from recservice.errors import InvalidInputError
 from recservice.server.access import check_exposure
+from recservice.server.http.guard import OPEN_PATHS
 from recservice.settings.loading import load_settings
 from recservice.times import parse_span
 from tests.manual import parse

@@ -6,7 +6,7 @@ loop first admits or refuses what has arrived, and only then gives queries their
 
 A busy loop gives the turn to a group, whose queries take each step together: all are parsed, then
 all are answered, and then all are sent. A query's kernel pushes the server's own code out of the
-processor's caches, so this makes each call about a fifth cheaper.
+processor's caches, so this makes each call cheaper, by a tenth or more.
 """
 
 import asyncio

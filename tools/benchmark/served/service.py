@@ -81,8 +81,8 @@ def publish(bench: Bench) -> Iterator[Figure]:
 def publish_items(bench: Bench) -> Iterator[Figure]:
     """A record with three tags for each of the workload's items, from a file."""
     items, file = catalog.workload_items(bench), bench.scratch / "items.parquet"
-    values = np.random.default_rng(0).integers(100, size=3 * len(items)).astype(str)
-    tags = pa.ListArray.from_arrays(3 * np.arange(len(items) + 1), np.char.add("tag:", values))
+    values = pa.array(np.random.default_rng(0).integers(100, size=3 * len(items))).cast(pa.string())
+    tags = pa.ListArray.from_arrays(3 * np.arange(len(items) + 1), values)
     columns = {"id": items[:, 1], "author": items[:, 0], "created": items[:, 3], "tags": tags}
     pq.write_table(pa.table(columns), file)
     with running_server(bench, data := bench.scratch / "items") as (_, client):
